@@ -1,0 +1,3 @@
+from genroutd.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""The protocol: no I/O, no clock and no global randomness. Internal."""

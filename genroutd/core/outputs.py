@@ -1,0 +1,52 @@
+"""What a router asks of the world around it."""
+
+from typing import NamedTuple
+
+
+class SendControl(NamedTuple):
+    """Send to the control port of `address`, or of the multicast group if that is None."""
+
+    interface: str
+    address: str | None
+    datagram: bytes
+
+
+class SendData(NamedTuple):
+    """Send to the data port of `address`."""
+
+    interface: str
+    address: str
+    datagram: bytes
+
+
+class Deliver(NamedTuple):
+    """Hand an IP packet to this host."""
+
+    packet: bytes
+
+
+class Log(NamedTuple):
+    """Tell the operator. `topic` is a fixed word, by which the host can limit the rate."""
+
+    warning: bool
+    topic: str
+    text: str
+
+
+class Hop(NamedTuple):
+    """One node on a probe's way."""
+
+    ip: str
+    score: float  # How near it is to the destination: a distance, or in drift a similarity.
+    step: str  # How the probe came here: "source", "greedy", "guide" or "recovery".
+
+
+class Traced(NamedTuple):
+    """The end of `Router.trace`. `hops` has the source first, and is empty on an `error`."""
+
+    token: int
+    hops: tuple[Hop, ...]
+    error: str | None
+
+
+Output = SendControl | SendData | Deliver | Log | Traced

@@ -1,0 +1,10 @@
+"""Bytes to messages and back, as docs/protocol.md specifies. Internal."""
+
+VERSION = 1
+CONTROL_PORT = 7466
+DATA_PORT = 7467
+MULTICAST_GROUP = "ff02::6765:6e65"
+
+
+class WireError(ValueError):
+    """A datagram that is counted and dropped."""

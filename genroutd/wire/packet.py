@@ -1,0 +1,88 @@
+"""The data packet: a msgpack header, with its fixed fields at fixed offsets, then the payload.
+
+The header is the array [version, fixed fields, route, trail]. Its items always take the same
+msgpack forms, so that a forwarder, or the kernel, reads what it needs without decoding.
+"""
+
+import struct
+import zlib
+from dataclasses import dataclass
+
+from genroutd.wire import VERSION, WireError
+
+# Kinds of payload.
+IP = 0
+MESSAGE = 1  # From router to router. Travels inside control datagrams, never on the data port.
+PROBE = 2
+MULTICAST = 3
+SEGMENT = 4  # A piece of a TCP burst.
+
+# Flags. A packet with none is on its first, greedy way.
+GUIDED = 1  # Drift: similarity met a dead end, and the guide chromosome has taken over.
+RECOVERING = 2
+REDIRECTED = 4
+
+KIND_AT = 4
+FLAGS_AT = 5
+HOPS_LEFT_AT = 6
+FLOW = slice(8, 32)  # Epoch, route digest, destination, source: all that a greedy step depends on.
+SEQUENCE_AT = 32
+ROUTE_AT = 39
+MAX_HOPS = 4096
+ROUTE_BUDGET = 120  # With this much route, a 1,280-byte packet crosses a 1,500-byte link whole.
+
+MAGIC = bytes([0x94, VERSION, 0xC4, 32])
+_BIN16 = 0xC5
+_FIXED = struct.Struct("!4sBBHIIQQIBH")
+_TRAIL = struct.Struct("!BH")
+
+
+@dataclass(slots=True)
+class Packet:
+    kind: int
+    flags: int
+    hops_left: int
+    epoch: int  # The tag of the epoch whose addresses `route` is made from.
+    destination: int
+    source: int
+    sequence: int
+    route: bytes
+    trail: bytes
+    payload: bytes
+
+    def encode(self) -> bytes:
+        fixed = _FIXED.pack(
+            MAGIC,
+            self.kind,
+            self.flags,
+            self.hops_left,
+            self.epoch,
+            zlib.crc32(self.route),
+            self.destination,
+            self.source,
+            self.sequence,
+            _BIN16,
+            len(self.route),
+        )
+        trail_head = _TRAIL.pack(_BIN16, len(self.trail))
+        return b"".join((fixed, self.route, trail_head, self.trail, self.payload))
+
+
+def decode_packet(datagram: bytes) -> Packet:
+    try:
+        magic, kind, flags, hops, epoch, digest, to, source, sequence, form, size = (
+            _FIXED.unpack_from(datagram)
+        )
+        route_end = ROUTE_AT + size
+        trail_form, trail_size = _TRAIL.unpack_from(datagram, route_end)
+    except struct.error:
+        raise WireError("truncated header") from None
+    trail_at = route_end + _TRAIL.size
+    payload_at = trail_at + trail_size
+    if magic != MAGIC or form != _BIN16 or trail_form != _BIN16 or payload_at > len(datagram):
+        raise WireError("not a packet header")
+    route = datagram[ROUTE_AT:route_end]
+    if zlib.crc32(route) != digest or hops > MAX_HOPS:
+        raise WireError("damaged header")
+    trail, payload = datagram[trail_at:payload_at], datagram[payload_at:]
+    return Packet(kind, flags, hops, epoch, to, source, sequence, route, trail, payload)
