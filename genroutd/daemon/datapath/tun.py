@@ -1,0 +1,47 @@
+"""The TUN device. Every packet read or written has a virtio-net header in front."""
+
+import fcntl
+import io
+import os
+import socket
+import struct
+
+# flags, kind of burst, length of headers, segment size, where the checksum starts, and its offset
+VIRTIO = struct.Struct("=BBHHHH")
+PLAIN = bytes(VIRTIO.size)
+NEEDS_CHECKSUM = 1
+BURST_TCP4 = 1
+BURST_TCP6 = 4
+MAX_FRAME = VIRTIO.size + 65536 + 40
+
+_TUNSETIFF = 0x400454CA
+_TUNSETOFFLOAD = 0x400454D0
+_IFF_TUN, _IFF_NO_PI, _IFF_VNET_HDR = 0x0001, 0x1000, 0x4000
+_TUN_F_CSUM, _TUN_F_TSO4, _TUN_F_TSO6 = 1, 2, 4
+
+
+class Tun:
+    """Creates the device, which lasts as long as this process holds it open."""
+
+    def __init__(self, name: str) -> None:
+        self.file = io.FileIO(os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK), "r+")
+        try:
+            request = struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI | _IFF_VNET_HDR)
+            fcntl.ioctl(self.file, _TUNSETIFF, request)
+            self.index = socket.if_nametoindex(name)
+        except OSError:
+            self.file.close()
+            raise
+        self.name = name
+
+    def set_offloads(self, wanted: bool) -> bool:
+        """Ask for whole TCP bursts and unfinished checksums. Returns whether they will come."""
+        features = _TUN_F_CSUM | _TUN_F_TSO4 | _TUN_F_TSO6 if wanted else 0
+        try:
+            fcntl.ioctl(self.file, _TUNSETOFFLOAD, features)
+        except OSError:
+            return False
+        return wanted
+
+    def close(self) -> None:
+        self.file.close()
