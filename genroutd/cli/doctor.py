@@ -1,0 +1,28 @@
+"""`genroutd doctor`."""
+
+import argparse
+
+from genroutd.cli.node import add_node_flags, ask
+from genroutd.cli.output import print_json, print_table
+from genroutd.errors import GenroutdError, InputError
+
+
+def add_doctor(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ip", nargs="?", metavar="IP", help="also check the way to this address")
+    add_node_flags(parser)
+    parser.set_defaults(handler=_doctor)
+
+
+def _doctor(arguments: argparse.Namespace) -> int:
+    try:
+        findings = ask(arguments, "doctor", ip=arguments.ip)
+    except InputError:
+        raise
+    except GenroutdError as error:
+        findings = [{"level": "problem", "subject": "daemon", "text": str(error)}]
+    healthy = all(finding["level"] != "problem" for finding in findings)
+    if arguments.json:
+        print_json({"healthy": healthy, "findings": findings})
+    else:
+        print_table((row["level"], row["subject"], row["text"]) for row in findings)
+    return 0 if healthy else 1

@@ -1,0 +1,107 @@
+"""`genroutd status`, `neighbours`, `trace` and `reload`."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from genroutd.cli.output import add_json_flag, print_json, print_table
+from genroutd.daemon.client import default_socket, request_blocking
+from genroutd.daemon.netjson import network_graph
+
+
+def add_node_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--socket",
+        type=Path,
+        metavar="PATH",
+        help="the daemon's socket (default: $GENROUTD_SOCKET, or /run/genroutd/control.sock)",
+    )
+    add_json_flag(parser)
+
+
+def ask(arguments: argparse.Namespace, command: str, **fields: Any) -> Any:
+    return request_blocking(arguments.socket or default_socket(), command, **fields)
+
+
+def add_status(parser: argparse.ArgumentParser) -> None:
+    add_node_flags(parser)
+    parser.set_defaults(handler=_status)
+
+
+def add_neighbours(parser: argparse.ArgumentParser) -> None:
+    add_node_flags(parser)
+    parser.add_argument("--netjson", action="store_true", help="print a NetJSON NetworkGraph")
+    parser.set_defaults(handler=_neighbours)
+
+
+def add_trace(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ip", metavar="IP", help="the destination's IPv6 address")
+    add_node_flags(parser)
+    parser.set_defaults(handler=_trace)
+
+
+def add_reload(parser: argparse.ArgumentParser) -> None:
+    add_node_flags(parser)
+    parser.set_defaults(handler=_reload)
+
+
+def _status(arguments: argparse.Namespace) -> None:
+    status = ask(arguments, "status")
+    if arguments.json:
+        print_json(status)
+        return
+    counters = status.pop("counters")
+    status.pop("address", None)  # Too long to read, and in --json.
+    rows = []
+    for key, value in status.items():
+        if isinstance(value, dict):
+            rows += [(f"{key}.{part}", _words(item)) for part, item in value.items()]
+        elif value != []:
+            rows.append((key, _words(value)))
+    print_table(rows)
+    print()
+    print_table(sorted(counters.items()), ("COUNTER", "VALUE"))
+
+
+def _words(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list):
+        return ", ".join(map(_words, value))
+    if isinstance(value, dict):
+        return " ".join(f"{key}={_words(item)}" for key, item in value.items())
+    if isinstance(value, float):
+        return str(round(value, 3))
+    return "-" if value is None else str(value)
+
+
+def _neighbours(arguments: argparse.Namespace) -> None:
+    neighbours = ask(arguments, "neighbours")
+    if arguments.netjson:
+        print_json(network_graph(ask(arguments, "status"), neighbours))
+    elif arguments.json:
+        print_json(neighbours)
+    elif not neighbours:
+        print("No neighbours. `genroutd doctor` says why.")
+    else:
+        keys = ("ip", "name", "interface", "cost", "rtt_ms", "loss", "suspect")
+        rows = ([_words(row[key]) for key in keys] for row in neighbours)
+        print_table(rows, [key.upper() for key in keys])
+
+
+def _trace(arguments: argparse.Namespace) -> None:
+    trace = ask(arguments, "trace", ip=arguments.ip)
+    if arguments.json:
+        print_json(trace)
+        return
+    rows = ((n, hop["ip"], f"{hop['score']:g}", hop["step"]) for n, hop in enumerate(trace["path"]))
+    print_table(rows, ("HOP", "IP", "SCORE", "STEP"))
+    print(f"Answered in {trace['rtt_ms']:.1f} ms.")
+
+
+def _reload(arguments: argparse.Namespace) -> None:
+    ask(arguments, "reload")
+    if arguments.json:
+        print_json({"reloaded": True})
+    else:
+        print("Config reloaded.")

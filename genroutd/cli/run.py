@@ -1,0 +1,57 @@
+"""`genroutd run`."""
+
+import argparse
+import signal
+from pathlib import Path
+from typing import Any
+
+from genroutd.cli.settings import add_settings_flags, settings_from_flags
+from genroutd.errors import InputError
+
+_FLAGS = ("interfaces", "peers", "state_dir", "socket", "key_file", "announce", "anycast")
+
+
+def add_run(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("interfaces", nargs="*", metavar="IFACE", help="a name or glob; it need not exist yet")
+    add("--config", type=Path, metavar="FILE", help="TOML config; flags take precedence")
+    add("--key-file", type=Path, metavar="FILE", help="the mesh's shared key, from `keygen`")
+    add("--state-dir", type=Path, metavar="DIR", help="identity (default: /var/lib/genroutd)")
+    add(
+        "--socket",
+        type=Path,
+        metavar="PATH",
+        help="control socket (default: $GENROUTD_SOCKET, or /run/genroutd/control.sock)",
+    )
+    for flag, key, metavar, meaning in (
+        ("--peer", "peers", "ADDRESS", "link over UDP with the node at this address"),
+        ("--announce", "announce", "PREFIX", "be a gateway to this prefix"),
+        ("--anycast", "anycast", "ADDRESS", "serve this anycast address"),
+    ):
+        add(flag, dest=key, action="append", metavar=metavar, help=f"{meaning}; may be repeated")
+    add_settings_flags(parser)
+    parser.set_defaults(handler=_run)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    # Until the daemon has its handlers, a signal waits, rather than kill it half started.
+    signals = (signal.SIGHUP, signal.SIGTERM)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+    try:
+        _load_and_run(arguments)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _load_and_run(arguments: argparse.Namespace) -> None:
+    from genroutd.daemon.config import load_config
+
+    overrides: dict[str, Any] = settings_from_flags(arguments)
+    overrides |= {key: value for key in _FLAGS if (value := getattr(arguments, key))}
+    config = load_config(arguments.config, overrides)
+    if not config.interfaces and not config.peers:
+        raise InputError("name an interface or a peer, as in `genroutd run eth0`, or in the config")
+
+    from genroutd.daemon.main import run
+
+    run(config, reload=lambda: load_config(arguments.config, overrides))

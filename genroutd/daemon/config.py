@@ -1,0 +1,230 @@
+"""What a daemon is told: the host's options, and the protocol's settings beside them."""
+
+import dataclasses
+import ipaddress
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any, TypeVar
+
+from genroutd.core.settings import MAX_COST, SettingError, Settings, suggestion
+from genroutd.daemon.client import default_socket
+from genroutd.daemon.config_file import ConfigFile
+from genroutd.errors import InputError
+
+T = TypeVar("T")
+
+MAX_ITEMS = 1024  # Of interfaces, peers or costs.
+MAX_NAME = 63
+PEER = "peer:"  # Starts the name of a peer's pseudo-interface. No real name holds a colon.
+_MAX_INTERFACE_NAME = 15
+
+
+class _Mistake(ValueError):
+    def __init__(self, problem: str, item: object = None) -> None:
+        super().__init__(problem)
+        self.item = item  # The part of a list or table that is wrong, to find its line.
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise _Mistake(f"must be text on one line, not {value!r:.60}", value)
+    return value.strip()
+
+
+def _texts(value: Any) -> list[str]:
+    values = [value] if isinstance(value, str) else value
+    if not isinstance(values, list | tuple):
+        raise _Mistake(f"must be a list of texts, not {value!r:.60}")
+    if len(values) > MAX_ITEMS:
+        raise _Mistake(f"has more than {MAX_ITEMS} items")
+    return [_text(item) for item in values]
+
+
+def _interfaces(value: Any) -> tuple[str, ...]:
+    patterns = _texts(value)
+    for pattern in patterns:
+        longest = 255 if set("*?[") & set(pattern) else _MAX_INTERFACE_NAME
+        if set(" /:") & set(pattern) or len(pattern.encode()) > longest:
+            raise _Mistake(f"{pattern!r:.60} cannot be the name of an interface", pattern)
+    return tuple(dict.fromkeys(patterns))
+
+
+def _ip(value: Any) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
+    text = _text(value)
+    try:
+        address = ipaddress.ip_address(text.removeprefix("[").removesuffix("]"))
+    except ValueError:
+        raise _Mistake(f"{text!r:.60} is not an IPv6 or IPv4 address", text) from None
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def _peers(value: Any) -> tuple[str, ...]:
+    peers = []
+    for text in _texts(value):
+        address = _ip(text)
+        if address.is_link_local or "%" in text:
+            raise _Mistake(f"{text:.60} is link-local: list its interface instead", text)
+        if address.is_multicast or address.is_unspecified or address.is_loopback:
+            raise _Mistake(f"{text} is not the address of another host", text)
+        peers.append(str(address))
+    return tuple(dict.fromkeys(peers))
+
+
+def _number(least: int, most: int) -> Callable[[Any], int]:
+    def check(value: Any) -> int:
+        if type(value) is not int or not least <= value <= most:
+            raise _Mistake(f"must be a whole number from {least} to {most}, not {value!r:.60}")
+        return value
+
+    return check
+
+
+def _costs(value: Any) -> dict[str, int]:
+    if not isinstance(value, Mapping) or len(value) > MAX_ITEMS:
+        raise _Mistake(f"must be a table of at most {MAX_ITEMS} interfaces and their costs")
+    for pattern, cost in value.items():
+        if normal_key(pattern) in keys():
+            raise _Mistake(f"{pattern} is inside the [cost] table; move it above", pattern)
+        if isinstance(cost, Mapping):
+            raise _Mistake(f"{pattern:.60}: put a name that has a dot in quotes", pattern)
+        try:
+            _number(1, MAX_COST)(cost)
+        except _Mistake as mistake:
+            raise _Mistake(f"{pattern:.60} {mistake}", pattern) from None
+    return dict(value)
+
+
+def _name(value: Any) -> str:
+    name = "" if value == "" else _text(value)
+    if len(name.encode()) > MAX_NAME:
+        raise _Mistake(f"must be at most {MAX_NAME} bytes")
+    return name
+
+
+def _path(value: Any) -> Path:
+    return value if isinstance(value, Path) else Path(_text(value))
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise _Mistake(f"must be true or false, not {value!r:.60}")
+    return value
+
+
+def _tun(value: Any) -> str:
+    choices = ("auto", "require", "off")
+    word = _text(value).lower()
+    if word not in choices:
+        raise _Mistake(f"must be auto, require or off, not {word!r:.60}{suggestion(word, choices)}")
+    return word
+
+
+def option(
+    default: Callable[[], T], check: Callable[[Any], T], meaning: str, *, live: bool = True
+) -> T:
+    """Declare an option. One that is not `live` changes only with a restart."""
+    notes = {"check": check, "meaning": meaning, "live": live}
+    return dataclasses.field(default_factory=default, metadata=notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    interfaces: tuple[str, ...] = option(tuple, _interfaces, "mesh interfaces: names or globs")
+    peers: tuple[str, ...] = option(tuple, _peers, "addresses of nodes to link with over UDP")
+    cost: dict[str, int] = option(dict, _costs, "costs by hand, by interface; a good link is 10")
+    key_file: Path | None = option(lambda: None, _path, "file that holds the mesh's shared key")
+    name: str = option(str, _name, "name shown to neighbours; the host's if empty", live=False)
+    state_dir: Path = option(
+        lambda: Path("/var/lib/genroutd"), _path, "where the node's identity lives", live=False
+    )
+    socket: Path = option(default_socket, _path, "the control socket", live=False)
+    tun: str = option(
+        lambda: "auto", _tun, "make gen0: require, off, or auto (if it can be had)", live=False
+    )
+    offloads: bool = option(lambda: True, _flag, "batch packets with TSO, GSO and GRO", live=False)
+    kernel_path: bool = option(lambda: True, _flag, "forward transit with eBPF", live=False)
+    metrics_port: int = option(int, _number(0, 65535), "TCP port for Prometheus; 0 for none")
+    metrics_address: str = option(
+        lambda: "127.0.0.1", lambda value: str(_ip(value)), "address that the metrics listen on"
+    )
+    settings: Settings = dataclasses.field(default_factory=Settings)
+
+    def uses(self, interface: str) -> bool:
+        return any(fnmatchcase(interface, pattern) for pattern in self.interfaces)
+
+    def cost_of(self, interface: str) -> int | None:
+        """Return the cost by hand: that of the exact name, or else of the first glob to match."""
+        globbed = (cost for glob, cost in self.cost.items() if fnmatchcase(interface, glob))
+        return self.cost.get(interface) or next(globbed, None)
+
+    def flat(self) -> dict[str, Any]:
+        """Return every key's value, as JSON can hold it."""
+        values = dataclasses.asdict(self)
+        values |= values.pop("settings")
+        return {key: str(v) if isinstance(v, Path) else v for key, v in values.items()}
+
+    def needs_restart(self, new: "Config") -> list[str]:
+        """Return the keys that differ in `new` and cannot change under a running daemon."""
+        fixed = [key for key, field in OPTIONS.items() if not field.metadata["live"]]
+        before, after = self.flat(), new.flat()
+        return [key for key in (*fixed, *self.settings.shared()) if before[key] != after[key]]
+
+
+OPTIONS = {field.name: field for field in dataclasses.fields(Config) if field.metadata}
+
+
+def keys() -> list[str]:
+    return [*OPTIONS, *(field.name for field in dataclasses.fields(Settings))]
+
+
+def normal_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+def load_config(path: Path | None, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Return the config of the file at `path`, if any, with `overrides` taking precedence."""
+    return build_config(ConfigFile.read(path) if path else None, overrides or {})
+
+
+def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Config:
+    options: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
+    spelled: dict[str, str] = {}
+
+    def refusal(key: str, problem: object, item: object = None) -> InputError:
+        in_file = file and key in spelled and key not in overrides
+        place = f"{file.place(spelled[key], item)}: " if file and in_file else ""
+        return InputError(f"{place}{spelled.get(key, key):.60}: {problem}")
+
+    values = {}
+    for written, value in file.values.items() if file else ():
+        key = normal_key(written)
+        spelled[key] = written
+        if key in values:
+            raise refusal(key, "is given twice")
+        values[key] = value
+
+    for key, value in (values | dict(overrides)).items():
+        if key in OPTIONS:
+            try:
+                options[key] = OPTIONS[key].metadata["check"](value)
+            except _Mistake as mistake:
+                raise refusal(key, mistake, mistake.item) from None
+            if file and isinstance(options[key], Path) and key not in overrides:
+                options[key] = file.path.parent / options[key]
+        elif key in keys():
+            settings[key] = value
+        else:
+            hint = "; write keys with no table" if isinstance(value, dict) else ""
+            raise refusal(key, f"no such key{suggestion(key[:60], keys()) or hint}")
+    try:
+        config = Config(**options, settings=Settings().updated(settings))
+    except SettingError as error:
+        raise refusal(error.key, error.problem) from None
+    mesh = ipaddress.IPv6Network(config.settings.prefix)
+    for peer in config.peers:
+        if ipaddress.ip_address(peer) in mesh:
+            raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
+    return config

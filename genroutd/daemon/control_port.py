@@ -1,0 +1,126 @@
+"""The UDP socket for control datagrams, shared by every interface and peer."""
+
+import asyncio
+import contextlib
+import errno
+import socket
+import struct
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from asyncio_dgram.aio import DatagramServer, Protocol
+
+from genroutd.errors import GenroutdError
+from genroutd.wire import CONTROL_PORT, MULTICAST_GROUP
+
+MAX_QUEUED = 256
+_SOCKET_BUFFER = 1 << 20
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_MAPPED = "::ffff:"
+
+Ancillary = list[tuple[int, int, bytes]]
+
+
+class BoundedQueue(asyncio.Queue[Any]):
+    """Drops and counts what does not fit. asyncio-dgram's own queues have no bound."""
+
+    def __init__(self, counters: Counter[str], counter: str) -> None:
+        super().__init__(MAX_QUEUED)
+        self._counters = counters
+        self._counter = counter
+
+    def put_nowait(self, item: Any) -> None:
+        if self.full():
+            self._counters[self._counter] += 1
+        else:
+            super().put_nowait(item)
+
+
+class ControlPort:
+    def __init__(self) -> None:
+        self._origins: dict[str, tuple[int, Ancillary]] = {}
+        self._stream: DatagramServer | None = None
+        try:
+            self._socket = sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+        except OSError as error:
+            raise GenroutdError(f"genroutd needs IPv6 in the kernel: {error.strerror}") from None
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
+        for forced, plain in (
+            (_SO_SNDBUFFORCE, socket.SO_SNDBUF),
+            (_SO_RCVBUFFORCE, socket.SO_RCVBUF),
+        ):
+            try:
+                sock.setsockopt(socket.SOL_SOCKET, forced, _SOCKET_BUFFER)
+            except PermissionError:
+                sock.setsockopt(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
+        try:
+            sock.bind(("::", CONTROL_PORT))
+        except OSError as error:
+            sock.close()
+            raise port_error(CONTROL_PORT, error) from None
+
+    async def listen(
+        self,
+        receive: Callable[[int, str, bytes], None],
+        settle: Callable[[], None],
+        counters: Counter[str],
+    ) -> None:
+        """Call `receive(interface index, sender, datagram)`, and `settle` after each batch.
+
+        The index is 0 unless the sender's address is link-local.
+        """
+        queue = BoundedQueue(counters, "control_queue_drops")
+        parts = queue, BoundedQueue(counters, "control_socket_errors"), asyncio.Event()
+        transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
+            lambda: Protocol(*parts), sock=self._socket
+        )
+        stream = self._stream = DatagramServer(transport, *parts)
+        while True:
+            try:
+                datagram, sender = await stream.recv()
+            except OSError:
+                counters["control_socket_errors"] += 1
+            else:
+                receive(sender[3], sender[0].removeprefix(_MAPPED), datagram)
+            if queue.empty():
+                settle()
+
+    def close(self) -> None:
+        (self._stream or self._socket).close()
+
+    def attach(self, interface: str, index: int, source: str) -> None:
+        """Send from `source` on `interface`. One with an index also joins the group."""
+        if index and interface not in self._origins:
+            self._set_membership(index, socket.IPV6_JOIN_GROUP)
+        info = socket.inet_pton(socket.AF_INET6, _as_ipv6(source)) + struct.pack("I", index)
+        self._origins[interface] = index, [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)]
+
+    def detach(self, interface: str) -> None:
+        index, _ = self._origins.pop(interface)
+        if index:
+            with contextlib.suppress(OSError):
+                self._set_membership(index, socket.IPV6_LEAVE_GROUP)
+
+    def send(self, interface: str, address: str | None, datagram: bytes) -> None:
+        # The MAC covers the source address, which only sendmsg can pin; asyncio has no sendmsg.
+        # Sending at once also means that a full link drops genes, and nothing queues here.
+        if origin := self._origins.get(interface):
+            target = _as_ipv6(address or MULTICAST_GROUP), CONTROL_PORT, 0, origin[0]
+            self._socket.sendmsg((datagram,), origin[1], 0, target)
+
+    def _set_membership(self, index: int, option: int) -> None:
+        group = socket.inet_pton(socket.AF_INET6, MULTICAST_GROUP)
+        self._socket.setsockopt(socket.IPPROTO_IPV6, option, group + struct.pack("I", index))
+
+
+def port_error(port: int, error: OSError) -> GenroutdError:
+    taken = error.errno == errno.EADDRINUSE
+    hint = "; is another genroutd running in this network namespace?" if taken else ""
+    return GenroutdError(f"cannot listen on UDP port {port}: {error.strerror}{hint}")
+
+
+def _as_ipv6(address: str) -> str:
+    return address if ":" in address else _MAPPED + address

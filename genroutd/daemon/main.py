@@ -1,0 +1,189 @@
+"""A daemon's life: start, reload and stop."""
+
+import asyncio
+import contextlib
+import gc
+import random
+import signal
+import socket
+import stat
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import Any
+
+import uvloop
+
+from genroutd import __version__
+from genroutd.core.identity import is_valid_id, new_id
+from genroutd.core.router import Router
+from genroutd.daemon import device, systemd
+from genroutd.daemon.config import Config
+from genroutd.daemon.control import ControlServer
+from genroutd.daemon.control_port import ControlPort
+from genroutd.daemon.datapath import Tun
+from genroutd.daemon.device import Device
+from genroutd.daemon.host import Host
+from genroutd.daemon.keys import read_keys
+from genroutd.daemon.log import Logger
+from genroutd.daemon.netlink import Netlink
+from genroutd.daemon.services import SERVICES
+from genroutd.daemon.state import State
+from genroutd.errors import GenroutdError, InputError
+
+LEAVING_TIME = 0.3  # For the neighbours to move their traffic to other paths.
+SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+def run(
+    config: Config,
+    *,
+    ready: Callable[[], object] | None = None,
+    reload: Callable[[], Config] | None = None,
+) -> None:
+    """Run a daemon until SIGTERM or SIGINT. `reload` gives the config to take on SIGHUP."""
+    uvloop.run(_live(config, ready, reload or (lambda: config)))
+
+
+async def _live(
+    config: Config, ready: Callable[[], object] | None, reload: Callable[[], Config]
+) -> None:
+    loop = asyncio.get_running_loop()
+    with ExitStack() as stack:
+        log = stack.enter_context(closing(Logger()))
+        keys = read_keys(config.key_file)
+        state = stack.enter_context(closing(State(config.state_dir)))
+        server = stack.enter_context(closing(ControlServer(config.socket)))
+        host = _start_host(config, keys, state, log, stack)
+        for kind in SERVICES:
+            service = kind(host)
+            service.start()
+            stack.callback(service.stop)
+            host.services.append(service)
+        host.commands["reload"] = lambda _: _reload(host, reload)
+        loop.set_exception_handler(lambda _, context: _on_exception(host, context))
+        loop.add_signal_handler(signal.SIGHUP, _on_hangup, host, reload)
+        loop.add_signal_handler(signal.SIGTERM, host.stopping.set)
+        loop.add_signal_handler(signal.SIGINT, host.stopping.set)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+        host.pump()
+        await server.serve(host.commands)
+
+        gc.freeze()  # A full collection would otherwise walk every module, and stall packets.
+        log.info("life", f"genroutd {__version__} is ready as {host.router.ip}")
+        _warn_of_keys(host)
+        systemd.notify("READY=1", f"STATUS=Routing as {host.router.ip}")
+        host.spawn(systemd.feed_watchdog())
+        if ready:
+            ready()
+        await host.stopping.wait()
+        await _leave(host)
+    if host.failure:
+        raise GenroutdError(host.failure)
+
+
+def _start_host(
+    config: Config, keys: tuple[bytes, ...], state: State, log: Logger, stack: ExitStack
+) -> Host:
+    port = stack.enter_context(closing(ControlPort()))
+    netlink = stack.enter_context(closing(Netlink()))
+    rng = random.SystemRandom()  # The handshake's cookies must be unpredictable.
+    name = config.name or socket.gethostname()
+    node_id = _identity(state, log)
+    router = Router(node_id, config.settings, rng, Host.now(), name=name, keys=keys)
+    tun, gen0 = _open_device(config, router, netlink, log)
+    host = Host(
+        router, config, keys, log=log, state=state, netlink=netlink, port=port, tun=tun, device=gen0
+    )
+    return stack.enter_context(closing(host))
+
+
+def _identity(state: State, log: Logger) -> int:
+    node_id = state.read_identity()
+    if node_id is None:
+        node_id = new_id(random.SystemRandom())
+        state.write_identity(node_id)
+        log.info("life", f"{state.directory} held no identity, so this node has a new one")
+    elif not is_valid_id(node_id):
+        raise GenroutdError(f"{state.directory}: {node_id:x} cannot be a node's identity")
+    return node_id
+
+
+def _open_device(
+    config: Config, router: Router, netlink: Netlink, log: Logger
+) -> tuple[Tun | None, Device | None]:
+    if config.tun == "off":
+        return None, None
+    try:
+        tun = Tun(device.NAME)
+    except OSError as error:
+        needs = "it needs CAP_NET_ADMIN, access to /dev/net/tun, and the name to be free"
+        problem = f"cannot make {device.NAME} ({error.strerror}): {needs}"
+        if config.tun == "require":
+            raise GenroutdError(problem) from None
+        log.warning("device", f"{problem}. This node forwards and traces, but has no IP of its own")
+        return None, None
+    try:
+        gen0 = Device(netlink, tun.name, tun.index)
+        gen0.add_address(f"{router.ip}/64")
+    except OSError as error:
+        problem = f"cannot give {device.NAME} its address ({error.strerror})"
+        raise GenroutdError(f"{problem}; check net.ipv6.conf.default.disable_ipv6") from None
+    return tun, gen0
+
+
+def _warn_of_keys(host: Host) -> None:
+    path = host.config.key_file
+    if path is None:
+        advice = "`genroutd keygen` makes one for --key-file"
+        host.log.warning("key", f"no key: anyone on a link can join the mesh; {advice}")
+        return
+    with contextlib.suppress(OSError):
+        if path.stat().st_mode & stat.S_IROTH:
+            host.log.warning("key", f"every user of this host can read {path}; `chmod o-r` it")
+
+
+def _reload(host: Host, load: Callable[[], Config]) -> None:
+    systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+    old = host.config, host.keys
+    try:
+        config = load()
+        if fixed := host.config.needs_restart(config):
+            raise InputError(f"{', '.join(fixed)}: changes only with a restart")
+        try:
+            host.reconfigure(config, read_keys(config.key_file))
+        except GenroutdError:
+            if host.config is not old[0]:
+                host.reconfigure(*old)
+            raise
+    except (GenroutdError, OSError) as error:
+        host.counters["reloads_refused"] += 1
+        host.log.warning("reload", f"reload refused, and the old config stays: {error}")
+        raise (error if isinstance(error, GenroutdError) else GenroutdError(error)) from None
+    finally:
+        systemd.notify("READY=1")
+    host.counters["reloads"] += 1
+    host.log.info("reload", "config reloaded")
+    _warn_of_keys(host)
+
+
+def _on_hangup(host: Host, load: Callable[[], Config]) -> None:
+    with contextlib.suppress(GenroutdError):  # It is in the log.
+        _reload(host, load)
+
+
+def _on_exception(host: Host, context: dict[str, Any]) -> None:
+    host.report_fault(context.get("exception") or RuntimeError(context["message"]))
+
+
+async def _leave(host: Host) -> None:
+    systemd.notify("STOPPING=1")
+    host.log.info("life", "stopping")
+    if host.router.neighbours():
+        host.router.leave(host.now())
+        host.pump()
+        host.stopping.clear()  # A second signal cuts the wait short.
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(host.stopping.wait(), LEAVING_TIME)
+    host.router.close(host.now())
+    host.flush()

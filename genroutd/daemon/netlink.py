@@ -1,0 +1,134 @@
+"""Requests to the kernel's routing netlink.
+
+pyroute2 builds and reads the messages. Its own sockets cannot run on uvloop, and the kernel
+answers these requests before the call that sends them returns, so a plain socket carries them.
+"""
+
+import ipaddress
+import os
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+from pyroute2.netlink import (
+    NLM_F_ACK,
+    NLM_F_CREATE,
+    NLM_F_DUMP,
+    NLM_F_REPLACE,
+    NLM_F_REQUEST,
+    NLMSG_DONE,
+    NLMSG_ERROR,
+    rtnl,
+)
+from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD, ifaddrmsg
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
+from pyroute2.netlink.rtnl.marshal import MarshalRtnl
+from pyroute2.netlink.rtnl.rtmsg import rtmsg
+
+Message = Any  # One of pyroute2's, which have no types.
+
+BUFFER = 1 << 16
+_MAIN_TABLE = 254
+_STATIC = 4
+_UNICAST = 1
+_NO_GENERATED_ADDRESS = 1
+_IFF_UP = 1
+
+
+def open_netlink(groups: int = 0) -> socket.socket:
+    sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
+    sock.bind((0, groups))
+    return sock
+
+
+class Netlink:
+    """Each method raises OSError if the kernel refuses."""
+
+    def __init__(self) -> None:
+        self._socket = open_netlink()
+        self._marshal = MarshalRtnl()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def parse(self, data: bytes) -> Iterator[Message]:
+        messages: Iterator[Message] = self._marshal.parse(data)
+        return messages
+
+    def links(self) -> list[Message]:
+        return self._request(ifinfmsg(), rtnl.RTM_GETLINK, NLM_F_DUMP)
+
+    def ipv6_addresses(self) -> list[Message]:
+        return self._request(ifaddrmsg(), rtnl.RTM_GETADDR, NLM_F_DUMP, family=socket.AF_INET6)
+
+    def interface_towards(self, ip: str) -> int | None:
+        """Return the index of the interface by which the kernel would send to `ip`."""
+        address = ipaddress.ip_address(ip)
+        fields = {"family": _family(address.version), "dst_len": address.max_prefixlen}
+        try:
+            routes = self._request(rtmsg(), rtnl.RTM_GETROUTE, attrs=[("RTA_DST", ip)], **fields)
+        except OSError:
+            return None
+        index: int | None = routes[0].get_attr("RTA_OIF")
+        return index
+
+    def bring_up(self, index: int, mtu: int) -> None:
+        """Bring a link up with no link-local address, and so with no router solicitations."""
+        inet6 = {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", _NO_GENERATED_ADDRESS)]}
+        attrs = [("IFLA_MTU", mtu), ("IFLA_AF_SPEC", {"attrs": [("AF_INET6", inet6)]})]
+        self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, attrs=attrs)
+        self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, flags=_IFF_UP, change=_IFF_UP)
+
+    def set_address(self, index: int, address: str, present: bool) -> None:
+        """Add or remove `address/length`. It is usable at once, with no duplicate detection."""
+        interface = ipaddress.ip_interface(address)
+        self._request(
+            ifaddrmsg(),
+            rtnl.RTM_NEWADDR if present else rtnl.RTM_DELADDR,
+            NLM_F_CREATE | NLM_F_REPLACE if present else 0,
+            family=_family(interface.version),
+            prefixlen=interface.network.prefixlen,
+            flags=IFA_F_NODAD,
+            index=index,
+            attrs=[("IFA_LOCAL", str(interface.ip)), ("IFA_ADDRESS", str(interface.ip))],
+        )
+
+    def set_route(self, index: int, prefix: str, metric: int, present: bool) -> None:
+        """Add or remove a route to the link. It never replaces one of the host's own."""
+        network = ipaddress.ip_network(prefix)
+        destination = str(network.network_address)
+        self._request(
+            rtmsg(),
+            rtnl.RTM_NEWROUTE if present else rtnl.RTM_DELROUTE,
+            NLM_F_CREATE if present else 0,
+            family=_family(network.version),
+            dst_len=network.prefixlen,
+            table=_MAIN_TABLE,
+            proto=_STATIC,
+            type=_UNICAST,
+            attrs=[("RTA_DST", destination), ("RTA_OIF", index), ("RTA_PRIORITY", metric)],
+        )
+
+    def _request(self, message: Message, kind: int, mode: int = 0, **fields: Any) -> list[Message]:
+        for name, value in fields.items():
+            message[name] = value
+        message["header"]["type"] = kind
+        message["header"]["flags"] = NLM_F_REQUEST | (
+            mode if mode == NLM_F_DUMP else mode | NLM_F_ACK
+        )
+        message.encode()
+        self._socket.send(message.data)
+        answers: list[Message] = []
+        while True:
+            for answer in self.parse(self._socket.recv(BUFFER)):
+                header = answer["header"]
+                if header["type"] not in (NLMSG_DONE, NLMSG_ERROR):
+                    answers.append(answer)
+                elif header["type"] == NLMSG_ERROR and answer["error"]:
+                    raise OSError(-answer["error"], os.strerror(-answer["error"]))
+                else:
+                    return answers
+
+
+def _family(version: int) -> int:
+    return socket.AF_INET6 if version == 6 else socket.AF_INET

@@ -1,0 +1,141 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import pytest
+
+from genroutd.cli.main import main
+from genroutd.core.settings import Settings
+from genroutd.daemon.config import OPTIONS, Config, load_config
+from genroutd.errors import InputError
+
+SAMPLE = """\
+version = 1
+interfaces = ["eth0", "wlan*"]
+peers = ["2001:DB8::1", "192.0.2.7"]
+scheme = "drift"
+name = "Dachterrasse Süd"
+
+[cost]
+"wlan*" = 30
+wlan1 = 15
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "genroutd.toml"
+
+
+def load(path, text, **overrides):
+    path.write_text(text)
+    return load_config(path, overrides)
+
+
+def test_a_file_gives_options_and_settings(path):
+    config = load(path, SAMPLE)
+    assert config.peers == ("2001:db8::1", "192.0.2.7")
+    assert config.settings == Settings(scheme="drift")
+    assert [config.uses(name) for name in ("eth0", "eth1", "wlan9")] == [True, False, True]
+    assert [config.cost_of(name) for name in ("eth0", "wlan0", "wlan1")] == [None, 30, 15]
+
+
+def test_flags_take_precedence(path):
+    config = load(path, SAMPLE, scheme="lineage", interfaces=["br0"])
+    assert (config.settings.scheme, config.interfaces) == ("lineage", ("br0",))
+
+
+def test_a_path_in_the_file_is_relative_to_it_and_one_in_a_flag_is_not(path):
+    config = load(path, 'key_file = "key"\nsocket = "s"', socket=Path("mine"))
+    assert (config.key_file, config.socket) == (path.parent / "key", Path("mine"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_file_saved_on_windows_reads_as_a_clean_one(path, encoding):
+    clean = load(path, SAMPLE)
+    path.write_bytes(SAMPLE.replace("\n", "\r\n").encode(encoding))
+    assert load_config(path) == clean
+
+
+def test_letter_case_and_hyphens_in_keys_do_not_matter(path):
+    config = load(path, 'Hello-Interval = 3\nSCHEME = "Drift"\nInterfaces = "eth0"')
+    assert config == Config(
+        interfaces=("eth0",), settings=Settings(scheme="drift", hello_interval=3)
+    )
+
+
+def test_an_interface_or_peer_named_twice_is_used_once(path):
+    text = 'interfaces = ["a", "a"]\npeers = ["192.0.2.1", "::ffff:192.0.2.1", "fd::1", "FD:0::1"]'
+    config = load(path, text)
+    assert (config.interfaces, config.peers) == (("a",), ("192.0.2.1", "fd::1"))
+
+
+def test_every_setting_is_a_key_and_no_option_hides_one(path):
+    defaults = dataclasses.asdict(Settings())
+    assert not defaults.keys() & OPTIONS.keys()
+    text = "".join(f"{key} = {json.dumps(value)}\n" for key, value in defaults.items())
+    assert load(path, text).settings == Settings()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('\ninterfces = ["a"]', ":2: interfces: no such key; did you mean interfaces?"),
+        ('\n\nscheme = "linage"', ":3: scheme: must be lineage or drift, not 'linage'; did you"),
+        ("hello_interval = 0", ":1: hello_interval: must be from 0.05 to 600"),
+        ("hello_interval = nan", ":1: hello_interval: must be from"),
+        ('peers = [\n"192.0.2.1",\n"nowhere",\n]', ":3: peers: 'nowhere' is not an IPv6 or IPv4"),
+        ('peers = ["fe80::1"]', ":1: peers: fe80::1 is link-local"),
+        ('peers = ["fd67:656e:726f:7574::5"]', "is inside the mesh"),
+        ('interfaces = ["eth0, eth1"]', "cannot be the name of an interface"),
+        ("[cost]\na = 1\nb = 0", ":3: cost: b must be a whole number from 1"),
+        ("[cost]\neth0.7 = 20", ":2: cost: eth0: put a name that has a dot in quotes"),
+        ("[cost]\nchromosomes = 8", ":2: cost: chromosomes is inside the [cost] table"),
+        ("[daemon]\nx = 1", ":1: daemon: no such key"),
+        ("\nscheme = drift", ":2: scheme: not valid TOML: Invalid value; text needs quotes"),
+        ('name = "a"\nname = "b"\n', ":2: name: not valid TOML: given twice"),
+        ('name = "a"\nName = "b"', ":2: Name: is given twice"),
+        ("metrics_port = true", ":1: metrics_port: must be a whole number"),
+        ('state_dir = "a\\u0000b"', ":1: state_dir: must be text on one line"),
+        ("version = 2\nnovelty = 1", ":1: version: this genroutd reads version 1"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+        ("a." * 5000 + "a = 1", ":1: more than 1024 dots"),
+        ("carried = 0x" + "f" * 5000, ":1: the number is too long"),
+        ("#" * 300_000, "larger than the limit"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_mistake_is_named(path, capsys, text, message):
+    path.write_text(text)
+    assert main(["config", "check", str(path)]) == 2
+    error = capsys.readouterr().err
+    assert str(path) in error
+    assert message in error
+
+
+def test_a_mistake_in_a_flag_is_not_blamed_on_the_file(path):
+    with pytest.raises(InputError, match=r"^carried: must be from"):
+        load(path, "carried = 2", carried=0)
+
+
+def test_check_prints_the_values_in_effect(path, capsys):
+    path.write_text(SAMPLE)
+    assert main(["config", "check", str(path), "--json"]) == 0
+    values = json.loads(capsys.readouterr().out)
+    assert (values["scheme"], values["metrics_port"], values["carried"]) == ("drift", 0, 4)
+
+
+def test_check_reads_the_key_file_too(path, capsys):
+    path.write_text('key_file = "absent"')
+    assert main(["config", "check", str(path)]) == 2
+    assert "absent: No such file" in capsys.readouterr().err
+
+
+def test_shared_settings_and_paths_need_a_restart():
+    new = load_config(None, {"scheme": "drift", "state_dir": "/x", "carried": 2, "peers": "fd::1"})
+    assert Config().needs_restart(new) == ["state_dir", "scheme"]
+
+
+def test_run_needs_an_interface_or_a_peer(capsys):
+    assert main(["run"]) == 2
+    assert "name an interface or a peer" in capsys.readouterr().err
