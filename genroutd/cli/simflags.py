@@ -1,0 +1,90 @@
+"""Flags that the simulator's commands share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from genroutd.errors import InputError
+from genroutd.sim.links import LinkSpec
+from genroutd.units import parse_delay_ms, parse_loss, parse_rate
+
+MAX_JOBS = 1024
+MAX_SEEDS = 1_000_000
+
+
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.strip().isdecimal() or len(text) > 30 or not least <= int(text) <= most:
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least} to {most:,}")
+        return int(text)
+
+    return parse
+
+
+SEED = whole_number(0, 2**63 - 1)
+
+
+def add_jobs_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--jobs",
+        type=whole_number(1, MAX_JOBS),
+        metavar="N",
+        help="processes to run at once (default: one a core)",
+    )
+
+
+def add_seeds_flag(parser: argparse.ArgumentParser, default: int | None, meaning: str) -> None:
+    parser.add_argument(
+        "--seeds",
+        type=whole_number(1, MAX_SEEDS),
+        default=default,
+        metavar="N",
+        help=meaning + (f" (default: {default})" if default else ""),
+    )
+
+
+def add_plot_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the plot, as PNG or SVG")
+
+
+def add_link_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("links, where the map does not say")
+    group.add_argument("--rate", help="such as 10mbit or 10KB/s (default: no limit)")
+    group.add_argument("--delay", default="1", metavar="MS", help="one way (default: 1)")
+    group.add_argument("--loss", default="0", metavar="PERCENT", help="each way (default: 0)")
+    group.add_argument(
+        "--queue",
+        type=whole_number(1, 1_000_000),
+        default=LinkSpec().queue,
+        metavar="N",
+        help="datagrams that may wait (default: %(default)s)",
+    )
+
+
+def link_from_flags(arguments: argparse.Namespace) -> LinkSpec:
+    def parsed(flag: str, parse: Callable[[str], float]) -> float:
+        try:
+            return parse(getattr(arguments, flag))
+        except InputError as error:
+            raise InputError(f"--{flag}: {error}") from None
+
+    return LinkSpec(
+        rate_bps=LinkSpec().rate_bps if arguments.rate is None else parsed("rate", parse_rate),
+        delay_s=parsed("delay", parse_delay_ms) / 1000,
+        loss=parsed("loss", lambda text: parse_loss(text, "%")),
+        queue=arguments.queue,
+    )
+
+
+def check_writable(path: Path | None) -> None:
+    """Fail before a long run, not after it."""
+    if path and (path.is_dir() or not path.parent.is_dir()):
+        problem = "is a directory" if path.is_dir() else f"no such directory: {path.parent}"
+        raise InputError(f"{path}: {problem}")
+
+
+def percent(share: float | None) -> str:
+    if share is None:
+        return "-"
+    # One loss in many must not round up to 100%.
+    return f"{min(share, 0.999) if share < 1 else share:.1%}"

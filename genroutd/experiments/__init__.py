@@ -1,0 +1,1 @@
+"""Studies built on the simulator, which `genroutd experiment` and others run. Internal."""

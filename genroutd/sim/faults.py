@@ -1,0 +1,179 @@
+"""Run a fault schedule under traffic, and check the protocol's promises."""
+
+import dataclasses
+import itertools
+import random
+import traceback
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from genroutd.core.outputs import Log
+from genroutd.core.settings import Settings
+from genroutd.errors import GenroutdError
+from genroutd.sim import invariants
+from genroutd.sim.network import Network, Observer
+from genroutd.sim.node import Node
+from genroutd.sim.schedules import CLEAN, FAULTS_S, Schedule, draw_schedule
+from genroutd.sim.state import state_bytes
+from genroutd.sim.traffic import Journey
+
+PING_INTERVAL_S = 0.05
+RECOVERY_S = 300.0  # Longer than the damping of a flapping link.
+QUIET_S = 20.0
+STATE_LIMIT_BYTES = 100_000  # For a node, with as much again for each ten links.
+MOST_VISITS_A_NODE = 500  # By all copies of one packet.
+
+
+class Breach(Exception):
+    def __init__(self, invariant: str, detail: str) -> None:
+        super().__init__(detail)
+        self.invariant = invariant
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    scheme: str
+    invariant: str | None  # The one that failed.
+    detail: str
+    packets: int
+
+
+class Trial(Observer):
+    """One run of a schedule. `history` tells what happened, for a person who replays it."""
+
+    def __init__(self, schedule: Schedule, settings: Settings) -> None:
+        self.history: list[tuple[float, str]] = []
+        self._schedule = schedule
+        keys = [bytes(range(32))] if schedule.keyed else []
+        self._network = Network(settings, seed=schedule.seed, radio=schedule.radio, keys=keys)
+        self._network.observers.append(self)
+        self._journeys: list[Journey] = []
+        self._starts: defaultdict[str, list[float]] = defaultdict(list)
+
+    def run(self) -> Outcome:
+        invariant, detail = None, ""
+        try:
+            self._start()
+            self._suffer()
+            self._recover()
+            self._fall_quiet()
+        except Breach as breach:
+            invariant, detail = breach.invariant, str(breach)
+        except Exception as error:  # A router that raises is a finding, like any other.
+            frames = traceback.extract_tb(error.__traceback__)[:-5:-1]
+            places = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
+            invariant, detail = "no_crash", f"{error!r} at {self._network.now:.6f} s in {places}"
+        scheme = self._network.settings.scheme
+        return Outcome(self._schedule.seed, scheme, invariant, detail, len(self._journeys))
+
+    def logged(self, node: Node, log: Log) -> None:
+        self._note(f"    {node.name}: {log.text}")
+
+    def changed(self, what: str, *names: str) -> None:
+        if what == "restart":
+            self._starts[names[0]].append(self._network.now)
+
+    def _note(self, text: str) -> None:
+        self.history.append((self._network.now, text))
+
+    def _start(self) -> None:
+        for name in dict.fromkeys(itertools.chain(*self._schedule.links)):
+            self._network.add_node(name)
+        for a, b in self._schedule.links:
+            self._network.add_link(a, b, self._schedule.link)
+        self._converge()
+
+    def _suffer(self) -> None:
+        network, steps = self._network, self._schedule.steps
+        for step in steps:
+            network.at(network.now + step.at_s, partial(self._note, str(step)))
+            network.at(network.now + step.at_s, partial(step.apply, network))
+        rng, names = random.Random(f"traffic {self._schedule.seed}"), list(network.nodes)
+        # Steady flows have cached addresses that go stale; other pairs need look-ups.
+        flows = [rng.sample(names, 2) for _ in range(3)]
+        end = network.now + min(FAULTS_S, max((step.at_s for step in steps), default=0) + 2)
+        while network.now < end:
+            source, target = rng.choice([*flows, rng.sample(names, 2)])
+            self._journeys.append(network.ping(source, target))
+            network.run_for(PING_INTERVAL_S)
+        self._check_state()
+
+    def _recover(self) -> None:
+        """End the noise. What is still cut or dead stays so."""
+        network = self._network
+        self._note("faults stop")
+        for a, b in self._schedule.links:
+            network.shape(a, b, False, **CLEAN)
+        network.run_for(1)  # A node that is stopping ends, and late datagrams land.
+        self._check_packets()
+        self._converge()
+        for component in network.components():
+            for source in component:
+                journeys = network.deliver((source, to) for to in component if to != source)
+                self._journeys += journeys
+                self._insist("all_delivered", [invariants.loss(journey) for journey in journeys])
+
+    def _fall_quiet(self) -> None:
+        network, end = self._network, self._network.now + RECOVERY_S
+        while network.now < end:
+            before = self._epochs()
+            network.run_for(QUIET_S)
+            if self._epochs() == before and network.converged():
+                self._check_packets()
+                self._check_state()
+                return
+        raise Breach("epochs_cease", f"epochs went on for {RECOVERY_S:g} s with no fault")
+
+    def _epochs(self) -> list[object]:
+        routers = (node.router for node in self._network.nodes.values())
+        return [router.status()["epoch_tag"] for router in routers if router]
+
+    def _converge(self) -> None:
+        try:
+            self._network.converge(RECOVERY_S)
+        except GenroutdError as error:
+            raise Breach("converges", str(error)) from None
+        self._note("converged")
+
+    def _check_packets(self) -> None:
+        journeys = self._journeys + [j.reply for j in self._journeys if j.reply]
+        for journey in journeys:
+            if len(journey.visits) > MOST_VISITS_A_NODE * len(self._network.nodes):
+                copies = f"copies of a packet for {journey.target!r}"
+                raise Breach("no_circle", f"{copies} made {len(journey.visits)} hops")
+        self._insist("no_circle", [invariants.circling(j) for j in journeys])
+        self._insist("once", [invariants.duplicate(j, self._starts[j.target]) for j in journeys])
+        self._insist("right_node", [invariants.misdelivery(j) for j in journeys])
+
+    def _check_state(self) -> None:
+        for name, node in self._network.nodes.items():
+            size = state_bytes(node.router) if node.router else 0
+            if size > STATE_LIMIT_BYTES * (1 + len(node.links) / 10):
+                raise Breach("bounded_state", f"{name!r} holds {size:,} bytes")
+
+    @staticmethod
+    def _insist(invariant: str, breaches: Sequence[str | None]) -> None:
+        for breach in filter(None, breaches):
+            raise Breach(invariant, breach)
+
+
+def run_seed(seed: int, settings: Settings) -> Outcome:
+    return Trial(draw_schedule(seed), settings).run()
+
+
+def shrink(schedule: Schedule, settings: Settings) -> Schedule:
+    """Leave out as many steps as can go while the same invariant still fails."""
+    invariant = Trial(schedule, settings).run().invariant
+    size = len(schedule.steps) if invariant else 0
+    while size:
+        for first in reversed(range(0, len(schedule.steps), size)):
+            steps = schedule.steps[:first] + schedule.steps[first + size :]
+            shorter = dataclasses.replace(schedule, steps=steps)
+            if Trial(shorter, settings).run().invariant == invariant:
+                schedule = shorter
+        size //= 2
+    return schedule

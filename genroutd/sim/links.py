@@ -1,0 +1,74 @@
+"""Simulated links: rate, delay, a drop-tail queue, and the faults that real links have."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from genroutd.errors import InputError
+
+if TYPE_CHECKING:
+    from genroutd.sim.node import Node
+
+HEADERS = 48  # IPv6 and UDP, which every datagram carries on a link.
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class LinkSpec:
+    """How one direction of a link behaves."""
+
+    rate_bps: float = math.inf
+    delay_s: float = 0.001
+    queue: int = 1000  # Datagrams, genes and data together.
+    loss: float = 0.0
+    jitter_s: float = 0.0  # The most extra delay, drawn for each datagram, so it reorders them.
+    duplication: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, least, most in (
+            ("rate_bps", 1, math.inf),
+            ("delay_s", 0, 3600),
+            ("queue", 1, math.inf),
+            ("loss", 0, 1),
+            ("jitter_s", 0, 3600),
+            ("duplication", 0, 1),
+        ):
+            value = getattr(self, name)
+            if not least <= value <= most:
+                raise InputError(f"a link's {name} must be from {least} to {most}, not {value}")
+
+
+class Queue:
+    """Datagrams that wait for a transmitter. A radio has one for all its links."""
+
+    __slots__ = ("_departures",)
+
+    def __init__(self) -> None:
+        self._departures: deque[float] | None = None  # Most links have no rate, and need none.
+
+    def departure(self, size: int, spec: LinkSpec, now: float) -> float | None:
+        """Return when the last of `size` bytes leaves, or None if the queue is full."""
+        if self._departures is None:
+            self._departures = deque()
+        waiting = self._departures
+        while waiting and waiting[0] <= now:
+            waiting.popleft()
+        if len(waiting) >= spec.queue:
+            return None
+        waiting.append((waiting[-1] if waiting else now) + size * 8 / spec.rate_bps)
+        return waiting[-1]
+
+
+@dataclass(slots=True, eq=False)
+class Link:
+    """One direction of a link."""
+
+    sender: "Node"
+    receiver: "Node"
+    interface: str  # The receiver's.
+    spec: LinkSpec
+    queue: Queue
+    cut: bool = False
+    carrier: bool = True
+    control_bytes: int = 0
+    data_bytes: int = 0

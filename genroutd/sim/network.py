@@ -1,0 +1,272 @@
+"""A mesh of real routers in virtual time, and the ways in which it can change."""
+
+import dataclasses
+import random
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from ipaddress import IPv6Address
+from typing import Any
+
+from genroutd.core.identity import new_id
+from genroutd.core.router import Router
+from genroutd.core.settings import Settings
+from genroutd.errors import GenroutdError, InputError
+from genroutd.sim.engine import Engine, Observer
+from genroutd.sim.links import Link, LinkSpec, Queue
+from genroutd.sim.node import RADIO, Node
+from genroutd.sim.traffic import Journey
+
+__all__ = ["Network", "Observer"]
+
+LEAVING_S = 0.3  # How long the daemon keeps forwarding after it says that it will stop.
+POLL_S = 0.005
+_LINK_LOCAL = IPv6Address("fe80::1")
+
+
+class Network(Engine):
+    """On a wire, a node's interface bears its peer's name. With `radio`, a node has one."""
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        seed: int = 0,
+        radio: bool = False,
+        keys: Sequence[bytes] = (),
+    ) -> None:
+        super().__init__(seed, radio)
+        self.settings = settings or Settings()
+        self.seed = seed
+        self.keys = keys
+        self._rng = random.Random(f"nodes {seed}")
+        self._laggard: Node | None = None
+
+    def add_node(
+        self,
+        name: str,
+        settings: Settings | None = None,
+        *,
+        node_id: int | None = None,
+        keys: Sequence[bytes] | None = None,
+    ) -> Node:
+        if name in self.nodes:
+            raise InputError(f"two nodes are named {name!r}")
+        node = self.nodes[name] = Node(
+            name,
+            new_id(self._rng) if node_id is None else node_id,
+            str(_LINK_LOCAL + len(self.nodes)),
+            settings or self.settings,
+            self.keys if keys is None else keys,
+        )
+        self._by_link_address[node.link_address] = node
+        self._start(node)
+        self._announce("add_node", name)
+        return node
+
+    def kill(self, name: str, carrier: bool = False) -> None:
+        """End a node without a word. With `carrier`, its neighbours see their links go down."""
+        node = self.node(name)
+        node.router = None
+        node.interfaces.clear()
+        self.unconverged.pop(node, None)
+        if carrier:
+            for link in node.links.values():
+                self._set_interface(link.receiver, name, False)
+        self._announce("kill", name)
+
+    def stop(self, name: str) -> None:
+        """End a node as SIGTERM ends the daemon."""
+        node = self.node(name)
+        if node.router is None:
+            return
+        with self.acting(name) as (router, now):
+            router.leave(now)
+
+        def close() -> None:
+            if node.router is router:
+                router.close(self.now + node.clock_offset)
+                self._carry_out(node, router)
+                self.kill(name)
+
+        self.at(self.now + LEAVING_S, close)
+
+    def restart(self, name: str, keep_state: bool = True) -> None:
+        """Start a node anew, dead or alive. Without its state it has a new identity."""
+        node = self.node(name)
+        if not keep_state:
+            node.node_id = new_id(self._rng)
+        self._start(node)
+        self._announce("restart", name)
+
+    def shift_clock(self, name: str, seconds: float) -> None:
+        node = self.node(name)
+        node.clock_offset += seconds
+        self._stirred[node] = None
+
+    def add_link(
+        self, a: str, b: str, spec: LinkSpec | None = None, back: LinkSpec | None = None
+    ) -> None:
+        """Link two nodes. `back` is for the direction from `b` to `a`, if that differs."""
+        first, second, spec = self.node(a), self.node(b), spec or LinkSpec()
+        if first is second or b in first.links:
+            raise InputError(f"{a!r} and {b!r} are the same node, or are linked already")
+        for sender, receiver, its_spec in ((first, second, spec), (second, first, back or spec)):
+            interface, queue = (RADIO, sender.radio_queue) if self.radio else (sender.name, Queue())
+            sender.links[receiver.name] = Link(sender, receiver, interface, its_spec, queue)
+        self._show_carrier(first, second)
+        self._announce("add_link", a, b)
+
+    def remove_link(self, a: str, b: str) -> None:
+        """Unplug a wire, or move two radios out of range."""
+        for link in self._both(a, b):
+            link.cut = True
+            del link.sender.links[link.receiver.name]
+            self._set_interface(link.sender, link.receiver.name, False)
+        self._announce("remove_link", a, b)
+
+    def cut(self, a: str, b: str, carrier: bool = True, one_way: bool = False) -> None:
+        """Fail a link. Its ends see the `carrier` go, unless it is one-way or on the radio."""
+        for link in self._both(a, b, one_way):
+            link.cut = True
+            if carrier and not one_way:
+                link.carrier = False
+                self._set_interface(link.sender, link.receiver.name, False)
+        self._announce("cut", a, b)
+
+    def heal(self, a: str, b: str) -> None:
+        for link in self._both(a, b):
+            link.cut, link.carrier = False, True
+        self._show_carrier(self.nodes[a], self.nodes[b])
+        self._announce("heal", a, b)
+
+    def shape(self, a: str, b: str, one_way: bool = False, **changes: Any) -> None:
+        """Change fields of a link's `LinkSpec`."""
+        for link in self._both(a, b, one_way):
+            link.spec = dataclasses.replace(link.spec, **changes)
+        self._announce("shape", a, b)
+
+    def neighbours(self, name: str) -> list[str]:
+        """Return the living nodes with which `name` has a link that works both ways."""
+        return [
+            peer
+            for peer, link in self.nodes[name].links.items()
+            if link.sender.router and link.receiver.router
+            if all(not way.cut and way.spec.loss < 1 for way in (link, link.receiver.links[name]))
+        ]
+
+    def components(self) -> list[list[str]]:
+        seen: set[str] = set()
+        components = []
+        for name, node in self.nodes.items():
+            if node.router and name not in seen:
+                seen.add(name)
+                component = [name]
+                for member in component:
+                    fresh = [peer for peer in self.neighbours(member) if peer not in seen]
+                    seen.update(fresh)
+                    component.extend(fresh)
+                components.append(component)
+        return components
+
+    def converged(self) -> bool:
+        return self.unconverged_reason() is None
+
+    def unconverged_reason(self) -> str | None:
+        """Say what is wanting, or None if each component knows its links and has one epoch."""
+        self._advance_stirred()
+        for node in self.unconverged:
+            return f"{node.name!r} is still converging"
+        # The node that was behind last time most likely still is, which spares a full round.
+        for node in (self._laggard, *self.nodes.values()):
+            if node and (reason := self._misjudged_link(node)):
+                self._laggard = node
+                return reason
+        for component in self.components():
+            routers = (self.nodes[name].router for name in component)
+            if len({router.status()["epoch_tag"] for router in routers if router}) > 1:
+                return f"the nodes around {component[0]!r} are in different epochs"
+        return None
+
+    def converge(self, timeout: float = 600.0) -> float:
+        """Run until the mesh has converged, and return the seconds that this took."""
+        start = self.now
+        while reason := self.unconverged_reason():
+            if self.now >= start + timeout:
+                raise GenroutdError(f"not converged after {timeout:g} s of virtual time: {reason}")
+            if self.unconverged:
+                self.run_until(lambda: not self.unconverged, start + timeout - self.now)
+            else:
+                self.run_for(max(POLL_S, (self.now - start) / 100))
+        return max(0.0, self.last_converged_at - start)
+
+    def deliver(self, pairs: Iterable[tuple[str, str]], timeout: float = 10.0) -> list[Journey]:
+        """Send a packet for each pair, and run until all have arrived or been refused."""
+        journeys = [self.send(source, target) for source, target in pairs]
+        waiting = journeys.copy()
+
+        def ended() -> bool:
+            while waiting and (waiting[-1].deliveries or waiting[-1].unreachable):
+                waiting.pop()
+            return not waiting
+
+        self.run_until(ended, timeout)
+        return journeys
+
+    def router_counters(self) -> Counter[str]:
+        """Return the sum of the living routers' counters."""
+        total: Counter[str] = Counter()
+        for node in self.nodes.values():
+            if node.router:
+                total.update(node.router.counters)
+        return total
+
+    def _misjudged_link(self, node: Node) -> str | None:
+        if node.router is None:
+            return None
+        known = {(n["link_address"], str(n["ip"])) for n in node.router.neighbours()}
+        for name in self.neighbours(node.name):
+            link, peer = node.links[name], self.nodes[name]
+            key = (peer.link_address, str(peer.ip))
+            # A router may rightly shun a lossy link.
+            if key not in known and not (link.spec.loss or peer.links[node.name].spec.loss):
+                return f"{node.name!r} has not found its neighbour {name!r}"
+            known.discard(key)
+        return f"{node.name!r} has not noticed that a neighbour is gone" if known else None
+
+    def _start(self, node: Node) -> None:
+        now, rng = self.now + node.clock_offset, random.Random(self._rng.getrandbits(64))
+        node.router = Router(node.node_id, node.settings, rng, now, name=node.name, keys=node.keys)
+        node.ip = node.router.ip
+        node.interfaces.clear()
+        self._stirred[node] = self.unconverged[node] = None
+        if self.radio:
+            node.interfaces.add(RADIO)
+            node.router.interface_up(RADIO, now, address=node.link_address)
+        for link in node.links.values():
+            if link.carrier:
+                self._show_carrier(node, link.receiver)
+
+    def _show_carrier(self, first: Node, second: Node) -> None:
+        self._set_interface(first, second.name, True)
+        self._set_interface(second, first.name, True)
+
+    def _set_interface(self, node: Node, interface: str, up: bool) -> None:
+        if self.radio or node.router is None or up == (interface in node.interfaces):
+            return
+        with self.acting(node.name) as (router, now):
+            if up:
+                node.interfaces.add(interface)
+                router.interface_up(interface, now, address=node.link_address)
+            else:
+                node.interfaces.remove(interface)
+                router.interface_down(interface, now)
+
+    def _both(self, a: str, b: str, one_way: bool = False) -> list[Link]:
+        first, second = self.node(a), self.node(b)
+        if b not in first.links:
+            raise InputError(f"{a!r} and {b!r} have no link")
+        return [first.links[b]] if one_way else [first.links[b], second.links[a]]
+
+    def _announce(self, what: str, *names: str) -> None:
+        for observer in self.observers:
+            observer.changed(what, *names)

@@ -1,0 +1,35 @@
+"""A simulated host: one router, its clock and its links."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from ipaddress import IPv6Address
+
+from genroutd.core.outputs import Log, Traced
+from genroutd.core.router import Router
+from genroutd.core.settings import Settings
+from genroutd.sim.links import Link, Queue
+
+RADIO = "radio"  # The one interface of a node on a shared medium.
+RECORDS_KEPT = 100
+
+
+@dataclass(slots=True, eq=False)
+class Node:
+    name: str
+    node_id: int
+    link_address: str
+    settings: Settings
+    keys: Sequence[bytes]
+    ip: IPv6Address = field(init=False)
+    router: Router | None = None  # None while the node is dead.
+    links: dict[str, Link] = field(default_factory=dict)  # Outward, by the peer's name.
+    interfaces: set[str] = field(default_factory=set)  # Those that the router knows to be up.
+    radio_queue: Queue = field(default_factory=Queue)
+    clock_offset: float = 0.0
+    logs: deque[Log] = field(default_factory=lambda: deque(maxlen=RECORDS_KEPT))
+    traces: deque[Traced] = field(default_factory=lambda: deque(maxlen=RECORDS_KEPT))
+
+    deadline: int = 0  # The tick at which the router is next due.
+    alarm: int | None = None  # The tick of the earliest wake-up in the calendar.
+    spins: int = 0

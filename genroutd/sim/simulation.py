@@ -1,0 +1,108 @@
+"""One whole simulation: build the network, let it converge, send packets and report."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from genroutd.core.settings import Settings
+from genroutd.errors import InputError
+from genroutd.sim.build import DEFAULT_LINK, populate
+from genroutd.sim.links import LinkSpec
+from genroutd.sim.network import Network
+from genroutd.sim.playing import play, set_stage
+from genroutd.sim.report import DIGITS, Report, packet_figures, ratio
+from genroutd.sim.state import state_bytes
+from genroutd.sim.survey import Survey
+from genroutd.topology import Map, normalise
+from genroutd.topology.events import Scenario
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+DEFAULT_PAIRS = 1000
+MAX_PAIRS = 1_000_000
+MAX_NODES = 100_000
+NODES_WEIGHED = 200
+
+
+def simulate(
+    graph: "nx.Graph[Any]",
+    settings: Settings | None = None,
+    *,
+    seed: int = 0,
+    pairs: int = DEFAULT_PAIRS,
+    link: LinkSpec = DEFAULT_LINK,
+    radio: bool = False,
+) -> Report:
+    """Start a router on each node of `graph`, wait for convergence, and send test packets.
+
+    `link` gives what an edge's `rate`, `delay_ms`, `loss` and `queue` do not. With `radio`, a node
+    has one transmitter, which all its neighbours hear. The same arguments give the same report.
+    """
+    return run(Network(settings, seed=seed, radio=radio), normalise(graph), pairs, link)
+
+
+def run(
+    network: Network,
+    world: Map | Scenario,
+    pairs: int = DEFAULT_PAIRS,
+    link: LinkSpec = DEFAULT_LINK,
+) -> Report:
+    """Simulate a map or a scenario on the empty `network`, whose observers see it all."""
+    graph = world.graph if isinstance(world, Scenario) else world
+    if not 0 <= pairs <= MAX_PAIRS:
+        raise InputError(f"pairs must be from 0 to {MAX_PAIRS:,}, not {pairs}")
+    if len(graph) > MAX_NODES:
+        raise InputError(f"the simulator takes at most {MAX_NODES:,} nodes, not {len(graph):,}")
+    with _rare_collections():
+        if isinstance(world, Scenario):
+            set_stage(network, world, link)
+        else:
+            populate(network, world, link)
+        convergence_s = network.converge()
+        control_bytes = network.counters["control_bytes"]
+        states = _weigh(network)
+        survey, scenario = Survey(network, network.seed), None
+        if isinstance(world, Scenario):
+            play(network, world, link)
+            scenario = survey.throughout(pairs, world.duration_s)
+        else:
+            survey.at_rest(pairs)
+        packets = survey.records()
+    return Report(
+        scheme=network.settings.scheme,
+        seed=network.seed,
+        nodes=len(graph),
+        links=graph.number_of_edges(),
+        convergence_s=round(convergence_s, DIGITS),
+        control_bytes=control_bytes,
+        link_control_bytes=ratio(control_bytes, graph.number_of_edges()),
+        **states,
+        **packet_figures(packets),
+        scenario=scenario,
+        packets=packets,
+    )
+
+
+def _weigh(network: Network) -> dict[str, Any]:
+    """Return the state of an even sample of the nodes. The worst counts the largest hub too."""
+    living = [node for node in network.nodes.values() if node.router]
+    sample = living[:: -(-len(living) // NODES_WEIGHED) or 1]
+    hubs = sorted(living, key=lambda node: len(node.links))[-1:]
+    sizes = [state_bytes(node.router) for node in sample + hubs if node.router]
+    return {
+        "state_bytes": ratio(sum(sizes[:-1]), len(sample)),
+        "state_worst_bytes": max(sizes, default=None),
+    }
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Routers make many objects and few cycles, so the collector would walk them in vain."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, 50, 100)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)

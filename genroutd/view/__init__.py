@@ -1,0 +1,1 @@
+"""Pictures of a mesh: plots, and the live page. Internal."""

@@ -1,0 +1,69 @@
+"""What every plot shares: colours that colour-blind readers can tell apart, and PNG or SVG."""
+
+import importlib.util
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from genroutd.errors import GenroutdError, InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours. Markers differ too, for print in black and white.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+
+_STYLE: dict[Any, Any] = {
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "grid.alpha": 0.3,
+    "font.size": 9,
+    "image.cmap": "viridis",
+    "legend.frameon": False,
+    "savefig.dpi": 150,
+    "svg.hashsalt": "genroutd",  # The same figure gives the same bytes.
+    "text.parse_math": False,  # A user's name with a $ in it stays text.
+}
+
+
+def check_plot_path(path: str | Path) -> None:
+    """Fail now, and not after a long run, if no plot can be written to `path`."""
+    path = Path(path)
+    if path.suffix.lower() not in (".png", ".svg"):
+        raise InputError(f"{path}: a plot's name must end in .png or .svg")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: no such directory: {path.parent}")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise GenroutdError("plots need matplotlib: pip install 'genroutd[plot]'")
+
+
+@contextmanager
+def plot_file(path: str | Path, size: tuple[float, float] = (7, 4)) -> Iterator["Figure"]:
+    """Give a figure of `size` inches to draw on, and then write it to `path`."""
+    check_plot_path(path)
+    import matplotlib
+    from matplotlib.figure import Figure
+    from matplotlib.rcsetup import cycler
+
+    with matplotlib.rc_context({**_STYLE, "axes.prop_cycle": cycler(color=PALETTE)}):
+        figure = Figure(figsize=size, layout="constrained")
+        yield figure
+        _label_log_axes(figure)
+        svg = Path(path).suffix.lower() == ".svg"
+        figure.savefig(path, metadata={"Date": None} if svg else None)
+
+
+def _label_log_axes(figure: "Figure") -> None:
+    """Use plain numbers, since the usual labels need the maths parser, which is off."""
+    from matplotlib.ticker import FuncFormatter, LogFormatter, LogFormatterMathtext
+
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if isinstance(axis.get_major_formatter(), LogFormatterMathtext):
+                axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            if isinstance(axis.get_minor_formatter(), LogFormatterMathtext):
+                axis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
