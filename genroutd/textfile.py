@@ -20,6 +20,7 @@ _ZEROS = {
     (False, True, False, True): "utf-16-le",
     (True, False, True, False): "utf-16-be",
 }
+_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\xd0\xcf\x11\xe0")
 
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
@@ -45,6 +46,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
 
 def decode(data: bytes, name: str, declared: str = "utf-8") -> str:
     """Decode by the byte-order mark, or else as `declared`. A code page is never guessed."""
+    if data.startswith(_ARCHIVES):
+        raise InputError(f"{name}: a compressed file or a workbook; unpack it, or save it as text")
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     encoding = encoding or _ZEROS.get(tuple(byte == 0 for byte in data[:4]), declared)
     try:

@@ -5,15 +5,21 @@ import statistics
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import networkx as nx
 
 from genroutd.errors import InputError
 from genroutd.topology.attributes import LINK_KEYS, NODE_KEYS, Parser, flatten, is_blank
+from genroutd.units import parse_number
 
-Map: TypeAlias = "nx.Graph[str]"
+if TYPE_CHECKING:
+    Map: TypeAlias = nx.Graph[str]
+else:
+    Map = nx.Graph
 
+FORMAT_VERSION = 1
+MAX_DEPTH = 64
 MAX_LINKS = 1_000_000
 MAX_NODES = 2_000_000
 MAX_NAME = 1_000
@@ -52,6 +58,18 @@ class MapBuilder:
     def repaired(self, what: str, place: str) -> None:
         self._repairs[what] += 1
         self._first.setdefault(what, place)
+
+    def read_header(self, record: Mapping[Any, Any]) -> None:
+        """Take what the file says of the whole map."""
+        header = flatten(record)
+        version = header.get("genroutdformat", FORMAT_VERSION)
+        if str(version).strip() != str(FORMAT_VERSION):
+            raise InputError(
+                f"the map is in format {version!r:.20}, and this genroutd reads format "
+                f"{FORMAT_VERSION}; upgrade genroutd"
+            )
+        if "rangem" in header:
+            self.range_m = parse_number(header["rangem"])
 
     def add_node(self, place: str, identifier: object, record: Mapping[Any, Any]) -> None:
         name = self._name(place, identifier)
@@ -92,8 +110,8 @@ class MapBuilder:
                 graph.add_edge(a, b, **_directed(a, b, values))
         if not graph:
             raise InputError("no nodes and no links")
-        for a, b, quality in graph.edges(data="quality"):
-            if quality and len(quality) == 1:
+        for a, b, link in graph.edges(data=True):
+            if len(quality := link.get("quality", {})) == 1:
                 quality.update(dict.fromkeys((a, b), *quality.values()))
         _project(graph)
         if self.range_m is not None:
@@ -124,8 +142,8 @@ class MapBuilder:
             if key not in keys or is_blank(value):
                 continue
             attribute, parse = keys[key]
-            if attribute == "rate" and value in (0, "0", "0.0"):
-                self.repaired("rates of 0 taken as unknown", place)
+            if attribute == "rate" and str(value).lower() in ("0", "0.0", "inf", "+inf"):
+                self.repaired("rates of 0 or infinity taken as unknown", place)
                 continue
             try:
                 values.setdefault(attribute, parse(value))
@@ -199,10 +217,16 @@ def normalise(graph: "nx.Graph[Any]") -> Map:
     for a, b, record in graph.edges(data=True):
         builder.add_link(f"link {a!r} to {b!r}", str(a), str(b), link_record(a, b, record))
     tidy = builder.finish(str(graph.name))
-    for a, b, ways in graph.edges(data="loss_from"):
-        if ways and a != b:
+    for a, b, record in graph.edges(data=True):
+        if (ways := record.get("loss_from")) and a != b:
             tidy.edges[node_name(str(a)), node_name(str(b))]["loss_from"] = dict(ways)
     return tidy
+
+
+def header_record(graph: Map) -> dict[str, Any]:
+    """Return what a file says of the whole map."""
+    reach = {"range_m": graph.graph["range_m"]} if "range_m" in graph.graph else {}
+    return {"genroutd_format": FORMAT_VERSION, **reach}
 
 
 def link_record(a: object, b: object, link: Mapping[str, Any]) -> dict[str, Any]:

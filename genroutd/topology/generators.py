@@ -3,7 +3,7 @@
 import math
 import random
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import networkx as nx
 import numpy as np
@@ -25,7 +25,7 @@ USAGE = {
 }
 
 
-def _placed(points: Iterable[tuple[float, float]], links: Iterable[tuple[int, int]]) -> Map:
+def _placed(points: Iterable[Sequence[float]], links: Iterable[tuple[int, int]]) -> Map:
     graph: Map = nx.Graph()
     for index, (x, y) in enumerate(points):
         graph.add_node(str(index), x=round(x, 2), y=round(y, 2))

@@ -205,7 +205,7 @@ class Timeline:
     def _reshape(self, link: Pair) -> None:
         self._declare(link)
         shape = self.full_graph.edges[link] | self._degraded[link]
-        self._emit(LinkChange(self.now, *link, **{key: shape.get(key) for key in SHAPE}))
+        self._emit(LinkChange(self.now, link[0], link[1], *map(shape.get, SHAPE)))
 
     def _emit(self, event: Event) -> None:
         if len(self.events) == MAX_EVENTS:

@@ -5,15 +5,14 @@ from typing import Any
 
 from genroutd.errors import InputError
 from genroutd.topology.attributes import flatten
-from genroutd.topology.builder import Map, MapBuilder, link_record
-from genroutd.units import parse_number
-
-FORMAT_VERSION = 1
+from genroutd.topology.builder import Map, MapBuilder, header_record, link_record
 
 
 def read(text: str, builder: MapBuilder) -> None:
     document = _graph_in(_parse(text))
-    _read_header(document, builder)
+    if isinstance(header := document.get("graph"), dict):
+        builder.read_header(header)
+    builder.directed = document.get("directed") is True
     if document.get("links") and document.get("edges"):
         raise InputError("both 'links' and 'edges' are given; keep one")
     links_key = "edges" if document.get("edges") else "links"
@@ -72,19 +71,6 @@ def _graph_in(value: Any) -> dict[str, Any]:
     return document
 
 
-def _read_header(document: dict[str, Any], builder: MapBuilder) -> None:
-    header = flatten(document["graph"]) if isinstance(document.get("graph"), dict) else {}
-    version = header.get("genroutdformat", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"map format {version!r:.20} is not known to this genroutd, which reads format "
-            f"{FORMAT_VERSION}; upgrade genroutd"
-        )
-    builder.directed = document.get("directed") is True
-    if "rangem" in header:
-        builder.range_m = parse_number(header["rangem"])
-
-
 def _entries(document: dict[str, Any], key: str) -> list[tuple[str, Any]]:
     entries = document.get(key) or []
     if key == "nodes" and isinstance(entries, dict):
@@ -98,11 +84,8 @@ def _entries(document: dict[str, Any], key: str) -> list[tuple[str, Any]]:
 
 
 def write(graph: Map) -> str:
-    header: dict[str, Any] = {"genroutd_format": FORMAT_VERSION}
-    if "range_m" in graph.graph:
-        header["range_m"] = graph.graph["range_m"]
     return _dump(
-        {"directed": False, "multigraph": False, "graph": header},
+        {"directed": False, "multigraph": False, "graph": header_record(graph)},
         [{"id": name, **node} for name, node in graph.nodes(data=True)],
         [
             {"source": a, "target": b, **link_record(a, b, link)}
