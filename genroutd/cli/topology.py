@@ -1,9 +1,14 @@
 """`genroutd topology`: describe and convert maps."""
 
+import argparse
 import sys
 
-from genroutd.cli.output import printable
-from genroutd.topology import Map, load
+from genroutd.cli.output import add_json_flag, print_json, print_table, printable
+from genroutd.topology import Map, load, quality_as_loss
+from genroutd.topology.formats import FORMATS
+from genroutd.topology.saving import format_of, render, write_text
+from genroutd.topology.summary import summarise
+from genroutd.units import format_rate
 
 TOPOLOGY_HELP = (
     "a map file, a bundled map such as demo, or a generator: "
@@ -15,5 +20,75 @@ def load_map(spec: str, seed: int = 0) -> Map:
     """Load a map, and warn of what was repaired."""
     graph = load(spec, seed=seed)
     for repair in graph.graph["repairs"]:
-        print(printable(f"genroutd: warning: {spec}: {repair}"), file=sys.stderr)
+        _warn(f"{spec}: {repair}")
     return graph
+
+
+def add_map_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("topology", metavar="TOPOLOGY", help=TOPOLOGY_HELP)
+    parser.add_argument("--seed", type=int, default=0, help="seed of all randomness (default: 0)")
+
+
+def write_output(path: str, text: str) -> None:
+    if path == "-":
+        sys.stdout.write(text)
+    else:
+        write_text(path, text)
+
+
+def add_topology(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+
+    summary = "count a map's nodes, links and components, and say what was repaired"
+    info = actions.add_parser("info", help=summary, description=summary)
+    add_map_arguments(info)
+    add_json_flag(info)
+    info.set_defaults(handler=_info)
+
+    summary = "write a map, tidied, in another format"
+    convert = actions.add_parser("convert", help=summary, description=summary)
+    add_map_arguments(convert)
+    convert.add_argument("output", metavar="OUTPUT", help="the file to write, or - to print")
+    convert.add_argument(
+        "--format", choices=FORMATS, type=str.lower, help="default: by OUTPUT's suffix; json for -"
+    )
+    convert.add_argument(
+        "--quality-as-loss", action="store_true", help="replace each link's quality by a loss"
+    )
+    convert.set_defaults(handler=_convert)
+
+
+def _warn(text: str) -> None:
+    print(printable(f"genroutd: warning: {text}"), file=sys.stderr)
+
+
+def _info(arguments: argparse.Namespace) -> None:
+    info = summarise(load_map(arguments.topology, arguments.seed))
+    if arguments.json:
+        print_json(info)
+        return
+    rows = [(key, info[key]) for key in ("nodes", "links", "components")]
+    if info["components"] > 1:
+        rows += [("largest component", info["largest_component"])]
+        rows += [("isolated nodes", info["isolated_nodes"])]
+    rows += [
+        ("degree", f"mean {info['mean_degree']:.2f}, most {info['max_degree']}"),
+        ("width", f"{'' if info['width_exact'] else 'at least '}{info['width_hops']} hops"),
+        ("nodes with a position", info["placed_nodes"]),
+    ]
+    for key, figures in info["attributes"].items():
+        show = format_rate if key == "rate_bps" else "{:.4g}".format
+        spread = f"{show(figures['min'])} to {show(figures['max'])}"
+        rows.append((key.removesuffix("_bps"), f"{spread}, on {figures['links']} links"))
+    print_table(rows)
+
+
+def _convert(arguments: argparse.Namespace) -> None:
+    format_name = format_of(arguments.output, arguments.format)
+    graph = load_map(arguments.topology, arguments.seed)
+    text, dropped = render(
+        quality_as_loss(graph) if arguments.quality_as_loss else graph, format_name
+    )
+    if dropped := [key for key in dropped if key != "loss_from"]:
+        _warn(f"{format_name} has no place for {', '.join(dropped)}")
+    write_output(arguments.output, text)

@@ -111,14 +111,14 @@ def is_blank(value: object) -> bool:
 
 
 def quality_as_loss(graph: "Map") -> "Map":
-    """Return a copy of `graph` in which links lose what their quality says that they lose.
+    """Return a copy of `graph` in which each link's quality has become its loss.
 
     `loss_from` has each sender's loss. `loss` is the one figure that, taken both ways, loses as
     many round trips.
     """
     lossy = graph.copy()
     for a, b, link in lossy.edges(data=True):
-        if quality := link.get("quality"):
+        if quality := link.pop("quality", None):
             kept = 1 - link.get("loss", 0.0)
             link["loss_from"] = {end: 1 - kept * quality[end] for end in (a, b)}
             link["loss"] = 1 - kept * math.sqrt(quality[a] * quality[b])

@@ -71,6 +71,9 @@ class MapBuilder:
         if "rangem" in header:
             self.range_m = parse_number(header["rangem"])
 
+    def has_node(self, name: str) -> bool:
+        return name in self._nodes
+
     def add_node(self, place: str, identifier: object, record: Mapping[Any, Any]) -> None:
         name = self._name(place, identifier)
         flat = flatten(record)
@@ -81,7 +84,7 @@ class MapBuilder:
         values = self._values(place, flat, NODE_KEYS, needed=False)
         if name in self._nodes and self.declares_nodes:
             self.repaired("repeated ids merged", f"{place}, {name!r}")
-        self._nodes[name] = values | self._nodes.get(name, {})
+        self._nodes.setdefault(name, {}).update(values)
         if len(self._nodes) > MAX_NODES:
             raise InputError(f"{place}: more than the limit of {MAX_NODES:,} nodes")
         if isinstance(aliases := flat.get("localaddresses"), list):

@@ -1,0 +1,229 @@
+"""CSV and plain edge lists: one link a row, with or without a header."""
+
+import ast
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+from genroutd.errors import InputError
+from genroutd.topology.attributes import LINK_KEYS, fold
+from genroutd.topology.builder import Map, MapBuilder, link_record
+
+_ENDS = (
+    ("source", "target"),
+    ("source", "destination"),
+    ("source", "dest"),
+    ("from", "to"),
+    ("src", "dst"),
+    ("src", "dest"),
+    ("node1", "node2"),
+    ("nodea", "nodeb"),
+    ("sourceid", "targetid"),
+    ("sourcenode", "targetnode"),
+    ("fromnode", "tonode"),
+    ("fromnodeid", "tonodeid"),
+)
+_DELIMITERS = "\t;,| "
+_HEAD_ROWS = 50  # A header, and the rows that show the delimiter, are looked for in these.
+_MAX_LINE = 100_000
+_FORMULA = re.compile(r"'*[-=+@]")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9])")
+_QUOTED = re.compile(r'"[^"]*"')
+_DICTIONARY = re.compile(r"\{(?:['\"].*)?\}$")
+_ARROWS = frozenset({"-", "--", "->", "<->"})
+
+Row = tuple[int, list[str]]  # A line number and its cells.
+
+
+def read(text: str, builder: MapBuilder) -> None:
+    builder.declares_nodes = False
+    delimiter = _delimiter(text)
+    rows = _rows(text, delimiter)
+    head = list(itertools.islice(rows, _HEAD_ROWS))
+    for index, (line, cells) in enumerate(head):
+        if ends := _ends(cells):
+            for title_line, _ in head[:index]:
+                builder.repaired("rows above the header skipped", f"line {title_line}")
+            body = itertools.chain(head[index + 1 :], rows)
+            _read_table((line, cells), ends, body, delimiter, builder)
+            return
+    if _starts_with_captions(head):
+        builder.repaired("an unknown header skipped", f"line {head.pop(0)[0]}")
+    _read_pairs(itertools.chain(head, rows), delimiter, builder)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Yield every line, with comments and Excel's `sep=` as blank ones."""
+    for number, match in enumerate(re.finditer(r"[^\n]+\n?|\n", text), 1):
+        line = match[0]
+        if len(line) > _MAX_LINE:
+            raise InputError(f"line {number}: longer than the limit of {_MAX_LINE:,} characters")
+        skip = line.lstrip().startswith(("#", "%", "//")) or (number == 1 and line[:4] == "sep=")
+        yield "\n" if skip else line
+
+
+def _delimiter(text: str) -> str:
+    if declared := re.match(r'sep=([^\n"])\n', text):
+        return declared[1]
+    head = list(itertools.islice((s.strip() for s in _lines(text) if s.strip()), _HEAD_ROWS))
+    for line, delimiter in itertools.product(head, _DELIMITERS):
+        if _ends(line.split(delimiter)) and (delimiter != " " or "," not in line):
+            return delimiter
+    bare = [_DICTIONARY.sub("", _QUOTED.sub("q", line)).partition(" #")[0] for line in head]
+    if any("\t" in line for line in bare) and not all("\t" in line for line in bare):
+        bare = [line.replace("\t", " ") for line in bare]
+    for delimiter in _DELIMITERS:
+        if 2 * sum(delimiter in line for line in bare) > len(bare):
+            return delimiter
+    return next((mark for mark in _DELIMITERS if any(mark in line for line in bare)), " ")
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    lines = _lines(text)
+    if delimiter == " ":
+        lines = (" ".join(line.split()) if '"' not in line else line.strip() for line in lines)
+    else:
+        # The csv module takes a space after a closing quote as a mistake.
+        padding = re.compile(rf'" ++(?={re.escape(delimiter)}|$)')
+        lines = (padding.sub('"', line) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {line}: bad quoting: {error}") from None
+
+
+def _ends(cells: list[str]) -> tuple[int, int] | None:
+    """Return the columns of a link's two ends, if `cells` is a header."""
+    keys = [fold(cell) for cell in cells]
+    for source, target in _ENDS:
+        if source in keys and target in keys:
+            return keys.index(source), keys.index(target)
+    if any(key in LINK_KEYS for key in keys[2:]) and not any(k in LINK_KEYS for k in keys[:2]):
+        return 0, 1
+    return None
+
+
+def _starts_with_captions(head: list[Row]) -> bool:
+    """Tell whether words stand above rows in which every node is a number."""
+    numbered = [[cell.isdecimal() for cell in cells[:2]] for _, cells in head]
+    return len(head) > 2 and not any(numbered[0]) and all(map(all, numbered[1:]))
+
+
+def _read_table(
+    header: Row, ends: tuple[int, int], rows: Iterator[Row], delimiter: str, builder: MapBuilder
+) -> None:
+    header_line, captions = header
+    keys = [fold(caption) for caption in captions]
+    for index, key in enumerate(keys):
+        if key in LINK_KEYS or index in ends:
+            if keys.count(key) > 1:
+                raise InputError(f"line {header_line}: two columns are named {captions[index]!r}")
+        elif key:
+            builder.repaired("unknown columns ignored", f"line {header_line}, {captions[index]!r}")
+    for line, cells in rows:
+        place = f"line {line}"
+        if cells == captions:
+            builder.repaired("repeated headers skipped", place)
+            continue
+        if len(cells) > len(keys):
+            raise InputError(f"{place}: {len(cells)} cells, but the header has {len(keys)}")
+        cells += [""] * (len(keys) - len(cells))
+        record = {
+            key: _decimal(cell, place) if delimiter == ";" else cell
+            for key, cell in zip(keys, cells, strict=True)
+            if cell and key in LINK_KEYS
+        }
+        a, b = (_unguarded(cells[end]) for end in ends)
+        if a and not b and not record:
+            _add_alone(builder, place, a)
+        elif a and b:
+            builder.add_link(place, a, b, record)
+        else:
+            raise InputError(f"{place}: a link needs both of its ends")
+
+
+def _decimal(cell: str, place: str) -> str:
+    """Semicolons come from places that write 0,5 for a half, and may write 1.000 for a thousand."""
+    if _GROUPED.match(cell):
+        raise InputError(f"{place}: {cell!r} is ambiguous; drop the separator or add a decimal")
+    return cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell else cell
+
+
+def _read_pairs(rows: Iterator[Row], delimiter: str, builder: MapBuilder) -> None:
+    first: Row | None = None
+    for line, cells in rows:
+        place, record = f"line {line}", {}
+        if len(cells) > 2 and cells[1] in _ARROWS:
+            del cells[1]
+        if len(cells) > 2 and cells[2].startswith("{"):
+            cells, record = cells[:2], _dictionary(delimiter.join(cells[2:]), place)
+        cells[2:] = itertools.takewhile(lambda cell: not cell.startswith("#"), cells[2:])
+        if len(cells) == 1:
+            _add_alone(builder, place, _unguarded(cells[0]))
+            continue
+        first = first or (line, cells)
+        if len(cells) != len(first[1]):
+            raise InputError(
+                f"{place}: {len(cells)} cells, but line {first[0]} has {len(first[1])}; "
+                "an edge list has one link a row, with quotes round names that have spaces"
+            )
+        if len(cells) > 2:
+            if delimiter == " " and not all(re.match(r"[-+.0-9]", cell) for cell in cells[2:]):
+                raise InputError(f"{place}: more than two names; quote names that have spaces")
+            builder.repaired("rows with cells that no header names, which were ignored", place)
+        builder.add_link(place, _unguarded(cells[0]), _unguarded(cells[1]), record)
+
+
+def _add_alone(builder: MapBuilder, place: str, name: str) -> None:
+    builder.repaired("rows with one name taken as a node", f"{place}, {name!r:.60}")
+    builder.add_node(place, name, {})
+
+
+def _dictionary(text: str, place: str) -> dict[object, object]:
+    """Read the attributes that networkx's `write_edgelist` puts after a link."""
+    try:
+        record = ast.literal_eval(text)
+    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+        record = None
+    if not isinstance(record, dict):
+        raise InputError(f"{place}: cannot read the attributes {text!r:.60}")
+    return record
+
+
+def _guarded(name: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return "'" + name if _FORMULA.match(name) else name
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
+
+
+def write_csv(graph: Map) -> str:
+    records = [(a, b, link_record(a, b, link)) for a, b, link in graph.edges(data=True)]
+    keys = list(dict.fromkeys(key for _, _, record in records for key in record))
+    output = io.StringIO()
+    output.write(",".join(["source", "target", *keys]) + "\n")
+    writer = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows([_guarded(a), _guarded(b), *map(record.get, keys)] for a, b, record in records)
+    writer.writerows([_guarded(name)] for name in graph if not graph[name])
+    return output.getvalue()
+
+
+def write(graph: Map) -> str:
+    def cell(name: str) -> str:
+        plain = re.fullmatch(r"\w[\w.:/-]*", name)
+        return name if plain else '"' + _guarded(name).replace('"', '""') + '"'
+
+    lines = [f"{cell(a)} {cell(b)}\n" for a, b in graph.edges]
+    return "".join(lines + [f"{cell(name)}\n" for name in graph if not graph[name]])
