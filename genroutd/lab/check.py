@@ -1,0 +1,141 @@
+"""Sending real packets between pairs of nodes, and judging the ways that they took."""
+
+import bisect
+import functools
+import itertools
+import random
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import networkx as nx
+
+from genroutd.errors import GenroutdError
+from genroutd.lab.ping import HOP_LIMIT, Pinger
+from genroutd.lab.waiting import Progress, map_bounded, no_progress
+
+if TYPE_CHECKING:
+    from genroutd.lab.testbed import Lab
+
+AT_ONCE = 16
+PING_TIMEOUT_S = 3
+MAX_FAILURES_LISTED = 100
+
+
+class Outcome(NamedTuple):
+    """What became of one packet. What the method cannot see is None."""
+
+    source: str
+    target: str
+    error: str | None = None
+    hops: int | None = None
+    greedy: bool | None = None
+    looped: bool | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """`delivered` and `delivered_greedy` are shares of `pairs`. `stretch` is a mean, in hops."""
+
+    method: str
+    pairs: int
+    delivered: float
+    delivered_greedy: float | None
+    stretch: float | None
+    stretch_max: float | None
+    loops: int | None
+    failures: list[dict[str, str]]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures and not self.loops
+
+
+def choose_pairs(graph: "nx.Graph[str]", most: int | None, seed: int) -> list[tuple[str, str]]:
+    """Return all the ordered pairs within components, or a sample, in a random order."""
+    components = sorted(sorted(component) for component in nx.connected_components(graph))
+    starts = [0, *itertools.accumulate(len(c) * (len(c) - 1) for c in components)]
+    count = starts[-1] if most is None else min(most, starts[-1])
+    pairs = []
+    for number in random.Random(seed).sample(range(starts[-1]), count):
+        place = bisect.bisect_right(starts, number) - 1
+        names = components[place]
+        source, target = divmod(number - starts[place], len(names) - 1)
+        pairs.append((names[source], names[target + (target >= source)]))
+    return pairs
+
+
+async def check(
+    lab: "Lab",
+    pairs: int | None = None,
+    *,
+    by_ping: bool = False,
+    seed: int = 0,
+    progress: Progress = no_progress,
+) -> Report:
+    """Send a packet between each connected pair of running nodes, or `pairs` of them."""
+    graph = lab.graph()
+    if not graph:
+        raise GenroutdError(f"no router is running in testbed {lab.name}")
+    chosen = choose_pairs(graph, pairs, seed)
+    by_ping = by_ping or lab.router is not None
+    names = {lab.ip(name): name for name in graph}
+    done = itertools.count(1)
+
+    with Pinger(lab) as pinger:
+
+        async def send(pair: tuple[str, str]) -> Outcome:
+            outcome = await (_ping(pinger, *pair) if by_ping else _trace(lab, names, *pair))
+            progress("sending packets", next(done), len(chosen))
+            return outcome
+
+        outcomes = await map_bounded(send, chosen, AT_ONCE)
+    return summarise(graph, outcomes, "ping" if by_ping else "trace")
+
+
+async def _ping(pinger: Pinger, source: str, target: str) -> Outcome:
+    echo = await pinger.ping(source, target, PING_TIMEOUT_S)
+    if echo is None:
+        return Outcome(source, target, error="no reply")
+    return Outcome(source, target, hops=HOP_LIMIT - echo.hop_limit + 1)
+
+
+async def _trace(lab: "Lab", names: dict[str, str], source: str, target: str) -> Outcome:
+    try:
+        path = (await lab.ask(source, "trace", ip=lab.ip(target)))["path"]
+    except GenroutdError as error:
+        return Outcome(source, target, error=str(error))
+    if names.get(path[-1]["ip"]) != target:
+        return Outcome(source, target, error=f"ended at {path[-1]['ip']}")
+    # At a dead end a packet may go back through a node, but by another kind of step.
+    steps = [(hop["ip"], "greedy" if hop["step"] == "source" else hop["step"]) for hop in path]
+    greedy = all(step == "greedy" for _, step in steps)
+    return Outcome(source, target, None, len(path) - 1, greedy, len(set(steps)) < len(steps))
+
+
+def summarise(graph: "nx.Graph[str]", outcomes: Sequence[Outcome], method: str) -> Report:
+    distances = functools.cache(lambda source: nx.single_source_shortest_path_length(graph, source))
+    arrived = [outcome for outcome in outcomes if outcome.error is None]
+    stretches = [o.hops / distances(o.source)[o.target] for o in arrived if o.hops]
+    if method == "ping" and min(stretches, default=1) < 1:
+        stretches = []  # The router is an overlay, whose hops leave the hop limit alone.
+    failed = (outcome for outcome in outcomes if outcome.error is not None)
+    traced = method == "trace"
+
+    def share(count: int) -> float:
+        return count / len(outcomes) if outcomes else 1.0
+
+    return Report(
+        method=method,
+        pairs=len(outcomes),
+        delivered=share(len(arrived)),
+        delivered_greedy=share(sum(bool(o.greedy) for o in arrived)) if traced else None,
+        stretch=statistics.fmean(stretches) if stretches else None,
+        stretch_max=max(stretches, default=None),
+        loops=sum(bool(o.looped) for o in arrived) if traced else None,
+        failures=[
+            {"source": o.source, "target": o.target, "error": str(o.error)}
+            for o in itertools.islice(failed, MAX_FAILURES_LISTED)
+        ],
+    )

@@ -1,0 +1,25 @@
+"""What holds for every test."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+INTEGRATION = Path(__file__).parent / "integration"
+
+# The same examples on every run, and no verdict that depends on the machine's speed.
+settings.register_profile("genroutd", derandomize=True, deadline=None, database=None)
+settings.load_profile("genroutd")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """In CI, a skipped integration test is a failure."""
+    report = yield
+    in_ci = os.environ.get("CI", "").lower() not in ("", "0", "false")
+    skipped = report.skipped and not hasattr(report, "wasxfail")
+    if in_ci and skipped and item.path.is_relative_to(INTEGRATION):
+        report.outcome = "failed"
+        report.longrepr = f"CI must run every integration test. {report.longrepr[2]}"
+    return report

@@ -1,0 +1,61 @@
+"""Fixtures that run real daemons in network namespaces."""
+
+import os
+import secrets
+
+import networkx as nx
+import pytest
+
+from genroutd.lab import LabOptions, launcher, linux
+from genroutd.topology import load
+from tests.integration.mesh import Mesh
+
+
+@pytest.fixture
+def lab_name():
+    """A name that no other run uses. Whatever a test leaves under it is removed."""
+    if not (linux.is_privileged() and os.access("/dev/net/tun", os.W_OK)):
+        pytest.skip("needs root and /dev/net/tun: run scripts/test with sudo or --container")
+    name = f"test-{secrets.token_hex(4)}"
+    yield name
+    launcher.remove(name)
+
+
+@pytest.fixture(params=["kernel", "python"])
+def kernel_path(request):
+    """Run the test twice: with transit in the kernel, and without."""
+    return request.param == "kernel"
+
+
+@pytest.fixture
+async def up(request, lab_name):
+    """Return a function that builds a `Mesh` from a map's name, a graph or a list of links."""
+    meshes = []
+    common = {}
+    if "kernel_path" in request.fixturenames:
+        common["GENROUTD_KERNEL_PATH"] = str(int(request.getfixturevalue("kernel_path")))
+
+    async def build(topology, *, scheme=None, settings=(), environment=(), wait=True, **options):
+        graph = load(str(topology)) if isinstance(topology, str | os.PathLike) else topology
+        mesh = await Mesh.up(
+            nx.Graph(graph),
+            LabOptions(
+                name=f"{lab_name}-{len(meshes)}",
+                settings=dict(settings) | ({"scheme": scheme} if scheme else {}),
+                environment=common | dict(environment),
+                **options,
+            ),
+        )
+        meshes.append(mesh)
+        if wait:
+            await mesh.converged(timeout=60)
+        return mesh
+
+    yield build
+    logs = {(mesh.name, name): mesh.log(name) for mesh in meshes for name in mesh.nodes}
+    for mesh in meshes:
+        await mesh.down()
+    for (_, name), log in logs.items():
+        print(f"--- log of {name!r}\n{log[-2000:]}")  # pytest shows it if the test failed.
+    for (_, name), log in logs.items():
+        assert "Traceback" not in log, f"node {name!r}:\n{log[log.find('Traceback') :][:4000]}"
