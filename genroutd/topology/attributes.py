@@ -49,6 +49,7 @@ def _link_keys() -> dict[str, tuple[str, Parser]]:
         "linkquality": ("target_tq", parse_loss),  # OLSR: how well the source hears the target.
         "neighborlinkquality": ("source_tq", parse_loss),
         "quality": ("quality", parse_loss),
+        "similarity": ("similarity", parse_number),  # A distance graph.
         "tq": ("quality", parse_loss),
     }
     for word in ("rate", "bandwidth", "capacity", "speed", "bitrate", "datarate"):

@@ -24,6 +24,10 @@ MAX_LINKS = 1_000_000
 MAX_NODES = 2_000_000
 MAX_NAME = 1_000
 EARTH_RADIUS_M = 6_371_000
+LOW_RATE = 1000
+
+# What pasting from a web page or a spreadsheet leaves in a name, unseen.
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff")
 
 
 def node_name(value: object) -> str:
@@ -34,7 +38,7 @@ def node_name(value: object) -> str:
         raise InputError(f"a node's id must be text or a number, not {value!r:.60}")
     name = str(value).strip()
     if not name.isascii():
-        name = unicodedata.normalize("NFC", name)
+        name = unicodedata.normalize("NFC", name).translate(_INVISIBLE).strip()
         if any(unicodedata.category(character) == "Cs" for character in name):
             raise InputError(f"the id {name!r:.60} is not valid Unicode")
     if not 0 < len(name) <= MAX_NAME:
@@ -63,7 +67,7 @@ class MapBuilder:
         """Take what the file says of the whole map."""
         header = flatten(record)
         version = header.get("genroutdformat", FORMAT_VERSION)
-        if str(version).strip() != str(FORMAT_VERSION):
+        if str(version).strip().removesuffix(".0") != str(FORMAT_VERSION):
             raise InputError(
                 f"the map is in format {version!r:.20}, and this genroutd reads format "
                 f"{FORMAT_VERSION}; upgrade genroutd"
@@ -96,6 +100,8 @@ class MapBuilder:
         if len(self._links) == MAX_LINKS:
             raise InputError(f"{place}: more than the limit of {MAX_LINKS:,} links")
         values = self._values(place, flatten(record), LINK_KEYS, needed=True) if record else {}
+        if values.get("rate", math.inf) <= LOW_RATE:
+            self.repaired("rates of 1 kbit/s or less, which may lack a unit such as mbit", place)
         self._links.append((place, self._name(place, a), self._name(place, b), values))
 
     def finish(self, name: str) -> Map:
@@ -116,6 +122,8 @@ class MapBuilder:
         for a, b, link in graph.edges(data=True):
             if len(quality := link.get("quality", {})) == 1:
                 quality.update(dict.fromkeys((a, b), *quality.values()))
+        if not self.declares_nodes:
+            self._note_near_names(graph)
         _project(graph)
         if self.range_m is not None:
             graph.graph["range_m"] = self.range_m
@@ -124,6 +132,12 @@ class MapBuilder:
             for what, count in self._repairs.items()
         ]
         return graph
+
+    def _note_near_names(self, graph: Map) -> None:
+        spellings: dict[str, str] = {}
+        for name in graph:
+            if (first := spellings.setdefault(name.casefold(), name)) != name:
+                self.repaired("names that differ only in case kept apart", f"{first!r}, {name!r}")
 
     def _name(self, place: str, identifier: object) -> str:
         try:
@@ -142,7 +156,11 @@ class MapBuilder:
         """Read the known keys. A bad value that results would rest on is refused."""
         values: dict[str, Any] = {}
         for key, value in flat.items():
-            if key not in keys or is_blank(value):
+            if key not in keys or value is None or value == "":
+                continue
+            if is_blank(value):
+                if needed:
+                    self.repaired("figures such as n/a taken as unknown", place)
                 continue
             attribute, parse = keys[key]
             if attribute == "rate" and str(value).lower() in ("0", "0.0", "inf", "+inf"):

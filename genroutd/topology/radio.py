@@ -1,5 +1,7 @@
 """Which nodes hear each other, given their positions and a range."""
 
+import bisect
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,3 +27,16 @@ def pairs_in_range(points: Points, range_m: float) -> list[tuple[int, int]]:
         if len(pairs) > MAX_LINKS:
             raise InputError(f"more than the limit of {MAX_LINKS:,} links are in range")
     return sorted(pairs)
+
+
+def range_for_links(points: Points, links: int) -> float:
+    """Return the least range, to the millimetre, that puts `links` pairs in range."""
+    if links > len(points) * (len(points) - 1) // 2:
+        raise InputError(f"{len(points)} nodes cannot have {links} links")
+    high = 1
+    while len(pairs_in_range(points, high / 1000)) < links:
+        high *= 2
+    millimetres = bisect.bisect_left(
+        range(high + 1), links, 1, key=lambda reach: len(pairs_in_range(points, reach / 1000))
+    )
+    return millimetres / 1000

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import networkx as nx
+import numpy as np
 
 from genroutd.errors import InputError
 from genroutd.textfile import read_text
@@ -17,14 +18,14 @@ from genroutd.topology.builder import Map, node_name
 from genroutd.topology.events import Scenario
 from genroutd.topology.loading import bundled, load
 from genroutd.topology.ns2 import read_trace
-from genroutd.topology.radio import Points
+from genroutd.topology.radio import Points, range_for_links
 from genroutd.topology.table import Table, text, within
 from genroutd.topology.timeline import Timeline
 from genroutd.units import parse_number, parse_seconds
 
 FORMAT_VERSION = 1
 MAX_BYTES = 10_000_000
-MAX_MOBILE_NODES = 100_000
+MAX_COUNT = 100_000
 TAIL_S = 10.0  # How long a scenario with no duration runs after its last event.
 
 _MODELS = {
@@ -55,7 +56,7 @@ def _read(top: Table, file: Path, graph: Map | None, seed: int) -> Scenario:
     top.need("version", _check_version)
     top.allow(("version", "topology", "duration_s", "link", "radio", "mobility", "event"))
     radio, link, events = top.table("radio"), top.table("link"), top.tables("event")
-    radio.allow(("range_m",))
+    radio.allow(("range_m", "links"))
     link.allow(SHAPE)
     actions = [action for event in events for action in read_actions(event)]
     if graph is None and "topology" in top:
@@ -63,11 +64,9 @@ def _read(top: Table, file: Path, graph: Map | None, seed: int) -> Scenario:
     if graph is None and "mobility" not in top:
         raise top.error("topology", "is missing; name a map here or on the command line")
     graph = nx.Graph(name=file.stem, repairs=[]) if graph is None else graph.copy()
-    range_m = radio.get("range_m", _metres)
     duration_s = top.get("duration_s", seconds)
 
     if "mobility" in top:
-        range_m = range_m or graph.graph.get("range_m") or radio.need("range_m", _metres)
         tracks, times, duration_s = _movement(top, file, graph, random.Random(seed))
         for name, track in tracks.items():
             graph.add_node(name, x=track[0][1], y=track[0][2])
@@ -81,6 +80,7 @@ def _read(top: Table, file: Path, graph: Map | None, seed: int) -> Scenario:
 
     on_radio = "radio" in top or "mobility" in top
     joining = {e.need("node", node_name) for e in events if _action(e) == "join"}
+    range_m = _range(radio, graph, needed="mobility" in top)
     timeline = Timeline(
         graph, late=joining & set(graph), radio=on_radio, range_m=range_m, shape=read_shape(link)
     )
@@ -101,6 +101,24 @@ def _check_version(version: object) -> None:
         raise InputError(f"is newer than this genroutd, which reads {FORMAT_VERSION}; upgrade")
     if type(version) is not int or version != FORMAT_VERSION:
         raise InputError(f"must be {FORMAT_VERSION}")
+
+
+def _range(radio: Table, graph: Map, *, needed: bool) -> float | None:
+    if "links" in radio:
+        points = [(node["x"], node["y"]) for _, node in graph.nodes(data=True) if "x" in node]
+        if "range_m" in radio:
+            raise radio.error("links", "cannot go with range_m")
+        return radio.need("links", lambda links: range_for_links(np.array(points), _count(links)))
+    if "range_m" in radio or (needed and "range_m" not in graph.graph):
+        return radio.need("range_m", _metres)
+    return float(graph.graph["range_m"]) if needed else None
+
+
+def _count(value: object) -> int:
+    number = within(parse_number, 1, MAX_COUNT)(value)
+    if not number.is_integer():
+        raise InputError(f"must be a whole number, not {value!r}")
+    return int(number)
 
 
 def _action(event: Table) -> str:
@@ -163,10 +181,7 @@ def _starts(
     table: Table, graph: Map, area: mobility.Area, rng: random.Random
 ) -> dict[str, mobility.Point]:
     if not graph:
-        count = table.need("nodes", within(parse_number, 1, MAX_MOBILE_NODES))
-        if not count.is_integer():
-            raise table.error("nodes", "must be a whole number")
-        return {str(index): area.random_point(rng) for index in range(int(count))}
+        return {str(index): area.random_point(rng) for index in range(table.need("nodes", _count))}
     starts = {
         name: (node["x"], node["y"]) if "x" in node else area.random_point(rng)
         for name, node in graph.nodes(data=True)

@@ -33,6 +33,7 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9])")
 _QUOTED = re.compile(r'"[^"]*"')
 _DICTIONARY = re.compile(r"\{(?:['\"].*)?\}$")
 _ARROWS = frozenset({"-", "--", "->", "<->"})
+_TWO_ENDS = "a row needs two nodes; start a title with #, and link a lone node to itself"
 
 Row = tuple[int, list[str]]  # A line number and its cells.
 
@@ -49,8 +50,14 @@ def read(text: str, builder: MapBuilder) -> None:
             body = itertools.chain(head[index + 1 :], rows)
             _read_table((line, cells), ends, body, delimiter, builder)
             return
+    if head and any(fold(cell) in LINK_KEYS for cell in head[0][1]):
+        raise InputError(f"line {head[0][0]}: this header needs the columns source and target")
     if _starts_with_captions(head):
         builder.repaired("an unknown header skipped", f"line {head.pop(0)[0]}")
+    elif _starts_with_strangers(head, text):
+        builder.repaired(
+            "a row that may be a header or a title read as a link", f"line {head[0][0]}"
+        )
     _read_pairs(itertools.chain(head, rows), delimiter, builder)
 
 
@@ -119,6 +126,13 @@ def _starts_with_captions(head: list[Row]) -> bool:
     return len(head) > 2 and not any(numbered[0]) and all(map(all, numbered[1:]))
 
 
+def _starts_with_strangers(head: list[Row], text: str) -> bool:
+    """Tell whether the first row's names are words that come nowhere else."""
+    names = head[0][1][:2] if len(head) > 2 else []
+    again = (len(re.findall(rf"(?<!\w){re.escape(name)}(?!\w)", text)) > 1 for name in names)
+    return bool(names) and not any(map(str.isdecimal, names)) and not any(again)
+
+
 def _read_table(
     header: Row, ends: tuple[int, int], rows: Iterator[Row], delimiter: str, builder: MapBuilder
 ) -> None:
@@ -144,12 +158,9 @@ def _read_table(
             if cell and key in LINK_KEYS
         }
         a, b = (_unguarded(cells[end]) for end in ends)
-        if a and not b and not record:
-            _add_alone(builder, place, a)
-        elif a and b:
-            builder.add_link(place, a, b, record)
-        else:
-            raise InputError(f"{place}: a link needs both of its ends")
+        if not (a and b):
+            raise InputError(f"{place}: {_TWO_ENDS}")
+        builder.add_link(place, a, b, record)
 
 
 def _decimal(cell: str, place: str) -> str:
@@ -169,8 +180,7 @@ def _read_pairs(rows: Iterator[Row], delimiter: str, builder: MapBuilder) -> Non
             cells, record = cells[:2], _dictionary(delimiter.join(cells[2:]), place)
         cells[2:] = itertools.takewhile(lambda cell: not cell.startswith("#"), cells[2:])
         if len(cells) == 1:
-            _add_alone(builder, place, _unguarded(cells[0]))
-            continue
+            raise InputError(f"{place}: {_TWO_ENDS}")
         first = first or (line, cells)
         if len(cells) != len(first[1]):
             raise InputError(
@@ -182,11 +192,6 @@ def _read_pairs(rows: Iterator[Row], delimiter: str, builder: MapBuilder) -> Non
                 raise InputError(f"{place}: more than two names; quote names that have spaces")
             builder.repaired("rows with cells that no header names, which were ignored", place)
         builder.add_link(place, _unguarded(cells[0]), _unguarded(cells[1]), record)
-
-
-def _add_alone(builder: MapBuilder, place: str, name: str) -> None:
-    builder.repaired("rows with one name taken as a node", f"{place}, {name!r:.60}")
-    builder.add_node(place, name, {})
 
 
 def _dictionary(text: str, place: str) -> dict[object, object]:
@@ -216,7 +221,7 @@ def write_csv(graph: Map) -> str:
     output.write(",".join(["source", "target", *keys]) + "\n")
     writer = csv.writer(output, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows([_guarded(a), _guarded(b), *map(record.get, keys)] for a, b, record in records)
-    writer.writerows([_guarded(name)] for name in graph if not graph[name])
+    writer.writerows([_guarded(name)] * 2 for name in graph if not graph[name])
     return output.getvalue()
 
 
@@ -226,4 +231,4 @@ def write(graph: Map) -> str:
         return name if plain else '"' + _guarded(name).replace('"', '""') + '"'
 
     lines = [f"{cell(a)} {cell(b)}\n" for a, b in graph.edges]
-    return "".join(lines + [f"{cell(name)}\n" for name in graph if not graph[name]])
+    return "".join(lines + [f"{cell(name)} {cell(name)}\n" for name in graph if not graph[name]])

@@ -10,7 +10,7 @@ from genroutd.topology.builder import MAX_DEPTH, Map, MapBuilder, header_record,
 
 _GAP = r"(?:\s++|#[^\n]*+)*+"
 _ITEM = re.compile(
-    rf'{_GAP}(?P<item>\]|(?P<key>[^\W\d][\w.-]*+){_GAP}(?P<value>\[|"[^"]*+"|[^\s\[\]"#]++)|.|\Z)'
+    rf'{_GAP}(?P<item>\]|(?P<key>[A-Za-z_][\w.-]*+){_GAP}(?P<value>\[|"[^"]*+"|[^\s\[\]"#]++)|.|\Z)'
 )
 _INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
 _ENTITY = re.compile(r"&#?\w{1,32};")

@@ -1,4 +1,4 @@
-"""Node-link JSON (networkx, meshnet-lab, D3) and NetJSON NetworkGraph."""
+"""Node-link JSON (networkx, meshnet-lab, Meshviewer) and NetJSON NetworkGraph."""
 
 import json
 from typing import Any
@@ -26,7 +26,11 @@ def read(text: str, builder: MapBuilder) -> None:
         record = flatten(link) if isinstance(link, dict) else {}
         a, b = record.get("source", record.get("from")), record.get("target", record.get("to"))
         if a is None or b is None:
-            raise InputError(f"{place}: a link needs a 'source' and a 'target'")
+            # One end missing from the very first link is another way to name the ends.
+            if (a is None and b is None) or place.endswith("[0]"):
+                raise InputError(f"{place}: a link needs a 'source' and a 'target'")
+            builder.repaired("links with only one end dropped", place)
+            continue
         cost = record.get("cost")
         if etx and isinstance(cost, int | float) and 1 <= cost < 1e300:
             # ETX is one over the product of the two ways' qualities.
@@ -66,9 +70,29 @@ def _graph_in(value: Any) -> dict[str, Any]:
         if len(graphs) != 1:
             raise InputError(f"the collection holds {len(graphs)} graphs; a map is one")
         return graphs[0]
+    if isinstance(rows := _member(document.get("json", document), "rows"), list):
+        return _from_openwifimap(rows)
     if "links" not in document and "edges" not in document:
         raise InputError("found no 'links' or 'edges'; this is not node-link JSON or NetJSON")
     return document
+
+
+def _member(value: Any, key: str) -> Any:
+    return value.get(key) if isinstance(value, dict) else None
+
+
+def _from_openwifimap(rows: list[Any]) -> dict[str, Any]:
+    """Reshape the export that Freifunk Berlin's map uses, where each node lists its own links."""
+    nodes, links = [], []
+    for row in rows:
+        name, value = _member(row, "id"), _member(row, "value")
+        place, own_links = _member(value, "latlng"), _member(value, "links")
+        position = dict(zip(("lat", "lon"), place, strict=False)) if isinstance(place, list) else {}
+        nodes.append({"id": name, "label": _member(value, "hostname"), **position})
+        for link in own_links if isinstance(own_links, list) else ():
+            olsr = _member(link, "olsr_ipv4")
+            links.append({"source": name, "target": _member(link, "id"), "properties": olsr})
+    return {"nodes": nodes, "links": links, "directed": True}
 
 
 def _entries(document: dict[str, Any], key: str) -> list[tuple[str, Any]]:
