@@ -16,6 +16,7 @@ COMMANDS = {
     "status": ("node", "show a daemon's state and counters"),
     "neighbours": ("node", "list a daemon's neighbours"),
     "trace": ("node", "send a probe and show the nodes that it crosses"),
+    "reload": ("node", "make a daemon read its config and key again"),
     "doctor": ("doctor", "explain why a node has no neighbours or no route"),
     "distance": ("services", "rank nodes by the distance that their addresses give"),
     "policy": ("policy", "show or change a running node's part in routing"),

@@ -25,6 +25,12 @@ class Deliver(NamedTuple):
     packet: bytes
 
 
+class DeliverSegment(NamedTuple):
+    """Rebuild this piece of a TCP burst, and hand it to this host."""
+
+    payload: bytes
+
+
 class Log(NamedTuple):
     """Tell the operator. `topic` is a fixed word, by which the host can limit the rate."""
 
@@ -49,4 +55,4 @@ class Traced(NamedTuple):
     error: str | None
 
 
-Output = SendControl | SendData | Deliver | Log | Traced
+Output = SendControl | SendData | Deliver | DeliverSegment | Log | Traced

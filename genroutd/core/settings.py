@@ -69,6 +69,7 @@ class Settings:
         0.0, "seconds between epochs when nothing changes; 0 for never", limits=(0, 1e7)
     )
     epochs_kept: int = setting(4, "epochs whose addresses a node keeps (K)", limits=(2, 16))
+    reflect_traffic: bool = setting(True, "let measured delay and loss raise a link's cost")
     permanent: bool = setting(False, "keep a permanent address, as a gateway should")
     roaming: bool = setting(False, "move by pattern: cause no epoch and carry no transit")
 
@@ -115,7 +116,7 @@ _KINDS = {
 
 def _checked(field: "dataclasses.Field[Any]", value: Any) -> Any:
     """Return `value` in the type of the field's default, or raise `SettingError`."""
-    kind = type(field.default)
+    kind: Any = type(field.default)
     if kind is float and type(value) is int and abs(value) < 2**63:
         value = float(value)
     elif kind is tuple and type(value) is list:

@@ -1,0 +1,57 @@
+"""Containers and rates that cannot grow past their limits."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import TypeVar
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class Cache(OrderedDict[K, V]):
+    """A mapping that forgets the entry that was `put` longest ago."""
+
+    def __init__(self, limit: int = 0) -> None:
+        super().__init__()
+        self.limit = limit
+
+    def put(self, key: K, value: V) -> None:
+        self[key] = value
+        self.move_to_end(key)
+        if len(self) > self.limit:
+            self.popitem(last=False)
+
+
+class Recent:
+    """Remembers at least the last `limit` keys, and at most twice as many."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._young: set[Hashable] = set()
+        self._old: set[Hashable] = set()
+
+    def is_new(self, key: Hashable) -> bool:
+        """Remember `key`, and tell whether it was unknown."""
+        if key in self._young or key in self._old:
+            return False
+        if len(self._young) >= self._limit:
+            self._young, self._old = set(), self._young
+        self._young.add(key)
+        return True
+
+
+class Rate:
+    """A token bucket."""
+
+    def __init__(self, per_second: float, burst: float) -> None:
+        self._per_second = per_second
+        self._burst = self._tokens = burst
+        self._filled_at = float("-inf")
+
+    def allows(self, now: float) -> bool:
+        self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._per_second)
+        self._filled_at = now
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1
+        return True

@@ -1,0 +1,39 @@
+"""A router's parts as plain data, for `status` and `neighbours`."""
+
+from typing import Any
+
+from genroutd.core import chromosome
+from genroutd.core.link import Link
+from genroutd.core.node import Node
+from genroutd.core.scheme import Scheme
+from genroutd.core.views import View
+
+
+def describe_address(view: View | None, scheme: Scheme) -> dict[str, Any] | None:
+    if view is None:
+        return None
+    return {
+        "digits": scheme.unpack_digits(view.own.digits),
+        "chromosomes": [None if c is None else chromosome.digits(c) for c in view.own.chromosomes],
+        "packed": {
+            "digits": view.own.digits.hex(),
+            "chromosomes": [None if c is None else c.hex() for c in view.own.chromosomes],
+        },
+    }
+
+
+def describe_link(link: Link, node: Node) -> dict[str, Any]:
+    return {
+        "ip": str(node.ip_of(link.peer.id)),
+        "name": link.name,
+        "interface": link.interface,
+        "link_address": link.address,
+        "cost": link.ours.cost,
+        "reverse_cost": link.theirs.cost,
+        "rtt_ms": round(link.meter.rtt * 1000, 3),
+        "loss": link.meter.loss_out,
+        "suspect": link.suspect,
+        "damped": link.damped,
+        "transit": link.theirs.transit,
+        "age_s": round(node.now - link.opened_at, 3),
+    }

@@ -1,0 +1,42 @@
+"""Choosing each chromosome's founder: the node that ranks best for it."""
+
+import struct
+
+from genroutd.core.identity import digest
+from genroutd.core.node import Node
+
+PERMANENT, ORDINARY, RELUCTANT = range(3)
+_RANK = struct.Struct("!B3sQI")  # Standing, hash, identity, boot. The least is the best.
+RANK_SIZE = _RANK.size
+
+
+def ranks(node: Node, chromosomes: int, *, reluctant: bool) -> bytes:
+    """Return this node's rank for each chromosome.
+
+    A founder's chromosome is empty in every epoch, which is how an address is made permanent.
+    """
+    found = []
+    for index in range(chromosomes):
+        standing = RELUCTANT if reluctant else ORDINARY
+        if node.settings.permanent and index == node.id % chromosomes:
+            standing = PERMANENT
+        mixed = digest(bytes([index]) + node.id.to_bytes(8), 3)
+        found.append(_RANK.pack(standing, mixed, node.id, node.boot))
+    return b"".join(found)
+
+
+def split(packed: bytes) -> list[bytes]:
+    return [packed[at : at + RANK_SIZE] for at in range(0, len(packed), RANK_SIZE)]
+
+
+def best(ours: bytes, theirs: bytes) -> bytes:
+    return b"".join(map(min, split(ours), split(theirs)))
+
+
+def identity_of(rank: bytes) -> tuple[int, int]:
+    _, _, node_id, boot = _RANK.unpack(rank)
+    return node_id, boot
+
+
+def is_permanent(rank: bytes) -> bool:
+    return rank[0] == PERMANENT

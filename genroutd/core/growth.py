@@ -1,0 +1,54 @@
+"""Growing one epoch's chromosomes: each is the best neighbour's, and one step more."""
+
+from math import inf
+
+from genroutd.core import chromosome, founders
+from genroutd.core.link import Link
+from genroutd.core.node import Node
+from genroutd.core.reports import Offer, Report
+
+
+class Growth:
+    """A chromosome's depth only falls, so nothing counts to infinity."""
+
+    def __init__(self, node: Node, ranks: bytes) -> None:
+        self._node = node
+        founded = [founders.identity_of(r) == (node.id, node.boot) for r in founders.split(ranks)]
+        self.offers = [Offer(b"", 0) if ours else None for ours in founded]
+        self.parents: list[Link | None] = [None] * len(founded)
+        self.costs: dict[Link, int] = {}  # Fixed for the epoch.
+        self.changed = {index for index, ours in enumerate(founded) if ours}
+        self._merits: list[tuple[float, int, int]] = [(0 if f else inf, 0, 0) for f in founded]
+
+    @property
+    def present(self) -> int:
+        return sum(1 << index for index, offer in enumerate(self.offers) if offer)
+
+    def hear(self, link: Link, report: Report, indices: list[int] | range) -> bool:
+        """Paste those of a neighbour's chromosomes that are better. Return whether any was."""
+        cost = self.costs.setdefault(link, link.tree_cost)
+        pasted = False
+        for index in indices:
+            offer = report.offer(index)
+            if offer is None:
+                continue
+            depth = chromosome.depth(offer.chromosome) + cost
+            if depth > self._merits[index][0]:
+                continue
+            # The same ties fall the same way in every epoch, so most addresses survive one.
+            mixed = ((link.peer.id ^ self._node.id) * (2 * index + 1)) % 65521
+            merit = (depth, -report.stand.degree, mixed)
+            if link is not self.parents[index] and merit >= self._merits[index]:
+                continue
+            # Relative to the parent's own way up, a chain has one digit throughout: a run.
+            digit = link.theirs.port ^ offer.up_port
+            ours = Offer(chromosome.extend(offer.chromosome, digit, cost), link.ours.port)
+            if len(ours.chromosome) > chromosome.MAX_BYTES:
+                self._node.counters["chromosomes_too_long"] += 1
+                continue
+            self._merits[index], self.parents[index] = merit, link
+            if ours != self.offers[index]:
+                self.offers[index] = ours
+                self.changed.add(index)
+                pasted = True
+        return pasted

@@ -1,0 +1,247 @@
+"""One open link to a neighbour: what is sent on it, and whether it still works."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from genroutd.core.channel import Channel
+from genroutd.core.meter import Meter
+from genroutd.core.node import Node
+from genroutd.core.settings import HOP
+from genroutd.wire.control import ASK, BYE, PROMPT, Exchange, encode_exchange
+
+PROBE_INTERVAL = 0.1  # While the link carries data.
+PROBE_LAG = 0.02  # Keeps a probe from competing with the packet that called for it.
+PENALISED_INTERVAL = 1.0  # To learn when a bad link is good again.
+IDLE_INTERVAL = 30.0  # Hellos cannot show that the way out works.
+HELLOS_MISSED = 2.5
+SUSPECT_MISSES = 3
+DEAD_MISSES = 16
+MAX_KEPT = 64
+SMALL_BATCH = 256  # A larger batch is resent only once it is known lost: it may be on a slow link.
+
+
+class Profile(NamedTuple):
+    """What each end of a link tells the other about itself."""
+
+    port: int  # The sender's number for the receiver.
+    cost: int  # Of sending over the link.
+    transit: bool  # Whether the sender takes packets for others.
+    roaming: bool
+
+
+class Peer(NamedTuple):
+    """One run of one node."""
+
+    id: int
+    boot: int
+
+
+class LinkOwner(Protocol):
+    def transmit(self, interface: str, address: str | None, body: bytes) -> None: ...
+    def wake(self, link: "Link") -> None: ...
+    def close(self, link: "Link", reason: str) -> None: ...
+    def suspicion_changed(self, link: "Link") -> None: ...
+    def measured(self, link: "Link") -> None: ...
+
+
+class Link:
+    def __init__(
+        self,
+        node: Node,
+        owner: LinkOwner,
+        place: tuple[str, str],
+        peer: Peer,
+        name: str,
+        cookies: tuple[int, int],
+        rtt: float,
+    ) -> None:
+        self._node = node
+        self._owner = owner
+        self.interface, self.address = place
+        self.peer = peer
+        self.name = name
+        self.cookie, self.peer_cookie = cookies
+        self.channel = Channel()
+        self.meter = Meter(rtt)
+        self.opened_at = node.now
+        self.ours = self.theirs = Profile(0, HOP, transit=True, roaming=False)
+        self.ready = False  # The neighbour's profile has come, so the link works both ways.
+        self.suspect = False
+        self.damped = False
+        self._sequence = self._heard = self._ack = 0
+        self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
+        self._misses = 0
+        self._asked_at = self._hello_at = node.now
+        self._hello_sequence = -1
+        self._must_ack = self._must_ask = self._must_resend = False
+        self._kept: list[tuple[int, bytes]] = []
+        self._carrying = False
+        self._timer = node.timer(self._on_timer)
+
+    @property
+    def tree_cost(self) -> int:
+        """One cost for both directions, since a distance along a tree has no direction."""
+        return max(self.ours.cost, self.theirs.cost)
+
+    def post(self, key: Hashable, item: bytes) -> None:
+        self.channel.post(key, item)
+        self._owner.wake(self)
+
+    def post_last(self, key: Hashable, item: bytes) -> None:
+        self.channel.post_last(key, item)
+        self._owner.wake(self)
+
+    def mail(self, item: bytes) -> None:
+        if not self.channel.mail(item):
+            self._node.counters["dropped_letter_queue_full"] += 1
+        self._owner.wake(self)
+
+    def send_once(self, items: Sequence[bytes]) -> None:
+        self._send(0, 0, items)
+
+    def keep(self, datagram: bytes | None) -> None:
+        """Hold a copy of what was sent, until something sent after it is acknowledged."""
+        if datagram is not None:
+            if len(self._kept) >= MAX_KEPT:
+                del self._kept[0]
+            self._kept.append((self._sequence, datagram))
+
+    def carry(self, datagram: bytes | None) -> None:
+        """Note data traffic, so that a probe follows it."""
+        self.keep(datagram)
+        if not self._carrying:
+            self._carrying = True
+            if not self._asked:
+                self._rest()
+
+    def take_kept(self) -> list[bytes]:
+        kept, self._kept = self._kept, []
+        return [datagram for _, datagram in kept]
+
+    def probe(self) -> None:
+        if not self._asked:
+            self._timer.by(self._asked_at + PROBE_INTERVAL)
+
+    def hear_hello(self, boot: int, sequence: int) -> None:
+        if boot != self.peer.boot:
+            self.probe()  # A restarted neighbour answers by opening a new link.
+        elif sequence > self._hello_sequence:
+            self._hello_sequence, self._hello_at = sequence, self._node.now
+            if not self._asked:
+                self._rest()
+
+    def receive(self, exchange: Exchange) -> Sequence[Any]:
+        """Take in an exchange, and return those of its items that are new."""
+        _, sequence, flags, ack, taken, owed, clock, loss, batch, items = exchange
+        if sequence <= self._heard:
+            self._node.counters["dropped_stale"] += 1
+            return ()
+        if flags & BYE:
+            self._owner.close(self, "it said goodbye")
+            return ()
+        channel = self.channel
+        self.meter.heard(sequence - self._heard - 1)
+        self._heard = sequence
+        channel.peer_owes = owed
+        channel.acknowledge(taken)
+        if ack in self._asked:
+            self._answered(ack, bool(flags & PROMPT), clock, loss)
+        if flags & ASK:
+            self._ack, self._must_ack = sequence, True
+        self._owner.wake(self)
+        if not batch:
+            return items
+        if batch <= channel.taken:
+            return ()
+        channel.taken = batch
+        return items
+
+    def flush(self) -> None:
+        """Send what is due: a batch, a probe, an acknowledgement, or all three in one datagram."""
+        channel = self.channel
+        if channel.start_batch() or (self._must_resend and channel.batch):
+            self._ask(channel.batch)
+        elif self._must_ask:
+            self._ask(channel.batch if sum(map(len, channel.batch)) <= SMALL_BATCH else ())
+        elif self._must_ack:
+            self._send(0, 0, ())
+
+    def shut(self, *, say_goodbye: bool) -> None:
+        self._timer.stop()
+        self.ready = False
+        if say_goodbye:
+            self._send(BYE, 0, ())
+
+    def _ask(self, items: Sequence[bytes]) -> None:
+        now = self._asked_at = self._node.now
+        self._must_ask = self._must_resend = self._carrying = False
+        self._send(ASK, self.channel.number if items else 0, items)
+        self._asked[self._sequence] = (now, not items)
+        self._timer.at(now + self.meter.timeout * (1 if self._misses <= SUSPECT_MISSES else 2))
+
+    def _send(self, flags: int, batch: int, items: Sequence[bytes]) -> None:
+        self._sequence += 1
+        if self._must_ack:
+            self._must_ack = False
+            flags |= PROMPT
+        channel = self.channel
+        numbers = (
+            self.peer_cookie,
+            self._sequence,
+            flags,
+            self._ack,
+            channel.taken,
+            channel.owed,
+            int(self._node.now * 1000) % 0x10000,
+            int(self.meter.loss_in * 100),
+            batch,
+        )
+        self._owner.transmit(self.interface, self.address, encode_exchange(numbers, items))
+
+    def _answered(self, ack: int, prompt: bool, clock: int, loss: int) -> None:
+        now = self._hello_at = self._node.now
+        sent_at, bare = self._asked[ack]
+        meter = self.meter
+        if prompt:
+            meter.time_round_trip(now - sent_at)
+            if bare:
+                meter.time_probe(now - sent_at, clock - int(sent_at * 1000), now)
+        if bare or loss or meter.loss_out:
+            meter.report_loss(min(loss, 100) / 100, now)
+            self._owner.measured(self)
+        self._asked = {number: ask for number, ask in self._asked.items() if number > ack}
+        if self._kept:
+            self._kept = [entry for entry in self._kept if entry[0] >= ack]
+        self._misses = 0
+        if not self._asked:
+            self._must_resend = bool(self.channel.batch)
+            self._rest()
+        if self.suspect:
+            self.suspect = False
+            self._owner.suspicion_changed(self)
+
+    def _rest(self) -> None:
+        """With nothing unanswered, set the time of the next probe."""
+        if self._carrying or self._kept:
+            self._timer.at(max(self._asked_at + PROBE_INTERVAL, self._node.now + PROBE_LAG))
+            return
+        penalised = self.ours.cost > HOP and self.meter.penalty
+        interval = PENALISED_INTERVAL if penalised else IDLE_INTERVAL
+        hello_interval = self._node.settings.hello_interval
+        unheard_at = self._hello_at + HELLOS_MISSED * hello_interval
+        idle_at = self._asked_at + (interval if penalised else max(interval, 15 * hello_interval))
+        self._timer.at(min(idle_at, unheard_at))
+
+    def _on_timer(self) -> None:
+        if self._asked:
+            # Misses are counted, not timed, so a stall of our own condemns no neighbour.
+            self._misses += 1
+            patience = 1 + 4 * (self.meter.loss_in + self.meter.loss_out)
+            if self._misses >= DEAD_MISSES * patience:
+                self._owner.close(self, "it stopped answering")
+                return
+            if not self.suspect and self._misses >= int(SUSPECT_MISSES * patience):
+                self.suspect = True
+                self._owner.suspicion_changed(self)
+        self._must_ask = True
+        self._owner.wake(self)

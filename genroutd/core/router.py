@@ -1,0 +1,156 @@
+"""The router: it connects the protocol's parts, and is all that a daemon or a simulator calls.
+
+Hand it datagrams, packets and the time; after each batch call `advance`, carry out
+`take_outputs`, and call `advance` again by `deadline`.
+"""
+
+from collections.abc import Sequence
+from ipaddress import IPv6Address
+from random import Random
+from typing import Any
+
+from genroutd.core.chooser import Chooser
+from genroutd.core.clones import Clones
+from genroutd.core.describe import describe_address, describe_link
+from genroutd.core.directory import Directory
+from genroutd.core.drift import Drift
+from genroutd.core.epochs import Epochs
+from genroutd.core.flows import Flows
+from genroutd.core.forwarder import Forwarder
+from genroutd.core.host import Host
+from genroutd.core.lineage import Lineage
+from genroutd.core.links import Links
+from genroutd.core.locator import Locator
+from genroutd.core.node import Node
+from genroutd.core.notices import Notices
+from genroutd.core.outputs import Output
+from genroutd.core.peers import Peers
+from genroutd.core.roaming import Roaming
+from genroutd.core.scheme import Scheme
+from genroutd.core.settings import SettingError, Settings
+from genroutd.core.tracer import Tracer
+from genroutd.core.views import Views
+
+
+class Router:
+    def __init__(
+        self,
+        node_id: int,
+        settings: Settings,
+        rng: Random,
+        now: float,
+        *,
+        name: str = "",
+        keys: Sequence[bytes] = (),
+    ) -> None:
+        """`rng` must differ on each start. The first of `keys` signs, and all of them verify."""
+        self.node = node = Node(node_id, name, settings, rng, now)
+        self.ip = node.ip
+        self.counters = node.counters
+        self.links = links = Links(node, keys)
+        scheme: Scheme = Drift(node, links) if settings.scheme == "drift" else Lineage(node)
+        self.scheme = scheme
+        self.views = views = Views(node, links, scheme)
+        self.epochs = epochs = Epochs(node, links, scheme, views)
+        self.directory = directory = Directory(node, links, scheme, views, epochs)
+        self.peers = peers = Peers(node, scheme, views)
+        self.flows = flows = Flows(node, links, views, peers)
+        self.chooser = chooser = Chooser(node, scheme, views, peers)
+        self.forwarder = forwarder = Forwarder(node, links, chooser, flows)
+        self.locator = locator = Locator(node, views, epochs, directory, peers, forwarder)
+        self.host = Host(node, flows, forwarder, locator)
+        self._tracer = Tracer(node, views, chooser, forwarder, locator)
+        self._clones = Clones(node, links, views, directory)
+        Notices(node, scheme, views, peers, forwarder, locator)
+        Roaming(node, links, epochs)
+
+    def interface_up(
+        self, name: str, now: float, *, address: str = "", peers: Sequence[str] = ()
+    ) -> None:
+        """`address` is ours there. With `peers`, hellos go to them and not to the group."""
+        self.node.now = now
+        self.links.interfaces.add(name, address, peers)
+
+    def interface_down(self, name: str, now: float) -> None:
+        self.node.now = now
+        self.links.interface_down(name)
+
+    def set_interface_cost(self, name: str, cost: int | None, now: float) -> None:
+        self.node.now = now
+        self.links.set_interface_cost(name, cost)
+
+    def receive_control(self, interface: str, sender: str, datagram: bytes, now: float) -> None:
+        self.node.now = now
+        self.links.receive((interface, sender), datagram)
+
+    def receive_data(self, interface: str, sender: str, datagram: bytes, now: float) -> None:
+        self.node.now = now
+        self.forwarder.receive(interface, sender, datagram)
+
+    def send_packet(self, packet: bytes, now: float) -> None:
+        self.node.now = now
+        self.host.send(packet)
+
+    def trace(self, ip: IPv6Address, now: float) -> int:
+        """Send a probe. A `Traced` output with the token returned here will follow."""
+        self.node.now = now
+        return self._tracer.trace(ip)
+
+    def reconfigure(self, settings: Settings, keys: Sequence[bytes], now: float) -> None:
+        for key, value in self.node.settings.shared().items():
+            if getattr(settings, key) != value:
+                raise SettingError(key, "cannot change while the daemon runs")
+        self.node.now, self.node.settings = now, settings
+        self.links.interfaces.keys = tuple(keys)
+        self.node.reconfigured()
+
+    def leave(self, now: float) -> None:
+        """Ask the neighbours to send no more transit. What is on its way is still forwarded."""
+        self.node.now = now
+        self.links.leave()
+
+    def close(self, now: float) -> None:
+        self.node.now = now
+        self.links.close_all()
+
+    def advance(self, now: float) -> None:
+        self.node.now = now
+        timers = self.node.timers
+        while True:
+            timers.run(now)
+            self.epochs.flush()
+            if timers.deadline() > now:
+                break
+        self.links.flush()
+        self.scheme.flush()
+
+    def deadline(self) -> float:
+        return self.node.timers.deadline()
+
+    def take_outputs(self) -> list[Output]:
+        outputs, self.node.outputs = self.node.outputs, []
+        return outputs
+
+    @property
+    def converged(self) -> bool:
+        return self.epochs.converged and self.directory.calm and self.links.calm
+
+    def status(self) -> dict[str, Any]:
+        view = self.views.current
+        return {
+            "ip": str(self.ip),
+            "name": self.node.name,
+            "scheme": self.node.settings.scheme,
+            "epoch": view.label.number if view else 0,
+            "epoch_tag": view.label.tag if view else None,
+            "converged": self.converged,
+            "mesh_size": view.size if view else 1,
+            "neighbours": len({link.peer.id for link in self.links.ready}),
+            "address": describe_address(view, self.scheme),
+            "clones": self._clones.names(),
+            "refused": self.links.handshakes.refusals(),
+            "counters": dict(sorted(self.counters.items())),
+        }
+
+    def neighbours(self) -> list[dict[str, Any]]:
+        return [describe_link(link, self.node) for link in self.links.ready]

@@ -1,0 +1,62 @@
+"""Deadlines on the caller's clock."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from math import inf
+
+
+class Timers:
+    def __init__(self) -> None:
+        self._heap: list[tuple[float, int, Timer]] = []
+        self._order = itertools.count()
+
+    def deadline(self) -> float:
+        heap = self._heap
+        while heap:
+            when, _, timer = heap[0]
+            if when == timer.when:
+                return when
+            # A timer that is put off or stopped leaves its entry behind, to be mended here.
+            heapq.heappop(heap)
+            if when == timer.queued:
+                timer.queued = inf
+                self.queue(timer)
+        return inf
+
+    def queue(self, timer: "Timer") -> None:
+        if timer.when < timer.queued:
+            timer.queued = timer.when
+            heapq.heappush(self._heap, (timer.when, next(self._order), timer))
+
+    def run(self, now: float) -> None:
+        while self._heap and self._heap[0][0] <= now and self.deadline() <= now:
+            timer = heapq.heappop(self._heap)[2]
+            timer.when = timer.queued = inf
+            timer.action()
+
+
+class Timer:
+    __slots__ = ("_timers", "action", "queued", "when")
+
+    def __init__(self, timers: Timers, action: Callable[[], None]) -> None:
+        self._timers = timers
+        self.action = action
+        self.when = self.queued = inf
+
+    def at(self, when: float) -> None:
+        self.when = when
+        if when < self.queued:
+            self._timers.queue(self)
+
+    def by(self, when: float) -> None:
+        """Fire at `when`, unless due sooner."""
+        if when < self.when:
+            self.at(when)
+
+    def stop(self) -> None:
+        self.when = inf
+
+    @property
+    def running(self) -> bool:
+        return self.when != inf

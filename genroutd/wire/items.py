@@ -1,0 +1,28 @@
+"""The kinds of item in an exchange. An item is an array whose first field is its kind."""
+
+from enum import IntEnum
+
+
+class Item(IntEnum):
+    # Records: state that is resent until it arrives. A newer value replaces a waiting one.
+    PROFILE = 0
+    EPOCH = 1
+    CANDIDATES = 2
+    FOUNDERS = 3
+    CHROMOSOME = 4
+    DIGITS = 5
+    SUMMARY_0 = 6
+    SUMMARY_1 = 7
+    # Letters: resent until they arrive, in order.
+    LOOKUP = 16
+    ANSWER = 17
+    ROUTED = 18
+    # Sent once.
+    GENE = 32
+
+
+class Message(IntEnum):
+    """What the payload of a packet of kind MESSAGE is. It too is an array."""
+
+    NOTICE = 0
+    TRACED = 1
