@@ -50,7 +50,7 @@ def read(text: str, builder: MapBuilder) -> None:
             body = itertools.chain(head[index + 1 :], rows)
             _read_table((line, cells), ends, body, delimiter, builder)
             return
-    if head and any(fold(cell) in LINK_KEYS for cell in head[0][1]):
+    if head and any(key in LINK_KEYS for key in _keys(head[0][1])):
         raise InputError(f"line {head[0][0]}: this header needs the columns source and target")
     if _starts_with_captions(head):
         builder.repaired("an unknown header skipped", f"line {head.pop(0)[0]}")
@@ -109,9 +109,14 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         raise InputError(f"line {line}: bad quoting: {error}") from None
 
 
+def _keys(cells: list[str]) -> list[str]:
+    """Return the cells as a header's keys. A row with networkx's attributes is no header."""
+    return [] if any("{" in cell for cell in cells) else [fold(cell) for cell in cells]
+
+
 def _ends(cells: list[str]) -> tuple[int, int] | None:
     """Return the columns of a link's two ends, if `cells` is a header."""
-    keys = [fold(cell) for cell in cells]
+    keys = _keys(cells)
     for source, target in _ENDS:
         if source in keys and target in keys:
             return keys.index(source), keys.index(target)
