@@ -14,7 +14,7 @@ from genroutd.core.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.network import Network
 from genroutd.sim.report import Report
-from genroutd.sim.simulation import DEFAULT_PAIRS, MAX_PAIRS, run
+from genroutd.sim.simulation import run
 from genroutd.topology import Map, quality_as_loss
 from genroutd.topology.events import Scenario
 from genroutd.topology.scenario import load_scenario
@@ -26,13 +26,7 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=simflags.SEED, default=0, metavar="N", help="seed of all chance (default: 0)"
     )
-    parser.add_argument(
-        "--pairs",
-        type=simflags.whole_number(0, MAX_PAIRS),
-        default=DEFAULT_PAIRS,
-        metavar="N",
-        help="most pairs to send a packet between (default: %(default)s)",
-    )
+    simflags.add_pairs_flag(parser)
     parser.add_argument(
         "--scenario", metavar="FILE", help="play timed events, and spread the packets over them"
     )

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from genroutd.errors import InputError
-from genroutd.sim.links import LinkSpec
-from genroutd.units import parse_delay_ms, parse_loss, parse_rate
+from genroutd.sim.links import LINK_KEYS, LinkSpec, link_with
+from genroutd.sim.simulation import DEFAULT_PAIRS, MAX_PAIRS
 
 MAX_JOBS = 1024
 MAX_SEEDS = 1_000_000
@@ -50,29 +50,23 @@ def add_plot_flag(parser: argparse.ArgumentParser) -> None:
 def add_link_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("links, where the map does not say")
     group.add_argument("--rate", help="such as 10mbit or 10KB/s (default: no limit)")
-    group.add_argument("--delay", default="1", metavar="MS", help="one way (default: 1)")
-    group.add_argument("--loss", default="0", metavar="PERCENT", help="each way (default: 0)")
-    group.add_argument(
-        "--queue",
-        type=whole_number(1, 1_000_000),
-        default=LinkSpec().queue,
-        metavar="N",
-        help="datagrams that may wait (default: %(default)s)",
-    )
+    group.add_argument("--delay", metavar="MS", help="one way (default: 1)")
+    group.add_argument("--loss", metavar="PERCENT", help="each way (default: 0)")
+    group.add_argument("--queue", metavar="N", help="datagrams that may wait (default: 1000)")
 
 
 def link_from_flags(arguments: argparse.Namespace) -> LinkSpec:
-    def parsed(flag: str, parse: Callable[[str], float]) -> float:
-        try:
-            return parse(getattr(arguments, flag))
-        except InputError as error:
-            raise InputError(f"--{flag}: {error}") from None
+    written = {key: getattr(arguments, key) for key in LINK_KEYS}
+    return link_with(LinkSpec(), {key: text for key, text in written.items() if text is not None})
 
-    return LinkSpec(
-        rate_bps=LinkSpec().rate_bps if arguments.rate is None else parsed("rate", parse_rate),
-        delay_s=parsed("delay", parse_delay_ms) / 1000,
-        loss=parsed("loss", lambda text: parse_loss(text, "%")),
-        queue=arguments.queue,
+
+def add_pairs_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--pairs",
+        type=whole_number(0, MAX_PAIRS),
+        default=DEFAULT_PAIRS,
+        metavar="N",
+        help="most pairs to send a packet between (default: %(default)s)",
     )
 
 

@@ -49,8 +49,9 @@ def loss(journey: Journey) -> str | None:
     return _describe(journey, journey.visits[-1], fate)
 
 
-def _crossing(visit: Visit) -> tuple[str, str, bytes] | None:
-    return visit.previous and (visit.previous.node, visit.node, decode_packet(visit.header).trail)
+def _crossing(visit: Visit) -> tuple[str | None, str, bytes]:
+    sender = visit.previous.node if visit.previous else None
+    return sender, visit.node, decode_packet(visit.header).trail
 
 
 def _describe(journey: Journey, visit: Visit, breach: str) -> str:

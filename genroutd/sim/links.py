@@ -1,11 +1,14 @@
 """Simulated links: rate, delay, a drop-tail queue, and the faults that real links have."""
 
+import dataclasses
 import math
 from collections import deque
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from genroutd.errors import InputError
+from genroutd.units import parse_delay_ms, parse_loss, parse_number, parse_rate
 
 if TYPE_CHECKING:
     from genroutd.sim.node import Node
@@ -36,6 +39,32 @@ class LinkSpec:
             value = getattr(self, name)
             if not least <= value <= most:
                 raise InputError(f"a link's {name} must be from {least} to {most}, not {value}")
+
+
+def _parse_queue(value: object) -> int:
+    if not (number := parse_number(value)).is_integer():
+        raise InputError(f"{value!r} is not a whole number")
+    return int(number)
+
+
+# What users write on the command line: the field that each sets, and how to read it.
+LINK_KEYS: dict[str, tuple[str, Callable[[object], Any]]] = {
+    "rate": ("rate_bps", parse_rate),
+    "delay": ("delay_s", lambda value: parse_delay_ms(value) / 1000),
+    "loss": ("loss", lambda value: parse_loss(value, "%")),
+    "queue": ("queue", _parse_queue),
+}
+
+
+def link_with(spec: LinkSpec, written: Mapping[str, object]) -> LinkSpec:
+    """Return `spec` with values as users write them, such as rate "10mbit" and loss "5"."""
+    for key, value in written.items():
+        field, parse = LINK_KEYS[key]
+        try:
+            spec = dataclasses.replace(spec, **{field: parse(value)})
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return spec
 
 
 class Queue:

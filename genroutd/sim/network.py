@@ -174,8 +174,8 @@ class Network(Engine):
     def unconverged_reason(self) -> str | None:
         """Say what is wanting, or None if each component knows its links and has one epoch."""
         self._advance_stirred()
-        for node in self.unconverged:
-            return f"{node.name!r} is still converging"
+        if self.unconverged:
+            return f"{next(iter(self.unconverged)).name!r} is still converging"
         # The node that was behind last time most likely still is, which spares a full round.
         for node in (self._laggard, *self.nodes.values()):
             if node and (reason := self._misjudged_link(node)):

@@ -59,7 +59,7 @@ def _draw_links(rng: random.Random) -> tuple[tuple[str, str], ...]:
     grid = f"grid:{rng.randint(2, 4)}x{rng.randint(2, 4)}"
     shape = rng.choice((f"line:{nodes}", f"ring:{nodes}", grid, f"geometric:{nodes}:6", "", ""))
     if shape:
-        return tuple(load(shape, rng.getrandbits(32)).edges)
+        return tuple(load(shape, seed=rng.getrandbits(32)).edges)
     tree = [(rng.randrange(node), node) for node in range(1, nodes)]
     shortcuts = [tuple(sorted(rng.sample(range(nodes), 2))) for _ in range(rng.randint(0, nodes))]
     return tuple((str(a), str(b)) for a, b in dict.fromkeys([*tree, *shortcuts]))

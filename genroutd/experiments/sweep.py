@@ -1,0 +1,103 @@
+"""Simulate every combination of maps, settings and seeds, and keep what has been done."""
+
+import dataclasses
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from genroutd import __version__
+from genroutd.core.settings import Settings
+from genroutd.errors import GenroutdError, InputError
+from genroutd.experiments.sweep_store import Journal, Row, write_csv
+from genroutd.sim import LinkSpec, simulate
+from genroutd.sim.links import LINK_KEYS, link_with
+from genroutd.sim.parallel import run_each
+from genroutd.topology import Map, load
+
+MAX_RUNS = 100_000
+FIGURES_LEFT_OUT = ("scheme", "seed", "scenario")
+
+
+@dataclass(frozen=True)
+class Run:
+    labels: Row  # The topology, the varied keys and the seed.
+    source: Map | str  # A map travels with its run, so a worker needs no file. Text is a generator.
+    settings: Settings
+    link: LinkSpec
+    seed: int
+    pairs: int
+    key: str  # Of all that the result depends on.
+
+
+def plan(
+    maps: Mapping[str, Map | str],
+    varied: Mapping[str, Sequence[Any]],
+    fixed: Mapping[str, Any],
+    link: LinkSpec,
+    seeds: range,
+    pairs: int,
+) -> list[Run]:
+    """Return the grid of runs, having checked every value in it."""
+    count = math.prod(map(len, (maps, seeds, *varied.values())))
+    if count > MAX_RUNS:
+        raise InputError(f"the grid has {count:,} runs; the limit is {MAX_RUNS:,}")
+    runs = []
+    for name, source in maps.items():
+        content = source if isinstance(source, str) else _digest(_links_of(source))
+        for values in itertools.product(*varied.values()):
+            point = dict(zip(varied, values, strict=True))
+            changes = {key: value for key, value in point.items() if key not in LINK_KEYS}
+            settings = Settings().updated({**fixed, **changes})
+            spec = link_with(link, {key: point[key] for key in point if key in LINK_KEYS})
+            given = [__version__, content, dataclasses.asdict(settings), dataclasses.asdict(spec)]
+            for seed in seeds:
+                labels = {"topology": name, "scheme": settings.scheme, **point, "seed": seed}
+                key = _digest([*given, seed, pairs])
+                runs.append(Run(labels, source, settings, spec, seed, pairs, key))
+    return runs
+
+
+def sweep(
+    runs: Sequence[Run], directory: Path, jobs: int | None = None, scheduler: str | None = None
+) -> tuple[list[Row], int]:
+    """Do the runs that `directory` lacks, and write the CSV. Return the rows and the runs done."""
+    with Journal(directory) as journal:
+        missing = list({run.key: run for run in runs if run.key not in journal.results}.values())
+        try:
+            calls = [(run,) for run in missing]
+            for index, figures in run_each(perform, calls, jobs, "sweep", scheduler):
+                journal.add(missing[index].key, figures)
+        finally:
+            rows = list(_rows(runs, journal.results))
+            if rows:
+                write_csv(directory, rows)
+    return rows, len(missing)
+
+
+def perform(run: Run) -> Row:
+    graph = load(run.source, seed=run.seed) if isinstance(run.source, str) else run.source
+    try:
+        report = simulate(graph, run.settings, seed=run.seed, pairs=run.pairs, link=run.link)
+    except InputError:
+        raise
+    except GenroutdError as error:  # That a mesh does not converge is a result.
+        return {"error": str(error)}
+    figures = {key: value for key, value in report.as_dict().items() if key not in FIGURES_LEFT_OUT}
+    return {**figures, "error": None}
+
+
+def _rows(runs: Sequence[Run], results: Mapping[str, Row]) -> Iterator[Row]:
+    return ({**run.labels, **results[run.key]} for run in runs if run.key in results)
+
+
+def _links_of(graph: Map) -> list[Any]:
+    return [list(graph), list(graph.edges(data=True))]
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]

@@ -1,0 +1,100 @@
+import json
+
+import pytest
+
+from genroutd.cli.main import main
+from genroutd.core.router import Router
+from genroutd.core.settings import Settings
+from genroutd.sim import invariants
+from genroutd.sim.faults import Trial, run_seed, shrink
+from genroutd.sim.schedules import draw_schedule
+from genroutd.sim.traffic import Journey, Visit
+from genroutd.wire.packet import GUIDED, RECOVERING, Packet
+
+
+@pytest.mark.parametrize("scheme", ["lineage", "drift"])
+@pytest.mark.parametrize("seed", range(8))
+def test_the_promises_hold_under_random_faults(seed, scheme):
+    outcome = run_seed(seed, Settings(scheme=scheme))
+    assert outcome.invariant is None, outcome.detail
+    assert outcome.packets > 40
+
+
+def test_a_seed_replays_exactly():
+    first, second = (Trial(draw_schedule(3), Settings()) for _ in range(2))
+    assert first.run() == second.run()
+    assert first.history == second.history
+
+
+def test_schedules_hold_every_kind_of_fault():
+    steps = [step for seed in range(60) for step in draw_schedule(seed).steps]
+    methods = {"cut", "heal", "kill", "stop", "restart", "shape", "shift_clock"}
+    assert {step.method for step in steps} == methods
+    options = {"carrier", "one_way", "keep_state", "loss", "jitter_s", "duplication", "seconds"}
+    assert {key for step in steps for key, value in step.options.items() if value} == options
+
+
+def journey_over(*hops):
+    """Each hop is a node's name, or (name, flags, trail, new_copy)."""
+    journey = Journey("s", "t", b"", 0.0, visits=[Visit("s", 0.0)])
+    for hop in hops:
+        name, flags, trail, new_copy = (hop, 0, b"", False) if isinstance(hop, str) else hop
+        header = Packet(0, flags, 9, 0, 0, 0, 0, b"", trail, b"").encode()
+        journey.visits.append(Visit(name, 0.0, header, flags, journey.visits[-1], new_copy))
+    return journey
+
+
+def recovering(names, trails):
+    return [(n, RECOVERING, bytes([t]), False) for n, t in zip(names, trails, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("hops", "circles"),
+    [
+        (["a", "b", "t"], False),
+        (["a", "b", "a"], True),
+        (["a", "s"], True),
+        (["a", "b", ("a", GUIDED, b"", False)], False),
+        (["a", "b", ("a", 0, b"", True)], False),
+        (["a", ("b", 0, b"", True), "c", "b"], True),
+        (recovering("abab", (1, 2, 3, 4)), False),
+        (recovering("abab", (1, 2, 3, 2)), True),
+    ],
+)
+def test_what_counts_as_circling(hops, circles):
+    assert bool(invariants.circling(journey_over(*hops))) == circles
+
+
+def test_a_second_delivery_is_excused_only_by_a_restart_between():
+    journey = journey_over()
+    journey.deliveries += [Visit("t", 1.0), Visit("t", 2.0)]
+    assert "arrived twice" in invariants.duplicate(journey, starts=[0.5, 3.0])
+    assert invariants.duplicate(journey, starts=[1.5]) is None
+
+
+def test_a_router_that_delivers_twice_is_caught(monkeypatch, capsys):
+    take = Router.take_outputs
+
+    def stammer(router):
+        outputs = take(router)
+        return outputs + [output for output in outputs if hasattr(output, "packet")]
+
+    monkeypatch.setattr(Router, "take_outputs", stammer)
+    assert main(["faults", "--seeds", "1", "--jobs", "1", "--json"]) == 1
+    failures = json.loads(capsys.readouterr().out)["failures"]
+    assert [(f["scheme"], f["invariant"]) for f in failures] == [
+        ("drift", "once"),
+        ("lineage", "once"),
+    ]
+
+
+def test_shrinking_leaves_the_one_fault_that_matters(monkeypatch):
+    monkeypatch.setattr(Router, "leave", lambda router, now: 1 / 0)
+    schedules = (draw_schedule(seed) for seed in range(1000))
+    schedule = next(
+        s for s in schedules if len(s.links) < 5 and 3 < len(s.steps) < 8
+        and s.steps[1].method == "stop"
+    )  # fmt: skip
+    shrunk = shrink(schedule, Settings())
+    assert [step.method for step in shrunk.steps] == ["stop"]
+    assert "ZeroDivisionError" in Trial(shrunk, Settings()).run().detail
