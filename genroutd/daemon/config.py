@@ -1,7 +1,11 @@
 """What a daemon is told: the host's options, and the protocol's settings beside them."""
 
+# `option` returns a dataclass field, not a shared default.
+# ruff: noqa: RUF009
+
 import dataclasses
 import ipaddress
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -19,6 +23,7 @@ MAX_ITEMS = 1024  # Of interfaces, peers or costs.
 MAX_NAME = 63
 PEER = "peer:"  # Starts the name of a peer's pseudo-interface. No real name holds a colon.
 _MAX_INTERFACE_NAME = 15
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 class _Mistake(ValueError):
@@ -28,7 +33,7 @@ class _Mistake(ValueError):
 
 
 def _text(value: Any) -> str:
-    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+    if not isinstance(value, str) or not value.strip() or _CONTROL.search(value):
         raise _Mistake(f"must be text on one line, not {value!r:.60}", value)
     return value.strip()
 

@@ -21,7 +21,7 @@ class ConfigFile:
         for key in [key for key in self.values if key.lower() == "version"]:
             version = self.values.pop(key)
             if type(version) is not int or version < 1:
-                raise InputError(f"{self.place(key)}: {key}: must be {VERSION}")
+                raise InputError(f"{self.place(key)}: {key}: must be the number {VERSION}")
             if version > VERSION:
                 problem = f"this genroutd reads version {VERSION}; upgrade it to read a newer file"
                 raise InputError(f"{self.place(key)}: {key}: {problem}")
@@ -69,6 +69,8 @@ class ConfigFile:
             problem = "given twice"
         elif re.search("[\u2018\u2019\u201c\u201d]", line):
             problem += "; use straight quotes"
+        elif "\xa0" in line:
+            problem += "; the line has a no-break space"
         elif problem == "Invalid value":
             problem += "; text needs quotes, and true and false are lower case"
         return f"{self.path}:{number}: {f'{key[1]}: ' if key else ''}not valid TOML: {problem}"

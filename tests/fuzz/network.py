@@ -1,0 +1,64 @@
+"""Routers a, b and c in a line, in memory, with the same past on every run."""
+
+import struct
+from random import Random
+
+import msgpack
+
+from genroutd.core.outputs import SendControl, SendData
+from genroutd.core.router import Router
+from genroutd.core.settings import Settings
+from genroutd.wire.control import Exchange, decode_control
+
+MAX_TURNS = 20_000  # Routers that still talk after this many, with no time passing, never stop.
+
+
+class Network:
+    """A router's link address is its name, and its interface is named for the other end."""
+
+    def __init__(self, scheme):
+        self.now = 0.0
+        self.control, self.data = [], []  # What b has heard.
+        settings = Settings(scheme=scheme, chromosomes=3, gene_count=2)
+        self.routers = {
+            name: Router(number, settings, Random(number), self.now, name=name)
+            for number, name in enumerate("abc", 1)
+        }
+        for near, far in "ab", "ba", "bc", "cb":
+            self.routers[near].interface_up(far, self.now, address=near)
+        self.run(3.0)
+        assert all(router.converged for router in self.routers.values())
+
+    def run(self, seconds):
+        end = self.now + seconds
+        for _ in range(MAX_TURNS):
+            if not any([self._turn(name) for name in self.routers]):
+                due = min(router.deadline() for router in self.routers.values())
+                if due > end:
+                    self.now = end
+                    return
+                self.now = max(self.now, due)
+        raise AssertionError("the routers never fall quiet")
+
+    def ping(self, source, target):
+        ends = self.routers[source].ip.packed + self.routers[target].ip.packed
+        return struct.pack("!IHBB", 6 << 28, 8, 58, 64) + ends + b"\x80" + bytes(7)
+
+    def items_heard(self):
+        messages = map(decode_control, self.control)
+        exchanges = (message for message in messages if isinstance(message, Exchange))
+        return sorted({msgpack.packb(item) for exchange in exchanges for item in exchange.items})
+
+    def _turn(self, name):
+        self.routers[name].advance(self.now)
+        outputs = self.routers[name].take_outputs()
+        for output in outputs:
+            if isinstance(output, SendControl | SendData):
+                far, is_data = self.routers[output.interface], isinstance(output, SendData)
+                if output.address not in (None, output.interface):
+                    continue
+                receive = far.receive_data if is_data else far.receive_control
+                receive(name, name, output.datagram, self.now)
+                if output.interface == "b":
+                    (self.data if is_data else self.control).append(output.datagram)
+        return bool(outputs)

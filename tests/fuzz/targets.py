@@ -1,0 +1,182 @@
+"""What scripts/fuzz feeds bytes to. A target raises only when it has found a fault."""
+
+import asyncio
+import contextlib
+import io
+import json
+import struct
+import tempfile
+import zlib
+from ipaddress import IPv6Address
+from pathlib import Path
+
+import dpkt
+
+from genroutd.daemon import capture, config, control, keys
+from genroutd.daemon.config_file import ConfigFile
+from genroutd.daemon.trace import parse_ip
+from genroutd.errors import InputError
+from genroutd.textfile import decode
+from genroutd.topology import formats, load
+from genroutd.wire import CONTROL_PORT, DATA_PORT, packet
+from tests.fuzz.network import Network
+
+SEPARATOR = b"\xc1\xc1"  # msgpack never uses this byte.
+CONTROL, STRANGER, ITEM, DATA, FROM_HOST, WAIT = range(6)
+
+
+class Target:
+    def __call__(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def seeds(self) -> list[bytes]:
+        raise NotImplementedError
+
+    def reproducer(self, data: bytes) -> bytes:
+        """Return an input that takes a new target to where `data` has just taken this one."""
+        return data
+
+
+class Wire(Target):
+    """The middle router of a converged mesh. An input is steps, each a kind and its bytes."""
+
+    scheme = "lineage"
+    REUSES = 60  # Converging takes far longer than an input does.
+
+    def __init__(self):
+        self._history = []
+
+    def __call__(self, data):
+        if len(self._history) % self.REUSES == 0:
+            self._network, self._history = Network(self.scheme), []
+        self._history.append(data)
+        for step in filter(None, data.split(SEPARATOR)):
+            self._take(step[0] % 6, step[1:])
+
+    def reproducer(self, data):
+        history, self._history = self._history, []
+        return SEPARATOR.join(history)
+
+    def _take(self, kind, body):
+        network = self._network
+        member, victim, now = network.routers["a"], network.routers["b"], network.now
+        if kind in (CONTROL, STRANGER):
+            victim.receive_control("a", "a" if kind == CONTROL else "stranger", body, now)
+        elif kind == ITEM:
+            for link in member.links.ready:  # The link adds the cookie and the sequence number.
+                link.send_once([body])
+        elif kind == DATA:
+            victim.receive_data("a", "a", _with_right_digest(body), now)
+        elif kind == FROM_HOST:
+            victim.send_packet(body, now)
+        network.run(1.0 if kind == WAIT else 0.01)
+        json.dumps([victim.status(), victim.neighbours()], allow_nan=False)
+
+    def seeds(self):
+        network = _busy_network(self.scheme)
+        seeds = [bytes([WAIT]), bytes([FROM_HOST]) + network.ping("b", "c")]
+        seeds += [bytes([ITEM]) + item for item in network.items_heard()]
+        seeds += [bytes([DATA]) + datagram for datagram in network.data]
+        seeds += [bytes([STRANGER]) + datagram for datagram in network.control[:6]]
+        return seeds + [bytes([CONTROL]) + datagram for datagram in network.control[:6]]
+
+
+class WireDrift(Wire):
+    scheme = "drift"
+
+
+def _busy_network(scheme):
+    network = Network(scheme)
+    a, c = network.routers["a"], network.routers["c"]
+    for target in "bc":
+        a.send_packet(network.ping("a", target), network.now)
+        a.trace(network.routers[target].ip, network.now)
+    c.trace(a.ip, network.now)
+    a.trace(IPv6Address(int(a.ip) + 99), network.now)
+    network.run(1.0)
+    return network
+
+
+def _with_right_digest(datagram):
+    """A fuzzer would never guess the route's checksum, and so never get past it."""
+    if len(datagram) < packet.ROUTE_AT:
+        return datagram
+    (size,) = struct.unpack_from("!H", datagram, packet.ROUTE_AT - 2)
+    digest = zlib.crc32(datagram[packet.ROUTE_AT : packet.ROUTE_AT + size])
+    at = packet.FLOW.start + 4
+    return datagram[:at] + struct.pack("!I", digest) + datagram[at + 4 :]
+
+
+class Control(Target):
+    def __call__(self, data):
+        commands = {"trace": lambda request: str(parse_ip(request.get("ip")))}
+        reply = json.loads(asyncio.run(control.answer(commands, data)))
+        assert "result" in reply or reply["exit_status"] == 2
+
+    def seeds(self):
+        return [b'{"command": "trace", "ip": "fd67::1%gen0"}', b'{"command": "x", "y": [1.5, {}]}']
+
+
+class Config(Target):
+    def __call__(self, data):
+        with contextlib.suppress(InputError):
+            keys.parse_keys(decode(data, "key"), Path("key"))
+        with contextlib.suppress(InputError):
+            file = ConfigFile(Path("config"), decode(data, "config"))
+            json.dumps(config.build_config(file, {}).flat(), allow_nan=False)
+
+    def seeds(self):
+        values = config.Config().flat().items()
+        lines = [f"{key} = {json.dumps(value)}" for key, value in values if value is not None]
+        lines += ["version = 1", "peers = ['fd::1', '10.0.0.1']", "[cost]\n'e*' = 5", "ab" * 32]
+        return [line.encode() for line in lines]
+
+
+class Topology(Target):
+    """The first byte picks the file's suffix."""
+
+    SUFFIXES = (".json", ".gml", ".graphml", ".dot", ".csv", ".txt", "")
+
+    def __call__(self, data):
+        suffix = self.SUFFIXES[sum(data[:1]) % len(self.SUFFIXES)]
+        with tempfile.NamedTemporaryFile(suffix=suffix) as file, contextlib.suppress(InputError):
+            file.write(data[1:])
+            file.flush()
+            assert all(isinstance(name, str) for name in load(file.name))
+
+    def seeds(self):
+        graph = load("dumbbell")
+        seeds = []
+        for number, suffix in enumerate(self.SUFFIXES[:-1]):
+            text = formats.FORMATS[formats.by_suffix(suffix)].write(graph)
+            seeds.append(bytes([number]) + text.encode())
+        return seeds
+
+
+class Capture(Target):
+    def __call__(self, data):
+        with contextlib.suppress(InputError):
+            json.dumps(list(capture.read_capture(io.BufferedReader(io.BytesIO(data)))))
+
+    def seeds(self):
+        network = _busy_network("drift")
+        datagrams = [(CONTROL_PORT, datagram) for datagram in network.control[:40:4]]
+        datagrams += [(DATA_PORT, datagram) for datagram in network.data]
+        seeds = []
+        for number, (port, datagram) in enumerate(datagrams):
+            udp = dpkt.udp.UDP(dport=port, ulen=8 + len(datagram), data=datagram)
+            ip = dpkt.ip6.IP6(src=bytes(16), dst=bytes(16), nxt=17, plen=len(udp), data=udp)
+            writer = (dpkt.pcapng if number % 2 else dpkt.pcap).Writer(file := io.BytesIO())
+            writer.writepkt(bytes(12) + b"\x86\xdd" + bytes(ip), 0)
+            seeds.append(file.getvalue())
+        return seeds
+
+
+TARGETS = {
+    "wire": Wire,
+    "wire-drift": WireDrift,
+    "control": Control,
+    "config": Config,
+    "topology": Topology,
+    "capture": Capture,
+}

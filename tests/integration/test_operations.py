@@ -1,0 +1,100 @@
+"""Follow docs/operations.md, with a namespace for each host and a directory for its files."""
+
+import re
+import shlex
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from genroutd.daemon.config import load_config
+from genroutd.daemon.state import write_identity
+from tests.integration.hosts import BARE, Started, plug, sh
+from tests.integration.mesh import eventually
+
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs" / "operations.md").read_text()
+UNIT = (ROOT / "scripts" / "genroutd.service").read_text()
+IDENTITIES = {"a": 0xA17C_E930_4B58_2F01, "b": 0xB0B5_27C1_9E04_6D3A, "c": 0xC4F2_80AE_51D7_3B96}
+CABLES = [("a", "eth1", "b", "eth1"), ("b", "eth2", "c", "eth1")]
+QUESTIONS = re.compile(r"ping|curl|genroutd (status|trace|doctor)")  # A reader would ask again.
+
+# Stand-ins for what needs real machines. Each host's files are under $HOSTS/$HOST.
+PRELUDE = f"""
+export GENROUTD_SOCKET=$HOSTS/$HOST/socket no_proxy='*'
+genroutd() {{ {shlex.quote(sys.executable)} -m genroutd "$@"; }}
+ssh() {{ (export GENROUTD_SOCKET=$HOSTS/$1/socket; shift; "$@"); }}
+scp() {{ local to=${{!#}}; cp "${{@:1:$#-1}}" "$HOSTS/${{to%%:*}}/etc/genroutd/"; }}
+"""
+
+
+@dataclass
+class Step:
+    host: str
+    command: str
+    shown: list[str] = field(default_factory=list)
+
+
+def steps():
+    found = []
+    for block in re.findall(r"```console\n(.*?)```", PAGE, re.DOTALL):
+        for line in block.splitlines():
+            if prompt := re.match(r"(\w+)# (.*)", line):
+                found.append(Step(*prompt.groups()))
+            elif "<<END" in found[-1].command and not found[-1].command.endswith("\nEND"):
+                found[-1].command += "\n" + line
+            elif line != "...":
+                found[-1].shown.append(line)
+    return found
+
+
+def unit_command(key):
+    return re.search(rf"^{key}=/usr/local/bin/(.*)", UNIT, re.MULTILINE)[1]
+
+
+async def test_the_page_works_as_written(up, tmp_path):
+    hosts = list(IDENTITIES)
+    mesh = await up([(a, b) for a, _, b, _ in CABLES], nodes=dict.fromkeys(hosts, BARE), wait=False)
+    for a, a_end, b, b_end in CABLES:
+        await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
+        await plug(mesh, a, a_end, b, b_end)
+    for host, identity in IDENTITIES.items():
+        write_identity(tmp_path / host / "state", identity)
+
+    def shell(host, command):
+        command = command.replace("/etc/genroutd", f"{tmp_path}/{host}/etc/genroutd")
+        environment = f"HOSTS={tmp_path}", f"HOST={host}"
+        return host, "env", *environment, "bash", "-eo", "pipefail", "-c", PRELUDE + command
+
+    async def succeeds(step):
+        done = await mesh.run(*shell(step.host, step.command), check=False)
+        printed = [line.split() for line in done.stdout.splitlines()]
+        as_shown = all(line.split() in printed for line in step.shown)
+        print(f"{step.host}# {step.command}\n{done.stdout}{done.stderr}")
+        return done.returncode == 0 and as_shown
+
+    daemons = {}
+    for step in steps():
+        step.command = {
+            "systemctl enable --now genroutd": unit_command("ExecStart") + " &",
+            "systemctl reload genroutd": unit_command("ExecReload"),
+        }.get(step.command, step.command)
+        if step.command.endswith("&"):
+            run = f"exec {shlex.quote(sys.executable)} -m {step.command[:-1]}"
+            run += f"--state-dir {tmp_path}/{step.host}/state"
+            daemons[step.host] = Started(await mesh.spawn(*shell(step.host, run)))
+            await daemons[step.host].ready()
+        elif step.command == "kill %1":
+            await daemons.pop(step.host).stop()
+        elif QUESTIONS.match(step.command):
+            await eventually(lambda step=step: succeeds(step))
+        else:
+            assert await succeeds(step), step
+    assert list(daemons) == hosts
+    for daemon in daemons.values():
+        await daemon.stop()
+        assert "no key" not in daemon.log
+
+
+def test_the_example_config_is_valid(tmp_path):
+    (tmp_path / "example").write_text(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
+    assert load_config(tmp_path / "example").cost_of("peer:192.0.2.7") == 100
