@@ -1,81 +1,116 @@
 """The data path as the daemon sees it."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
-from genroutd.core.outputs import Deliver, SendData
+from genroutd.core.outputs import Deliver, DeliverSegment, SendData
+from genroutd.core.router import Router
+from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.port import DataPort, Interface
-from genroutd.daemon.datapath.tun import MAX_FRAME, PLAIN, Tun
-
-if TYPE_CHECKING:
-    from genroutd.core.router import Router
-
-_READS_A_TURN = 64
+from genroutd.daemon.datapath.receiver import Receiver
+from genroutd.daemon.datapath.sender import Sender
+from genroutd.daemon.datapath.tun import Tun
 
 
 class DataPath:
+    """Owns the data port and `tun`. Make it inside the running loop.
+
+    `settle` must advance the router, carry out its outputs, set its timer, and call `sync`.
+    """
+
     def __init__(
         self,
-        router: "Router",
+        router: Router,
         tun: Tun | None,
         settle: Callable[[], None],
         *,
         offloads: bool = True,
         kernel_path: bool = True,
     ) -> None:
+        offloads = offloads and _allowed("GENROUTD_OFFLOADS")
+        kernel_path = kernel_path and _allowed("GENROUTD_KERNEL_PATH")
         self._router, self._tun, self._settle = router, tun, settle
-        self._port = DataPort(router.counters, offloads=False)
+        self._deadline = 0.0
+        self._port = port = DataPort(router.counters, offloads=offloads)
+        self._tun_offload = bool(tun and tun.set_offloads(offloads))
+        self._kernel = KernelPath(router, settle, wanted=kernel_path, batches=port.gro)
+        self._receiver = Receiver(
+            router, tun, port, self._kernel, settle, offloads=self._tun_offload
+        )
+        self._sender = Sender(router, tun, port, settle) if tun else None
         self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(self._port.socket.fileno(), self._read_port)
+        self._loop.add_reader(port.socket.fileno(), self._on_port)
         if tun:
-            self._loop.add_reader(tun.file.fileno(), self._read_tun, tun)
+            self._loop.add_reader(tun.file.fileno(), self._on_tun)
 
     def interface_up(self, name: str, index: int, mtu: int, address: str) -> None:
-        self._port.add_interface(Interface(name, index, mtu, address))
+        interface = Interface(name, index, mtu, address)
+        self._port.add_interface(interface)
+        self._kernel.add_interface(interface, ethernet=self._port.is_ethernet(name))
 
     def interface_down(self, name: str) -> None:
         self._port.remove_interface(name)
+        self._kernel.remove_interface(name)
 
     def set_peers(self, name: str, addresses: Iterable[str]) -> None:
         self._port.set_peers(name, addresses)
 
-    def carry_out(self, output: SendData | Deliver) -> None:
+    def carry_out(self, output: SendData | Deliver | DeliverSegment) -> None:
         if isinstance(output, SendData):
             self._port.send(self._port.target(output.interface, output.address), output.datagram)
-        elif self._tun:
-            try:
-                self._tun.file.write(PLAIN + output.packet)
-            except OSError:
-                self._router.counters["tun_write_failed"] += 1
+        elif isinstance(output, Deliver):
+            self._receiver.deliver(output.packet)
+        else:
+            self._receiver.deliver_piece(output.payload)
 
     def sync(self) -> None:
-        pass
+        if self._kernel.sync():
+            self._loop.call_soon(self._settle)
+        self._deadline = self._router.deadline()
 
     def status(self) -> dict[str, object]:
-        return {"kernel_path": False, "udp_gso": self._port.gso, "udp_gro": self._port.gro}
+        """Also brings the router's counters up to date."""
+        self._kernel.poll()
+        return self._kernel.status() | {
+            "tun_offload": self._tun_offload,
+            "udp_gso": self._port.gso,
+            "udp_gro": self._port.gro,
+        }
 
     def close(self) -> None:
+        self._kernel.close()
         self._loop.remove_reader(self._port.socket.fileno())
         self._port.close()
         if self._tun:
             self._loop.remove_reader(self._tun.file.fileno())
             self._tun.close()
 
-    def _read_port(self) -> None:
+    def _on_port(self) -> None:
         now = time.monotonic()
-        for _ in range(_READS_A_TURN):
-            if not (batch := self._port.receive()):
-                break
-            interface, address, length, _ = batch
-            self._router.receive_data(interface, address, bytes(self._port.buffer[:length]), now)
-        self._settle()
+        if self._receiver.drain(now):
+            self._drain_tun(now)  # The host answers a ping or a segment before our write returns.
+        self._settle_if_due()
 
-    def _read_tun(self, tun: Tun) -> None:
-        now = time.monotonic()
-        for _ in range(_READS_A_TURN):
-            if not (frame := tun.file.read(MAX_FRAME)):
-                break
-            self._router.send_packet(frame[len(PLAIN) :], now)
-        self._settle()
+    def _on_tun(self) -> None:
+        self._drain_tun(time.monotonic())
+        self._settle_if_due()
+
+    def _drain_tun(self, now: float) -> None:
+        if not (self._sender and self._tun):
+            return
+        try:
+            self._sender.drain(now)
+        except OSError:  # The device has been deleted, and would be readable for ever.
+            self._loop.remove_reader(self._tun.file.fileno())
+            self._sender = None
+
+    def _settle_if_due(self) -> None:
+        """Traffic by known decisions gives the router nothing to do but, at times, set a timer."""
+        if self._router.deadline() < self._deadline:
+            self._settle()
+
+
+def _allowed(variable: str) -> bool:
+    return os.environ.get(variable, "").strip().lower() not in ("0", "no", "off", "false")

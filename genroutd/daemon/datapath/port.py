@@ -1,13 +1,17 @@
 """The data port: one UDP socket for every interface and unicast peer."""
 
 import errno
+import fcntl
+import os
 import socket
 import struct
+import zlib
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from genroutd.wire import DATA_PORT
+from genroutd.wire.packet import FLOW
 
 MAX_BATCH = 64  # Datagrams in one call: the limit of Linux before 6.9.
 MAX_BATCH_BYTES = 65000
@@ -20,13 +24,16 @@ _SEND_BUFFER = 8 << 20  # Above a link's queue, so that one slow link does not h
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT = 10, 0
-_IPV6_MTU = 24
+_IPV6_MTU, _IPV6_FLOWINFO_SEND = 24, 33
+_SIOCGIFHWADDR, _ARPHRD_ETHER = 0x8927, 1
+_ENDS = slice(FLOW.stop - 16, FLOW.stop)  # Destination and source.
 _MAPPED = "::ffff:"
 _INT = struct.Struct("i")
 _SHORT = struct.Struct("H")
 _ANCILLARY_SPACE = socket.CMSG_SPACE(_INT.size)
 
 Buffer = bytes | bytearray | memoryview
+Ancillary = list[tuple[int, int, bytes]]
 SocketAddress = tuple[str, int, int, int]
 
 
@@ -43,7 +50,7 @@ class Target:
     """How to reach one neighbour."""
 
     address: SocketAddress
-    ancillary: list[tuple[int, int, bytes]]
+    ancillary: Ancillary
     room: int  # The longest datagram that needs no fragments.
     batches: bool
 
@@ -67,6 +74,7 @@ class DataPort:
         self._set(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
         self.gso = offloads and self._set(socket.IPPROTO_UDP, _UDP_SEGMENT, 0)
         self.gro = offloads and self._set(socket.IPPROTO_UDP, _UDP_GRO, 1)
+        self._labels = self._set(socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, 1)
         self.buffer = bytearray(1 << 16)
         self.interfaces: dict[str, Interface] = {}
         self._counters = counters
@@ -80,6 +88,13 @@ class DataPort:
         except OSError:
             return False
         return True
+
+    def is_ethernet(self, name: str) -> bool:
+        try:
+            answer = fcntl.ioctl(self.socket, _SIOCGIFHWADDR, struct.pack("40s", os.fsencode(name)))
+        except OSError:
+            return False
+        return answer[16:18] == _SHORT.pack(_ARPHRD_ETHER)
 
     def add_interface(self, interface: Interface) -> None:
         self.remove_interface(interface.name)
@@ -140,7 +155,7 @@ class DataPort:
             self._counters["data_send_failed"] += 1
             return
         try:
-            self.socket.sendmsg((datagram,), target.ancillary, 0, target.address)
+            self._transmit(target, datagram, target.ancillary)
         except OSError:
             self._counters["data_send_failed"] += 1
 
@@ -162,7 +177,7 @@ class DataPort:
             return False
         cut = (socket.IPPROTO_UDP, _UDP_SEGMENT, _SHORT.pack(size))
         try:
-            self.socket.sendmsg((batch,), [*target.ancillary, cut], 0, target.address)
+            self._transmit(target, batch, [*target.ancillary, cut])
         except BlockingIOError:
             self._counters["data_send_failed"] += -(-len(batch) // size)
         except OSError as error:
@@ -172,6 +187,22 @@ class DataPort:
                 target.room = min(target.room, _route_mtu(target.address) - OVERHEAD)
             return False
         return True
+
+    def _transmit(self, target: Target, data: Buffer, ancillary: Ancillary) -> None:
+        address, port, _, scope = target.address
+        if not (scope and self._labels):
+            self.socket.sendmsg((data,), ancillary, 0, target.address)
+            return
+        # A label for each pair of ends keeps the neighbour's GRO from mixing flows in a batch,
+        # which its kernel path could not forward.
+        label = zlib.crc32(data[_ENDS]) & 0xFFFFF
+        try:
+            self.socket.sendmsg((data,), ancillary, 0, (address, port, label, scope))
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            self.socket.sendmsg((data,), ancillary, 0, target.address)
+            self._labels = False  # They need a lease once any program here has taken one.
 
     def close(self) -> None:
         self.socket.close()

@@ -13,6 +13,7 @@ NEEDS_CHECKSUM = 1
 BURST_TCP4 = 1
 BURST_TCP6 = 4
 MAX_FRAME = VIRTIO.size + 65536 + 40
+MAX_SEGMENTS = 44  # For the device's gso_max_segs: so many pieces fit one call to the data port.
 
 _TUNSETIFF = 0x400454CA
 _TUNSETOFFLOAD = 0x400454D0

@@ -1,0 +1,70 @@
+"""The bpf() system call: maps and programs. Each returns or takes a file descriptor."""
+
+import ctypes
+import errno
+import os
+import struct
+import sysconfig
+
+HASH, ARRAY = 1, 2
+NO_PREALLOCATION, MAPPABLE = 1, 1 << 10
+
+_MAP_CREATE, _MAP_UPDATE, _MAP_DELETE, _PROGRAM_LOAD = 0, 2, 3, 5
+_CLASSIFIER = 3
+_NAME = b"genroutd"
+# By the start of the interpreter's own triplet: a 32-bit one may run on a 64-bit kernel.
+_CALL_NUMBERS = {
+    "x86_64": 321,
+    "i386": 357,
+    "i686": 357,
+    "aarch64": 280,
+    "arm": 386,
+    "riscv": 280,
+    "loongarch64": 280,
+    "powerpc": 361,
+    "s390x": 351,
+}
+_TRIPLET = str(sysconfig.get_config_var("MULTIARCH") or sysconfig.get_config_var("HOST_GNU_TYPE"))
+_CALL_NUMBER = next((n for cpu, n in _CALL_NUMBERS.items() if _TRIPLET.startswith(cpu)), None)
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def call(command: int, layout: str, *fields: int | bytes | ctypes.Array[ctypes.c_char]) -> int:
+    """A ctypes buffer among the fields stands for its address."""
+    if _CALL_NUMBER is None:
+        raise OSError(errno.ENOSYS, f"bpf() is not known for {_TRIPLET}")
+    values = [ctypes.addressof(f) if isinstance(f, ctypes.Array) else f for f in fields]
+    request = _buffer(struct.pack("=" + layout, *values))
+    number, size = ctypes.c_long(_CALL_NUMBER), ctypes.c_long(len(request))
+    result: int = _libc.syscall(number, ctypes.c_long(command), request, size)
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
+
+
+def _buffer(data: bytes) -> ctypes.Array[ctypes.c_char]:
+    return ctypes.create_string_buffer(data, len(data))
+
+
+def create_map(kind: int, key_size: int, value_size: int, entries: int, flags: int) -> int:
+    return call(_MAP_CREATE, "5I8x16s", kind, key_size, value_size, entries, flags, _NAME)
+
+
+def update(table: int, key: bytes, value: bytes) -> None:
+    call(_MAP_UPDATE, "I4xQQ8x", table, _buffer(key), _buffer(value))
+
+
+def delete(table: int, key: bytes) -> None:
+    call(_MAP_DELETE, "I4xQ", table, _buffer(key))
+
+
+def load_classifier(code: bytes) -> int:
+    return call(
+        _PROGRAM_LOAD,
+        "IIQQ24x16s",
+        _CLASSIFIER,
+        len(code) // 8,
+        _buffer(code),
+        _buffer(b"MIT\0"),
+        _NAME,
+    )

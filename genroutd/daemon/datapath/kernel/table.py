@@ -1,0 +1,189 @@
+"""The decisions that the kernel holds, and the traffic that it has carried by them."""
+
+import contextlib
+import ctypes
+import mmap
+import os
+import socket
+import struct
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from genroutd.daemon.datapath.kernel import bpf, tc
+from genroutd.daemon.datapath.kernel.program import KEY, LEASE_NS, Slot, transit_program
+from genroutd.daemon.datapath.port import MAX_BATCH, OVERHEAD, Interface
+from genroutd.wire.packet import IP, KIND_AT
+
+MAX_ENTRIES = 1024
+IDLE_S = 3.0  # Long enough for a ping a second to keep its entry.
+
+
+class Way(NamedTuple):
+    """One flow's passage through this node."""
+
+    key: bytes  # Its flags, then its flow bytes.
+    interface_in: str
+    sender: str
+    interface_out: str
+    receiver: str
+
+
+class Carried(NamedTuple):
+    way: Way
+    packets: int
+    size: int
+    datagram: bytes | None  # The last, if it was short and whole.
+
+
+@dataclass(slots=True)
+class _Entry:
+    number: int
+    slot: Slot
+    kernel_key: bytes
+    room: int  # The longest datagram that crosses both links whole.
+    used: float
+    packets: int = 0
+    size: int = 0
+    barred: bool = False
+
+
+class KernelTable:
+    """Raises OSError if the kernel, or our privileges, do not allow the program."""
+
+    def __init__(self, *, batches: bool) -> None:
+        slot_size = ctypes.sizeof(Slot)
+        with contextlib.ExitStack() as stack:
+            self._keys = bpf.create_map(bpf.HASH, KEY.size, 4, MAX_ENTRIES, bpf.NO_PREALLOCATION)
+            stack.callback(os.close, self._keys)
+            self._array = bpf.create_map(bpf.ARRAY, 4, slot_size, MAX_ENTRIES, bpf.MAPPABLE)
+            stack.callback(os.close, self._array)
+            memory = mmap.mmap(self._array, slot_size * MAX_ENTRIES)
+            self._program = self._load(max_batch=1)
+            self._descriptors = stack.pop_all()
+        self._slots = (Slot * MAX_ENTRIES).from_buffer(memory)
+        self._batches_to_come = batches
+        self._free = deque(range(MAX_ENTRIES))
+        self._entries: dict[Way, _Entry] = {}
+        self._waiting: list[_Entry] = []
+        self.attached: dict[str, Interface] = {}
+
+    @property
+    def size(self) -> int:
+        return len(self._entries)
+
+    def _load(self, max_batch: int) -> int:
+        return bpf.load_classifier(transit_program(self._keys, self._array, max_batch))
+
+    def attach(self, interface: Interface) -> None:
+        """The interface must have Ethernet framing."""
+        tc.attach(interface.index, self._program)
+        self.attached[interface.name] = interface
+
+    def detach(self, name: str) -> None:
+        gone = self.attached.pop(name, None)
+        if gone and all(other.index != gone.index for other in self.attached.values()):
+            tc.detach(gone.index)
+
+    def offer(self, way: Way, size: int, batch: bool, now: float) -> None:
+        """The daemon has just forwarded datagrams of `size` this way: let the kernel take over."""
+        entry = self._entries.get(way)
+        if entry is None and (entry := self._add(way, now)) is None:
+            return
+        if size > entry.room:
+            # Fragments pass through the daemon, and the flow's short packets would overtake them.
+            entry.barred, entry.used, entry.slot.expires_ns = True, now, 0
+        elif batch and self._batches_to_come:
+            self._learn_batches()
+
+    def _add(self, way: Way, now: float) -> _Entry | None:
+        inward = self.attached.get(way.interface_in)
+        outward = self.attached.get(way.interface_out)
+        if not (inward and outward and self._free):
+            return None
+        addresses = (way.sender, inward.address, outward.address, way.receiver)
+        try:
+            sender, ours_in, ours_out, receiver = (
+                socket.inet_pton(socket.AF_INET6, address) for address in addresses
+            )
+            kernel_key = KEY.pack(inward.index, way.key[0], sender, ours_in, way.key[1:])
+            bpf.update(self._keys, kernel_key, struct.pack("I", self._free[0]))
+        except OSError:
+            return None
+        number = self._free.popleft()
+        slot = self._slots[number]
+        slot.packets = slot.bytes = slot.sample_size = 0
+        slot.interface, slot.room = outward.index, outward.mtu - OVERHEAD
+        slot.addresses[:] = ours_out + receiver
+        slot.next_hop[:] = struct.pack("I16s", socket.AF_INET6, receiver)
+        room = min(inward.mtu, outward.mtu) - OVERHEAD
+        entry = self._entries[way] = _Entry(number, slot, kernel_key, room, now)
+        self._waiting.append(entry)
+        return entry
+
+    def _learn_batches(self) -> None:
+        """This program takes twenty times as long to verify, so it waits until it is needed."""
+        self._batches_to_come = False
+        with contextlib.suppress(OSError):
+            program = self._load(MAX_BATCH)
+            os.close(self._program)
+            self._program = program
+            for interface in self.attached.values():
+                with contextlib.suppress(OSError):  # Gone, and we are about to hear of it.
+                    tc.attach(interface.index, program)
+
+    def start_waiting(self, now: float) -> None:
+        """Put new entries to work. Call it when no packet is queued for them to overtake."""
+        while self._waiting:
+            _renew(self._waiting.pop(), now)
+
+    def poll(self, now: float) -> list[Carried]:
+        """Renew the leases, drop idle entries, and tell what was carried since the last poll."""
+        self._waiting.clear()
+        carried = []
+        for way, entry in list(self._entries.items()):
+            if entry.slot.packets != entry.packets:
+                entry.used = now
+                carried.append(_collect(way, entry))
+            if now - entry.used < IDLE_S:
+                _renew(entry, now)
+            else:
+                self._remove(way)
+        return carried
+
+    def clear(self) -> list[Carried]:
+        self._waiting.clear()
+        removed = [(way, self._remove(way)) for way in list(self._entries)]
+        return [_collect(way, old) for way, old in removed if old.slot.packets != old.packets]
+
+    def _remove(self, way: Way) -> _Entry:
+        entry = self._entries.pop(way)
+        entry.slot.expires_ns = 0
+        with contextlib.suppress(FileNotFoundError):
+            bpf.delete(self._keys, entry.kernel_key)
+        self._free.append(entry.number)
+        return entry
+
+    def close(self) -> None:
+        self.clear()
+        for name in list(self.attached):
+            self.detach(name)
+        os.close(self._program)
+        self._descriptors.close()
+
+
+def _renew(entry: _Entry, now: float) -> None:
+    if not entry.barred:
+        entry.slot.expires_ns = int(now * 1e9) + LEASE_NS
+
+
+def _collect(way: Way, entry: _Entry) -> Carried:
+    slot = entry.slot
+    packets, size, sample_size = slot.packets, slot.bytes, slot.sample_size
+    sample = bytes(slot.sample)[:sample_size]
+    # The kernel may be writing the next sample. Only an IP packet has a checksum to show that.
+    whole = (packets, sample_size) == (slot.packets, slot.sample_size)
+    datagram = sample if sample and whole and sample[KIND_AT] == IP else None
+    carried = Carried(way, packets - entry.packets, size - entry.size, datagram)
+    entry.packets, entry.size = packets, size
+    return carried

@@ -1,0 +1,171 @@
+"""From the data port onwards, or to the TUN device.
+
+A packet of a flow that the router has already decided is handled here, from its fixed fields
+alone. Every other goes to the router.
+"""
+
+import itertools
+import os
+import struct
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from genroutd.core.link import Link
+from genroutd.core.router import Router
+from genroutd.daemon.datapath.bursts import Joiner
+from genroutd.daemon.datapath.kernel.path import KernelPath
+from genroutd.daemon.datapath.kernel.table import Way
+from genroutd.daemon.datapath.port import Buffer, DataPort
+from genroutd.daemon.datapath.tun import PLAIN, Tun
+from genroutd.wire import WireError
+from genroutd.wire.packet import (
+    FLOW,
+    HOPS_LEFT_AT,
+    IP,
+    MAGIC,
+    ROUTE_AT,
+    SEGMENT,
+)
+
+DATAGRAMS_A_TURN = (
+    256  # Then the loop runs, so that a flood cannot keep probes from being answered.
+)
+
+_FIXED = struct.Struct("!4sBcH24s4xxH")  # Magic, kind, flags, hops left, flow, route size.
+_ORIGIN = struct.Struct("!24xQI")  # Source, sequence.
+_NO_TRAIL = b"\xc5\0\0"
+
+
+class Receiver:
+    def __init__(
+        self,
+        router: Router,
+        tun: Tun | None,
+        port: DataPort,
+        kernel: KernelPath,
+        settle: Callable[[], None],
+        *,
+        offloads: bool,
+    ) -> None:
+        self._router = router
+        self._flows = router.flows
+        self._counters = router.counters
+        self._tun = tun
+        self._port = port
+        self._view = memoryview(port.buffer)
+        self._kernel = kernel
+        self._settle = settle
+        self._joiner = Joiner(self._write, offloads=offloads)
+        self._written = False
+
+    def drain(self, now: float) -> bool:
+        """Handle what has arrived. Returns whether the host was given anything."""
+        self._written = False
+        budget = DATAGRAMS_A_TURN
+        while budget > 0:
+            received = self._port.receive()
+            if received is None:
+                self._kernel.start_waiting(now)
+                break
+            interface, sender, length, size = received
+            batch = self._view[:length]
+            if length <= size:
+                budget -= 4
+                self._take(interface, sender, batch, size, now)
+            else:
+                budget -= 4 + length // size
+                for run in _runs(batch, size):
+                    self._take(interface, sender, run, size, now)
+        self._end_burst()
+        return self._written
+
+    def deliver(self, packet: bytes) -> None:
+        self._end_burst()
+        self._write((PLAIN, packet))
+
+    def deliver_piece(self, payload: bytes) -> None:
+        self._join(memoryview(payload), len(payload) or 1, 0)
+        self._end_burst()
+
+    def _take(self, interface: str, sender: str, run: memoryview, size: int, now: float) -> None:
+        """`run` is one datagram, or several of `size` bytes that are alike up to the sequence."""
+        if len(run) > ROUTE_AT and self._router.links.find(interface, sender):
+            magic, kind, flags, hops, flow, route_size = _FIXED.unpack_from(run)
+            trail_at = ROUTE_AT + route_size
+            payload_at = trail_at + len(_NO_TRAIL)
+            if magic == MAGIC and kind in (IP, SEGMENT) and run[trail_at:payload_at] == _NO_TRAIL:
+                key = flags + flow
+                if hops > 1 and (link := self._flows.transit.get(key)):
+                    way = Way(key, interface, sender, link.interface, link.address)
+                    self._forward(way, link, run, size, hops - 1, now)
+                    return
+                if key in self._flows.inbound:
+                    self._arrive(kind, run, size, payload_at)
+                    return
+        for at in range(0, len(run) or 1, size or 1):
+            self._router.receive_data(interface, sender, bytes(run[at : at + size]), now)
+        self._settle()  # At once, or the next packet could overtake these.
+
+    def _forward(
+        self, way: Way, link: Link, run: memoryview, size: int, hops: int, now: float
+    ) -> None:
+        count = -(-len(run) // size)
+        run[HOPS_LEFT_AT::size] = bytes((hops >> 8,)) * count
+        run[HOPS_LEFT_AT + 1 :: size] = bytes((hops & 0xFF,)) * count
+        self._port.send_batch(self._port.target(link.interface, link.address), run, size)
+        last = bytes(run[(count - 1) * size :])
+        self._flows.carried(way.key, link, count, len(run), now, last)
+        self._kernel.offer(way, min(size, len(run)), count > 1, now)
+
+    def _arrive(self, kind: int, run: memoryview, size: int, payload_at: int) -> None:
+        if kind == SEGMENT:
+            self._counters["packets_delivered"] += -(-len(run) // size)
+            self._join(run, size, payload_at)
+            return
+        self._end_burst()
+        for at in range(0, len(run), size):
+            if self._flows.is_new(*_ORIGIN.unpack_from(run, at)):
+                self._write((PLAIN, run[at + payload_at : at + size]))
+                self._counters["packets_delivered"] += 1
+            else:
+                self._counters["dropped_duplicate"] += 1
+
+    def _join(self, run: memoryview, size: int, payload_at: int) -> None:
+        try:
+            self._joiner.add(run, size, payload_at)
+        except WireError:
+            self._counters["dropped_malformed"] += 1
+
+    def _end_burst(self) -> None:
+        try:
+            self._joiner.flush()
+        except WireError:
+            self._counters["dropped_malformed"] += 1
+
+    def _write(self, frame: Sequence[Buffer]) -> None:
+        if self._tun is None:
+            return
+        self._written = True
+        try:
+            os.writev(self._tun.file.fileno(), frame)
+        except OSError:
+            self._counters["tun_write_failed"] += 1
+
+
+def _runs(batch: memoryview, size: int) -> Iterator[memoryview]:
+    """Divide a batch where kind, flags, hops left or flow change. A stub at its end is a run."""
+    count = (len(batch) - ROUTE_AT) // size + 1 if size > ROUTE_AT else 0
+    heads = np.ndarray(count, f"V{FLOW.stop}", batch, 0, (size,))
+    start = 0
+    joined = heads.tobytes()
+    if count and joined == joined[: FLOW.stop] * count:
+        start = count * size
+        yield batch[:start]
+    else:
+        for _, alike in itertools.groupby(heads.tolist()):
+            end = start + size * sum(1 for _ in alike)
+            yield batch[start:end]
+            start = end
+    for at in range(start, len(batch), size):
+        yield batch[at : at + size]

@@ -1,0 +1,99 @@
+"""From the TUN device into the mesh."""
+
+import struct
+from collections.abc import Callable
+
+from genroutd.core.flows import Outbound
+from genroutd.core.router import Router
+from genroutd.daemon.datapath import bursts
+from genroutd.daemon.datapath.port import DataPort
+from genroutd.daemon.datapath.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
+from genroutd.wire.packet import KIND_AT, SEGMENT, SEQUENCE_AT
+
+READS_A_TURN = 64  # Then the loop runs, so that a flood cannot keep probes from being answered.
+
+_SEQUENCE = struct.Struct("!I")
+
+
+class Sender:
+    def __init__(
+        self, router: Router, tun: Tun, port: DataPort, settle: Callable[[], None]
+    ) -> None:
+        self._router = router
+        self._flows = router.flows
+        self._read = tun.file.read
+        self._port = port
+        self._settle = settle
+        # Packets of one size for one destination, which leave in one call.
+        self._batch: list[bytes] = []
+        self._outbound: Outbound | None = None
+
+    def drain(self, now: float) -> None:
+        """Send what the host has written. Raises OSError if the device has been deleted."""
+        for _ in range(READS_A_TURN):
+            frame = self._read(MAX_FRAME)
+            if not frame:
+                break
+            flags, burst, _, mss, checksum_start, checksum_offset = VIRTIO.unpack_from(frame)
+            if burst:
+                self._send_burst(frame, checksum_start, mss, now)
+                continue
+            packet = frame[VIRTIO.size :]
+            if flags & NEEDS_CHECKSUM:
+                packet = bursts.finish_checksum(packet, checksum_start, checksum_offset)
+            self._send_packet(packet, now)
+        self._flush(now)
+
+    def _send_packet(self, packet: bytes, now: float) -> None:
+        outbound = self._flows.outbound.get(_destination(packet))
+        if outbound is None:
+            self._flush(now)
+            self._router.send_packet(packet, now)
+            self._settle()
+            return
+        header, sequence = outbound.header, _SEQUENCE.pack(self._flows.next_sequence())
+        datagram = b"".join((header[:SEQUENCE_AT], sequence, header[SEQUENCE_AT + 4 :], packet))
+        if outbound is not self._outbound or len(datagram) != len(self._batch[0]):
+            self._flush(now)
+            self._outbound = outbound
+        self._batch.append(datagram)
+
+    def _flush(self, now: float) -> None:
+        if self._outbound is None:
+            return
+        (key, _, link), batch = self._outbound, self._batch
+        self._outbound, self._batch = None, []
+        data, last = b"".join(batch), batch[-1]
+        self._port.send_batch(self._port.target(link.interface, link.address), data, len(last))
+        self._flows.carried(key, link, len(batch), len(data), now, last)
+
+    def _send_burst(self, frame: bytes, tcp_at: int, mss: int, now: float) -> None:
+        self._flush(now)
+        burst = memoryview(frame)[VIRTIO.size :]
+        outbound = self._flows.outbound.get(_destination(bytes(burst[:40])))
+        if not (outbound and self._send_pieces(outbound, burst, tcp_at, mss, now)):
+            for packet in bursts.split(burst, tcp_at, mss):
+                self._send_packet(packet, now)
+
+    def _send_pieces(
+        self, outbound: Outbound, burst: memoryview, tcp_at: int, mss: int, now: float
+    ) -> bool:
+        link = outbound.link
+        target = self._port.target(link.interface, link.address)
+        header = bytearray(outbound.header)
+        header[KIND_AT] = SEGMENT
+        _SEQUENCE.pack_into(header, SEQUENCE_AT, self._flows.next_sequence())
+        pieces = bursts.cut(header, burst, tcp_at, mss, target.room) if target else None
+        if pieces is None:
+            return False
+        batch, size = pieces
+        self._port.send_batch(target, batch, size)
+        count = -(-len(batch) // size)
+        # Should the link fail, the last piece alone tells TCP what to send again.
+        last = bytes(batch[(count - 1) * size :])
+        self._flows.carried(outbound.key, link, count, len(batch), now, last)
+        return True
+
+
+def _destination(packet: bytes) -> bytes:
+    return packet[24:40] if packet[0] >> 4 == 6 else packet[16:20]
