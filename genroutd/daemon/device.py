@@ -2,6 +2,7 @@
 
 import contextlib
 
+from genroutd.daemon.datapath.tun import MAX_SEGMENTS
 from genroutd.daemon.netlink import Netlink
 
 NAME = "gen0"
@@ -18,7 +19,7 @@ class Device:
         self._netlink = netlink
         self._addresses: set[str] = set()
         self._routes: dict[str, int] = {}
-        netlink.bring_up(index, MTU)
+        netlink.bring_up(index, MTU, MAX_SEGMENTS)
 
     def add_address(self, address: str) -> None:
         """Add `address/length`, and with it the route to its prefix."""

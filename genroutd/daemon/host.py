@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
 from genroutd import __version__
-from genroutd.core.outputs import Deliver, Log, SendControl, SendData
+from genroutd.core.outputs import Deliver, DeliverSegment, Log, SendControl, SendData
 from genroutd.core.router import Router
 from genroutd.daemon.config import PEER, Config
 from genroutd.daemon.control import Command
@@ -73,6 +73,7 @@ class Host:
             SendControl: self._send_control,
             SendData: self._path.carry_out,
             Deliver: self._path.carry_out,
+            DeliverSegment: self._path.carry_out,
             Log: self._log,
         }
         self.commands: dict[str, Command] = {

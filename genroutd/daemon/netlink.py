@@ -72,10 +72,17 @@ class Netlink:
         index: int | None = routes[0].get_attr("RTA_OIF")
         return index
 
-    def bring_up(self, index: int, mtu: int) -> None:
-        """Bring a link up with no link-local address, and so with no router solicitations."""
+    def bring_up(self, index: int, mtu: int, burst: int) -> None:
+        """Bring a link up with no link-local address, and so with no router solicitations.
+
+        `burst` is the most TCP segments that the kernel hands it at once.
+        """
         inet6 = {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", _NO_GENERATED_ADDRESS)]}
-        attrs = [("IFLA_MTU", mtu), ("IFLA_AF_SPEC", {"attrs": [("AF_INET6", inet6)]})]
+        attrs = [
+            ("IFLA_MTU", mtu),
+            ("IFLA_GSO_MAX_SEGS", burst),
+            ("IFLA_AF_SPEC", {"attrs": [("AF_INET6", inet6)]}),
+        ]
         self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, attrs=attrs)
         self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, flags=_IFF_UP, change=_IFF_UP)
 

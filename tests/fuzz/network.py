@@ -32,7 +32,7 @@ class Network:
     def run(self, seconds):
         end = self.now + seconds
         for _ in range(MAX_TURNS):
-            if not any([self._turn(name) for name in self.routers]):
+            if not sum(map(self._turn, self.routers)):
                 due = min(router.deadline() for router in self.routers.values())
                 if due > end:
                     self.now = end

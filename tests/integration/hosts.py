@@ -56,6 +56,8 @@ async def plug(mesh, a, a_end, b, b_end, options=""):
         await sh(mesh, a, f"ip link add name {a_end} {options} type veth peer {far}")
     finally:
         os.close(namespace)
+    for node, end in (a, a_end), (b, b_end):  # Duplicate detection would take a second or two.
+        await sh(mesh, node, f"echo 0 >/proc/sys/net/ipv6/conf/{end}/accept_dad")
 
 
 async def neighbours_on(mesh, node):

@@ -7,10 +7,9 @@ import os
 import struct
 
 import pytest
-from tests.integration.mesh import eventually
 
-from genroutd.lab import NodeOptions
 from tests.integration.hosts import BARE, configured, doctor_says, has_neighbours, plug, sh
+from tests.integration.mesh import eventually
 
 TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 
@@ -173,7 +172,7 @@ async def test_peers_link_two_sites_across_a_router(up, tmp_path, address, lengt
 
 
 async def test_a_narrow_link_further_on_black_holes_nothing(up, kernel_path):
-    mesh = await up("line:4", nodes={"0": NodeOptions(arguments=("mesh1", "mesh1"))})
+    mesh = await up("line:4")
     for node, interface, mtu in (
         ("0", "mesh1", 9000),
         ("1", "mesh0", 9000),
