@@ -73,6 +73,9 @@ class Settings:
     permanent: bool = setting(False, "keep a permanent address, as a gateway should")
     roaming: bool = setting(False, "move by pattern: cause no epoch and carry no transit")
 
+    announce: tuple[str, ...] = setting((), "prefixes that this node is a gateway to")
+    anycast: tuple[str, ...] = setting((), "anycast addresses that this node answers for")
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
