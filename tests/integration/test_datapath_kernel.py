@@ -1,0 +1,142 @@
+"""The transit program, run by the kernel on frames that the test makes."""
+
+import ctypes
+import socket
+import struct
+import time
+
+import pytest
+
+from genroutd.daemon.datapath.kernel import bpf, tc
+from genroutd.daemon.datapath.kernel.table import IDLE_S, MAX_ENTRIES, KernelTable, Way
+from genroutd.daemon.datapath.port import Interface
+from genroutd.wire import DATA_PORT
+from genroutd.wire.packet import FLOW, GUIDED, IP, PROBE, SEGMENT, Packet
+from tests.daemon.datapath.test_bursts import folded
+
+PASSED, REDIRECTED = 0xFFFFFFFF, 7
+SENDER, OURS_IN, OURS_OUT, RECEIVER = "fe80::1", "fe80::2", "fe80::aa:3", "fe80::bb:4"
+LOOPBACK = 1  # The device on which the kernel pretends that a test frame arrived.
+AHEAD = 0.24  # Doubles a lease, for a slow machine.
+
+
+def datagram(kind=IP, flags=0, hops=256, source=3, payload=b"x" * 51):
+    return Packet(kind, flags, hops, 1, 2, source, 4, b"route", b"", payload).encode()
+
+
+def frame(data, source=SENDER, destination=OURS_IN, port=DATA_PORT, mac=bytes(6)):
+    addresses = b"".join(socket.inet_pton(socket.AF_INET6, text) for text in (source, destination))
+    length = 8 + len(data)
+    udp = struct.pack("!HHH", DATA_PORT, port, length)
+    checksum = 0xFFFF - folded(addresses + struct.pack("!HH", 17, length) + udp + data)
+    ipv6 = struct.pack("!IHBB", 6 << 28, length, 17, 64) + addresses
+    return mac + b"\2\0\0\0\0\1\x86\xdd" + ipv6 + udp + checksum.to_bytes(2) + data
+
+
+def way(source=3):
+    return Way(b"\0" + datagram(source=source)[FLOW], "in", SENDER, "out", RECEIVER)
+
+
+def run(table, data, gso_size=0):
+    """BPF_PROG_TEST_RUN: the verdict, and the frame as the program left it."""
+    given, left = ctypes.create_string_buffer(data), ctypes.create_string_buffer(len(data))
+    context = ctypes.create_string_buffer(struct.pack("176xI", gso_size))
+    address = ctypes.addressof
+    fields = (table._program, 0, len(data), len(data), address(given), address(left))
+    request = ctypes.create_string_buffer(
+        struct.pack("=4I2Q8xI4xQ", *fields, 180, address(context))
+    )
+    assert bpf._libc.syscall(bpf._CALL_NUMBER, 10, request, ctypes.c_long(56)) == 0
+    return struct.unpack_from("I", request, 4)[0], left.raw
+
+
+@pytest.fixture
+def table(lab_name, monkeypatch):
+    """One decision is in it. The program is on no interface."""
+    monkeypatch.setattr(tc, "attach", lambda index, program: None)
+    monkeypatch.setattr(tc, "detach", lambda index: None)
+    table = KernelTable(batches=True)
+    table.attach(Interface("in", LOOPBACK, 1500, OURS_IN))
+    table.attach(Interface("out", 2, 1280, OURS_OUT))
+    table.offer(way(), 100, True, time.monotonic())
+    yield table
+    table.close()
+
+
+def renew_and_run(table, data, gso_size=0):
+    table.poll(time.monotonic() + AHEAD)
+    return run(table, data, gso_size)
+
+
+@pytest.mark.parametrize("kind", [IP, SEGMENT])
+def test_a_known_flow_leaves_as_the_daemon_would_have_sent_it(table, kind):
+    expected = frame(datagram(kind, hops=255), OURS_OUT, RECEIVER)
+    assert renew_and_run(table, frame(datagram(kind))) == (REDIRECTED, expected)
+    sample = datagram(hops=255) if kind == IP else None
+    assert table.poll(time.monotonic()) == [(way(), 1, len(datagram()), sample)]
+    assert table.poll(time.monotonic()) == []
+
+
+def test_each_datagram_of_a_batch_spends_a_hop_and_is_counted(table):
+    def batch(hops):
+        return datagram(hops=hops) * 30 + datagram(SEGMENT, hops=hops, payload=b"short")
+
+    verdict, left = renew_and_run(table, frame(batch(256)), len(datagram()))
+    assert (verdict, left[62:]) == (REDIRECTED, batch(255))
+    assert table.clear() == [(way(), 31, len(batch(256)), None)]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        frame(datagram(source=9)),
+        frame(datagram(flags=GUIDED)),
+        frame(datagram(kind=PROBE)),
+        frame(datagram(hops=1)),
+        frame(datagram(payload=bytes(1200))),
+        frame(datagram()[:40]),
+        frame(b"\x95" + datagram()[1:]),
+        frame(datagram()) + b"trailer",
+        frame(datagram(), source="fe80::bad"),
+        frame(datagram(), destination="fe80::5"),
+        frame(datagram(), port=53),
+        frame(datagram(), mac=b"\2\0\0\0\0\7"),
+    ],
+    ids=range(12),
+)
+def test_anything_else_goes_up_untouched(table, data):
+    assert renew_and_run(table, data) == (PASSED, data)
+
+
+@pytest.mark.parametrize(
+    "odd", [datagram(source=9), datagram(hops=9), datagram(flags=2), datagram(kind=PROBE), b"stub"]
+)
+def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
+    data = frame(datagram() * 5 + odd)
+    assert renew_and_run(table, data, len(datagram())) == (PASSED, data)
+
+
+def test_an_entry_works_only_while_its_lease_runs(table):
+    data = frame(datagram())
+    assert run(table, data)[0] == PASSED
+    table.poll(time.monotonic() - 0.26)
+    assert run(table, data)[0] == PASSED
+    assert renew_and_run(table, data)[0] == REDIRECTED
+    table.clear()
+    assert renew_and_run(table, data)[0] == PASSED
+
+
+def test_a_flow_with_fragments_stays_in_the_daemon(table):
+    table.offer(way(), 1300, False, time.monotonic())
+    assert renew_and_run(table, frame(datagram()))[0] == PASSED
+
+
+def test_the_table_is_bounded_and_idle_entries_make_room(table):
+    now = time.monotonic()
+    for source in range(10, MAX_ENTRIES + 100):
+        table.offer(way(source), 100, False, now)
+    assert table.size == MAX_ENTRIES
+    table.poll(now + IDLE_S + 1)
+    assert table.size == 0
+    table.offer(way(9999), 100, False, time.monotonic())
+    assert renew_and_run(table, frame(datagram(source=9999)))[0] == REDIRECTED
