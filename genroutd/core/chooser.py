@@ -30,7 +30,7 @@ class Chooser:
         """Return the next hop. A change of mode is written into `packet`."""
         view = self._views.by_tag.get(packet.epoch)
         if view is None:
-            return self.choose(packet) if self._redirect(packet, None) else self._direct(packet)
+            return self.choose(packet) if self.redirect(packet) else self._direct(packet)
         scores = self.score(packet, view)
         self.scored(packet, scores)
         if packet.flags & RECOVERING:
@@ -46,7 +46,7 @@ class Chooser:
                 return link
         if suspect := self._greedy(packet, scores, ~ways.working):
             self.blocked(packet, suspect)
-        if self._redirect(packet, view):
+        if self.redirect(packet):
             return self.choose(packet)
         self._node.counters["recoveries"] += 1
         packet.flags |= RECOVERING
@@ -98,10 +98,15 @@ class Chooser:
         packet.trail = trail.encode()
         return link
 
-    def _redirect(self, packet: Packet, view: View | None) -> bool:
-        """A node that has moved has registered with its old neighbours (section 4.1)."""
-        route = None if packet.flags & REDIRECTED else self._peers.route(packet.destination)
+    def redirect(self, packet: Packet) -> bool:
+        """Give the packet a newer address, if its destination has registered one (section 4.1).
+
+        After its first redirection a packet moves only to later epochs, so this cannot loop.
+        """
+        view, route = self._views.by_tag.get(packet.epoch), self._peers.route(packet.destination)
         if route is None:
+            return False
+        if packet.flags & REDIRECTED and not (view and view.label < route.view.label):
             return False
         if view is route.view:
             carried = self._scheme.decode_route(packet.route).chromosomes

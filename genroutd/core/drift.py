@@ -1,7 +1,7 @@
 """The scheme `drift`: the paper's random addresses, made alike by genes (section 3)."""
 
+import hashlib
 from collections.abc import Sequence
-from random import Random
 from typing import Any
 
 import numpy as np
@@ -121,14 +121,24 @@ class Drift(Scheme):
             for start in range(0, len(items) if link.ready else 0, count):
                 link.send_once(items[start : start + count])
 
+    def permanent_address(self, node_id: int, founded: int) -> Address:
+        digits = self._packing.pack(self._permanent_digits(node_id))
+        return super().permanent_address(node_id, founded)._replace(digits=digits)
+
     def unpack_digits(self, packed: bytes) -> list[int]:
         digits: list[int] = self._packing.unpack(self._packing.words([packed]))[0].tolist()
         return digits
 
     def _random_digits(self) -> bytearray:
         node, settings = self._node, self._node.settings
-        rng = Random(node.id) if settings.permanent else node.rng
-        return bytearray(rng.randrange(settings.base) for _ in range(settings.address_length))
+        if settings.permanent:
+            return self._permanent_digits(node.id)
+        return bytearray(node.rng.randrange(settings.base) for _ in range(settings.address_length))
+
+    def _permanent_digits(self, node_id: int) -> bytearray:
+        settings = self._node.settings
+        stream = hashlib.shake_128(node_id.to_bytes(8)).digest(settings.address_length)
+        return bytearray(byte % settings.base for byte in stream)
 
     def _remove_similarity(self, lost: bytes, links: Sequence[Link]) -> None:
         """Section 3.1, point 8: change what we shared with a lost neighbour, and spread that."""

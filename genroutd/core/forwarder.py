@@ -1,5 +1,6 @@
 """A packet's way through a node: receive, decode, decide, send."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,7 @@ class Forwarder:
         self._flows = flows
         self.receivers: dict[int, Callable[[Packet], None]] = {}  # By kind, at the destination.
         self.arrived: Signal[[Packet]] = Signal()
+        self.stranded: Signal[[Packet]] = Signal()
         self._resending = False
         links.handlers[Item.ROUTED] = self._on_routed
         links.suspected.connect(self._resend)
@@ -50,6 +52,13 @@ class Forwarder:
             kind, 0, MAX_HOPS, tag, destination, self._node.id, sequence, route.packed, b"", payload
         )
         return packet, self._forward(packet)
+
+    def resume(self, packet: Packet) -> None:
+        """Forward a packet that has been waiting here."""
+        try:
+            self._forward(packet)
+        except WireError:
+            self._node.counters["dropped_malformed"] += 1
 
     def _on_routed(self, _: Link, item: tuple[Any, ...]) -> None:
         packet = decode_packet(fields(item, (bytes,))[0])
@@ -88,7 +97,7 @@ class Forwarder:
         packet.hops_left -= 1
         link = self._chooser.choose(packet)
         if link is None:
-            self._node.counters["dropped_no_way"] += 1
+            self.stranded(packet)
         else:
             self._send(packet, link, keep=True)
         return link
@@ -114,8 +123,7 @@ class Forwarder:
         self._resending = True
         for datagram in link.take_kept():
             self._node.counters["packets_resent"] += 1
-            try:
-                self._forward(decode_packet(datagram))
-            except WireError:
-                self._node.counters["dropped_malformed"] += 1
+            # The data path keeps datagrams that it has not decoded.
+            with contextlib.suppress(WireError):
+                self.resume(decode_packet(datagram))
         self._resending = False

@@ -38,5 +38,7 @@ def identity_of(rank: bytes) -> tuple[int, int]:
     return node_id, boot
 
 
-def is_permanent(rank: bytes) -> bool:
-    return rank[0] == PERMANENT
+def permanent(packed: bytes) -> dict[int, int]:
+    """Return the index of the chromosome that each permanent node founded."""
+    ranked = enumerate(split(packed))
+    return {identity_of(rank)[0]: index for index, rank in ranked if rank[0] == PERMANENT}

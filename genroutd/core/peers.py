@@ -65,6 +65,8 @@ class Peers:
                         return view, address
             if known and view.label.tag in known.addresses:
                 return view, known.addresses[view.label.tag]
+            if view is current and node_id in view.permanent:
+                return view, self._scheme.permanent_address(node_id, view.permanent[node_id])
         return None
 
     def route(self, node_id: int) -> Route | None:
@@ -82,7 +84,7 @@ class Peers:
         views, known = self._views, self._known[node_id]
         if route.view is not views.current and route.view is not views.newest:
             return True
-        learnt = route.view.label.tag in known.addresses  # Else it is a neighbour's own word.
+        learnt = route.view.label.tag in known.addresses  # Else it is a neighbour, or permanent.
         return learnt and self._node.now - known.learnt_at > TRUSTED_FOR
 
     def touch(self, node_id: int) -> None:

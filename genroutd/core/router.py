@@ -24,6 +24,7 @@ from genroutd.core.locator import Locator
 from genroutd.core.node import Node
 from genroutd.core.notices import Notices
 from genroutd.core.outputs import Output
+from genroutd.core.parking import Parking
 from genroutd.core.peers import Peers
 from genroutd.core.roaming import Roaming
 from genroutd.core.scheme import Scheme
@@ -62,6 +63,7 @@ class Router:
         self._tracer = Tracer(node, views, chooser, forwarder, locator)
         self._clones = Clones(node, links, views, directory)
         Notices(node, scheme, views, peers, forwarder, locator)
+        Parking(node, views, peers, chooser, forwarder, locator)
         Roaming(node, links, epochs)
 
     def interface_up(

@@ -73,6 +73,10 @@ class Scheme(ABC):
     def flush(self) -> None:  # noqa: B027
         """Send the genes that a batch of input has produced."""
 
+    def permanent_address(self, node_id: int, founded: int) -> Address:
+        """What anyone can tell, with no look-up, of a permanent node's address."""
+        return Address(b"", tuple(b"" if i == founded else None for i in range(self.chromosomes)))
+
     def unpack_digits(self, packed: bytes) -> list[int]:
         return []
 

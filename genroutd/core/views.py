@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from genroutd.core import founders
 from genroutd.core.address import Address
 from genroutd.core.distance import Floats
 from genroutd.core.link import Link, Peer
@@ -17,11 +18,11 @@ from genroutd.core.scheme import Scheme, Table
 class View:
     """One epoch as this node sees it. No address in it ever changes, bar a roaming node's."""
 
-    def __init__(self, label: Label, own: Address, parents: list[Peer | None], founders: bytes):
+    def __init__(self, label: Label, own: Address, parents: list[Peer | None], ranks: bytes):
         self.label = label
         self.own = own
         self.parents = parents  # One for each chromosome.
-        self.founders = founders
+        self.permanent = founders.permanent(ranks)
         self.neighbours: dict[Link, Address] = {}
         self.size = 1  # Nodes, by the census.
         self.joined_late = False
