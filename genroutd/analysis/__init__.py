@@ -1,0 +1,1 @@
+"""The mathematics of the paper's appendices, with no network running. Internal."""
