@@ -1,0 +1,53 @@
+"""Traffic leaves links that are lossy or congested."""
+
+import networkx as nx
+
+from genroutd.lab.check import check
+from tests.integration.mesh import eventually
+
+
+async def test_a_clean_two_hop_path_is_taken_over_a_lossy_direct_link(up, kernel_path):
+    mesh = await up("triangle")
+    assert await mesh.path("a", "b") == ["a", "b"]
+
+    async def goes_round():
+        return [await mesh.path("a", "b"), await mesh.path("b", "a")] == [list("acb"), list("bca")]
+
+    async with mesh.pinging("a", "b"):
+        await mesh.set_link("a", "b", loss=0.3)
+        await eventually(goes_round, timeout=60)
+
+
+async def test_a_flow_leaves_a_congested_arm_and_stays_away(up):
+    graph = nx.Graph([("west", "north"), ("north", "east"), ("west", "south"), ("south", "east")])
+    nx.set_edge_attributes(graph, 5e6, "rate")
+    mesh = await up(graph)
+    busy = (await mesh.path("west", "east"))[1]
+
+    async def has_moved():
+        return (await mesh.path("west", "east"))[1] != busy
+
+    async with mesh.pinging("west", "east") as pings:
+        # The load is not the mesh's own, so that it stays where it is.
+        addresses = await mesh.json(
+            "east", "ip", "-j", "-6", "a", "show", mesh.interface("east", busy)
+        )
+        far_end = f"{addresses[0]['addr_info'][0]['local']}%{mesh.interface(busy, 'east')}"
+        await mesh.spawn("east", "iperf3", "--server", "--one-off")
+        await mesh.listening("east", 5201)
+        await mesh.spawn(busy, "iperf3", "-c", far_end, "--udp", "-b6M", "--time", "60")
+        await eventually(has_moved, timeout=50)
+        for _ in range(10):
+            await pings.answered(15)
+            assert await has_moved()
+
+
+async def test_a_mesh_converges_with_a_fifth_of_all_frames_lost(up):
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(3, 3))
+    nx.set_edge_attributes(graph, 0.2, "loss")
+    mesh = await up(graph)
+    await mesh.reaches("0", "8", timeout=60)
+    for link in mesh.links:
+        await mesh.set_link(link.a, link.b, loss=0)
+    await mesh.converged()
+    assert (await check(mesh)).passed
