@@ -22,7 +22,7 @@ from genroutd.wire.control import MAX_NUMBER, pack
 from genroutd.wire.items import Item
 
 ALONE_AFTER = 0.5
-GENE_GAP = 0.005  # Between a node's announcements, so that near changes share a datagram.
+GENE_GAP = 0.002  # Between a node's announcements, so that near changes share a datagram.
 REPRICE_DELAY = 0.2
 DAMPED_REPAIR_DELAY = 15.0
 

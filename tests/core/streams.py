@@ -1,0 +1,24 @@
+"""A steady stream of packets through a simulated network."""
+
+import pytest
+
+both_schemes = pytest.mark.parametrize("scheme", ["lineage", "drift"])
+
+
+def stream(network, source, target, seconds, interval=0.01, size=64):
+    """Send for `seconds`, and return the journeys. The last may still be on their way."""
+    journeys = []
+    for _ in range(round(seconds / interval)):
+        journeys.append(network.send(source, target, size))
+        network.run_for(interval)
+    return journeys
+
+
+def path(network, source, target):
+    (journey,) = network.deliver([(source, target)])
+    assert journey.delivered
+    return journey.path
+
+
+def status(network, name):
+    return network.nodes[name].router.status()
