@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import time
 from collections.abc import Callable, Iterable
 
 from genroutd.core.outputs import Deliver, DeliverSegment, SendData
@@ -88,20 +87,19 @@ class DataPath:
             self._tun.close()
 
     def _on_port(self) -> None:
-        now = time.monotonic()
-        if self._receiver.drain(now):
-            self._drain_tun(now)  # The host answers a ping or a segment before our write returns.
+        if self._receiver.drain():
+            self._drain_tun()  # The host answers a ping or a segment before our write returns.
         self._settle_if_due()
 
     def _on_tun(self) -> None:
-        self._drain_tun(time.monotonic())
+        self._drain_tun()
         self._settle_if_due()
 
-    def _drain_tun(self, now: float) -> None:
+    def _drain_tun(self) -> None:
         if not (self._sender and self._tun):
             return
         try:
-            self._sender.drain(now)
+            self._sender.drain()
         except OSError:  # The device has been deleted, and would be readable for ever.
             self._loop.remove_reader(self._tun.file.fileno())
             self._sender = None

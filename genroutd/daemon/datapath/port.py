@@ -15,6 +15,7 @@ from genroutd.wire.packet import FLOW
 
 MAX_BATCH = 64  # Datagrams in one call: the limit of Linux before 6.9.
 MAX_BATCH_BYTES = 65000
+TURN_S = 0.002  # Of work on packets. Then the loop runs, so that probes are answered in a flood.
 OVERHEAD = 48  # IPv6 and UDP headers.
 
 _LEAST_MTU = 1280

@@ -7,6 +7,7 @@ alone. Every other goes to the router.
 import itertools
 import os
 import struct
+import time
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ from genroutd.core.router import Router
 from genroutd.daemon.datapath.bursts import Joiner
 from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.kernel.table import Way
-from genroutd.daemon.datapath.port import Buffer, DataPort
+from genroutd.daemon.datapath.port import TURN_S, Buffer, DataPort
 from genroutd.daemon.datapath.tun import PLAIN, Tun
 from genroutd.wire import WireError
 from genroutd.wire.packet import (
@@ -26,10 +27,6 @@ from genroutd.wire.packet import (
     MAGIC,
     ROUTE_AT,
     SEGMENT,
-)
-
-DATAGRAMS_A_TURN = (
-    256  # Then the loop runs, so that a flood cannot keep probes from being answered.
 )
 
 _FIXED = struct.Struct("!4sBcH24s4xxH")  # Magic, kind, flags, hops left, flow, route size.
@@ -59,11 +56,11 @@ class Receiver:
         self._joiner = Joiner(self._write, offloads=offloads)
         self._written = False
 
-    def drain(self, now: float) -> bool:
+    def drain(self) -> bool:
         """Handle what has arrived. Returns whether the host was given anything."""
         self._written = False
-        budget = DATAGRAMS_A_TURN
-        while budget > 0:
+        until = time.monotonic() + TURN_S
+        while (now := time.monotonic()) < until:
             received = self._port.receive()
             if received is None:
                 self._kernel.start_waiting(now)
@@ -71,10 +68,8 @@ class Receiver:
             interface, sender, length, size = received
             batch = self._view[:length]
             if length <= size:
-                budget -= 4
                 self._take(interface, sender, batch, size, now)
             else:
-                budget -= 4 + length // size
                 for run in _runs(batch, size):
                     self._take(interface, sender, run, size, now)
         self._end_burst()

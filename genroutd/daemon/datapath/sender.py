@@ -1,16 +1,15 @@
 """From the TUN device into the mesh."""
 
 import struct
+import time
 from collections.abc import Callable
 
 from genroutd.core.flows import Outbound
 from genroutd.core.router import Router
 from genroutd.daemon.datapath import bursts
-from genroutd.daemon.datapath.port import DataPort
+from genroutd.daemon.datapath.port import MAX_BATCH, TURN_S, DataPort
 from genroutd.daemon.datapath.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
 from genroutd.wire.packet import KIND_AT, SEGMENT, SEQUENCE_AT
-
-READS_A_TURN = 64  # Then the loop runs, so that a flood cannot keep probes from being answered.
 
 _SEQUENCE = struct.Struct("!I")
 
@@ -28,20 +27,20 @@ class Sender:
         self._batch: list[bytes] = []
         self._outbound: Outbound | None = None
 
-    def drain(self, now: float) -> None:
+    def drain(self) -> None:
         """Send what the host has written. Raises OSError if the device has been deleted."""
-        for _ in range(READS_A_TURN):
-            frame = self._read(MAX_FRAME)
-            if not frame:
-                break
+        now = time.monotonic()
+        until = now + TURN_S
+        while now < until and (frame := self._read(MAX_FRAME)):
             flags, burst, _, mss, checksum_start, checksum_offset = VIRTIO.unpack_from(frame)
             if burst:
                 self._send_burst(frame, checksum_start, mss, now)
-                continue
-            packet = frame[VIRTIO.size :]
-            if flags & NEEDS_CHECKSUM:
-                packet = bursts.finish_checksum(packet, checksum_start, checksum_offset)
-            self._send_packet(packet, now)
+            else:
+                packet = frame[VIRTIO.size :]
+                if flags & NEEDS_CHECKSUM:
+                    packet = bursts.finish_checksum(packet, checksum_start, checksum_offset)
+                self._send_packet(packet, now)
+            now = time.monotonic()
         self._flush(now)
 
     def _send_packet(self, packet: bytes, now: float) -> None:
@@ -49,11 +48,16 @@ class Sender:
         if outbound is None:
             self._flush(now)
             self._router.send_packet(packet, now)
-            self._settle()
+            self._settle()  # At once, or the next packet could overtake this one.
             return
         header, sequence = outbound.header, _SEQUENCE.pack(self._flows.next_sequence())
         datagram = b"".join((header[:SEQUENCE_AT], sequence, header[SEQUENCE_AT + 4 :], packet))
-        if outbound is not self._outbound or len(datagram) != len(self._batch[0]):
+        batch = self._batch
+        if (
+            outbound is not self._outbound
+            or len(datagram) != len(batch[0])
+            or len(batch) == MAX_BATCH
+        ):
             self._flush(now)
             self._outbound = outbound
         self._batch.append(datagram)
