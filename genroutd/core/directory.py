@@ -138,12 +138,13 @@ class Directory:
     def _flood(self, lookup: Lookup, sender: Link | None) -> None:
         if lookup.number in self._flooded:
             return
+        self._links.interfaces.hurry()
         self._flooded.put(lookup.number, None)
         self._node.counters["lookups_flooded"] += 1
         item = pack(Item.LOOKUP, *lookup._replace(guide=FLOOD))
         for link in self._links.ready:
             if link is not sender:
-                link.mail(item)
+                link.send_once([item])  # A flood has copies to spare.
 
     def _flood_passed(self, failed: Link) -> None:
         now = self._node.now

@@ -117,6 +117,7 @@ class Epochs:
 
     def _begin(self, wave: Wave, cause: Link | None) -> None:
         self.wave = wave
+        self._links.interfaces.hurry()
         self._scheme.open(fresh=wave.fresh)
         self._enter(Phase.CENSUS, cause)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from genroutd.core.bounded import Rate
 from genroutd.core.node import Node
 from genroutd.core.outputs import SendControl
 from genroutd.core.timers import Timer
@@ -11,6 +12,7 @@ from genroutd.wire.control import Hello, encode_hello
 
 FIRST_HELLO_GAP = 0.1  # Doubles up to the hello interval: the first hello is often too early.
 HELLO_JITTER = 0.1
+HURRIES_A_SECOND = 2
 
 
 @dataclass
@@ -27,11 +29,21 @@ class Interfaces:
         self.keys = tuple(keys)
         self.up: dict[str, Interface] = {}
         self._sequence = 0
+        self._hurries = Rate(HURRIES_A_SECOND, 1)
         self._timer: Timer = node.timer(self._send_hellos)
 
     def add(self, name: str, address: str, peers: Sequence[str]) -> None:
         self.up[name] = Interface(address, tuple(dict.fromkeys(peers)), hello_at=self._node.now)
         self._timer.by(self._node.now)
+
+    def hurry(self) -> None:
+        """The network has changed, so there may be new neighbours in range: ask now."""
+        now = self._node.now
+        if self._hurries.allows(now):
+            for interface in self.up.values():
+                if interface.gap >= self._node.settings.hello_interval:
+                    interface.hello_at = now
+            self._timer.by(now)
 
     def remove(self, name: str) -> None:
         self.up.pop(name, None)

@@ -146,6 +146,7 @@ class Links:
             self.changed()
             if link.suspect:
                 self._node.counters["links_suspected"] += 1
+                self.interfaces.hurry()
                 self.suspected(link)
 
     def measured(self, link: Link) -> None:
