@@ -22,7 +22,6 @@ class Interfaces(Service):
     def start(self) -> None:
         self._in_use: dict[int, _Use] = {}
         self._refusals: dict[int, str] = {}  # The kernel's, of an interface that looked fit.
-        self._lent: set[int] = set()  # Interfaces that have an address from us.
         self._device_is_up = True
         self._watcher = LinkWatcher(self.host.netlink, self._review)
         self._watcher.start(self.host.pump)
@@ -42,9 +41,6 @@ class Interfaces(Service):
 
     def stop(self) -> None:
         self._watcher.close()
-        for index in self._lent:
-            with contextlib.suppress(OSError):
-                self.host.netlink.set_address(index, self._own_address(), False)
 
     def describe(self) -> list[dict[str, Any]]:
         """Return a row for each interface that the config names, present or not."""
@@ -95,14 +91,13 @@ class Interfaces(Service):
             return
         self._refusals.pop(index, None)
         if link is None:
-            self._lent.discard(index)
             self._drop(index, "it is gone")
         elif not self._is_wanted(link):
             self._drop(index, "the config does not name it")
         elif obstacle := self._obstacle(link):
             self._drop(index, obstacle)
             if link.duplicate_addresses() and not link.usable_addresses():
-                self._lend_address(link)
+                self._replace_duplicate(link)
         else:
             usable = link.usable_addresses()
             address = before.address if before and before.address in usable else usable[0]
@@ -137,13 +132,15 @@ class Interfaces(Service):
         low_half = int(self.host.router.ip) & (1 << 64) - 1
         return f"{ipaddress.IPv6Address(0xFE80 << 112 | low_half)}/64"
 
-    def _lend_address(self, link: Link) -> None:
+    def _replace_duplicate(self, link: Link) -> None:
         """Hosts with one MAC address make one link-local address. Identities differ."""
         with contextlib.suppress(OSError):  # Then `describe` still gives the obstacle.
             self.host.netlink.set_address(link.index, self._own_address(), True)
-            self._lent.add(link.index)
-            text = f"{link.name}: its link-local address is taken; adding {self._own_address()}"
+            text = f"{link.name}: its link-local address is taken; using {self._own_address()}"
             self.host.log.warning("interface", text)
+            # While it lists the failed address, the kernel ignores adverts from the other holder.
+            for address in link.duplicate_addresses():
+                self.host.netlink.set_address(link.index, f"{address}/64", False)
 
     def _review_device(self, link: Link | None) -> None:
         if link is None:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import fcntl
 import os
+import socket
 import struct
 
 import pytest
@@ -181,9 +182,13 @@ async def test_a_narrow_link_further_on_black_holes_nothing(up, kernel_path):
     ):
         await sh(mesh, node, f"ip link set {interface} mtu {mtu}")
     await mesh.reaches("0", "3")
-    for size in "1232", "4000":  # The first fills a 1,280-byte packet.
-        done = await mesh.run("0", "ping", "-c10", "-i0.01", "-W5", "-s", size, mesh.ip("3"))
-        assert " 0% packet loss" in done.stdout
+    sender, receiver = (mesh.socket(node, socket.AF_INET6, socket.SOCK_DGRAM) for node in "03")
+    receiver.bind(("::", 9))
+    receiver.setblocking(False)
+    for size in [1232, 4000] * 20:  # The first fills a 1,280-byte packet.
+        sender.sendto(content := os.urandom(size), (mesh.ip("3"), 9))
+        async with asyncio.timeout(10):
+            assert await asyncio.get_running_loop().sock_recv(receiver, 9000) == content
     await mesh.spawn("3", "iperf3", "-s")
     await mesh.listening("3", 5201)
     await mesh.run("0", "iperf3", "-c", mesh.ip("3"), "-n", "2M")

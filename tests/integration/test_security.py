@@ -8,12 +8,12 @@ import struct
 from pathlib import Path
 
 import pytest
-from tests.integration.mesh import eventually
 
 from genroutd.daemon.keys import create_key_file, rotate
 from genroutd.lab import NodeOptions
 from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP
 from tests.integration.hosts import BARE, doctor_says, has_neighbours, index_of, sh
+from tests.integration.mesh import eventually
 
 ALL_PROTOCOLS = 3
 UDP_AT = 14 + 40
@@ -50,10 +50,10 @@ class Recorder:
         await send(self.mesh, self.node, self.other, self.recorded)
 
 
-def read_by_programs(pid):
-    """Return how many UDP datagrams have been read in the namespace of `pid`."""
-    counts = Path(f"/proc/{pid}/net/snmp6").read_text().split()
-    return int(counts[counts.index("Udp6InDatagrams") + 1])
+def udp_sockets(pid):
+    """Return the bytes that wait in the UDP sockets of a namespace, and the datagrams dropped."""
+    rows = [line.split() for line in Path(f"/proc/{pid}/net/udp6").read_text().splitlines()[1:]]
+    return sum(int(row[4].split(":")[1], 16) for row in rows), sum(int(row[-1]) for row in rows)
 
 
 async def send(mesh, node, victim, datagrams):
@@ -61,19 +61,18 @@ async def send(mesh, node, victim, datagrams):
     sender = mesh.socket(node, socket.AF_INET6, socket.SOCK_DGRAM)
     sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
     index, pid = index_of(mesh, node, mesh.interface(node, victim)), mesh.node(victim).pid
-    due = read_by_programs(pid)
 
-    async def catch_up(slack):
+    async def drain(to_bytes):
         async with asyncio.timeout(20):
-            while read_by_programs(pid) < due - slack:
-                await asyncio.sleep(0.001)
+            while udp_sockets(pid)[0] > to_bytes:
+                await asyncio.sleep(0.002)
 
-    for address, port, datagram in datagrams:
+    for number, (address, port, datagram) in enumerate(datagrams, 1):
         sender.sendto(datagram, (address, port, 0, index))
-        due += 1
-        if due % 64 == 0:
-            await catch_up(64)
-    await catch_up(0)
+        if number % 200 == 0:
+            await drain(500_000)
+    await drain(0)
+    assert udp_sockets(pid)[1] == 0
 
 
 async def echo_requests(mesh, node):
@@ -201,5 +200,8 @@ async def test_bad_datagrams_cost_no_crash_and_little_memory(up, tmp_path, sende
     await mesh.reaches("b", "victim")
     status = await mesh.ask("victim", "status")
     assert (status["pid"], status["neighbours"]) == (pid, 2)
+    dropped = sum(n for name, n in status["counters"].items() if name.startswith("dropped"))
+    print(status["counters"])
+    assert dropped > 0.9 * count
     assert "internal_faults" not in status["counters"]
     assert mesh.log("victim").count("\n") < 200
