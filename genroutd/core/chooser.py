@@ -1,8 +1,11 @@
 """The next hop for a packet, from addresses alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
+from genroutd.core.distance import Floats
 from genroutd.core.link import Link
 from genroutd.core.node import Node, Signal
 from genroutd.core.peers import Peers
@@ -23,6 +26,10 @@ class Chooser:
         self._scheme = scheme
         self._views = views
         self._peers = peers
+        # Each gives a surcharge for each of the ways; an infinite one bars it.
+        self.advisers: list[Callable[[Packet, Scores], Floats]] = []
+        # At a dead end, each may narrow the packet's route, and says whether it did.
+        self.detours: list[Callable[[Packet, View], bool]] = []
         self.scored: Signal[[Packet, Scores]] = Signal()
         self.blocked: Signal[[Packet, Link]] = Signal()  # Its only greedy step is a suspect link.
 
@@ -46,7 +53,7 @@ class Chooser:
                 return link
         if suspect := self._greedy(packet, scores, ~ways.working):
             self.blocked(packet, suspect)
-        if self.redirect(packet):
+        if self.redirect(packet) or any(detour(packet, view) for detour in self.detours):
             return self.choose(packet)
         self._node.counters["recoveries"] += 1
         packet.flags |= RECOVERING
@@ -65,14 +72,15 @@ class Chooser:
         """Of the usable links that lead onward or to the destination itself, take the cheapest."""
         ways = self._views.ways
         last_hop = ways.ids == np.uint64(packet.destination)
+        costs = ways.costs if scores.weighted else ways.costs * 1e-6
+        for advise in self.advisers:
+            costs = costs + advise(packet, scores)
+            usable = usable & (costs < np.inf)
         allowed = (usable & (last_hop | (onward & ways.transit))).nonzero()[0]
         if len(allowed) < 2:
             return ways.links[allowed[0]] if len(allowed) else None
         remaining = np.minimum(scores.distance[1:], _FAR) + np.minimum(scores.tie[1:], 1e8) * _TIE
-        if scores.weighted:
-            total = np.where(last_hop, 0, remaining) + ways.costs
-        else:
-            total = np.where(last_hop, -_FAR, remaining) + ways.costs * 1e-6
+        total = np.where(last_hop, 0 if scores.weighted else -_FAR, remaining) + costs
         link: Link = ways.links[allowed[total[allowed].argmin()]]
         return link
 

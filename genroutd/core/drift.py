@@ -91,7 +91,7 @@ class Drift(Scheme):
             if neighbour not in here and not settings.permanent:
                 self._remove_similarity(digits, links)
         self._lost.clear()
-        whole, part = divmod(settings.gene_count, 1)
+        whole, part = divmod(settings.gene_count * settings.genes_produced, 1)
         for link in links:
             if link.peer.id not in self._mixed_with:
                 for _ in range(int(whole) + (node.rng.random() < part)):
@@ -161,7 +161,7 @@ class Drift(Scheme):
             node.counters["genes_late"] += 1
             return
         self._stay_awake(sender)
-        if not settings.permanent:
+        if not settings.permanent and self._chance(settings.genes_applied):
             genes.paste(gene, self._digits)
             node.counters["genes_applied"] += 1
         gene = genes.age(gene, rng)
@@ -171,10 +171,17 @@ class Drift(Scheme):
             others = [
                 link for link in self._links.ready if link is not sender and not link.theirs.roaming
             ]
+            if others and self.passing:
+                weights = [self.passing(sender, link) for link in others]
+                others = rng.choices(others, weights) if self._chance(max(weights)) else []
             if others:
                 self._send(rng.choice(others), gene)
                 return
-        self._send(sender, genes.reciprocate(gene, self._digits, rng))
+        if self._chance(settings.genes_produced):
+            self._send(sender, genes.reciprocate(gene, self._digits, rng))
+
+    def _chance(self, share: float) -> bool:
+        return share >= 1 or self._node.rng.random() < share
 
     def _send(self, link: Link, gene: Gene) -> None:
         self._node.counters["genes_sent"] += 1

@@ -56,6 +56,7 @@ class Epochs:
         self.wave = Wave(Label(0, 0), fresh=False, leading=False, phase=Phase.SETTLED)
         self.wave.working = False
         self.crossing_time = 0.0  # To the far side of the mesh and back, as last seen.
+        self.standings = bytes([founders.ORDINARY]) * scheme.chromosomes  # Policy may change them.
         self._highest = 0
         self._unannounced = False
         self._announced_at = float("-inf")
@@ -177,7 +178,7 @@ class Epochs:
 
     def _ranks(self) -> bytes:
         reluctant = not all(link.ours.transit for link in self._links.ready)
-        return founders.ranks(self._node, self._scheme.chromosomes, reluctant=reluctant)
+        return founders.ranks(self._node, self.standings, reluctant=reluctant)
 
     def _done(self) -> bool:
         wave = self.wave

@@ -37,6 +37,8 @@ class Flows:
         self.transit: dict[bytes, Link] = {}
         self.outbound: dict[bytes, Outbound] = {}  # By the inner packet's destination address.
         self.inbound: set[bytes] = set()
+        # Policy's refusals, as (link in, link out). They override `transit`.
+        self.barred: frozenset[tuple[Link, Link]] = frozenset()
         self.generation = 0
         self.flowed: Signal[[bytes, Link, int, int]] = Signal()  # Key, next hop, packets, bytes.
         self._sequence = node.rng.getrandbits(32)

@@ -26,6 +26,10 @@ class Forwarder:
         self.receivers: dict[int, Callable[[Packet], None]] = {}  # By kind, at the destination.
         self.arrived: Signal[[Packet]] = Signal()
         self.stranded: Signal[[Packet]] = Signal()
+        # A data packet is about to go on: the link that brought it, its key then, its key now.
+        self.relaying: Signal[[Link, bytes, bytes]] = Signal()
+        self.incoming: Link | None = None  # Of the data packet that is being forwarded.
+        self._incoming_key = b""
         self._resending = False
         links.handlers[Item.ROUTED] = self._on_routed
         links.suspected.connect(self._resend)
@@ -33,14 +37,15 @@ class Forwarder:
         chooser.blocked.connect(self._hedge)
 
     def receive(self, interface: str, sender: str, datagram: bytes) -> None:
-        if self._links.find(interface, sender) is None:
+        link = self._links.find(interface, sender)
+        if link is None:
             self._node.counters["dropped_not_neighbour"] += 1
             return
         try:
             packet = decode_packet(datagram)
             if packet.kind == MESSAGE:
                 raise WireError("a message outside the authenticated channel")
-            self._take(packet, flow_key(datagram))
+            self._take(packet, flow_key(datagram), link)
         except WireError:
             self._node.counters["dropped_malformed"] += 1
 
@@ -64,17 +69,23 @@ class Forwarder:
         packet = decode_packet(fields(item, (bytes,))[0])
         if packet.kind != MESSAGE:
             raise WireError("data in the control channel")
-        self._take(packet, b"")
+        self._take(packet, b"", None)
 
-    def _take(self, packet: Packet, key: bytes) -> None:
-        flags, flows = packet.flags, self._flows
+    def _take(self, packet: Packet, key: bytes, incoming: Link | None) -> None:
+        flags, route, flows = packet.flags, packet.route, self._flows
         repeatable = packet.kind in (IP, SEGMENT) and not flags & ~GUIDED
         if packet.destination == self._node.id:
             self._deliver(packet)
             if repeatable:
                 flows.make_room()
                 flows.inbound.add(key)
-        elif (link := self._forward(packet)) and repeatable and packet.flags == flags:
+            return
+        self.incoming, self._incoming_key = incoming, key
+        try:
+            link = self._forward(packet)
+        finally:
+            self.incoming = None
+        if link and repeatable and (packet.flags, packet.route) == (flags, route):
             flows.make_room()
             flows.transit[key] = link
 
@@ -96,6 +107,9 @@ class Forwarder:
             return None
         packet.hops_left -= 1
         link = self._chooser.choose(packet)
+        if (self.incoming, link) in self._flows.barred:
+            self._node.counters["dropped_by_policy"] += 1
+            return None
         if link is None:
             self.stranded(packet)
         else:
@@ -110,7 +124,10 @@ class Forwarder:
             link.keep(kept)
         else:
             self._node.outputs.append(SendData(link.interface, link.address, datagram))
-            self._flows.carried(flow_key(datagram), link, 1, len(datagram), self._node.now, kept)
+            key = flow_key(datagram)
+            if self.incoming:
+                self.relaying(self.incoming, self._incoming_key, key)
+            self._flows.carried(key, link, 1, len(datagram), self._node.now, kept)
 
     def _hedge(self, packet: Packet, suspect: Link) -> None:
         """A suspect link may only be slow, and the only way. The destination drops a repeat."""

@@ -1,24 +1,25 @@
 """Choosing each chromosome's founder: the node that ranks best for it."""
 
 import struct
+from collections.abc import Sequence
 
 from genroutd.core.identity import digest
 from genroutd.core.node import Node
 
-PERMANENT, ORDINARY, RELUCTANT = range(3)
+PERMANENT, EAGER, ORDINARY, RELUCTANT = 0, 1, 2, 255  # Standings; those between are valid too.
 _RANK = struct.Struct("!B3sQI")  # Standing, hash, identity, boot. The least is the best.
 RANK_SIZE = _RANK.size
 
 
-def ranks(node: Node, chromosomes: int, *, reluctant: bool) -> bytes:
+def ranks(node: Node, standings: Sequence[int], *, reluctant: bool) -> bytes:
     """Return this node's rank for each chromosome.
 
     A founder's chromosome is empty in every epoch, which is how an address is made permanent.
     """
     found = []
-    for index in range(chromosomes):
-        standing = RELUCTANT if reluctant else ORDINARY
-        if node.settings.permanent and index == node.id % chromosomes:
+    for index, chosen in enumerate(standings):
+        standing = RELUCTANT if reluctant else chosen
+        if node.settings.permanent and index == node.id % len(standings):
             standing = PERMANENT
         mixed = digest(bytes([index]) + node.id.to_bytes(8), 3)
         found.append(_RANK.pack(standing, mixed, node.id, node.boot))

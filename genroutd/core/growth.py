@@ -1,5 +1,6 @@
 """Growing one epoch's chromosomes: each is the best neighbour's, and one step more."""
 
+from collections.abc import Sequence
 from math import inf
 
 from genroutd.core import chromosome, founders
@@ -16,7 +17,8 @@ class Growth:
         founded = [founders.identity_of(r) == (node.id, node.boot) for r in founders.split(ranks)]
         self.offers = [Offer(b"", 0) if ours else None for ours in founded]
         self.parents: list[Link | None] = [None] * len(founded)
-        self.costs: dict[Link, int] = {}  # Fixed for the epoch.
+        self.costs: dict[Link, int] = {}  # Fixed for the epoch, as are the extras.
+        self._extras: dict[Link, Sequence[int]] = {}
         self.changed = {index for index, ours in enumerate(founded) if ours}
         self._merits: list[tuple[float, int, int]] = [(0 if f else inf, 0, 0) for f in founded]
 
@@ -26,12 +28,14 @@ class Growth:
 
     def hear(self, link: Link, report: Report, indices: list[int] | range) -> bool:
         """Paste those of a neighbour's chromosomes that are better. Return whether any was."""
-        cost = self.costs.setdefault(link, link.tree_cost)
+        usual = self.costs.setdefault(link, link.tree_cost)
+        extras = self._extras.setdefault(link, link.extra_costs)
         pasted = False
         for index in indices:
             offer = report.offer(index)
             if offer is None:
                 continue
+            cost = usual + extras[index] if extras else usual
             depth = chromosome.depth(offer.chromosome) + cost
             if depth > self._merits[index][0]:
                 continue

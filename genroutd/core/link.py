@@ -68,6 +68,7 @@ class Link:
         self.ready = False  # The neighbour's profile has come, so the link works both ways.
         self.suspect = False
         self.damped = False
+        self.extra_costs: Sequence[int] = ()  # In each chromosome's tree, by either end's policy.
         self._sequence = self._heard = self._ack = 0
         self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
         self._misses = 0

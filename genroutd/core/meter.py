@@ -48,6 +48,7 @@ class Meter:
     def __init__(self, rtt: float) -> None:
         self.rtt = rtt
         self._spread = rtt / 2
+        self.queue_delay = 0.0  # On the way out, averaged over the last few probes.
         self.loss_in = 0.0
         self.loss_out = 0.0
         self._lossy = [Penalty() for _ in LOSS_LEVELS]
@@ -94,18 +95,22 @@ class Meter:
         self._window_samples += 1
         self._window_least = min(self._window_least, (rtt, offset_ms))
         self._least = min(self._least, (rtt, offset_ms))
+        self.queue_delay += (self._queue(rtt, offset_ms) - self.queue_delay) / 8
         if self._window_samples >= WINDOW_SAMPLES and now - self._window_began >= WINDOW:
             self._close_window(now)
 
-    def _close_window(self, now: float) -> None:
-        (rtt, offset), (least_rtt, least_offset) = self._window_least, self._least
-        self._window_least, self._window_samples = (inf, 0), 0
-        both_ways = rtt - least_rtt
+    def _queue(self, rtt: float, offset: int) -> float:
+        least_rtt, least_offset = self._least
         # The offset moves only with the delay on the way out. The round trip caps it, so that
         # clocks which drift apart cannot invent a queue.
         moved = ((offset - least_offset + 0x8000) % 0x10000 - 0x8000) / 1000
-        queue = min(max(moved, 0), both_ways)
-        if both_ways < QUEUE_LOW:
+        return min(max(moved, 0), rtt - least_rtt)
+
+    def _close_window(self, now: float) -> None:
+        (rtt, offset), least_rtt = self._window_least, self._least[0]
+        self._window_least, self._window_samples = (inf, 0), 0
+        queue = self._queue(rtt, offset)
+        if rtt - least_rtt < QUEUE_LOW:
             self._least = (least_rtt, offset)
         self._path_cost = HOP * int(least_rtt / 2 / DELAY_PER_HOP)
         self._congested.update(queue >= QUEUE_HIGH, queue < QUEUE_LOW, now)

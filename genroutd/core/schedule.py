@@ -15,6 +15,7 @@ class Schedule:
         """`start` is told whether the epoch is to be fresh."""
         self._node = node
         self._start = start
+        self.afresh = False  # While set, an epoch that this node starts owes nothing to the last.
         self._wanted_at = inf
         self._running = self._shaken = False
         self._began = self._progress_at = self._settled_at = self._rested_at = node.now
@@ -68,4 +69,4 @@ class Schedule:
             self._stalls += 1
             self._shaken = False
             self._node.counters["epochs_stalled"] += 1
-        self._start(not self._running and self._wanted_at > self._node.now)
+        self._start(self.afresh or (not self._running and self._wanted_at > self._node.now))

@@ -1,7 +1,7 @@
 """The one interface behind which both address schemes stand."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,8 @@ class Scheme(ABC):
 
     def __init__(self, node: Node) -> None:
         self._node = node
+        # Policy's weight, 1 by default, for passing a gene from one neighbour to another.
+        self.passing: Callable[[Link, Link], float] | None = None
 
     @abstractmethod
     def table(self, addresses: Sequence[Address]) -> Table: ...

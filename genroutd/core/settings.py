@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from genroutd.core.services import rules
 from genroutd.errors import InputError
 
 T = TypeVar("T")
@@ -76,6 +77,30 @@ class Settings:
     announce: tuple[str, ...] = setting((), "prefixes that this node is a gateway to")
     anycast: tuple[str, ...] = setting((), "anycast addresses that this node answers for")
 
+    transit: bool = setting(True, "carry packets for other nodes")
+    transit_cost: int = setting(
+        0,
+        "added to the cost of each link: above 0 repels transit, below attracts it",
+        limits=(rules.LEAST_EXTRA, rules.MOST_EXTRA),
+    )
+    pair_transit: tuple[str, ...] = setting(
+        (), 'transit between two neighbours, as "X Y refuse" or "X Y COST"'
+    )
+    genes_produced: float = setting(1.0, "share of the usual genes to produce", limits=(0, 10))
+    genes_applied: float = setting(1.0, "share of others' genes to apply", limits=(0, 1))
+    pricing: bool = setting(False, "charge for transit, and pay for it")
+    settle_interval: float = setting(
+        2.0, "seconds between bills, and between saves of the ledger", limits=(0.05, 30)
+    )
+    battery: str = setting("", "where to read the battery: auto, or a power supply's name or path")
+    battery_interval: float = setting(
+        30.0, "seconds between readings, and between the epochs they cause", limits=(0.05, 3600)
+    )
+    power_cost: tuple[str, ...] = setting((), 'power costs of links, as "NEIGHBOUR COST"')
+    backbone: str = setting(
+        "off", "elect a backbone, or also keep transit on it", choices=("off", "elect", "transit")
+    )
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
@@ -86,6 +111,11 @@ class Settings:
         if network.prefixlen != 64 or network.is_multicast or network.is_link_local:
             raise SettingError("prefix", f"must be a unicast /64, not {self.prefix}")
         object.__setattr__(self, "prefix", str(network))
+        for key, read in (("pair_transit", rules.pair_rules), ("power_cost", rules.link_rules)):
+            try:
+                read(getattr(self, key))
+            except ValueError as error:
+                raise SettingError(key, str(error)) from None
         if self.gene_length > self.address_length:
             raise SettingError("gene_length", "must not be more than address_length")
 

@@ -13,10 +13,15 @@ class Item(IntEnum):
     DIGITS = 5
     SUMMARY_0 = 6
     SUMMARY_1 = 7
+    TOLL = 12
+    TURN = 13
+    NEIGHBOURHOOD = 14
+    RECEIPT = 15
     # Letters: resent until they arrive, in order.
     LOOKUP = 16
     ANSWER = 17
     ROUTED = 18
+    BILL = 24
     # Sent once.
     GENE = 32
 
