@@ -14,7 +14,16 @@ from genroutd.core.peers import Route
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
-from genroutd.wire.packet import GUIDED, IP, MAX_HOPS, MESSAGE, SEGMENT, Packet, decode_packet
+from genroutd.wire.packet import (
+    GUIDED,
+    IP,
+    MAX_HOPS,
+    MESSAGE,
+    MULTICAST,
+    SEGMENT,
+    Packet,
+    decode_packet,
+)
 
 
 class Forwarder:
@@ -25,6 +34,7 @@ class Forwarder:
         self._flows = flows
         self.receivers: dict[int, Callable[[Packet], None]] = {}  # By kind, at the destination.
         self.arrived: Signal[[Packet]] = Signal()
+        self.multicast: Signal[[Link, Packet]] = Signal()
         self.stranded: Signal[[Packet]] = Signal()
         # A data packet is about to go on: the link that brought it, its key then, its key now.
         self.relaying: Signal[[Link, bytes, bytes]] = Signal()
@@ -45,6 +55,9 @@ class Forwarder:
             packet = decode_packet(datagram)
             if packet.kind == MESSAGE:
                 raise WireError("a message outside the authenticated channel")
+            if packet.kind == MULTICAST:
+                self.multicast(link, packet)
+                return
             self._take(packet, flow_key(datagram), link)
         except WireError:
             self._node.counters["dropped_malformed"] += 1

@@ -28,6 +28,7 @@ from genroutd.core.parking import Parking
 from genroutd.core.peers import Peers
 from genroutd.core.roaming import Roaming
 from genroutd.core.scheme import Scheme
+from genroutd.core.services.parts import Services
 from genroutd.core.settings import SettingError, Settings
 from genroutd.core.tracer import Tracer
 from genroutd.core.views import Views
@@ -65,6 +66,9 @@ class Router:
         Notices(node, scheme, views, peers, forwarder, locator)
         Parking(node, views, peers, chooser, forwarder, locator)
         Roaming(node, links, epochs)
+        self.services = Services(
+            node, links, views, epochs, directory, peers, flows, forwarder, locator, self.host
+        )
 
     def interface_up(
         self, name: str, now: float, *, address: str = "", peers: Sequence[str] = ()
@@ -135,7 +139,9 @@ class Router:
 
     @property
     def converged(self) -> bool:
-        return self.epochs.converged and self.directory.calm and self.links.calm
+        return (
+            self.epochs.converged and self.directory.calm and self.services.calm and self.links.calm
+        )
 
     def status(self) -> dict[str, Any]:
         view = self.views.current

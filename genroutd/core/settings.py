@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from genroutd.core.services import rules
+from genroutd.core.services.prefixes import checked_list
 from genroutd.errors import InputError
 
 T = TypeVar("T")
@@ -76,6 +77,9 @@ class Settings:
 
     announce: tuple[str, ...] = setting((), "prefixes that this node is a gateway to")
     anycast: tuple[str, ...] = setting((), "anycast addresses that this node answers for")
+    accept_default: bool = setting(False, "take a default route that a gateway announces")
+    accept_prefixes: tuple[str, ...] = setting((), "take only prefixes within these; all if empty")
+    deny_prefixes: tuple[str, ...] = setting((), "take no prefix within these")
 
     transit: bool = setting(True, "carry packets for other nodes")
     transit_cost: int = setting(
@@ -111,6 +115,11 @@ class Settings:
         if network.prefixlen != 64 or network.is_multicast or network.is_link_local:
             raise SettingError("prefix", f"must be a unicast /64, not {self.prefix}")
         object.__setattr__(self, "prefix", str(network))
+        for key in ("announce", "anycast", "accept_prefixes", "deny_prefixes"):
+            try:
+                object.__setattr__(self, key, checked_list(key, getattr(self, key), self.prefix))
+            except ValueError as error:
+                raise SettingError(key, str(error)) from None
         for key, read in (("pair_transit", rules.pair_rules), ("power_cost", rules.link_rules)):
             try:
                 read(getattr(self, key))

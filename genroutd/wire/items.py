@@ -13,6 +13,9 @@ class Item(IntEnum):
     DIGITS = 5
     SUMMARY_0 = 6
     SUMMARY_1 = 7
+    GROUPS = 8
+    PREFIXES_BELOW = 9
+    PREFIXES_ABOVE = 10
     TOLL = 12
     TURN = 13
     NEIGHBOURHOOD = 14
@@ -31,3 +34,5 @@ class Message(IntEnum):
 
     NOTICE = 0
     TRACED = 1
+    CHECK = 2
+    HELD = 3
