@@ -251,7 +251,7 @@ class Links:
         if port is None:
             port = len(ports)
             # Ports under 128 take one byte of an address, so those long out of use are recycled.
-            if port >= max(128, 2 * len(self._links) + 1):
+            if port >= max(128, 2 * len(self._links)):
                 present = {link.peer.id for link in self._links.values()}
                 port = ports.pop(next(known for known in ports if known not in present))
         ports.put(node_id, port)

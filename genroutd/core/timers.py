@@ -5,11 +5,14 @@ import itertools
 from collections.abc import Callable
 from math import inf
 
+LEAST_SWEPT = 64
+
 
 class Timers:
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, Timer]] = []
         self._order = itertools.count()
+        self._sweep_at = LEAST_SWEPT
 
     def deadline(self) -> float:
         heap = self._heap
@@ -28,6 +31,14 @@ class Timers:
         if timer.when < timer.queued:
             timer.queued = timer.when
             heapq.heappush(self._heap, (timer.when, next(self._order), timer))
+            if len(self._heap) > self._sweep_at:
+                self._sweep()
+
+    def _sweep(self) -> None:
+        """Drop the entries left behind by timers that were brought forward."""
+        self._heap[:] = [entry for entry in self._heap if entry[0] == entry[2].queued]
+        heapq.heapify(self._heap)
+        self._sweep_at = LEAST_SWEPT + 2 * len(self._heap)
 
     def run(self, now: float) -> None:
         while self._heap and self._heap[0][0] <= now and self.deadline() <= now:
