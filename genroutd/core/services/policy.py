@@ -1,0 +1,123 @@
+"""A node's own say in how much it carries (section 3.1, point 6), and emptying it of transit."""
+
+from typing import NamedTuple
+
+from genroutd.core import founders
+from genroutd.core.epochs import Epochs
+from genroutd.core.link import Link, Profile
+from genroutd.core.links import Links
+from genroutd.core.node import Node
+from genroutd.core.scheme import Scheme
+from genroutd.core.services.tolls import DRAINING, REFUSING, SHUNNED, Toll, Tolls
+from genroutd.core.views import View, Views
+
+
+class _Levers(NamedTuple):
+    produced: float = 1.0
+    applied: float = 1.0
+    pairs: tuple[str, ...] = ()
+
+
+class Policy:
+    def __init__(
+        self, node: Node, links: Links, scheme: Scheme, views: Views, epochs: Epochs, tolls: Tolls
+    ) -> None:
+        self._node = node
+        self._links = links
+        self._scheme = scheme
+        self._views = views
+        self._epochs = epochs
+        self._tolls = tolls
+        self.draining = False
+        self._levers = _Levers()
+        self._changed_in = epochs.wave.label
+        self._restood = False
+        node.reconfigured.connect(self._follow_settings)
+        tolls.changed.connect(self._stand)
+        views.settled.connect(self._on_settled)
+        self._follow_settings()
+
+    def drain(self, draining: bool = True) -> None:
+        """Make this node the last resort. It goes on forwarding, so that nothing is lost."""
+        self.draining = draining
+        self._tolls.charge("drain", DRAINING * draining)
+
+    @property
+    def in_effect(self) -> bool:
+        """Whether the addresses in use were made under the present tolls."""
+        growth = self._epochs.wave.growth
+        if growth is None or not (self._epochs.converged and self._links.calm):
+            return False
+        return all(growth.costs.get(link) == link.tree_cost for link in self._epochs.members())
+
+    def dependants(self) -> list[Link]:
+        """Return the links to those who have no way round this node, once it is drained."""
+        view = self._views.current
+        if view is None:
+            return []
+        trees = [index for index, packed in enumerate(view.own.chromosomes) if packed]
+        children = [self._epochs.children(index) for index in trees]
+        if not children or not all(children):
+            return []
+        return min(children, key=len)
+
+    def _follow_settings(self) -> None:
+        settings, adjusters = self._node.settings, self._links.adjusters
+        if not settings.transit and self._refuse not in adjusters:
+            adjusters.append(self._refuse)
+            self._links.update_profiles()
+        self._tolls.charge("refusal", 0 if settings.transit else REFUSING)
+        self._tolls.charge("transit_cost", settings.transit_cost)
+        levers = _Levers(settings.genes_produced, settings.genes_applied, settings.pair_transit)
+        if levers == self._levers:
+            return
+        self._levers = levers
+        if not self._scheme.needs_guide:
+            self._tolls.by_link["genes"] = self._withhold
+            self._tolls.update()
+            self._stand()
+        elif self._views.current:
+            # Digits keep what earlier genes made of them, unless an epoch starts afresh.
+            self._changed_in = self._epochs.wave.label
+            self._epochs.schedule.afresh = True
+            self._epochs.schedule.want()
+
+    def _refuse(self, _: Link, profile: Profile) -> Profile:
+        return profile._replace(transit=profile.transit and self._node.settings.transit)
+
+    def _beyond(self, share: float) -> list[bool]:
+        """Tell for each chromosome whether it lies outside a share of them. Nodes differ."""
+        count = self._scheme.chromosomes
+        within = count if self._scheme.needs_guide else round(share * count)
+        return [(index + self._node.id) % count >= within for index in range(count)]
+
+    def _withhold(self, _: Link) -> Toll:
+        """In a tree whose genes we do not produce, we are a far leaf."""
+        return Toll(0, tuple(DRAINING * out for out in self._beyond(self._levers.produced)))
+
+    def _stand(self) -> None:
+        """A founder applies no gene of its chromosome, and cannot be a leaf of it."""
+        shunned = max(self._tolls.amount, 0) // SHUNNED
+        withheld = self._beyond(self._levers.produced)
+        unapplied = self._beyond(self._levers.applied)[::-1]
+        standings = bytearray()
+        for far, deaf in zip(withheld, unapplied, strict=True):
+            reluctance = max(shunned, far * DRAINING // SHUNNED)
+            eager = deaf and not reluctance
+            standings.append(founders.EAGER if eager else founders.ORDINARY + reluctance)
+        if standings != self._epochs.standings:
+            self._epochs.standings, self._restood = bytes(standings), True
+            if self._views.current:
+                self._epochs.schedule.want()
+
+    def _on_settled(self, view: View) -> None:
+        epochs, node = self._epochs, self._node
+        if epochs.schedule.afresh:
+            epochs.schedule.afresh = not epochs.wave.fresh or view.label == self._changed_in
+            if epochs.schedule.afresh:
+                epochs.schedule.want()
+        if self._restood:  # This epoch's census may have come before the change.
+            self._restood = False
+            for rank, standing in zip(founders.split(view.founders), epochs.standings, strict=True):
+                if founders.identity_of(rank) == (node.id, node.boot) and rank[0] < standing:
+                    epochs.schedule.want()
