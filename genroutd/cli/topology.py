@@ -4,7 +4,8 @@ import argparse
 import sys
 
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
-from genroutd.topology import Map, load, quality_as_loss
+from genroutd.topology import Map, load, quality_as_loss, scenario
+from genroutd.topology.events import Scenario
 from genroutd.topology.formats import FORMATS
 from genroutd.topology.saving import format_of, render, write_text
 from genroutd.topology.summary import summarise
@@ -22,6 +23,14 @@ def load_map(spec: str, seed: int = 0) -> Map:
     for repair in graph.graph["repairs"]:
         _warn(f"{spec}: {repair}")
     return graph
+
+
+def load_scenario(path: str, graph: Map | None = None, seed: int = 0) -> Scenario:
+    """Load a scenario, and warn of what was repaired in the map that it names."""
+    loaded = scenario.load_scenario(path, graph, seed)
+    for repair in loaded.graph.graph["repairs"] if graph is None else ():
+        _warn(f"{path}: topology: {repair}")
+    return loaded
 
 
 def add_map_arguments(parser: argparse.ArgumentParser) -> None:

@@ -16,8 +16,8 @@ def add_tune(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--stretch",
         type=bounded(float, 1, 100),
-        default=1.02,
-        help="the most stretch to accept (default: 1.02)",
+        default=1.01,
+        help="lineage: the most stretch to accept (default: 1.01)",
     )
     parser.add_argument(
         "--seeds", type=bounded(int, 1, 1000), default=2, help="runs in each trial (default: 2)"
@@ -42,11 +42,7 @@ def _tune(arguments: argparse.Namespace) -> None:
         tried=_show,
     )
     if not advice.goal_met:
-        print(
-            f"genroutd: warning: these settings do not deliver every packet at a stretch of "
-            f"{arguments.stretch:g} or less",
-            file=sys.stderr,
-        )
+        print("genroutd: warning: nothing tried met the goal; this came nearest", file=sys.stderr)
     if arguments.json:
         print_json(as_document(advice))
     else:

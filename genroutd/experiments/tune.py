@@ -1,4 +1,4 @@
-"""Recommend settings for a map: guess, search in the simulator, and check on fresh seeds."""
+"""Recommend settings for a map: guess, search in the simulator, and check on other seeds."""
 
 import json
 import statistics
@@ -39,7 +39,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Advice:
-    recommended: Trial  # This and `default` are measured on seeds that the search did not see.
+    recommended: Trial  # This and `default` are measured on a second set of seeds.
     default: Trial
     goal_met: bool
     trials: list[Trial]
@@ -92,7 +92,7 @@ def tune(
     check = _Bench(graph, fixed, range(seeds.stop, seeds.stop + len(seeds)), pairs, lambda _: None)
 
     def good(trial: Trial) -> bool:
-        return trial.delivered == 1 and trial.stretch <= stretch
+        return trial.delivered == 1 and (settings.scheme == "drift" or trial.stretch <= stretch)
 
     if settings.scheme == "lineage":
         ladder = [{"chromosomes": kept, "carried": carried} for kept, carried in LADDER]

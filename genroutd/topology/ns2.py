@@ -52,7 +52,7 @@ def read_trace(path: str | os.PathLike[str]) -> dict[str, Track]:
 def _parse(line: str) -> tuple[int, Command] | None:
     # The god object holds hop counts that setdest worked out for its own radio range.
     text = " ".join(line.partition("#")[0].lower().split()).rstrip("; ")
-    if not text or "$god_" in text or text.startswith("set god_"):
+    if not text or any(word in text for word in ("$god_", "set god_", "initial_node_pos")):
         return None
     timed = _TIMED.fullmatch(text)
     command = _COMMAND.fullmatch(timed[2].strip() if timed else text)

@@ -16,13 +16,13 @@ def similarity(a, b):
 @pytest.mark.parametrize("seed", range(5))
 def test_similarities_that_some_addresses_have_are_met_again(seed):
     rng = random.Random(seed)
-    hidden = {name: rng.choices(range(4), k=24) for name in "abcdef"}
+    hidden = {name: rng.choices(range(8), k=24) for name in "abcdef"}
     wanted = {
         (a, b): similarity(hidden[a], hidden[b]) for a, b in itertools.combinations(hidden, 2)
     }
-    found = assign(list(hidden), wanted, 24, 4, seed=seed).addresses
+    found = assign(list(hidden), wanted, 24, 8, seed=seed).addresses
     assert {(a, b): similarity(found[a], found[b]) for a, b in wanted} == wanted
-    assert all(len(digits) == 24 and max(digits) < 4 for digits in found.values())
+    assert all(len(digits) == 24 and max(digits) < 8 for digits in found.values())
 
 
 def test_a_grid_gets_addresses_that_give_its_hops():

@@ -31,7 +31,7 @@ _MAX_LINE = 100_000
 _FORMULA = re.compile(r"'*[-=+@]")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9])")
 _QUOTED = re.compile(r'"[^"]*"')
-_DICTIONARY = re.compile(r"\{(?:['\"].*)?\}$")
+_TAIL = re.compile(r"\s[#{]")  # A comment, or networkx's attributes.
 _ARROWS = frozenset({"-", "--", "->", "<->"})
 _TWO_ENDS = "a row needs two nodes; start a title with #, and link a lone node to itself"
 
@@ -78,7 +78,7 @@ def _delimiter(text: str) -> str:
     for line, delimiter in itertools.product(head, _DELIMITERS):
         if _ends(line.split(delimiter)) and (delimiter != " " or "," not in line):
             return delimiter
-    bare = [_DICTIONARY.sub("", _QUOTED.sub("q", line)).partition(" #")[0] for line in head]
+    bare = [_TAIL.split(_QUOTED.sub("q", line), 1)[0] for line in head]
     if any("\t" in line for line in bare) and not all("\t" in line for line in bare):
         bare = [line.replace("\t", " ") for line in bare]
     for delimiter in _DELIMITERS:

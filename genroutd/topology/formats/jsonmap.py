@@ -1,11 +1,21 @@
 """Node-link JSON (networkx, meshnet-lab, Meshviewer) and NetJSON NetworkGraph."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 from genroutd.errors import InputError
 from genroutd.topology.attributes import flatten
-from genroutd.topology.builder import Map, MapBuilder, header_record, link_record
+from genroutd.topology.builder import (
+    MAX_LINKS,
+    MAX_NODES,
+    Map,
+    MapBuilder,
+    header_record,
+    link_record,
+)
+
+MAX_CONTAINERS = 10_000_000  # Each costs far more memory than the two bytes that make it.
 
 
 def read(text: str, builder: MapBuilder) -> None:
@@ -39,6 +49,8 @@ def read(text: str, builder: MapBuilder) -> None:
 
 
 def _parse(text: str) -> Any:
+    if text.count("{") + text.count("[") > MAX_CONTAINERS:
+        raise InputError(f"more than the limit of {MAX_CONTAINERS:,} objects and lists")
     try:
         return json.loads(text, object_pairs_hook=_without_conflicts)
     except json.JSONDecodeError as error:
@@ -95,7 +107,7 @@ def _from_openwifimap(rows: list[Any]) -> dict[str, Any]:
     return {"nodes": nodes, "links": links, "directed": True}
 
 
-def _entries(document: dict[str, Any], key: str) -> list[tuple[str, Any]]:
+def _entries(document: dict[str, Any], key: str) -> Iterator[tuple[str, Any]]:
     entries = document.get(key) or []
     if key == "nodes" and isinstance(entries, dict):
         entries = [
@@ -104,7 +116,9 @@ def _entries(document: dict[str, Any], key: str) -> list[tuple[str, Any]]:
         ]
     if not isinstance(entries, list):
         raise InputError(f"'{key}' must be a list")
-    return [(f"{key}[{index}]", entry) for index, entry in enumerate(entries)]
+    if len(entries) > (limit := MAX_NODES if key == "nodes" else MAX_LINKS):
+        raise InputError(f"more than the limit of {limit:,} {key}")
+    return ((f"{key}[{index}]", entry) for index, entry in enumerate(entries))
 
 
 def write(graph: Map) -> str:
