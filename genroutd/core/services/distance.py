@@ -1,0 +1,78 @@
+"""Ranking replicas by the distance that their addresses give (section 3.1, point 4)."""
+
+from math import inf
+
+from genroutd.core.locator import Locator
+from genroutd.core.node import Node, Signal
+from genroutd.core.peers import Peers
+from genroutd.core.services.anycast import Anycast
+from genroutd.core.services.estimate import estimate_distance
+from genroutd.core.services.gateways import Gateways
+from genroutd.core.services.routes import Routes
+from genroutd.core.views import Views
+
+
+class Distances:
+    """No packet goes to a replica but the look-up of its address, and that only if it is needed."""
+
+    def __init__(
+        self,
+        node: Node,
+        views: Views,
+        peers: Peers,
+        locator: Locator,
+        routes: Routes,
+        anycast: Anycast,
+        gateways: Gateways,
+    ) -> None:
+        self._node = node
+        self._views = views
+        self._peers = peers
+        self._locator = locator
+        self._routes = routes
+        self._anycast = anycast
+        self._gateways = gateways
+        self.progressed: Signal[[]] = Signal()  # A look-up has ended.
+        self._searching: set[int] = set()
+        locator.ended.connect(self._on_search_end)
+        anycast.changed.connect(lambda _: self.progressed())
+
+    def look_up(self, ip: bytes, now: float) -> None:
+        """Find a node's address, unless it is known."""
+        self._node.now = now
+        node_id = self._node.id_of(ip)
+        if node_id is None or node_id == self._node.id or self._gateways.matches(ip):
+            return
+        route = self._peers.route(node_id)
+        if route is None or self._peers.is_stale(node_id, route):
+            self._searching.add(node_id)
+            if not self._locator.search(node_id):
+                self._searching.discard(node_id)
+
+    def distance(self, ip: bytes, now: float) -> float | None:
+        """After `look_up`: the distance in good links, infinity, or None while answers are due.
+
+        For an address behind gateways, or an anycast one, it is that of the nearest holder.
+        """
+        self._node.now = now
+        for prefix in self._gateways.matches(ip):
+            if prefix in self._routes.own:
+                return 0.0
+            search = self._anycast.search(prefix)
+            if search.pending:
+                return None
+            if search.nearest:
+                return search.nearest.distance
+        node_id = self._node.id_of(ip)
+        if node_id is None:
+            return inf
+        if node_id == self._node.id:
+            return 0.0
+        if node_id in self._searching:
+            return None
+        return estimate_distance(self._views, self._peers, node_id)
+
+    def _on_search_end(self, node_id: int) -> None:
+        if node_id in self._searching:
+            self._searching.remove(node_id)
+            self.progressed()

@@ -1,0 +1,25 @@
+"""How far away a node is, from its address (section 3.1, point 4)."""
+
+from math import inf
+
+import numpy as np
+
+from genroutd.core.peers import Peers
+from genroutd.core.settings import HOP
+from genroutd.core.views import Views
+
+
+def estimate_distance(views: Views, peers: Peers, node_id: int) -> float:
+    """Return the cost of the best way that the addresses show, in good links; or infinity.
+
+    Like a forwarder it looks one step ahead, so it sees the links that are in no tree.
+    """
+    found = peers.address(node_id)
+    if found is None:
+        return inf
+    view, address = found
+    ways = views.ways
+    distances = views.table(view).score(address, guided=True).distance
+    onward = np.where(ways.transit, distances[1:], inf)
+    onward[ways.ids == np.uint64(node_id)] = 0
+    return float((onward + ways.costs).min(initial=distances[0])) / HOP
