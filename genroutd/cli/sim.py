@@ -9,7 +9,7 @@ from genroutd.cli import simflags
 from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.simflags import percent
-from genroutd.cli.topology import TOPOLOGY_HELP, load_map
+from genroutd.cli.topology import TOPOLOGY_HELP, load_map, load_scenario
 from genroutd.core.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.network import Network
@@ -17,7 +17,6 @@ from genroutd.sim.report import Report
 from genroutd.sim.simulation import run
 from genroutd.topology import Map, quality_as_loss
 from genroutd.topology.events import Scenario
-from genroutd.topology.scenario import load_scenario
 
 
 def add_sim(parser: argparse.ArgumentParser) -> None:

@@ -4,11 +4,11 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from genroutd.core.settings import Settings
+from genroutd.errors import InputError
 from genroutd.experiments.spread import draw_spreads, mean_of, spread_of
 from genroutd.experiments.study import Study
 from genroutd.sim.network import Network
 from genroutd.sim.simulation import run as simulate
-from genroutd.topology import Map
 from genroutd.topology.scenario import load_scenario
 
 if TYPE_CHECKING:
@@ -26,9 +26,10 @@ FIGURES = {
 
 
 def run(study: Study) -> dict[str, Any]:
-    graph = study.graph(study.topology) if study.topology else None
+    if study.topology:
+        raise InputError("mobility makes its own map; play another with genroutd sim --scenario")
     seeds = study.seeds_or(3)
-    calls = [(graph, study.settings, interval, seed) for interval in INTERVALS_S for seed in seeds]
+    calls = [(study.settings, interval, seed) for interval in INTERVALS_S for seed in seeds]
     results = study.map(move, calls)
     rows = []
     for interval_s in INTERVALS_S:
@@ -40,9 +41,9 @@ def run(study: Study) -> dict[str, Any]:
     return {"scheme": study.settings.scheme, "seeds": len(seeds), "rows": rows}
 
 
-def move(graph: Map | None, settings: Settings, interval_s: float, seed: int) -> dict[str, Any]:
+def move(settings: Settings, interval_s: float, seed: int) -> dict[str, Any]:
     """Play the same moves, faster or slower."""
-    scenario, scale = load_scenario(SCENARIO, graph, seed), interval_s / SCENARIO_INTERVAL_S
+    scenario, scale = load_scenario(SCENARIO, seed=seed), interval_s / SCENARIO_INTERVAL_S
     scenario = dataclasses.replace(
         scenario,
         events=tuple(dataclasses.replace(e, at_s=e.at_s * scale) for e in scenario.events),

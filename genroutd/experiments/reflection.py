@@ -16,7 +16,7 @@ from genroutd.topology import Map
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LINK = LinkSpec(rate_bps=1e6, queue=10)
+LINK = LinkSpec(rate_bps=1e6, queue=50)
 LOADS = (0.0, 0.5, 0.9, 1.1, 1.5, 2.0)  # Other traffic, as a share of the link's rate, each way.
 FILLER_BYTES = 500
 FILLING_S = 0.5  # For the queues to fill before the routers start.

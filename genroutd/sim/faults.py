@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from genroutd.core.outputs import Log
-from genroutd.core.settings import Settings
+from genroutd.core.settings import SettingError, Settings
 from genroutd.errors import GenroutdError
 from genroutd.sim import invariants
 from genroutd.sim.network import Network, Observer
@@ -20,9 +20,11 @@ from genroutd.sim.schedules import CLEAN, FAULTS_S, Schedule, draw_schedule
 from genroutd.sim.state import state_bytes
 from genroutd.sim.traffic import Journey
 
-PING_INTERVAL_S = 0.05
+PING_S = 0.04
+CALM_PING_S = 0.4
+TURMOIL_S = 0.3
 RECOVERY_S = 300.0  # Longer than the damping of a flapping link.
-QUIET_S = 20.0
+QUIET_S = 16.0  # Longer than the core puts off any repair.
 STATE_LIMIT_BYTES = 100_000  # For a node, with as much again for each ten links.
 MOST_VISITS_A_NODE = 500  # By all copies of one packet.
 
@@ -63,6 +65,8 @@ class Trial(Observer):
             self._fall_quiet()
         except Breach as breach:
             invariant, detail = breach.invariant, str(breach)
+        except SettingError:
+            raise
         except Exception as error:  # A router that raises is a finding, like any other.
             frames = traceback.extract_tb(error.__traceback__)[:-5:-1]
             places = " < ".join(f"{Path(frame.filename).name}:{frame.lineno}" for frame in frames)
@@ -95,11 +99,14 @@ class Trial(Observer):
         rng, names = random.Random(f"traffic {self._schedule.seed}"), list(network.nodes)
         # Steady flows have cached addresses that go stale; other pairs need look-ups.
         flows = [rng.sample(names, 2) for _ in range(3)]
-        end = network.now + min(FAULTS_S, max((step.at_s for step in steps), default=0) + 2)
+        start = network.now
+        end = start + min(FAULTS_S, max((step.at_s for step in steps), default=0) + 2)
         while network.now < end:
             source, target = rng.choice([*flows, rng.sample(names, 2)])
             self._journeys.append(network.ping(source, target))
-            network.run_for(PING_INTERVAL_S)
+            # Most can go wrong just around a fault, so that is where the packets are.
+            near = any(-CALM_PING_S < network.now - start - s.at_s < TURMOIL_S for s in steps)
+            network.run_for(PING_S if near else CALM_PING_S)
         self._check_state()
 
     def _recover(self) -> None:

@@ -55,8 +55,8 @@ def draw_schedule(seed: int) -> Schedule:
 
 
 def _draw_links(rng: random.Random) -> tuple[tuple[str, str], ...]:
-    nodes = rng.randint(3, 16)
-    grid = f"grid:{rng.randint(2, 4)}x{rng.randint(2, 4)}"
+    nodes = rng.randint(3, rng.choice((7, 10, 16)))
+    grid = f"grid:{max(2, nodes // 4)}x{rng.randint(2, 4)}"
     shape = rng.choice((f"line:{nodes}", f"ring:{nodes}", grid, f"geometric:{nodes}:6", "", ""))
     if shape:
         return tuple(load(shape, seed=rng.getrandbits(32)).edges)

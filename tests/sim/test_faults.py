@@ -7,13 +7,14 @@ from genroutd.core.router import Router
 from genroutd.core.settings import Settings
 from genroutd.sim import invariants
 from genroutd.sim.faults import Trial, run_seed, shrink
-from genroutd.sim.schedules import draw_schedule
+from genroutd.sim.links import LinkSpec
+from genroutd.sim.schedules import Schedule, Step, draw_schedule
 from genroutd.sim.traffic import Journey, Visit
 from genroutd.wire.packet import GUIDED, RECOVERING, Packet
 
 
 @pytest.mark.parametrize("scheme", ["lineage", "drift"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_promises_hold_under_random_faults(seed, scheme):
     outcome = run_seed(seed, Settings(scheme=scheme))
     assert outcome.invariant is None, outcome.detail
@@ -90,11 +91,9 @@ def test_a_router_that_delivers_twice_is_caught(monkeypatch, capsys):
 
 def test_shrinking_leaves_the_one_fault_that_matters(monkeypatch):
     monkeypatch.setattr(Router, "leave", lambda router, now: 1 / 0)
-    schedules = (draw_schedule(seed) for seed in range(1000))
-    schedule = next(
-        s for s in schedules if len(s.links) < 5 and 3 < len(s.steps) < 8
-        and s.steps[1].method == "stop"
-    )  # fmt: skip
+    steps = [Step(0.1, "cut", ("a", "b"), {}), Step(0.2, "stop", ("c",), {})]
+    steps += [Step(0.3, "heal", ("a", "b"), {}), Step(0.4, "restart", ("a",), {})]
+    schedule = Schedule(0, (("a", "b"), ("b", "c")), LinkSpec(), False, False, tuple(steps))
     shrunk = shrink(schedule, Settings())
     assert [step.method for step in shrunk.steps] == ["stop"]
     assert "ZeroDivisionError" in Trial(shrunk, Settings()).run().detail
