@@ -38,6 +38,10 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--paths", type=Path, metavar="FILE", help="write a JSON line for each packet"
     )
+    parser.add_argument(
+        "--html", type=Path, metavar="FILE", help="write a page that replays the run"
+    )
+    simflags.add_plot_flag(parser)
     simflags.add_link_flags(parser)
     add_json_flag(parser)
     parser.set_defaults(handler=_sim)
@@ -46,11 +50,17 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
 def _sim(arguments: argparse.Namespace) -> None:
     settings = Settings().updated(settings_from_flags(arguments))
     link = simflags.link_from_flags(arguments)
-    simflags.check_writable(arguments.paths)
+    for path in (arguments.paths, arguments.html, arguments.plot):
+        simflags.check_writable(path)
     world = _load_world(arguments)
     radio = arguments.radio or (isinstance(world, Scenario) and world.radio)
     network = Network(settings, seed=arguments.seed, radio=radio)
-    report = run(network, world, arguments.pairs, link)
+    if arguments.html or arguments.plot:
+        from genroutd.view.replay import run_and_show
+
+        report = run_and_show(network, world, arguments.pairs, link, arguments.html, arguments.plot)
+    else:
+        report = run(network, world, arguments.pairs, link)
     if arguments.paths:
         with arguments.paths.open("w", encoding="utf-8") as file:
             file.writelines(json.dumps(dataclasses.asdict(p)) + "\n" for p in report.packets)

@@ -59,7 +59,7 @@ class Engine:
         self._calendar: dict[int, list[tuple[Any, ...]]] = {}
         self._stirred: dict[Node, None] = {}
         self._by_link_address: dict[str, Node] = {}
-        self._journeys: dict[int, Journey] = {}
+        self.journeys: dict[int, Journey] = {}
 
     def node(self, name: str) -> Node:
         if name not in self.nodes:
@@ -108,10 +108,10 @@ class Engine:
 
     def send(self, source: str, target: str | IPv6Address, size: int = 64) -> Journey:
         """Send an IP packet of `size` bytes, and follow it. A dead source sends nothing."""
-        node, number = self.node(source), len(self._journeys)
+        node, number = self.node(source), len(self.journeys)
         target_ip = self.node(target).ip if isinstance(target, str) else target
         packet = labelled_packet(node.ip, target_ip, size, number)
-        journey = self._journeys[number] = Journey(source, str(target), packet, self.now)
+        journey = self.journeys[number] = Journey(source, str(target), packet, self.now)
         journey.visits.append(Visit(source, self.now))
         if node.router:
             node.router.send_packet(packet, self.now + node.clock_offset)
@@ -274,7 +274,7 @@ class Engine:
 
     def _journey_of(self, datagram: bytes) -> Journey | None:
         number = label_of(datagram)
-        return None if number is None else self._journeys.get(number)
+        return None if number is None else self.journeys.get(number)
 
     def _deliver(self, node: Node, packet: bytes) -> None:
         for observer in self.observers:
