@@ -55,7 +55,7 @@ PARAMETERS = {
 
 
 def add_paper(parser: argparse.ArgumentParser) -> None:
-    simflags.add_seeds_flag(parser, 5, "networks for each row")
+    simflags.add_seeds_flag(parser, 3, "networks for each row")
     parser.add_argument(
         "--distribution",
         type=float,

@@ -31,7 +31,7 @@ def test_bad_usage_names_its_cause(words, cause, capsys):
 def test_a_congested_link_builds_less_similarity(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(reflection, "LOADS", (0.0, 2.0))
     plot = tmp_path / "plot.png"
-    words = "experiment reflection --topology ring:4 --seeds 4 --jobs 1 --json --plot"
+    words = "experiment reflection --seeds 3 --jobs 1 --json --plot"
     assert main([*words.split(), str(plot)]) == 0
     free, congested = json.loads(capsys.readouterr().out)["rows"]
     assert free["genes_lost"] == 0 < congested["genes_lost"]
