@@ -206,13 +206,15 @@ async def test_anycast_keeps_a_flow_and_moves_it_when_the_holder_dies(up, serve,
             answers.add(await flow())
             await asyncio.sleep(0.005)
 
-    answers = set()
+    # A new flow, since the first one's packets for the dead node may yet reach it.
+    answers, flow = set(), client(mesh, "client", address)
+    assert {await flow() for _ in range(100)} == {"far"}
     asking = asyncio.create_task(keep_asking())
     await mesh.start("near")
     await becomes(lambda patience: client(mesh, "client", address)(patience), "near")
     asking.cancel()
-    assert answers == {"far"}, (await mesh.ask("client", "status"))["counters"]
-    await becomes(flow, "far")
+    assert answers <= {"far"}
+    assert await flow() == "far"
 
 
 async def test_the_hosts_own_routes_and_its_peers_are_left_alone(up, tmp_path):
