@@ -1,7 +1,7 @@
 """`genroutd decode`."""
 
 import argparse
-import io
+import contextlib
 import json
 import sys
 from collections.abc import Iterator
@@ -19,11 +19,12 @@ def add_decode(parser: argparse.ArgumentParser) -> None:
 
 
 def _decode(arguments: argparse.Namespace) -> None:
-    try:
-        file = io.FileIO(sys.stdin.fileno() if arguments.file == "-" else arguments.file)
-    except OSError as error:
-        raise InputError(f"{arguments.file}: {error.strerror}") from None
-    with io.BufferedReader(file) as capture:
+    source = sys.stdin.fileno() if arguments.file == "-" else arguments.file
+    with contextlib.ExitStack() as stack:
+        try:
+            capture = stack.enter_context(open(source, "rb"))
+        except OSError as error:
+            raise InputError(f"{arguments.file}: {error.strerror}") from None
         try:
             (_print_json if arguments.json else _print_lines)(read_capture(capture))
         except InputError as error:

@@ -8,7 +8,11 @@ from typing import Any
 
 import dpkt
 
+from genroutd.core import chromosome
+from genroutd.core.directory import Answer, Lookup
 from genroutd.core.genes import Gene
+from genroutd.core.link import Profile
+from genroutd.core.reports import Stand
 from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, auth, packet
 from genroutd.wire.control import Exchange, decode_control, unpack
@@ -26,6 +30,14 @@ _KINDS = {
 }
 _FLAGS = {getattr(packet, name): name.lower() for name in ("GUIDED", "RECOVERING", "REDIRECTED")}
 _ITEMS = {item.value: item.name.lower() for item in Item}
+_IN_HEX = ("node", "boot", "cookie", "echo")
+_FIELDS: dict[int, tuple[str, ...]] = {
+    Item.PROFILE: Profile._fields,
+    Item.EPOCH: Stand._fields,
+    Item.CHROMOSOME: ("index", "chromosome", "up_port"),
+    Item.LOOKUP: Lookup._fields,
+    Item.ANSWER: Answer._fields,
+}
 # dpkt lets these out of its parsers when the bytes are not what it expects.
 _UNPARSED = (dpkt.Error, struct.error, ValueError, LookupError, AttributeError, RecursionError)
 
@@ -113,9 +125,7 @@ def describe_control(datagram: bytes) -> Description:
         "type": type(message).__name__.lower(),
         "signed": auth.is_signed(datagram),
     }
-    found |= {name: _plain(value) for name, value in message._asdict().items()}
-    for name in found.keys() & {"node", "boot", "cookie", "echo"}:
-        found[name] = f"{found[name]:016x}"
+    found |= _named(message._asdict())
     if isinstance(message, Exchange):
         found["items"] = [_describe_item(item) for item in message.items]
     return found
@@ -157,7 +167,21 @@ def _describe_item(item: Any) -> Description:
         mask = "".join(str(gene.mask >> at & 1) for at in range(min(len(gene.digits), 64)))
         positions = _plain(gene.positions)
         return {"item": name, "positions": positions, "digits": list(gene.digits), "mask": mask}
-    return {"item": name, "fields": _plain(item[1:])}
+    if item[0] not in _FIELDS:
+        return {"item": name, "fields": _plain(item[1:])}
+    values = dict(zip(_FIELDS[item[0]], item[1:], strict=False))
+    packed = values.get("chromosome")
+    if type(packed) is bytes and len(packed) <= chromosome.MAX_BYTES:
+        values["digits"] = tuple(chromosome.digits(packed))
+    return {"item": name} | _named(values)
+
+
+def _named(values: dict[str, Any]) -> Description:
+    """Show identities in hex, as they stand in an IPv6 address, and cookies like them."""
+    return {
+        name: f"{value:016x}" if name in _IN_HEX and type(value) is int else _plain(value)
+        for name, value in values.items()
+    }
 
 
 def _plain(value: Any, depth: int = MAX_DEPTH) -> Any:

@@ -7,7 +7,7 @@ import socket
 import struct
 from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from asyncio_dgram.aio import DatagramServer, Protocol
 
@@ -77,14 +77,15 @@ class ControlPort:
         transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
             lambda: Protocol(*parts), sock=self._socket
         )
-        stream = self._stream = DatagramServer(transport, *parts)
+        stream = self._stream = DatagramServer(cast(Any, transport), *parts)  # Its stub is wrong.
         while True:
             try:
                 datagram, sender = await stream.recv()
             except OSError:
                 counters["control_socket_errors"] += 1
             else:
-                receive(sender[3], sender[0].removeprefix(_MAPPED), datagram)
+                address, _, _, index = cast(tuple[str, int, int, int], sender)
+                receive(index, address.removeprefix(_MAPPED), datagram)
             if queue.empty():
                 settle()
 

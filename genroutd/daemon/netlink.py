@@ -28,9 +28,11 @@ from pyroute2.netlink.rtnl.rtmsg import rtmsg
 Message = Any  # One of pyroute2's, which have no types.
 
 BUFFER = 1 << 16
-_MAIN_TABLE = 254
+_MAIN_TABLE, _LOCAL_TABLE = 254, 255
 _STATIC = 4
-_UNICAST = 1
+_UNICAST, _MULTICAST = 1, 5
+_HOST_SCOPE = 254
+_DEPRECATED = {"ifa_preferred": 0, "ifa_valid": 2**32 - 1}
 _NO_GENERATED_ADDRESS = 1
 _IFF_UP = 1
 
@@ -87,8 +89,18 @@ class Netlink:
         self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, flags=_IFF_UP, change=_IFF_UP)
 
     def set_address(self, index: int, address: str, present: bool) -> None:
-        """Add or remove `address/length`. It is usable at once, with no duplicate detection."""
+        """Add or remove `address/length`. It is usable at once, with no duplicate detection.
+
+        One with no subnet is for anycast, and the kernel is kept from choosing it as a source.
+        """
         interface = ipaddress.ip_interface(address)
+        anycast = interface.network.num_addresses == 1
+        attrs: list[tuple[str, object]] = [
+            ("IFA_LOCAL", str(interface.ip)),
+            ("IFA_ADDRESS", str(interface.ip)),
+        ]
+        if anycast and interface.version == 6:
+            attrs.append(("IFA_CACHEINFO", _DEPRECATED))
         self._request(
             ifaddrmsg(),
             rtnl.RTM_NEWADDR if present else rtnl.RTM_DELADDR,
@@ -97,7 +109,8 @@ class Netlink:
             prefixlen=interface.network.prefixlen,
             flags=IFA_F_NODAD,
             index=index,
-            attrs=[("IFA_LOCAL", str(interface.ip)), ("IFA_ADDRESS", str(interface.ip))],
+            scope=_HOST_SCOPE if anycast else 0,
+            attrs=attrs,
         )
 
     def set_route(self, index: int, prefix: str, metric: int, present: bool) -> None:
@@ -110,9 +123,10 @@ class Netlink:
             NLM_F_CREATE if present else 0,
             family=_family(network.version),
             dst_len=network.prefixlen,
-            table=_MAIN_TABLE,
+            # Each interface's ff00::/8 is in the local table, which the kernel reads first.
+            table=_LOCAL_TABLE if network.is_multicast else _MAIN_TABLE,
             proto=_STATIC,
-            type=_UNICAST,
+            type=_MULTICAST if network.is_multicast else _UNICAST,
             attrs=[("RTA_DST", destination), ("RTA_OIF", index), ("RTA_PRIORITY", metric)],
         )
 

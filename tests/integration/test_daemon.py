@@ -17,6 +17,8 @@ import genroutd
 from genroutd.daemon.client import request
 from genroutd.errors import InputError
 from genroutd.lab import NodeOptions
+from genroutd.wire import CONTROL_PORT, MULTICAST_GROUP, VERSION
+from genroutd.wire.control import HELLO, pack
 from tests.integration.hosts import (
     BARE,
     Started,
@@ -26,7 +28,7 @@ from tests.integration.hosts import (
     sh,
     takes_path,
 )
-from tests.integration.mesh import GENROUTD, eventually
+from tests.integration.mesh import GENROUTD, SCHEMES, eventually
 
 TRIANGLE = [("a", "b"), ("b", "c"), ("a", "c")]
 SQUARE = [("a", "b"), ("b", "d"), ("a", "c"), ("c", "d")]
@@ -182,6 +184,41 @@ async def test_nodes_with_incompatible_settings_name_the_setting(up):
         await eventually(lambda node=node: "chromosomes" in mesh.log(node))
         await doctor_says(mesh, node, "chromosomes")
         assert await mesh.ask(node, "neighbours") == []
+
+
+async def test_a_node_of_a_later_wire_version_is_named(up):
+    mesh = await up("line:2", nodes={"1": BARE}, wait=False)
+    later = mesh.socket("1", socket.AF_INET6, socket.SOCK_DGRAM)
+    group = MULTICAST_GROUP, CONTROL_PORT, 0, index_of(mesh, "1", "mesh0")
+
+    def named():
+        later.sendto(pack(VERSION + 1, HELLO, 1, 2, 3), group)
+        return f"wire version is {VERSION + 1}" in mesh.log("0")
+
+    await eventually(named)
+    await doctor_says(mesh, "0", "wire version")
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+async def test_decode_reads_what_tcpdump_saw(up, tmp_path, scheme):
+    mesh = await up("line:2", scheme=scheme)
+    await mesh.stop("1")
+    path = tmp_path / "capture"
+    flags = "-i", "any", "-Z", "root", "-U", "--immediate-mode", "-w", path
+    tcpdump = Started(await mesh.spawn("0", "tcpdump", *flags))
+    await eventually(lambda: "listening on" in tcpdump.log)
+    await mesh.start("1")
+    await mesh.converged()
+    await mesh.reaches("0", "1")
+
+    async def shows_genes_and_the_ping():
+        text = (await mesh.run("0", "genroutd", "decode", path, check=False)).stdout
+        gene = "gene positions=" if scheme == "drift" else "chromosome index="
+        assert "unreadable" not in text
+        return gene in text and f"payload=ICMP6 {mesh.ip('0')} > {mesh.ip('1')}" in text
+
+    await eventually(shows_genes_and_the_ping)
+    await tcpdump.stop()
 
 
 async def test_an_idle_link_carries_almost_nothing(up):

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import fcntl
 import os
+import signal
 import socket
 import struct
 
@@ -54,6 +55,18 @@ async def test_an_interface_is_used_when_its_address_comes_and_when_that_changes
     await mesh.reaches("0", "1")
     await sh(mesh, "0", "ip a add fe80::2/64 dev mesh_late; ip a del fe80::1/64 dev mesh_late")
     await mesh.reaches("1", "0")
+
+
+async def test_a_change_is_seen_though_netlink_lost_its_event(up):
+    mesh = await apart(up)
+    mesh.signal("0", signal.SIGSTOP)
+    noise = "".join(f"link set lo mtu {2000 + number}\n" for number in range(1000))
+    await mesh.run("0", "ip", "-batch", "-", input=noise)
+    await plug(mesh, "0", "mesh_new", "1", "mesh_new")
+    for node in "01":
+        await sh(mesh, node, "ip link set mesh_new up")
+    mesh.signal("0", signal.SIGCONT)
+    await mesh.reaches("0", "1")
 
 
 async def test_a_renamed_interface_is_used_while_its_name_matches(up):

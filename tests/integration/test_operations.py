@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "operations.md").read_text()
 UNIT = (ROOT / "scripts" / "genroutd.service").read_text()
 IDENTITIES = {"a": 0xA17C_E930_4B58_2F01, "b": 0xB0B5_27C1_9E04_6D3A, "c": 0xC4F2_80AE_51D7_3B96}
-CABLES = [("a", "eth1", "b", "eth1"), ("b", "eth2", "c", "eth1")]
+CABLES = [("a", "eth1", "b", "eth1"), ("b", "eth2", "c", "eth1"), ("c", "lan0", "d", "eth0")]
 QUESTIONS = re.compile(r"ping|curl|genroutd (status|trace|doctor)")  # A reader would ask again.
 
 # Stand-ins for what needs real machines. Each host's files are under $HOSTS/$HOST.
@@ -52,7 +52,7 @@ def unit_command(key):
 
 
 async def test_the_page_works_as_written(up, tmp_path):
-    hosts = list(IDENTITIES)
+    hosts = "abcd"
     mesh = await up([(a, b) for a, _, b, _ in CABLES], nodes=dict.fromkeys(hosts, BARE), wait=False)
     for a, a_end, b, b_end in CABLES:
         await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
@@ -89,7 +89,7 @@ async def test_the_page_works_as_written(up, tmp_path):
             await eventually(lambda step=step: succeeds(step))
         else:
             assert await succeeds(step), step
-    assert list(daemons) == hosts
+    assert list(daemons) == list(IDENTITIES)
     for daemon in daemons.values():
         await daemon.stop()
         assert "no key" not in daemon.log
