@@ -79,6 +79,7 @@ class Host:
         self.commands: dict[str, Command] = {
             "status": lambda _: self.status(),
             "neighbours": lambda _: router.neighbours(),
+            "settings": lambda _: dataclasses.asdict(self.config.settings),
         }
         self.spawn(port.listen(self._receive_control, self.pump, self.counters))
 

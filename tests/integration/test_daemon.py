@@ -40,6 +40,7 @@ async def test_the_commands_describe_a_running_node(up):
     status = await mesh.json("1", "genroutd", "status", "--json")
     assert (status["ip"], status["scheme"], status["neighbours"]) == (mesh.ip("1"), "lineage", 2)
     assert (status["converged"], status["authenticated"]) == (True, False)
+    assert (await mesh.ask("1", "settings"))["chromosomes"] == 16
     assert "warning: no key" in mesh.log("1")
     assert f"{mesh.ip('1')}/64" in await sh(mesh, "1", "ip address show gen0")
 
