@@ -38,7 +38,7 @@ class Gateways(Service):
             if config.settings.announce or config.settings.anycast:
                 raise GenroutdError("announce and anycast need gen0, which this daemon lacks")
             return
-        self._set_addresses(device, set(map(parse_prefix, config.settings.anycast)))
+        self._set_addresses(device, set(self._services.routes.anycast))
         self._warn_of_forwarding()
         # These get their routes again, if that leaves the way to each peer as it is.
         for prefix in [prefix for prefix in self._routed if any(map(prefix.holds, added))]:

@@ -13,6 +13,7 @@ from genroutd.experiments.spread import draw_spreads, mean_of, spread_of
 from genroutd.experiments.study import Study
 from genroutd.sim.build import build_network
 from genroutd.sim.network import Network
+from genroutd.sim.traffic import Journey
 from genroutd.topology import Map
 
 if TYPE_CHECKING:
@@ -84,7 +85,7 @@ def _send(network: Network, graph: Map, holders: Holders, rng: random.Random) ->
         hops = {name: nx.single_source_shortest_path_length(graph, name) for name in names}
         others = [name for name in graph if name not in names]
         journeys = [network.send(s, address) for s in rng.sample(others, min(SOURCES, len(others)))]
-        network.run_until(lambda sent=journeys: all(j.delivered for j in sent), PATIENCE_S)  # type: ignore[misc]
+        _await(network, journeys)
         sums["sent"] += len(journeys)
         for journey in (journey for journey in journeys if journey.delivered):
             distances = {name: hops[name][journey.source] for name in names}
@@ -100,6 +101,10 @@ def _send(network: Network, graph: Map, holders: Holders, rng: random.Random) ->
     }
 
 
+def _await(network: Network, journeys: list[Journey]) -> bool:
+    return network.run_until(lambda: all(one.delivered for one in journeys), PATIENCE_S)
+
+
 def _fail_over(network: Network, graph: Map, holders: Holders, rng: random.Random) -> float | None:
     """Kill a flow's holder, with no word and no loss of carrier, and time the move to another."""
     for address, names in holders.items():
@@ -107,7 +112,7 @@ def _fail_over(network: Network, graph: Map, holders: Holders, rng: random.Rando
         for _ in range(int((1 + rng.random()) / PACKET_GAP_S)):
             network.run_for(PACKET_GAP_S)
             last = network.send(source, address)
-        if not network.run_until(lambda sent=last: sent.delivered, PATIENCE_S):  # type: ignore[misc]
+        if not _await(network, [last]):
             continue
         rest = nx.restricted_view(graph, [last.path[-1]], [])
         if nx.node_connected_component(rest, source).isdisjoint(names):

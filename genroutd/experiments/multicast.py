@@ -24,6 +24,7 @@ SCHEMES = ("lineage", "drift")
 SIZES = (2, 5, 10, 20)
 GROUPS_A_SIZE = 20
 CROWD, CROWD_SIZE = 1000, 10
+QUIET_S = 0.5  # With no data on any link for so long, every copy has arrived.
 WAYS = ("patterns", "unicast", "flooding")
 _FIRST_GROUP = IPv6Address("ff05::1:0:0")
 
@@ -98,9 +99,10 @@ def _send(network: Network, graph: Map, groups: Groups, rng: random.Random) -> d
     """Send to each group from outside it. Each way's cost is a multiple of the tree's."""
     sources = {g: rng.choice([n for n in graph if n not in groups[g]]) for g in groups}
     journeys = {group: network.send(source, group) for group, source in sources.items()}
-    links = network.counters["data_bytes"] - 1
-    while links != (links := network.counters["data_bytes"]):
-        network.run_for(0.1)
+    sent = -1
+    while sent < network.counters["data_bytes"]:
+        sent = network.counters["data_bytes"]
+        network.run_for(QUIET_S)
     sums: Counter[str] = Counter()
     for group, members in groups.items():
         paths = nx.single_source_shortest_path(graph, sources[group])

@@ -39,7 +39,7 @@ class Checks:
         routes.changed.connect(self._on_routes)
         self._on_routes()
 
-    def watch(self, holder: Holder, seconds: float = WATCHED_FOR) -> None:
+    def watch(self, holder: Holder, seconds: float) -> None:
         key, until = (holder.node, holder.prefix.pattern), self._node.now + seconds
         if watch := self._watches.get(key):
             watch.until = max(watch.until, until)

@@ -7,9 +7,9 @@ from genroutd.core.flows import Flows
 from genroutd.core.host import Host
 from genroutd.core.node import Node
 from genroutd.core.services.anycast import Anycast, Holder, Search
-from genroutd.core.services.checks import Checks
+from genroutd.core.services.checks import WATCHED_FOR, Checks
 from genroutd.core.services.pins import Pins, identify
-from genroutd.core.services.prefixes import Prefix, parse_prefix
+from genroutd.core.services.prefixes import Prefix
 from genroutd.core.services.routes import Routes
 
 MAX_WAITING = 256  # Packets for one prefix.
@@ -82,7 +82,7 @@ class Gateways:
 
     def _keep(self, prefix: Prefix, packet: bytes) -> bool:
         """The host sent us what we announce. Unless it is an address of ours, it has no route."""
-        if prefix not in map(parse_prefix, self._node.settings.anycast):
+        if prefix not in self._routes.anycast:
             return False
         self._host.send_to(self._node.id, packet)
         return True
@@ -104,7 +104,7 @@ class Gateways:
         )
         # With nowhere else to go, there is no use in asking whether a holder is there.
         if not nearest or len(search.holders) > 1 or len(matches) > 1:
-            self._checks.watch(holder, *([LEASE] if fast else []))
+            self._checks.watch(holder, LEASE if fast else WATCHED_FOR)
         self._host.send_to(holder.node, packet, remember_as=destination if fast else None)
 
     def _wait(self, prefix: Prefix, packet: bytes) -> None:

@@ -36,7 +36,7 @@ class Services:
         guide = directory.guides[0]
         self.multicast = Multicast(node, links, guide, flows, forwarder, host)
         self.announcements = announcements = Announcements(node, links, views, epochs, guide)
-        self.routes = routes = Routes(node, announcements)
+        self.routes = routes = Routes(node, epochs, announcements)
         anycast = Anycast(node, views, directory, peers, locator, announcements, routes)
         checks = Checks(node, locator, routes, anycast)
         self.gateways = gateways = Gateways(node, host, flows, routes, anycast, checks)

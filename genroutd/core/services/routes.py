@@ -2,6 +2,7 @@
 
 from math import inf
 
+from genroutd.core.epochs import Epochs
 from genroutd.core.node import Node, Signal
 from genroutd.core.services.announcements import PAGE_SIZE, PAGES, Announcements
 from genroutd.core.services.prefixes import Prefix, PrefixSet, objection, parse_prefix
@@ -12,11 +13,13 @@ MAX_LINGERING = PAGES * PAGE_SIZE
 
 
 class Routes:
-    def __init__(self, node: Node, announcements: Announcements) -> None:
+    def __init__(self, node: Node, epochs: Epochs, announcements: Announcements) -> None:
         self._node = node
+        self._epochs = epochs
         self._announcements = announcements
         self.changed: Signal[[]] = Signal()
         self.own: frozenset[Prefix] = frozenset()
+        self.anycast: frozenset[Prefix] = frozenset()  # Those of our own that are our addresses.
         self.table = PrefixSet()  # Our own prefixes, and those taken.
         self._taken: dict[Prefix, bool] = {}  # Of every prefix that is known or lingers.
         self._lingering: dict[Prefix, float] = {}
@@ -34,7 +37,8 @@ class Routes:
 
     def _configure(self) -> None:
         settings, before = self._node.settings, self.own
-        self.own = frozenset(map(parse_prefix, settings.announce + settings.anycast))
+        self.anycast = frozenset(map(parse_prefix, settings.anycast))
+        self.own = self.anycast.union(map(parse_prefix, settings.announce))
         self._accepted = PrefixSet(map(parse_prefix, settings.accept_prefixes))
         self._denied = PrefixSet(map(parse_prefix, settings.deny_prefixes))
         self._taken = {prefix: self._passes(prefix) for prefix in self._taken}
@@ -50,13 +54,14 @@ class Routes:
         return not self._accepted.prefixes or self._accepted.covers(prefix)
 
     def _on_news(self, prefixes: list[Prefix]) -> None:
+        until = self._node.now + max(LINGER, 4 * self._epochs.crossing_time)
         for prefix in prefixes:
             if prefix in self._announcements.counts:
                 self._lingering.pop(prefix, None)
                 self._taken[prefix] = self._passes(prefix)
             elif len(self._lingering) < MAX_LINGERING:
-                self._lingering[prefix] = self._node.now + LINGER
-                self._timer.by(self._lingering[prefix])
+                self._lingering[prefix] = until
+                self._timer.by(until)
             else:
                 del self._taken[prefix]
         self._rebuild()
