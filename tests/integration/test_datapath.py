@@ -12,6 +12,7 @@ import pytest
 
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
+from genroutd.wire.packet import FLAGS_AT, RECOVERING
 from tests.integration.mesh import GENROUTD, eventually
 
 PORT = 5000
@@ -170,6 +171,7 @@ async def test_the_kernel_carries_slow_pings_and_forgets_an_idle_flow(up):
     status = await mesh.ask("1", "status")
     assert status["datapath"]["kernel_flows"] == 2
     assert status["counters"]["kernel_forwarded"] >= 2
+    assert await counter(mesh, "2", "kernel_delivered")
 
     async def forgotten():
         return (await mesh.ask("1", "status"))["datapath"]["kernel_flows"] == 0
@@ -216,16 +218,41 @@ async def test_a_killed_daemon_stops_forwarding_and_the_next_cleans_up(up):
     assert await filters_on(mesh, "1", "0") == 0
 
 
-async def next_data(mesh, capture):
+async def next_data(mesh, capture, target="2"):
     """A frame of node 0's data as it reaches node 1, with its checksum filled in."""
     set_feature(mesh, "0", mesh.interface("0", "1"), TX_CHECKSUM, 0)
     capture.settimeout(10)
-    assert await mesh.ping("0", "2")
+    assert await mesh.ping("0", target)
     while True:
         frame, (interface, _, direction, *_) = capture.recvfrom(2000)
         arriving = interface == mesh.interface("1", "0") and direction == socket.PACKET_HOST
         if arriving and frame[56:58] == DATA_PORT.to_bytes(2):
             return frame
+
+
+async def test_a_repeat_is_dropped_whichever_way_the_first_was_delivered(up, kernel_path):
+    mesh = await up("line:2")
+    async with mesh.pinging("0", "1") as pings:
+        await pings.answered(5)
+    capture = mesh.socket("1", socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    frame = await next_data(mesh, capture, "1")
+    assert bool(await counter(mesh, "1", "kernel_delivered")) == kernel_path
+    before = await counter(mesh, "1", "dropped_duplicate")
+    echoes = await kernel_count(mesh, "1", "Icmp6InEchos")
+    in_recovery = bytearray(frame)
+    in_recovery[62 + FLAGS_AT] = RECOVERING
+    in_recovery[60:62] = ((int.from_bytes(frame[60:62]) - RECOVERING) % 0xFFFF or 0xFFFF).to_bytes(
+        2
+    )
+    wire = mesh.socket("0", socket.AF_PACKET, socket.SOCK_RAW)
+    for repeat in (frame, in_recovery):
+        wire.sendto(repeat, (mesh.interface("0", "1"), 0))
+
+    async def both_dropped():
+        return await counter(mesh, "1", "dropped_duplicate") >= before + 2
+
+    await eventually(both_dropped)
+    assert await kernel_count(mesh, "1", "Icmp6InEchos") == echoes
 
 
 async def test_a_known_flow_from_an_unknown_address_is_dropped(up, kernel_path):

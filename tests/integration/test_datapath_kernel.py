@@ -1,4 +1,4 @@
-"""The transit program, run by the kernel on frames that the test makes."""
+"""The eBPF program, run by the kernel on frames that the test makes."""
 
 import ctypes
 import socket
@@ -17,6 +17,7 @@ from tests.daemon.datapath.test_bursts import folded
 PASSED, REDIRECTED = 0xFFFFFFFF, 7
 SENDER, OURS_IN, OURS_OUT, RECEIVER = "fe80::1", "fe80::2", "fe80::aa:3", "fe80::bb:4"
 LOOPBACK = 1  # The device on which the kernel pretends that a test frame arrived.
+IPV6_PACKET = b"\x60" + b"y" * 59
 AHEAD = 0.24  # Doubles a lease, for a slow machine.
 
 
@@ -114,6 +115,46 @@ def test_anything_else_goes_up_untouched(table, data):
 def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
     data = frame(datagram() * 5 + odd)
     assert renew_and_run(table, data, len(datagram())) == (PASSED, data)
+
+
+def test_after_passing_a_batch_up_the_kernel_waits_for_the_daemon_to_catch_up(table):
+    renew_and_run(table, frame(datagram() + datagram(source=9)), len(datagram()))
+    assert renew_and_run(table, frame(datagram()))[0] == PASSED
+    table.offer(way(), 100, False, time.monotonic())
+    assert renew_and_run(table, frame(datagram()))[0] == REDIRECTED
+
+
+def expect_arrivals(table):
+    ending = Way(way(source=7).key, "in", SENDER)
+    table.offer_arrival(ending, LOOPBACK, len(datagram(payload=b"")), 100, time.monotonic())
+    return ending
+
+
+def test_an_arrival_is_unwrapped_and_delivered_once(table):
+    ending = expect_arrivals(table)
+    data = frame(datagram(source=7, payload=IPV6_PACKET))
+    verdict, left = renew_and_run(table, data)
+    assert (verdict, left[14:].rstrip(b"\0")) == (REDIRECTED, IPV6_PACKET)
+    assert [carried[:2] for carried in table.poll(time.monotonic())] == [(ending, 1)]
+    assert renew_and_run(table, data) == (PASSED, data)
+    assert not table.is_new(7, 4)
+
+
+def test_the_kernel_does_not_deliver_what_the_daemon_has(table):
+    expect_arrivals(table)
+    assert table.is_new(7, 4)
+    assert renew_and_run(table, frame(datagram(source=7, payload=IPV6_PACKET)))[0] == PASSED
+
+
+@pytest.mark.parametrize(
+    ("kind", "payload", "count"),
+    [(SEGMENT, IPV6_PACKET, 1), (IP, b"\x45" * 50, 1), (IP, b"", 1), (IP, IPV6_PACKET, 2)],
+)
+def test_other_arrivals_go_up_untouched(table, kind, payload, count):
+    expect_arrivals(table)
+    one = datagram(kind, source=7, payload=payload)
+    data = frame(one * count)
+    assert renew_and_run(table, data, len(one) if count > 1 else 0) == (PASSED, data)
 
 
 def test_an_entry_works_only_while_its_lease_runs(table):

@@ -16,6 +16,7 @@ from genroutd.core.link import Link
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.bursts import Joiner
 from genroutd.daemon.datapath.kernel.path import KernelPath
+from genroutd.daemon.datapath.kernel.program import NO_TRAIL
 from genroutd.daemon.datapath.kernel.table import Way
 from genroutd.daemon.datapath.port import TURN_S, Buffer, DataPort
 from genroutd.daemon.datapath.tun import PLAIN, Tun
@@ -24,6 +25,7 @@ from genroutd.wire.packet import (
     FLOW,
     HOPS_LEFT_AT,
     IP,
+    KIND_AT,
     MAGIC,
     ROUTE_AT,
     SEGMENT,
@@ -31,7 +33,7 @@ from genroutd.wire.packet import (
 
 _FIXED = struct.Struct("!4sBcH24s4xxH")  # Magic, kind, flags, hops left, flow, route size.
 _ORIGIN = struct.Struct("!24xQI")  # Source, sequence.
-_NO_TRAIL = b"\xc5\0\0"
+_DESTINATION = slice(16, 24)
 
 
 class Receiver:
@@ -48,6 +50,7 @@ class Receiver:
         self._router = router
         self._flows = router.flows
         self._counters = router.counters
+        self._own_id = router.ip.packed[8:]
         self._tun = tun
         self._port = port
         self._view = memoryview(port.buffer)
@@ -85,21 +88,27 @@ class Receiver:
 
     def _take(self, interface: str, sender: str, run: memoryview, size: int, now: float) -> None:
         """`run` is one datagram, or several of `size` bytes that are alike up to the sequence."""
-        if len(run) > ROUTE_AT and self._router.links.find(interface, sender):
+        neighbour = self._router.links.find(interface, sender)
+        if neighbour and len(run) > ROUTE_AT:
             magic, kind, flags, hops, flow, route_size = _FIXED.unpack_from(run)
             trail_at = ROUTE_AT + route_size
-            payload_at = trail_at + len(_NO_TRAIL)
-            if magic == MAGIC and kind in (IP, SEGMENT) and run[trail_at:payload_at] == _NO_TRAIL:
+            payload_at = trail_at + len(NO_TRAIL)
+            if magic == MAGIC and kind in (IP, SEGMENT) and run[trail_at:payload_at] == NO_TRAIL:
                 key = flags + flow
-                if hops > 1 and (link := self._flows.transit.get(key)):
+                link = self._flows.transit.get(key)
+                if link and hops > 1 and (neighbour, link) not in self._flows.barred:
                     way = Way(key, interface, sender, link.interface, link.address)
                     self._forward(way, link, run, size, hops - 1, now)
                     return
                 if key in self._flows.inbound:
-                    self._arrive(kind, run, size, payload_at)
+                    self._arrive(Way(key, interface, sender), kind, run, size, payload_at, now)
                     return
         for at in range(0, len(run) or 1, size or 1):
-            self._router.receive_data(interface, sender, bytes(run[at : at + size]), now)
+            datagram = bytes(run[at : at + size])
+            if neighbour and self._is_repeat(datagram):
+                self._counters["dropped_duplicate"] += 1
+            else:
+                self._router.receive_data(interface, sender, datagram, now)
         self._settle()  # At once, or the next packet could overtake these.
 
     def _forward(
@@ -113,14 +122,34 @@ class Receiver:
         self._flows.carried(way.key, link, count, len(run), now, last)
         self._kernel.offer(way, min(size, len(run)), count > 1, now)
 
-    def _arrive(self, kind: int, run: memoryview, size: int, payload_at: int) -> None:
+    def _is_repeat(self, datagram: bytes) -> bool:
+        """The router does not know what the kernel has delivered."""
+        return (
+            len(datagram) > ROUTE_AT
+            and datagram[KIND_AT] == IP
+            and datagram[_DESTINATION] == self._own_id
+            and not self._kernel.is_new(*_ORIGIN.unpack_from(datagram))
+        )
+
+    def _arrive(
+        self, way: Way, kind: int, run: memoryview, size: int, payload_at: int, now: float
+    ) -> None:
         if kind == SEGMENT:
             self._counters["packets_delivered"] += -(-len(run) // size)
             self._join(run, size, payload_at)
-            return
+        else:
+            self._deliver_each(run, size, payload_at)
+        if self._tun:
+            simple = kind == IP and payload_at < len(run) <= size and run[payload_at] >> 4 == 6
+            self._kernel.offer_arrival(
+                way, self._tun.index, payload_at, len(run) if simple else None, now
+            )
+
+    def _deliver_each(self, run: memoryview, size: int, payload_at: int) -> None:
         self._end_burst()
         for at in range(0, len(run), size):
-            if self._flows.is_new(*_ORIGIN.unpack_from(run, at)):
+            source, sequence = _ORIGIN.unpack_from(run, at)
+            if self._flows.is_new(source, sequence) and self._kernel.is_new(source, sequence):
                 self._write((PLAIN, run[at + payload_at : at + size]))
                 self._counters["packets_delivered"] += 1
             else:

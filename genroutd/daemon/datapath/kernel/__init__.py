@@ -1,1 +1,1 @@
-"""The kernel path: a tc eBPF program that repeats the router's decisions for transit traffic."""
+"""The kernel path: a tc eBPF program that repeats the router's decisions."""

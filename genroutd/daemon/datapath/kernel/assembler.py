@@ -1,4 +1,4 @@
-"""An assembler for the few eBPF instructions that the transit program needs (RFC 9669)."""
+"""An assembler for the few eBPF instructions that the program needs (RFC 9669)."""
 
 import struct
 import sys
@@ -16,9 +16,11 @@ class Helper(IntEnum):
     KTIME_GET_NS = 5
     SKB_STORE_BYTES = 9
     L4_CSUM_REPLACE = 11
+    REDIRECT = 23
     SKB_LOAD_BYTES = 26
     CSUM_DIFF = 28
     SKB_PULL_DATA = 39
+    SKB_ADJUST_ROOM = 50
     REDIRECT_NEIGH = 152
 
 
@@ -58,9 +60,8 @@ class Assembler:
     def do(self, to: Register, operation: str, operand: Operand) -> None:
         self._add_with(_ALU | _OPERATIONS[operation], to, operand)
 
-    def swap_network_order(self, register: Register) -> None:
-        """Convert 16 bits to or from network order."""
-        self._add(_ALU32 | _BYTE_ORDER | _FROM_REGISTER, register, n=16)
+    def swap_network_order(self, register: Register, width: int = 2) -> None:
+        self._add(_ALU32 | _BYTE_ORDER | _FROM_REGISTER, register, n=8 * width)
 
     def load(self, to: Register, base: Register, at: int, width: int) -> None:
         self._add(_LDX | _MEMORY | _WIDTHS[width], to, base, at)

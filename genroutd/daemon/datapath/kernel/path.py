@@ -62,8 +62,17 @@ class KernelPath:
     def offer(self, way: Way, size: int, batch: bool, now: float) -> None:
         if self._table:
             self._table.offer(way, size, batch, now)
-            if self._table.size and not self._timer:
-                self._timer = asyncio.get_running_loop().call_later(POLL_S, self._on_timer)
+            self._start_polling()
+
+    def offer_arrival(
+        self, way: Way, device: int, payload_at: int, size: int | None, now: float
+    ) -> None:
+        if self._table:
+            self._table.offer_arrival(way, device, payload_at, size, now)
+            self._start_polling()
+
+    def is_new(self, source: int, sequence: int) -> bool:
+        return self._table is None or self._table.is_new(source, sequence)
 
     def start_waiting(self, now: float) -> None:
         if self._table:
@@ -84,18 +93,25 @@ class KernelPath:
         if self._timer:
             self._timer.cancel()
         if self._table:
+            self._report(self._table.clear())
             self._table.close()
             self._table = None
 
+    def _start_polling(self) -> None:
+        if not self._timer and self._table and self._table.size:
+            self._timer = asyncio.get_running_loop().call_later(POLL_S, self._on_timer)
+
     def _on_timer(self) -> None:
         self._timer = None
-        if self._table and self._table.size:
-            self._timer = asyncio.get_running_loop().call_later(POLL_S, self._on_timer)
-            self.poll()
+        self._start_polling()
+        self.poll()
 
     def _report(self, traffic: list[Carried]) -> bool:
         router, now = self._router, time.monotonic()
         for way, packets, size, datagram in traffic:
+            if not way.interface_out:
+                router.counters.update(kernel_delivered=packets, packets_delivered=packets)
+                continue
             router.counters["kernel_forwarded"] += packets
             if link := router.links.find(way.interface_out, way.receiver):
                 router.flows.carried(way.key, link, packets, size, now, datagram)

@@ -1,7 +1,7 @@
-"""The transit program, and the layout of the two maps that it shares with the daemon.
+"""The program, and the layout of the three maps that it shares with the daemon.
 
-It decides nothing. A packet whose key is in the hash map is sent on as its slot in the array
-says. Every other packet goes up the stack untouched.
+It decides nothing. A packet whose key is in the hash map is sent on, or handed to the host, as
+its slot says. Every other packet goes up the stack untouched.
 """
 
 import ctypes
@@ -11,13 +11,24 @@ import sys
 
 from genroutd.daemon.datapath.kernel.assembler import Assembler, Helper, Register
 from genroutd.wire import DATA_PORT
-from genroutd.wire.packet import FLAGS_AT, FLOW, HOPS_LEFT_AT, IP, KIND_AT, MAGIC, ROUTE_AT, SEGMENT
+from genroutd.wire.packet import (
+    FLAGS_AT,
+    FLOW,
+    HOPS_LEFT_AT,
+    IP,
+    KIND_AT,
+    MAGIC,
+    ROUTE_AT,
+    SEGMENT,
+    SEQUENCE_AT,
+)
 
 LEASE_NS = 250_000_000  # A slot works this long after the daemon last renewed it.
-SAMPLE_SIZE = 296
+SAMPLE_SIZE = 292
+SEEN_SIZE = 8192  # Recent arrivals: source + sequence, at that number modulo this one.
 
 # The interface it came in on, its flags, its outer source and destination, and its flow.
-KEY = struct.Struct("=IB3x16s16s24s")
+KEY = struct.Struct("=IB3x32s24s")
 
 
 class Slot(ctypes.Structure):
@@ -27,6 +38,7 @@ class Slot(ctypes.Structure):
         ("bytes", ctypes.c_uint64),
         ("interface", ctypes.c_uint32),
         ("room", ctypes.c_uint32),
+        ("payload_at", ctypes.c_uint32),  # If the flow ends here; 0 for transit.
         ("addresses", ctypes.c_uint8 * 32),  # The new outer source and destination.
         ("next_hop", ctypes.c_uint8 * 20),  # struct bpf_redir_neigh
         ("sample_size", ctypes.c_uint32),
@@ -46,16 +58,20 @@ _S_IPV6, _S_ADDRESSES, _S_UDP, _S_HEADER = -80, -72, -40, -32
 _S_KEY, _S_OTHER, _S_HOPS = -144, -176, -184
 
 _PASS, _DROP = -1, 2  # TC_ACT_UNSPEC lets later filters run.
+_AFTER_LINK_HEADER = _TO_INGRESS = 1
 _RECOMPUTE, _PSEUDO_HEADER, _NEVER_ZERO = 0x01, 0x10, 0x20
-_LEAST_DATAGRAM = ROUTE_AT + 3
+NO_TRAIL = b"\xc5\0\0"
+_LEAST_DATAGRAM = ROUTE_AT + len(NO_TRAIL)
 
 
-def transit_program(keys: int, slots: int, max_batch: int) -> bytes:
-    """`keys` and `slots` are the maps. Batches of over `max_batch` datagrams are passed up."""
+def build_program(keys: int, slots: int, seen: int, max_batch: int) -> bytes:
+    """The first three are maps. Batches of over `max_batch` datagrams are passed up."""
     code = Assembler()
     code.do(SKB, "=", R1)
     _read_headers(code)
     _find_entry(code, keys, slots)
+    code.load(STRIDE, ENTRY, Slot.payload_at.offset, 4)
+    code.jump_if(STRIDE, "!=", 0, "arrival")
     _check_sizes(code, max_batch)
     _check_one_flow(code, max_batch)
     _spend_a_hop(code, max_batch)
@@ -64,6 +80,12 @@ def transit_program(keys: int, slots: int, max_batch: int) -> bytes:
     code.load(R1, ENTRY, Slot.interface.offset, 4)
     code.call(Helper.REDIRECT_NEIGH, None, (ENTRY, Slot.next_hop.offset), Slot.next_hop.size, 0)
     code.exit()
+    code.label("arrival")
+    _check_single_ipv6(code)
+    _check_new(code, seen)
+    _deliver(code)
+    code.label("hand back")  # Or the flow's next packet would overtake this one.
+    code.store(ENTRY, Slot.expires_ns.offset, 0, 8)
     code.label("pass")
     code.exit(_PASS)
     code.label("drop")
@@ -71,16 +93,18 @@ def transit_program(keys: int, slots: int, max_batch: int) -> bytes:
     return code.assemble()
 
 
-def _require(code: Assembler, base: Register, at: int, width: int, value: int) -> None:
+def _require(
+    code: Assembler, base: Register, at: int, width: int, value: int, otherwise: str = "pass"
+) -> None:
     code.load(R1, base, at, width)
-    code.jump_if(R1, "!=", value, "pass", width=4)
+    code.jump_if(R1, "!=", value, otherwise, width=4)
 
 
-def _require_mesh_header(code: Assembler, at: int) -> None:
-    _require(code, FRAME, at, 4, int.from_bytes(MAGIC, sys.byteorder))
+def _require_mesh_header(code: Assembler, at: int, otherwise: str) -> None:
+    _require(code, FRAME, at, 4, int.from_bytes(MAGIC, sys.byteorder), otherwise)
     code.load(R1, FRAME, at + KIND_AT, 1)
     code.do(R1, "&=", ~SEGMENT)  # Leaves IP, which is 0, of just these two kinds.
-    code.jump_if(R1, "!=", IP, "pass")
+    code.jump_if(R1, "!=", IP, otherwise)
 
 
 def _read_headers(code: Assembler) -> None:
@@ -91,7 +115,7 @@ def _read_headers(code: Assembler) -> None:
     code.jump_if(R0, "!=", 0, "pass")
     _require(code, FRAME, _S_IPV6 + 6, 1, socket.IPPROTO_UDP)
     _require(code, FRAME, _S_UDP + 2, 2, socket.htons(DATA_PORT))
-    _require_mesh_header(code, _S_HEADER)
+    _require_mesh_header(code, _S_HEADER, "pass")
     code.load(LENGTH, SKB, _SKB_LENGTH, 4)
     code.do(LENGTH, "-=", _DATAGRAM)
     for length_field in (_S_IPV6 + 4, _S_UDP + 4):
@@ -137,12 +161,12 @@ def _check_sizes(code: Assembler, max_batch: int) -> None:
     code.jump_if(STRIDE, "!=", 0, "sized")
     code.do(STRIDE, "=", LENGTH)
     code.label("sized")
-    code.jump_if(STRIDE, "<", _LEAST_DATAGRAM, "pass")
+    code.jump_if(STRIDE, "<", _LEAST_DATAGRAM, "hand back")
     code.load(R1, ENTRY, Slot.room.offset, 4)
-    code.jump_if(STRIDE, ">", R1, "pass")
+    code.jump_if(STRIDE, ">", R1, "hand back")
     code.do(R1, "=", STRIDE)
     code.do(R1, "*=", max_batch)
-    code.jump_if(LENGTH, ">", R1, "pass")
+    code.jump_if(LENGTH, ">", R1, "hand back")
 
 
 def _locate(code: Assembler, index: int, field: int, beyond: str) -> None:
@@ -163,17 +187,17 @@ def _check_one_flow(code: Assembler, max_batch: int) -> None:
     for index in range(1, max_batch):
         _locate(code, index, 0, "one flow")
         code.call(Helper.SKB_LOAD_BYTES, SKB, None, (FRAME, _S_OTHER), _COMPARED)
-        code.jump_if(R0, "!=", 0, "pass")
-        _require_mesh_header(code, _S_OTHER)
+        code.jump_if(R0, "!=", 0, "hand back")
+        _require_mesh_header(code, _S_OTHER, "hand back")
         flow = [(at, 8) for at in range(FLOW.start, FLOW.stop, 8)]
         for at, width in [(FLAGS_AT, 1), (HOPS_LEFT_AT, 2), *flow]:
             code.load(R1, FRAME, _S_HEADER + at, width)
             code.load(R2, FRAME, _S_OTHER + at, width)
-            code.jump_if(R1, "!=", R2, "pass")
+            code.jump_if(R1, "!=", R2, "hand back")
     code.label("one flow")
     code.load(R2, SKB, _SKB_LENGTH, 4)
     code.call(Helper.SKB_PULL_DATA, SKB, None)  # Once, or each write below would copy the batch.
-    code.jump_if(R0, "!=", 0, "pass")
+    code.jump_if(R0, "!=", 0, "hand back")
     code.label("writable")
 
 
@@ -215,3 +239,49 @@ def _record(code: Assembler) -> None:
     code.do(LENGTH, "/=", STRIDE)
     code.do(LENGTH, "+=", 1)
     code.add_atomically(ENTRY, Slot.packets.offset, LENGTH)
+
+
+def _check_single_ipv6(code: Assembler) -> None:
+    """The daemon joins bursts and divides batches. STRIDE is where the payload starts."""
+    _require(code, SKB, _SKB_GSO_SIZE, 4, 0, "hand back")
+    _require(code, FRAME, _S_HEADER + KIND_AT, 1, IP, "hand back")
+    code.call(Helper.SKB_LOAD_BYTES, SKB, (STRIDE, _DATAGRAM - len(NO_TRAIL)), (FRAME, _S_OTHER), 4)
+    code.jump_if(R0, "!=", 0, "hand back")
+    code.load(R1, FRAME, _S_OTHER, 4)
+    code.swap_network_order(R1, 4)
+    code.do(R1, "&=", ~0xF)  # Keeps the IP version.
+    code.jump_if(R1, "!=", int.from_bytes(NO_TRAIL + b"\x60"), "hand back", width=4)
+
+
+def _check_new(code: Assembler, seen: int) -> None:
+    """A repeat goes up, where the daemon finds it in the same map, and counts it."""
+    mark = LENGTH  # An arrival has no more use for it.
+    code.call(Helper.SKB_LOAD_BYTES, SKB, _DATAGRAM + SEQUENCE_AT, (FRAME, _S_OTHER), 4)
+    code.jump_if(R0, "!=", 0, "pass")
+    code.load(mark, FRAME, _S_HEADER + FLOW.stop - 8, 8)
+    code.swap_network_order(mark, 8)
+    code.load(R1, FRAME, _S_OTHER, 4)
+    code.swap_network_order(R1, 4)
+    code.do(mark, "+=", R1)
+    code.do(R1, "=", mark)
+    code.do(R1, "&=", SEEN_SIZE - 1)
+    code.store(FRAME, _S_OTHER, R1, 4)
+    code.load_map(R1, seen)
+    code.call(Helper.MAP_LOOKUP_ELEM, None, (FRAME, _S_OTHER))
+    code.jump_if(R0, "==", 0, "pass")
+    code.load(R1, R0, 0, 8)
+    code.jump_if(R1, "==", mark, "pass")
+    code.store(R0, 0, mark, 8)
+
+
+def _deliver(code: Assembler) -> None:
+    """Strip the outer headers. The host then checks the inner packet's own checksum."""
+    code.do(R2, "=", _IPV6 - _DATAGRAM)
+    code.do(R2, "-=", STRIDE)
+    code.call(Helper.SKB_ADJUST_ROOM, SKB, None, _AFTER_LINK_HEADER, 0)
+    code.jump_if(R0, "!=", 0, "drop")
+    code.do(R1, "=", 1)
+    code.add_atomically(ENTRY, Slot.packets.offset, R1)
+    code.load(R1, ENTRY, Slot.interface.offset, 4)
+    code.call(Helper.REDIRECT, None, _TO_INGRESS)
+    code.exit()

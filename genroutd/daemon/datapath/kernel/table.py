@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from genroutd.daemon.datapath.kernel import bpf, tc
-from genroutd.daemon.datapath.kernel.program import KEY, LEASE_NS, Slot, transit_program
+from genroutd.daemon.datapath.kernel.program import KEY, LEASE_NS, SEEN_SIZE, Slot, build_program
 from genroutd.daemon.datapath.port import MAX_BATCH, OVERHEAD, Interface
 from genroutd.wire.packet import IP, KIND_AT
 
 MAX_ENTRIES = 1024
 IDLE_S = 3.0  # Long enough for a ping a second to keep its entry.
+_MAX_HEADER = 4000  # The kernel strips at most 4,095 bytes.
 
 
 class Way(NamedTuple):
@@ -25,8 +26,8 @@ class Way(NamedTuple):
     key: bytes  # Its flags, then its flow bytes.
     interface_in: str
     sender: str
-    interface_out: str
-    receiver: str
+    interface_out: str = ""  # Empty if the flow ends here.
+    receiver: str = ""
 
 
 class Carried(NamedTuple):
@@ -59,13 +60,16 @@ class KernelTable:
             self._array = bpf.create_map(bpf.ARRAY, 4, slot_size, MAX_ENTRIES, bpf.MAPPABLE)
             stack.callback(os.close, self._array)
             memory = mmap.mmap(self._array, slot_size * MAX_ENTRIES)
+            self._marks = bpf.create_map(bpf.ARRAY, 4, 8, SEEN_SIZE, bpf.MAPPABLE)
+            stack.callback(os.close, self._marks)
+            self._seen = memoryview(mmap.mmap(self._marks, 8 * SEEN_SIZE)).cast("Q")
             self._program = self._load(max_batch=1)
             self._descriptors = stack.pop_all()
         self._slots = (Slot * MAX_ENTRIES).from_buffer(memory)
         self._batches_to_come = batches
         self._free = deque(range(MAX_ENTRIES))
         self._entries: dict[Way, _Entry] = {}
-        self._waiting: list[_Entry] = []
+        self._waiting: dict[int, _Entry] = {}
         self.attached: dict[str, Interface] = {}
 
     @property
@@ -73,7 +77,7 @@ class KernelTable:
         return len(self._entries)
 
     def _load(self, max_batch: int) -> int:
-        return bpf.load_classifier(transit_program(self._keys, self._array, max_batch))
+        return bpf.load_classifier(build_program(self._keys, self._array, self._marks, max_batch))
 
     def attach(self, interface: Interface) -> None:
         """The interface must have Ethernet framing."""
@@ -87,38 +91,61 @@ class KernelTable:
 
     def offer(self, way: Way, size: int, batch: bool, now: float) -> None:
         """The daemon has just forwarded datagrams of `size` this way: let the kernel take over."""
+        entry = self._entries.get(way) or self._add_transit(way, now)
+        if entry:
+            self._resume(entry, size <= entry.room, now)
+            if batch and self._batches_to_come and not entry.barred:
+                self._learn_batches()
+
+    def offer_arrival(
+        self, way: Way, device: int, payload_at: int, size: int | None, now: float
+    ) -> None:
+        """The same for a delivery to `device`. `size` is None unless it was one IPv6 packet."""
         entry = self._entries.get(way)
-        if entry is None and (entry := self._add(way, now)) is None:
-            return
-        if size > entry.room:
-            # Fragments pass through the daemon, and the flow's short packets would overtake them.
+        if entry is None and size and payload_at <= _MAX_HEADER and (entry := self._add(way, now)):
+            entry.slot.interface, entry.slot.payload_at = device, payload_at
+        if entry:
+            self._resume(entry, size is not None and size <= entry.room, now)
+
+    def is_new(self, source: int, sequence: int) -> bool:
+        """Note an arrival for the kernel, and tell whether neither it nor we had seen it."""
+        mark = (source + sequence) & 0xFFFF_FFFF_FFFF_FFFF
+        if self._seen[mark % SEEN_SIZE] == mark:
+            return False
+        self._seen[mark % SEEN_SIZE] = mark
+        return True
+
+    def _resume(self, entry: _Entry, possible: bool, now: float) -> None:
+        if not possible:  # Part of the flow needs the daemon, and the rest would overtake it.
             entry.barred, entry.used, entry.slot.expires_ns = True, now, 0
-        elif batch and self._batches_to_come:
-            self._learn_batches()
+        elif not (entry.barred or entry.slot.expires_ns):
+            self._waiting[entry.number] = entry
 
     def _add(self, way: Way, now: float) -> _Entry | None:
         inward = self.attached.get(way.interface_in)
-        outward = self.attached.get(way.interface_out)
-        if not (inward and outward and self._free):
+        if not (inward and self._free):
             return None
-        addresses = (way.sender, inward.address, outward.address, way.receiver)
         try:
-            sender, ours_in, ours_out, receiver = (
-                socket.inet_pton(socket.AF_INET6, address) for address in addresses
-            )
-            kernel_key = KEY.pack(inward.index, way.key[0], sender, ours_in, way.key[1:])
+            addresses = _packed(way.sender, inward.address)
+            kernel_key = KEY.pack(inward.index, way.key[0], addresses, way.key[1:])
             bpf.update(self._keys, kernel_key, struct.pack("I", self._free[0]))
         except OSError:
             return None
         number = self._free.popleft()
         slot = self._slots[number]
-        slot.packets = slot.bytes = slot.sample_size = 0
+        slot.packets = slot.bytes = slot.sample_size = slot.payload_at = 0
+        entry = self._entries[way] = _Entry(number, slot, kernel_key, inward.mtu - OVERHEAD, now)
+        return entry
+
+    def _add_transit(self, way: Way, now: float) -> _Entry | None:
+        outward = self.attached.get(way.interface_out)
+        if not (outward and (entry := self._add(way, now))):
+            return None
+        slot = entry.slot
         slot.interface, slot.room = outward.index, outward.mtu - OVERHEAD
-        slot.addresses[:] = ours_out + receiver
-        slot.next_hop[:] = struct.pack("I16s", socket.AF_INET6, receiver)
-        room = min(inward.mtu, outward.mtu) - OVERHEAD
-        entry = self._entries[way] = _Entry(number, slot, kernel_key, room, now)
-        self._waiting.append(entry)
+        slot.addresses[:] = _packed(outward.address, way.receiver)
+        slot.next_hop[:] = struct.pack("I", socket.AF_INET6) + _packed(way.receiver)
+        entry.room = min(entry.room, slot.room)
         return entry
 
     def _learn_batches(self) -> None:
@@ -133,22 +160,22 @@ class KernelTable:
                     tc.attach(interface.index, program)
 
     def start_waiting(self, now: float) -> None:
-        """Put new entries to work. Call it when no packet is queued for them to overtake."""
+        """Put entries to work. Call it when no packet is queued for them to overtake."""
         while self._waiting:
-            _renew(self._waiting.pop(), now)
+            _renew(self._waiting.popitem()[1], now)
 
     def poll(self, now: float) -> list[Carried]:
         """Renew the leases, drop idle entries, and tell what was carried since the last poll."""
-        self._waiting.clear()
+        self.start_waiting(now)
         carried = []
         for way, entry in list(self._entries.items()):
             if entry.slot.packets != entry.packets:
                 entry.used = now
                 carried.append(_collect(way, entry))
-            if now - entry.used < IDLE_S:
-                _renew(entry, now)
-            else:
+            if now - entry.used >= IDLE_S:
                 self._remove(way)
+            elif entry.slot.expires_ns:  # Else the kernel has handed the flow back.
+                _renew(entry, now)
         return carried
 
     def clear(self) -> list[Carried]:
@@ -170,6 +197,10 @@ class KernelTable:
             self.detach(name)
         os.close(self._program)
         self._descriptors.close()
+
+
+def _packed(*addresses: str) -> bytes:
+    return b"".join(socket.inet_pton(socket.AF_INET6, address) for address in addresses)
 
 
 def _renew(entry: _Entry, now: float) -> None:
