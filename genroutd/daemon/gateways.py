@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from genroutd.core.services.prefixes import Prefix, parse_prefix
-from genroutd.daemon.device import Device
+from genroutd.daemon.datapath.tun import MAX_SEGMENTS
+from genroutd.daemon.device import MTU, Device
 from genroutd.daemon.service import Service
 from genroutd.errors import GenroutdError
 
 ROUTES_A_TURN = 32  # Then the loop runs, so that a long list cannot keep probes from their answers.
 RETRY_AFTER = 5.0  # The kernel refuses routes while someone has gen0 down.
+# Hosts behind a gateway send bursts of 64 KB, and the kernel cuts up one that gen0 cannot take.
+GATEWAY_SEGMENTS = 64
 _FORWARDING = {16: "net.ipv6.conf.all.forwarding", 4: "net.ipv4.ip_forward"}
 
 
@@ -24,6 +27,7 @@ class Gateways(Service):
         self._withheld: set[Prefix] = set()
         self._peers: frozenset[bytes] = frozenset()
         self._refused: set[Prefix] = set()
+        self._segments = MAX_SEGMENTS
         self._due: asyncio.Handle | None = None
         self._retry: asyncio.TimerHandle | None = None
         self._services.routes.changed.connect(self._review_soon)
@@ -40,6 +44,10 @@ class Gateways(Service):
             return
         self._set_addresses(device, set(self._services.routes.anycast))
         self._warn_of_forwarding()
+        segments = GATEWAY_SEGMENTS if config.settings.announce else MAX_SEGMENTS
+        if segments != self._segments:
+            self.host.netlink.bring_up(device.index, MTU, segments)
+            self._segments = segments
         # These get their routes again, if that leaves the way to each peer as it is.
         for prefix in [prefix for prefix in self._routed if any(map(prefix.holds, added))]:
             self._routed.remove(prefix)
