@@ -2,18 +2,22 @@
 
 import asyncio
 import ctypes
+import errno
 import fcntl
 import random
 import signal
 import socket
 import struct
+from collections import Counter
 
 import pytest
 
+from genroutd.daemon.datapath.port import DataPort
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
-from genroutd.wire.packet import FLAGS_AT, RECOVERING
+from genroutd.wire.packet import FLAGS_AT, IP, KIND_AT, RECOVERING, SEGMENT
 from tests.integration.mesh import GENROUTD, eventually
+from tests.integration.test_gateways import put_behind
 
 PORT = 5000
 RX_CHECKSUM, TX_CHECKSUM, GRO = 0x15, 0x17, 0x2C
@@ -122,6 +126,28 @@ async def test_tcp_and_udp_cross_five_hops_unchanged(up, kernel_path, offloads):
     assert in_kernel > 0.5 if kernel_path else in_kernel == 0
     for node in mesh.nodes:
         assert await kernel_count(mesh, node, "Ip6FragCreates") == 0
+
+
+@pytest.mark.parametrize("far_offloads", [True, False])
+async def test_bursts_of_hosts_behind_gateways_cross_in_both_ip_versions(up, far_offloads):
+    def gateway(number, **more):
+        prefixes = ("--announce", f"10.{number}.0.0/24", "--announce", f"fd00:{number}::/64")
+        return NodeOptions(arguments=prefixes, **more)
+
+    host = NodeOptions(start=False)
+    far = gateway(2, environment=environment(far_offloads))
+    mesh = await up("line:5", nodes={"0": host, "1": gateway(1), "3": far, "4": host})
+    await put_behind(mesh, "1", "0", 1)
+    await put_behind(mesh, "3", "4", 2)
+    # The last link really cuts bursts, and the host really checks each packet.
+    set_feature(mesh, "3", mesh.interface("3", "4"), TX_CHECKSUM, 0)
+    set_feature(mesh, "4", mesh.interface("4", "3"), RX_CHECKSUM, 0)
+    for address in ("10.2.0.2", "fd00:2::2"):
+        await mesh.reaches("0", address)
+        await transfer(mesh, "0", "4", 2_000_000, address)
+    (device,) = await mesh.json("1", "ip", "-j", "-s", "link", "show", "gen0")
+    sent = device["stats64"]["tx"]
+    assert sent["bytes"] / sent["packets"] > 1280
 
 
 async def test_nodes_with_and_without_offloads_understand_each_other(up):
@@ -275,6 +301,65 @@ async def test_a_known_flow_from_an_unknown_address_is_dropped(up, kernel_path):
         return await counter(mesh, "1", "dropped_not_neighbour") == 5
 
     await eventually(all_dropped)
+
+
+async def test_damaged_batches_of_a_known_flow_harm_nothing(up, kernel_path):
+    mesh = await up("line:3")
+    await mesh.reaches("0", "2")
+    capture = mesh.socket("1", socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    good = (await next_data(mesh, capture))[62:]
+    (neighbour,) = await mesh.ask("0", "neighbours")
+    with mesh.inside("0"):
+        to = (
+            neighbour["link_address"],
+            DATA_PORT,
+            0,
+            socket.if_nametoindex(mesh.interface("0", "1")),
+        )
+    set_feature(mesh, "0", mesh.interface("0", "1"), TX_CHECKSUM, 1)
+    sender = mesh.socket("0", socket.AF_INET6, socket.SOCK_DGRAM)
+    rng = random.Random(1)
+    for turn in range(600):
+        size = rng.choice([len(good), rng.randint(1, len(good))])
+        batch = bytearray(good[:size] * rng.randint(1, 6))
+        if size > KIND_AT:
+            batch[KIND_AT::size] = bytes([rng.choice([IP, SEGMENT])]) * (len(batch) // size)
+        for _ in range(rng.randrange(4)):
+            batch[rng.randrange(len(batch))] = rng.randrange(256)
+        del batch[len(batch) - rng.choice([0, rng.randint(0, size)]) :]
+        sender.sendmsg([batch], [(socket.IPPROTO_UDP, 103, struct.pack("H", size))], 0, to)
+        if turn % 100 == 99:
+            await mesh.reaches("0", "2")
+    for node in "12":
+        assert await counter(mesh, node, "dropped_malformed")
+        assert not await counter(mesh, node, "internal_faults")
+
+
+async def test_a_device_that_refuses_batches_gets_each_datagram_alone(up):
+    class OldKernel:
+        def __init__(self, real):
+            self.real, self.refused = real, 0
+
+        def sendmsg(self, data, ancillary, *rest):
+            if any(level == socket.IPPROTO_UDP for level, _, _ in ancillary):
+                self.refused += 1
+                raise OSError(errno.EIO, "no checksum offload")
+            return self.real.sendmsg(data, ancillary, *rest)
+
+    host = NodeOptions(start=False)
+    mesh = await up("line:2", nodes={"0": host, "1": host}, wait=False)
+    await mesh.run("0", "ip", "link", "set", "lo", "up")
+    with mesh.inside("0"):
+        port = DataPort(Counter(), offloads=True)
+        port.set_peers("peer", ["::1"])
+        target = port.target("peer", "::1")
+    with port.socket as real:
+        port.socket = OldKernel(real)
+        for _ in range(2):
+            port.send_batch(target, b"aaabbbc", 3)
+        real.settimeout(10)
+        assert [real.recv(99) for _ in range(6)] == [b"aaa", b"bbb", b"c"] * 2
+    assert port.socket.refused == 1
 
 
 async def test_without_the_privilege_the_daemon_forwards_by_itself_and_says_why(up, tmp_path):
