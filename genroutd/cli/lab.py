@@ -7,7 +7,7 @@ import os
 import signal
 import sys
 
-from genroutd.cli import lab_up
+from genroutd.cli import lab_up, lab_view
 from genroutd.cli.lab_output import (
     ProgressLine,
     describe,
@@ -33,6 +33,7 @@ def add_lab(parser: argparse.ArgumentParser) -> None:
         ("node", _add_node, "kill, stop, start, restart or add a node"),
         ("wait", _add_wait, "wait until the routers have converged"),
         ("play", lab_up.add_play, "play a scenario of timed events, and measure delivery"),
+        ("view", lab_view.add_view, "serve a live page that shows the testbed"),
         ("down", _add_down, "remove all that `up` made"),
     ):
         subparser = subparsers.add_parser(name, help=summary, description=summary)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _TOPOLOGY = "a file, a bundled map such as demo, or a generator such as line:10 or grid:7x7"
 
 
-def _add_build_flags(parser: argparse.ArgumentParser) -> None:
+def add_build_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_settings_flags(parser)
     add("--seed", type=int, default=0, metavar="N", help="seed of a generated map (default: 0)")
@@ -57,7 +57,7 @@ def add_timeout_flag(parser: argparse.ArgumentParser) -> None:
 def add_up(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("topology", metavar="TOPOLOGY", help=_TOPOLOGY)
-    _add_build_flags(parser)
+    add_build_flags(parser)
     add("--links-down", action="store_true", help="start the routers with every link down")
     add("--no-wait", action="store_true", help="return before the routers have converged")
     add(
@@ -72,7 +72,7 @@ def add_up(parser: argparse.ArgumentParser) -> None:
 
 def add_demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("topology", nargs="?", default="demo", metavar="TOPOLOGY", help=_TOPOLOGY)
-    _add_build_flags(parser)
+    add_build_flags(parser)
     parser.set_defaults(handler=lambda arguments: asyncio.run(_demo(arguments)))
 
 
@@ -82,7 +82,7 @@ def add_play(parser: argparse.ArgumentParser) -> None:
     add("--topology", metavar="TOPOLOGY", help="play it on this map, not on its own")
     add("--running", action="store_true", help="play on the testbed that is up, and leave it up")
     add("--pings", type=float, default=50, metavar="N", help="pings a second (default: 50)")
-    _add_build_flags(parser)
+    add_build_flags(parser)
     add_json_flag(parser)
     parser.set_defaults(handler=lambda arguments: asyncio.run(_play(arguments)))
 
@@ -138,6 +138,14 @@ def _summary(lab: Lab, outcome: str, started: float) -> str:
     return f"Testbed {lab.name}: {size} {outcome} in {time.monotonic() - started:.1f} s{where}."
 
 
+async def build_from_flags(arguments: argparse.Namespace) -> Lab:
+    """Build a testbed that ends with this process, and say when it has converged."""
+    started = time.monotonic()
+    lab = await _build(_map(arguments), _options(arguments), arguments.timeout)
+    print(_summary(lab, "converged", started), flush=True)
+    return lab
+
+
 async def _up(arguments: argparse.Namespace) -> None:
     started = time.monotonic()
     timeout = None if arguments.no_wait else arguments.timeout
@@ -150,9 +158,7 @@ async def _demo(arguments: argparse.Namespace) -> int:
     from genroutd.lab import demonstration
     from genroutd.lab.check import check
 
-    started = time.monotonic()
-    async with await _build(_map(arguments), _options(arguments), arguments.timeout) as lab:
-        print(_summary(lab, "converged", started), flush=True)
+    async with await build_from_flags(arguments) as lab:
         answered = pinged = 0
         if reason := await demonstration.why_no_ping(lab):
             print(f"\nNo ping: {reason}. The daemons send each other real packets instead.")
@@ -174,8 +180,8 @@ async def _demo(arguments: argparse.Namespace) -> int:
 
 
 async def _play(arguments: argparse.Namespace) -> None:
+    from genroutd.cli.topology import load_scenario
     from genroutd.lab.play import play
-    from genroutd.topology.scenario import load_scenario
 
     graph = _map(arguments) if arguments.topology else None
     scenario = load_scenario(arguments.scenario, graph, arguments.seed)
