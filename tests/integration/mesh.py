@@ -166,3 +166,13 @@ class Mesh(Lab):
         assert "error" not in report, report["error"]
         await server.wait()
         return report["end"]
+
+    async def congest(self, sender, receiver, rate_bps):
+        """Load one link for a minute, with traffic that is not the mesh's and so stays there."""
+        (device,) = await self.json(
+            receiver, "ip", "-j", "-6", "address", "show", self.interface(receiver, sender)
+        )
+        far_end = f"{device['addr_info'][0]['local']}%{self.interface(sender, receiver)}"
+        await self.spawn(receiver, "iperf3", "--server", "--one-off")
+        await self.listening(receiver, 5201)
+        await self.spawn(sender, "iperf3", "-c", far_end, "--udp", f"-b{rate_bps:.0f}", "-t60")

@@ -28,14 +28,7 @@ async def test_a_flow_leaves_a_congested_arm_and_stays_away(up):
         return (await mesh.path("west", "east"))[1] != busy
 
     async with mesh.pinging("west", "east") as pings:
-        # The load is not the mesh's own, so that it stays where it is.
-        addresses = await mesh.json(
-            "east", "ip", "-j", "-6", "a", "show", mesh.interface("east", busy)
-        )
-        far_end = f"{addresses[0]['addr_info'][0]['local']}%{mesh.interface(busy, 'east')}"
-        await mesh.spawn("east", "iperf3", "--server", "--one-off")
-        await mesh.listening("east", 5201)
-        await mesh.spawn(busy, "iperf3", "-c", far_end, "--udp", "-b6M", "--time", "60")
+        await mesh.congest(busy, "east", 6e6)
         await eventually(has_moved, timeout=50)
         for _ in range(10):
             await pings.answered(15)
