@@ -29,6 +29,7 @@ from genroutd.core.peers import Peers
 from genroutd.core.roaming import Roaming
 from genroutd.core.scheme import Scheme
 from genroutd.core.services.parts import Services
+from genroutd.core.services.transit import Transit
 from genroutd.core.settings import SettingError, Settings
 from genroutd.core.tracer import Tracer
 from genroutd.core.views import Views
@@ -66,6 +67,7 @@ class Router:
         Notices(node, scheme, views, peers, forwarder, locator)
         Parking(node, views, peers, chooser, forwarder, locator)
         Roaming(node, links, epochs)
+        self.transit = Transit(node, links, scheme, views, epochs, flows, chooser, forwarder)
         self.services = Services(
             node, links, views, epochs, directory, peers, flows, forwarder, locator, self.host
         )
