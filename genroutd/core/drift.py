@@ -107,10 +107,13 @@ class Drift(Scheme):
                 if rng.random() < 0.75:
                     self._digits[position] = rng.choice(rows)[position] % self._node.settings.base
 
+    def draft(self) -> bytes:
+        return self._packing.pack(self._digits)
+
     def seal(self) -> bytes:
         self._sealed = True
         self._quiet.stop()
-        return self._packing.pack(self._digits)
+        return self.draft()
 
     def flush(self) -> None:
         if not self._outbox:

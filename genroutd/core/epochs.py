@@ -234,7 +234,9 @@ class Epochs:
         if not wave.label.number:
             return
         stand = self._stand(engaged=False)
+        chromosomes = sum(type(key) is int for key, _ in records)
         for link in [only] if only else self._links.ready:
+            self._node.counters["chromosomes_sent"] += chromosomes
             for key, item in records:
                 link.channel.post(key, item)
             engaged = link is wave.engaged_to

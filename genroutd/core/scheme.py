@@ -68,6 +68,10 @@ class Scheme(ABC):
     def mix(self, neighbours: Sequence[bytes]) -> None:  # noqa: B027
         """Take digits from the neighbours', to join an epoch that is past its genes."""
 
+    def draft(self) -> bytes:
+        """Return the digits of the address as they stand, sealed or not."""
+        return b""
+
     def seal(self) -> bytes:
         """Stop the genes, and return the digits of the address."""
         return b""
