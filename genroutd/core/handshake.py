@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from genroutd.core.bounded import Cache
+from genroutd.core.bounded import Cache, Rate
 from genroutd.core.interfaces import Interfaces
 from genroutd.core.node import Node, Signal
 from genroutd.wire.control import MAX_NAME, Open, encode_open
 
 MAX_PENDING = 2048
+HANDSHAKES_A_SECOND = 200
 MAX_REFUSED = 64
 REFUSAL_SHOWN = 30.0
 RETRY = 0.2
@@ -44,13 +45,14 @@ class Handshakes:
         self._interfaces = interfaces
         self._pending: Cache[Place, _Pending] = Cache(MAX_PENDING)
         self._refused: Cache[Place, tuple[str, float]] = Cache(MAX_REFUSED)
+        self._rate = Rate(HANDSHAKES_A_SECOND, MAX_PENDING)
         self._timer = node.timer(self._retry)
         self.met_clone: Signal[[int, str]] = Signal()  # Its boot and its name.
         self.unanswered: Signal[[Place]] = Signal()
 
     def begin(self, place: Place) -> None:
-        if place not in self._pending:
-            self._send(place, self._new(place))
+        if place not in self._pending and (pending := self._new(place)):
+            self._send(place, pending)
 
     def receive(self, place: Place, theirs: Open) -> Opened | None:
         pending = self._pending.get(place)
@@ -61,6 +63,8 @@ class Handshakes:
             return self.confirm(place, theirs.echo)
         if pending is None or (pending.theirs and pending.theirs.cookie != theirs.cookie):
             pending = self._new(place)
+        if pending is None:
+            return None
         pending.theirs = theirs
         self._send(place, pending)
         self._acceptable(place, theirs, live=False)
@@ -106,7 +110,10 @@ class Handshakes:
                 return False
         return True
 
-    def _new(self, place: Place) -> _Pending:
+    def _new(self, place: Place) -> _Pending | None:
+        if not self._rate.allows(self._node.now):
+            self._node.counters["dropped_handshake_rate"] += 1
+            return None
         pending = _Pending(self._node.rng.getrandbits(64) or 1, began=self._node.now)
         self._pending.put(place, pending)
         return pending

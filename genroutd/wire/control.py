@@ -113,10 +113,10 @@ def decode_control(datagram: bytes) -> Hello | Open | Exchange:
     values = unpack(datagram)
     if len(values) < 2 or type(values[0]) is not int:
         raise WireError("no version")
-    if values[0] != VERSION:
-        raise VersionError(values[0])
     if type(values[1]) is not int or values[1] not in _TYPES:
         raise WireError("unknown type")
+    if values[0] != VERSION:
+        raise VersionError(values[0])
     message_type, types = _TYPES[values[1]]
     message: Hello | Open | Exchange = tuple.__new__(message_type, fields(values, types, 2))
     return message

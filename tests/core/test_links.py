@@ -170,3 +170,14 @@ def test_a_neighbour_that_talks_nonsense_cannot_crash_a_router(scheme):
             pair.run(0.1)
         malformed += first.counters["dropped_malformed"]
     assert malformed > 25
+
+
+def test_hellos_from_forged_addresses_draw_a_bounded_number_of_answers():
+    pair = Pair()
+    pair.run(1)
+    hello, router = pair.heard[0][0], pair.routers[0]
+    for number in range(3000):
+        pair.give(0, hello, sender=f"fe80::1:{number}")
+    assert len(router.take_outputs()) == 2048
+    assert router.counters["dropped_handshake_rate"] == 3000 - 2048
+    assert pair.run(0.1) == [1, 1]
