@@ -58,8 +58,8 @@ class Backbone:
         self._elect_soon()
 
     def _is_good(self, link: Link) -> bool:
-        """Stable and fast: not flapping, and at neither end lossy, congested, slow or dear."""
-        return not link.damped and link.tree_cost - self._tolls.on(link) <= HOP
+        """Stable and fast: not flapping, lossy, congested, slow or made dear by hand."""
+        return not link.damped and link.ours.cost - self._tolls.on(link) <= HOP
 
     def _merit(self, good_neighbours: int) -> int:
         settings = self._node.settings

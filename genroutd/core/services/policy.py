@@ -93,7 +93,7 @@ class Policy:
 
     def _withhold(self, _: Link) -> Toll:
         """In a tree whose genes we do not produce, we are a far leaf."""
-        return Toll(0, tuple(DRAINING * out for out in self._beyond(self._levers.produced)))
+        return Toll(extras=tuple(DRAINING * out for out in self._beyond(self._levers.produced)))
 
     def _stand(self) -> None:
         """A founder applies no gene of its chromosome, and cannot be a leaf of it."""
@@ -117,7 +117,7 @@ class Policy:
             if epochs.schedule.afresh:
                 epochs.schedule.want()
         if self._restood:  # This epoch's census may have come before the change.
-            self._restood = False
-            for rank, standing in zip(founders.split(view.founders), epochs.standings, strict=True):
+            self._restood, ranks = False, founders.split(epochs.wave.founders)
+            for rank, standing in zip(ranks, epochs.standings, strict=True):
                 if founders.identity_of(rank) == (node.id, node.boot) and rank[0] < standing:
                     epochs.schedule.want()

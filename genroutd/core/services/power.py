@@ -70,5 +70,5 @@ class Power:
         ip = self._node.ip_of(link.peer.id)
         for rule in reversed(link_rules(self._node.settings.power_cost)):
             if selects(rule.neighbour, link.name, link.interface, ip):
-                return Toll(rule.extra)
+                return Toll(link=rule.extra)
         return Toll()

@@ -15,13 +15,13 @@ from genroutd.core.distance import Floats
 from genroutd.core.epochs import REPRICE_DELAY, Epochs
 from genroutd.core.link import Link, Profile
 from genroutd.core.links import Links
-from genroutd.core.node import Node, Signal
+from genroutd.core.node import Signal
 from genroutd.core.scheme import Scheme, Scores
 from genroutd.core.services.rules import LEAST_EXTRA
-from genroutd.core.settings import HOP, MAX_COST
+from genroutd.core.settings import MAX_COST
 from genroutd.core.views import Views
 from genroutd.wire import WireError
-from genroutd.wire.control import pack
+from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 from genroutd.wire.packet import Packet
 
@@ -46,7 +46,8 @@ def steps(packed: bytes) -> list[tuple[int, int]]:
 
 
 class Toll(NamedTuple):
-    amount: int = 0
+    node: int = 0  # The same on each of its links.
+    link: int = 0
     extras: tuple[int, ...] = ()  # For each chromosome, or for none.
 
 
@@ -56,14 +57,12 @@ FREE = Toll()
 class Tolls:
     def __init__(
         self,
-        node: Node,
         links: Links,
         scheme: Scheme,
         views: Views,
         epochs: Epochs,
         chooser: Chooser,
     ) -> None:
-        self._node = node
         self._links = links
         self._scheme = scheme
         self._views = views
@@ -97,7 +96,8 @@ class Tolls:
 
     def on(self, link: Link) -> int:
         """Return the part of a link's cost that is tolls."""
-        return self._ours.get(link, FREE).amount + self._theirs.get(link, FREE).amount
+        ours, theirs = self._ours.get(link, FREE), self._theirs.get(link, FREE)
+        return ours.node + ours.link + theirs.node + theirs.link
 
     def _tell(self, link: Link) -> None:
         toll = Toll(self.amount)
@@ -110,16 +110,17 @@ class Tolls:
             self._apply(link)
 
     def _on_toll(self, link: Link, item: tuple[Any, ...]) -> None:
-        amount, extras = item[1:3] if len(item) > 2 else (None, None)
+        of_link, extras = fields(item, (int, tuple), 2)
+        amount = item[1]
         if not (
             type(amount) is int
             and LEAST_EXTRA <= amount <= MAX_COST
-            and type(extras) is tuple
+            and of_link <= MAX_COST
             and len(extras) in (0, self._scheme.chromosomes)
             and all(type(extra) is int and 0 <= extra <= MAX_COST for extra in extras)
         ):
             raise WireError("not a toll")
-        self._theirs[link] = Toll(amount, extras)
+        self._theirs[link] = Toll(amount, of_link, extras)
         self._apply(link)
 
     def _apply(self, link: Link) -> None:
@@ -144,11 +145,11 @@ class Tolls:
         ways = self._views.ways
         if scores.weighted or not ways.links:
             return np.zeros(len(ways.links))
-        ours = np.array([self._ours.get(link, FREE).amount for link in ways.links])
-        theirs = np.array([self._theirs.get(link, FREE).amount for link in ways.links])
-        dear = (theirs > max(theirs.min(), 0)) & (ways.ids != np.uint64(packet.destination))
-        discounts = np.minimum(theirs, 0) * self._node.settings.address_length / HOP
-        return np.where(dear | (ours > ours.min()), np.inf, discounts)
+        ours, theirs = ([t.get(w, FREE) for w in ways.links] for t in (self._ours, self._theirs))
+        nodes = np.array([toll.node for toll in theirs])
+        links = np.array([a.link + b.link for a, b in zip(ours, theirs, strict=True)])
+        dear = (nodes > nodes.min()) & (ways.ids != np.uint64(packet.destination))
+        return np.where(dear | (links > links.min()), np.inf, 0)
 
     def _forget(self, link: Link) -> None:
         self._ours.pop(link, None)
@@ -159,4 +160,4 @@ def _sum(first: Toll, second: Toll) -> Toll:
     extras: Sequence[int] = first.extras or second.extras
     if first.extras and second.extras:
         extras = [a + b for a, b in zip(first.extras, second.extras, strict=True)]
-    return Toll(first.amount + second.amount, tuple(extras) if any(extras) else ())
+    return Toll(first.node + second.node, first.link + second.link, tuple(extras) * any(extras))

@@ -28,10 +28,10 @@ class Transit:
         chooser: Chooser,
         forwarder: Forwarder,
     ) -> None:
-        self.tolls = tolls = Tolls(node, links, scheme, views, epochs, chooser)
+        self.tolls = tolls = Tolls(links, scheme, views, epochs, chooser)
         self.policy = Policy(node, links, scheme, views, epochs, tolls)
         self.power = Power(node, views, epochs, tolls)
         self.backbone = Backbone(node, links, tolls, self.power)
         self.pricing = Pricing(node, links, flows, forwarder)
         Turns(node, links, scheme, views, flows, chooser, forwarder, tolls)
-        Surcharges(node, links, scheme, views, flows, chooser)
+        Surcharges(links, scheme, views, flows, chooser)

@@ -26,9 +26,10 @@ from genroutd.core.views import View, Views
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
-from genroutd.wire.packet import Packet
+from genroutd.wire.packet import GUIDED, Packet
 
 MAX_HEARD = 1024  # Turns of all neighbours, in all the epochs kept.
+MAX_PACKETS = 1024  # Whose incoming links are remembered.
 
 
 class _Heard(NamedTuple):
@@ -75,12 +76,13 @@ class Turns:
 
     def _hook(self) -> None:
         self._hooked = True
+        self._came_by: Cache[tuple[int, int], Link] = Cache(MAX_PACKETS)
         self._links.came_up.connect(lambda _: self._follow_rules())
         self._links.went_down.connect(lambda _: self._follow_rules())
         self._views.changed.connect(self._tell)
-        self._chooser.advisers.append(self._advise)
+        self._chooser.advisers.append(lambda packet, _: self._open_ways(packet))
         self._chooser.detours.append(self._narrow)
-        self._tolls.by_link["turns"] = lambda link: Toll(0, tuple(self._extras.get(link, ())))
+        self._tolls.by_link["turns"] = lambda link: Toll(extras=tuple(self._extras.get(link, ())))
 
     def _follow_rules(self) -> None:
         rules = pair_rules(self._node.settings.pair_transit)
@@ -131,13 +133,14 @@ class Turns:
                 where = (y.tree_cost, view.label.tag, view.neighbours[y])
                 x.post((Item.TURN, y.peer.id), pack(Item.TURN, y.peer.id, surcharge, *where))
 
-    def _open_ways(self) -> Floats:
+    def _open_ways(self, packet: Packet) -> Floats:
+        """A packet that comes back from a search, or has waited here, is barred as at first."""
         incoming, barred = self._forwarder.incoming, self._flows.barred
-        links = self._views.ways.links
-        return np.array([np.inf if (incoming, link) in barred else 0.0 for link in links])
-
-    def _advise(self, _packet: Packet, _scores: Scores) -> Floats:
-        return self._open_ways()
+        number = packet.source, packet.sequence
+        if incoming and number not in self._came_by and any(x is incoming for x, _ in barred):
+            self._came_by.put(number, incoming)
+        first, links = self._came_by.get(number), self._views.ways.links
+        return np.where([(incoming, y) in barred or (first, y) in barred for y in links], np.inf, 0)
 
     def _narrow(self, packet: Packet, view: View) -> bool:
         """Every nearer neighbour is barred: keep only a chromosome along which one is not.
@@ -146,7 +149,7 @@ class Turns:
         """
         address, ways = self._scheme.decode_route(packet.route), self._views.ways
         carried = [index for index, packed in enumerate(address.chromosomes) if packed is not None]
-        unbarred = self._open_ways() == 0
+        unbarred = self._open_ways(packet) == 0
         if len(carried) < 2 or unbarred.all():
             return False
         usable, options = unbarred & ways.working & ways.transit, []
@@ -158,6 +161,7 @@ class Turns:
         if options:
             self._node.counters["routes_narrowed"] += 1
             packet.route = min(options)[1]
+            packet.flags |= GUIDED
         return bool(options)
 
 
@@ -165,9 +169,8 @@ class Surcharges:
     """The neighbours' rules. They only choose among nearer neighbours."""
 
     def __init__(
-        self, node: Node, links: Links, scheme: Scheme, views: Views, flows: Flows, chooser: Chooser
+        self, links: Links, scheme: Scheme, views: Views, flows: Flows, chooser: Chooser
     ) -> None:
-        self._node = node
         self._scheme = scheme
         self._views = views
         self._flows = flows
@@ -208,12 +211,11 @@ class Surcharges:
             row = links.index(link)
             theirs = scores.distance[1 + row]
             onward = turn.table.score(destination, guided=scores.weighted).distance[0]
-            if scores.weighted:
-                turning, surcharge = onward + turn.onward_cost <= theirs, float(turn.surcharge)
-            else:  # As with a toll, similarity keeps off a dearer way and the guide weighs it.
-                turning = onward < theirs
-                discount = turn.surcharge * self._node.settings.address_length / HOP
-                surcharge = np.inf if turn.surcharge > 0 else discount
+            turning = onward + turn.onward_cost <= theirs if scores.weighted else onward < theirs
             if turning or beyond == packet.destination:
-                advice[row] = max(advice[row] or surcharge, surcharge)
-        return advice
+                advice[row] = max(advice[row] or turn.surcharge, turn.surcharge)
+        if scores.weighted or not links:
+            return advice
+        # As with a toll, similarity keeps off the dearer ways, and the guide weighs them.
+        onward_ways = self._views.ways.ids != np.uint64(packet.destination)
+        return np.where((advice > min(advice.min(), 0)) & onward_ways, np.inf, 0)
