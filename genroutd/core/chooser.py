@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from genroutd.core.address import Address
 from genroutd.core.distance import Floats
 from genroutd.core.link import Link
 from genroutd.core.node import Node, Signal
@@ -12,7 +13,7 @@ from genroutd.core.peers import Peers
 from genroutd.core.recovery import MAX_TRAIL, Trail, decode_trail, mark_of
 from genroutd.core.scheme import Scheme, Scores
 from genroutd.core.views import View, Views
-from genroutd.wire.packet import GUIDED, RECOVERING, REDIRECTED, Packet
+from genroutd.wire.packet import GUESSED, GUIDED, RECOVERING, REDIRECTED, Packet
 
 _TIE = 1e-9  # Small enough that a tie-break never outweighs a difference in cost.
 _FAR = 1e12  # Stands for an unknown distance where one must still choose.
@@ -109,24 +110,22 @@ class Chooser:
     def redirect(self, packet: Packet) -> bool:
         """Give the packet a newer address, if its destination has registered one (section 4.1).
 
-        After its first redirection a packet moves only to later epochs, so this cannot loop.
+        Save for one guess, a packet moves only to later epochs, so this cannot loop.
         """
         view, route = self._views.by_tag.get(packet.epoch), self._peers.route(packet.destination)
-        if route is None:
+        if route is None or (view and route.view.label < view.label):
             return False
-        if packet.flags & REDIRECTED and not (view and view.label < route.view.label):
-            return False
-        if view is route.view:
-            carried = self._scheme.decode_route(packet.route).chromosomes
-            pairs = zip(carried, route.address.chromosomes, strict=True)
-            if all(old in (None, new) for old, new in pairs):
-                return False
-        elif view and route.view.label < view.label:
+        guess = view is None or view is route.view
+        if guess and (packet.flags & GUESSED or (view and self._carries(packet, route.address))):
             return False
         self._node.counters["redirected"] += 1
-        packet.epoch, packet.route = route.view.label.tag, route.packed
-        packet.flags, packet.trail = REDIRECTED, b""
+        packet.epoch, packet.route, packet.trail = route.view.label.tag, route.packed, b""
+        packet.flags = REDIRECTED | (GUESSED if guess else packet.flags & GUESSED)
         return True
+
+    def _carries(self, packet: Packet, address: Address) -> bool:
+        carried = self._scheme.decode_route(packet.route).chromosomes
+        return all(c in (None, own) for c, own in zip(carried, address.chromosomes, strict=True))
 
     def _direct(self, packet: Packet) -> Link | None:
         links = self._views.ways.links

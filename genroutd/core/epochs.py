@@ -219,10 +219,12 @@ class Epochs:
         """Tell every neighbour what has changed, or `only` a new one everything."""
         wave, growth = self.wave, self.wave.growth
         records: list[tuple[object, bytes]] = []
+        indices: list[int] = []
         if growth:
             records.append((Item.FOUNDERS, pack(Item.FOUNDERS, wave.founders)))
-            for index in range(len(growth.offers)) if only else sorted(growth.changed):
-                if offer := growth.offers[index]:
+            for index, offer in enumerate(growth.offers):
+                if offer and (only or index in growth.changed):
+                    indices.append(index)
                     records.append((-1 - index, pack(Item.CHROMOSOME, index, *offer)))
         if wave.digits:
             records.append((Item.DIGITS, pack(Item.DIGITS, wave.digits)))
@@ -234,9 +236,8 @@ class Epochs:
         if not wave.label.number:
             return
         stand = self._stand(engaged=False)
-        chromosomes = sum(type(key) is int for key, _ in records)
         for link in [only] if only else self._links.ready:
-            self._node.counters["chromosomes_sent"] += chromosomes
+            self._node.counters["chromosomes_sent"] += len(indices)
             for key, item in records:
                 link.channel.post(key, item)
             engaged = link is wave.engaged_to

@@ -16,6 +16,7 @@ IDLE_INTERVAL = 30.0  # Hellos cannot show that the way out works.
 HELLOS_MISSED = 2.5
 SUSPECT_MISSES = 3
 DEAD_MISSES = 16
+LONGEST_SILENCE = 10.0  # For a suspect link, however slow and lossy it has been.
 MAX_KEPT = 64
 SMALL_BATCH = 256  # A larger batch is resent only once it is known lost: it may be on a slow link.
 
@@ -238,7 +239,10 @@ class Link:
             # Misses are counted, not timed, so a stall of our own condemns no neighbour.
             self._misses += 1
             patience = 1 + 4 * (self.meter.loss_in + self.meter.loss_out)
-            if self._misses >= DEAD_MISSES * patience:
+            silence = self._node.now - next(iter(self._asked.values()))[0]
+            if self._misses >= DEAD_MISSES * patience or (
+                self.suspect and silence > LONGEST_SILENCE
+            ):
                 self._owner.close(self, "it stopped answering")
                 return
             if not self.suspect and self._misses >= int(SUSPECT_MISSES * patience):

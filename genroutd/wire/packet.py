@@ -21,6 +21,7 @@ SEGMENT = 4  # A piece of a TCP burst.
 GUIDED = 1  # Drift: similarity met a dead end, and the guide chromosome has taken over.
 RECOVERING = 2
 REDIRECTED = 4
+GUESSED = 8  # It has had its one redirection to an epoch not known to be later.
 
 KIND_AT = 4
 FLAGS_AT = 5
