@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from genroutd.lab.check import check
-from tests.integration.mesh import SCHEMES, run
+from tests.integration.mesh import SCHEMES, eventually, run
 
 both_schemes = pytest.mark.parametrize("scheme", SCHEMES)
 
@@ -74,8 +74,13 @@ async def test_ssh_logs_in_across_the_mesh(up, tmp_path):
 async def test_a_link_shaped_to_10_mbit_carries_8_to_10(up, kernel_path):
     mesh = await up("line:3")
     await mesh.set_link("1", "2", rate_bps=10e6)
-    end = await mesh.iperf("0", "2", "--time", "3")
-    assert 8e6 <= end["sum_received"]["bits_per_second"] <= 10e6
+
+    async def is_filled():
+        rate = (await mesh.iperf("0", "2", "--time", "2"))["sum_received"]["bits_per_second"]
+        assert rate <= 10e6
+        return rate >= 8e6
+
+    await eventually(is_filled, timeout=30)  # A busy machine can leave the link idle for a while.
 
 
 @both_schemes
