@@ -1,0 +1,1 @@
+"""Measurements of real daemons in the testbed, beside babeld and Yggdrasil."""
