@@ -1,5 +1,6 @@
 """Every service of the daemon, in the order in which they start."""
 
+from genroutd.daemon.battery import Battery
 from genroutd.daemon.distance import Distance
 from genroutd.daemon.doctor import Doctor
 from genroutd.daemon.gateways import Gateways
@@ -7,6 +8,8 @@ from genroutd.daemon.interfaces import Interfaces
 from genroutd.daemon.metrics import Metrics
 from genroutd.daemon.multicast import Multicast
 from genroutd.daemon.peers import Peers
+from genroutd.daemon.policy import Policy
+from genroutd.daemon.pricing import Ledger
 from genroutd.daemon.service import Service
 from genroutd.daemon.trace import Tracer
 
@@ -16,6 +19,9 @@ SERVICES: tuple[type[Service], ...] = (
     Peers,
     Multicast,
     Distance,
+    Policy,
+    Battery,
+    Ledger,
     Tracer,
     Doctor,
     Metrics,
