@@ -18,7 +18,8 @@ def test_a_flow_leaves_a_congested_arm_and_stays_away():
     network.every(0.0095, lambda: bool(network.send(arm, "east", 1200)) and network.now < 40)
     journeys = stream(network, "west", "east", 40, interval=0.1)
     assert all(journey.delivered and arm not in journey.path for journey in journeys[100:])
-    assert (costs(network, arm)["east"], costs(network, "east")[arm]) == (25, HOP)
+    assert costs(network, arm)["east"] in (25, 30)  # A full queue shows as delay, or as loss.
+    assert costs(network, "east")[arm] == HOP
 
 
 def test_a_clean_way_round_beats_a_lossy_link_until_that_heals():
