@@ -26,13 +26,13 @@ if TYPE_CHECKING:
 
 CASES = ("no pricing", "pricing", "optimum")
 LINK = LinkSpec(rate_bps=400_000, queue=20)
-SENDERS = 4
+SHORT_FLOWS = 3
 PACKET_BYTES = 1000
 WIRE_BYTES = PACKET_BYTES + HEADERS + 60  # With a usual header of the mesh's.
 CAPACITY = LINK.rate_bps / 8 / WIRE_BYTES  # Packets a second, as are all rates here.
 USABLE = 0.95  # Probes take the rest.
 DEMAND = 0.8 * CAPACITY
-WORTH = 700.0  # A sender's gain is WORTH * log(rate), less its rate times its price for a byte.
+WORTH = 1500.0  # A sender's gain is WORTH * log(rate), less its rate times its price for a byte.
 STEP = 0.2  # Of the way to its best rate that a sender goes each round, on a log scale.
 ROUND_S, ROUNDS, MEASURED = 4.0, 36, 16
 EQUILIBRIUM = 0.1  # No sender's mean rate is further than this from its best at its mean price.
@@ -51,7 +51,7 @@ class _Sender:
 
 
 def run(study: Study) -> dict[str, Any]:
-    graph, seeds = study.graph("line:7"), study.seeds_or(5)
+    graph, seeds = study.graph("line:4"), study.seeds_or(5)
     runs = study.map(play, [(graph, study.settings, c, s) for s in seeds for c in CASES])
     keys = ("throughput_kbps", "delay_ms", "loss", "fair_rate_kbps")
     rows = [
@@ -74,9 +74,9 @@ def run(study: Study) -> dict[str, Any]:
 def play(graph: Map, settings: Settings, case: str, seed: int) -> dict[str, Any]:
     rng = random.Random(f"senders {seed}")
     settings = settings.updated({"pricing": case == "pricing", "settle_interval": ROUND_S / 8})
+    graph, pairs = _with_senders(graph, rng)
     network = build_network(graph, settings, seed=seed, link=LINK)
     network.converge()
-    pairs = _pairs(graph, rng)
     paths = [journey.path for journey in network.deliver(pairs)]
     rates = fair_rates(paths) if case == "optimum" else [DEMAND] * len(pairs)
     senders = [_Sender(*pair, rate) for pair, rate in zip(pairs, rates, strict=True)]
@@ -108,17 +108,25 @@ def fair_rates(paths: list[list[str]]) -> list[float]:
     return [float(rate) for rate in rates]
 
 
-def _pairs(graph: Map, rng: random.Random) -> list[tuple[str, str]]:
-    """Each sender has a node of its own, and so a ledger. All send to one side of the map."""
-    far = list(nx.single_source_shortest_path_length(graph, next(iter(graph))))
-    pairs = []
-    for source in far[:SENDERS]:
-        distances = nx.single_source_shortest_path_length(graph, source)
-        targets = [name for name in far[SENDERS:] if distances[name] > 1]
-        if not targets:
-            raise InputError(f"the experiment needs a map with room for {SENDERS} long flows")
-        pairs.append((source, rng.choice(targets)))
-    return pairs
+def _with_senders(graph: Map, rng: random.Random) -> tuple[Map, list[tuple[str, str]]]:
+    """Lay one flow along a long path, and a short one on each part of it.
+
+    Each sender gets a node of its own beside the path, so that it pays for every shared link.
+    """
+    start = rng.choice([name for name in graph if graph[name]] or [""])
+    for _ in range(2):
+        ways = nx.single_source_shortest_path(graph, start) if start else {}
+        path = max(ways.values(), key=len, default=[])
+        start = path[-1] if path else ""
+    if len(path) <= SHORT_FLOWS:
+        raise InputError(f"the experiment needs a map with a path of {SHORT_FLOWS} links")
+    stops = [path[part * (len(path) - 1) // SHORT_FLOWS] for part in range(SHORT_FLOWS + 1)]
+    graph, pairs = graph.copy(), []
+    nx.set_edge_attributes(graph, None, "rate")  # Every link is a LINK.
+    for number, (first, last) in enumerate([(path[0], path[-1]), *itertools.pairwise(stops)]):
+        graph.add_edge(f"selfish sender {number}", first)
+        pairs.append((f"selfish sender {number}", last))
+    return graph, pairs
 
 
 def _send(network: Network, sender: _Sender, rng: random.Random) -> None:

@@ -58,8 +58,8 @@ class Backbone:
         self._elect_soon()
 
     def _is_good(self, link: Link) -> bool:
-        """Stable and fast: not flapping, lossy, congested, slow or made dear by hand."""
-        return not link.damped and link.ours.cost - self._tolls.on(link) <= HOP
+        """Not lossy, congested, slow or made dear by hand."""
+        return link.ours.cost - self._tolls.on(link) <= HOP
 
     def _merit(self, good_neighbours: int) -> int:
         settings = self._node.settings
@@ -72,8 +72,10 @@ class Backbone:
 
     def _elect(self) -> None:
         ready, mode = self._links.ready, self._node.settings.backbone
-        merits = {link.peer.id: self._heard.get(link, (UNWILLING,))[0] for link in ready}
-        good = {link.peer.id for link in ready if self._is_good(link)}
+        # A flapping link is left out altogether, or each flap would bring an epoch.
+        stable = [link for link in ready if not link.damped]
+        merits = {link.peer.id: self._heard.get(link, (UNWILLING,))[0] for link in stable}
+        good = {link.peer.id for link in stable if self._is_good(link)}
         merit = self._merit(len(good))
         best = sorted(good, key=lambda one: (merits[one], one), reverse=True)[:MAX_LISTED]
         listed = b"".join(_ENTRY.pack(one, merits[one]) for one in best if mode != "off")
@@ -88,6 +90,8 @@ class Backbone:
         merits: dict[int, int] = {}
         around: defaultdict[int, set[int]] = defaultdict(set)
         for link, (_, listed) in self._heard.items():
+            if link.damped:
+                continue
             merits |= listed
             around[link.peer.id].update(listed)
             for other in listed:

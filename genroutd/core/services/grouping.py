@@ -10,7 +10,7 @@ from genroutd.core.services.tolls import plain, steps
 from genroutd.core.views import View
 
 MAX_COMPARED = 64
-LIKENESS = 0.8  # Of the similarity that we have to the two, which are linked to us for sure.
+LIKENESS = 0.85  # Of the similarity that we have to the two, which are linked to us for sure.
 
 
 def linked_pairs(view: View, scheme: Scheme) -> list[tuple[Link, Link]]:

@@ -44,11 +44,12 @@ class Policy:
 
     @property
     def in_effect(self) -> bool:
-        """Whether the addresses in use were made under the present tolls."""
+        """Whether the addresses in use were made with this node shunned as it now is."""
         growth = self._epochs.wave.growth
         if growth is None or not (self._epochs.converged and self._links.calm):
             return False
-        return all(growth.costs.get(link) == link.tree_cost for link in self._epochs.members())
+        costs = [(cost, link.tree_cost) for link, cost in growth.costs.items() if link.ready]
+        return all(then // SHUNNED == now // SHUNNED for then, now in costs)
 
     def dependants(self) -> list[Link]:
         """Return the links to those who have no way round this node, once it is drained."""

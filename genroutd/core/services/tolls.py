@@ -130,18 +130,18 @@ class Tolls:
             if self._scheme.needs_guide:
                 self._chooser.advisers.append(self._advise)
         extras = _sum(self._ours.get(link, FREE), self._theirs.get(link, FREE)).extras
-        if extras != link.extra_costs:
-            link.extra_costs = extras
-            self._epochs.schedule.want(REPRICE_DELAY)
+        changed, link.extra_costs = extras != link.extra_costs, extras
         self._links.measured(link)
-        if link.damped:  # Its changes of cost bring no epoch by themselves.
+        # Neither of these brings an epoch by itself. A link that has just flapped up gets none.
+        growth = self._epochs.wave.growth
+        if (changed or link.damped) and growth and link in growth.costs:
             self._epochs.schedule.want(REPRICE_DELAY)
 
     def _adjust(self, link: Link, profile: Profile) -> Profile:
         return profile._replace(cost=profile.cost + self.on(link))
 
     def _advise(self, packet: Packet, scores: Scores) -> Floats:
-        """Similarity knows no costs. So it keeps off the dearer links, and the guide weighs them."""
+        """Similarity knows no costs, so it keeps off the dearer links; the guide weighs them."""
         ways = self._views.ways
         if scores.weighted or not ways.links:
             return np.zeros(len(ways.links))

@@ -28,6 +28,7 @@ from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 from genroutd.wire.packet import GUIDED, Packet
 
+MAX_TURNS = 4096
 MAX_HEARD = 1024  # Turns of all neighbours, in all the epochs kept.
 MAX_PACKETS = 1024  # Whose incoming links are remembered.
 
@@ -94,6 +95,10 @@ class Turns:
         for number, rule in enumerate(rules):
             surcharge = REFUSING if rule.extra is None else rule.extra
             sides = [named(self._node, self._links, word) for word in rule[:2]]
+            if len(self._surcharges) + 2 * len(sides[0]) * len(sides[1]) > MAX_TURNS:
+                problem = f"it would make more than {MAX_TURNS // 2} pairs"
+                self._node.log("policy", f"ignoring {str(rule)!r}: {problem}", warning=True)
+                continue
             for x in sides[0]:
                 for y in sides[1]:
                     if x.peer.id != y.peer.id:
