@@ -1,0 +1,59 @@
+"""The manual stays complete, and what it points to exists."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+PAGES = sorted([*ROOT.glob("*.md"), *DOCS.glob("*.md")])
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_reference_has_every_command_flag_and_setting(monkeypatch):
+    monkeypatch.delenv("GENROUTD_SOCKET", raising=False)
+    current = runpy.run_path(str(ROOT / "scripts" / "reference.py"))["reference"]()
+    advice = "run: python scripts/reference.py > docs/reference.md"
+    assert (DOCS / "reference.md").read_text() == current, advice
+
+
+def test_every_counter_is_explained():
+    packages = [ROOT / "genroutd" / name for name in ("core", "daemon")]
+    source = "".join(file.read_text() for package in packages for file in package.rglob("*.py"))
+    counters = set(re.findall(r'counters(?:\[|, )"(\w+)"', source))
+    assert len(counters) > 50
+    assert counters <= set(re.findall(r"`(\w+)`", (DOCS / "status.md").read_text()))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [page.name for page in DOCS.glob("*.md") if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_papers_table_names_real_modules_and_tests():
+    rows = re.findall(r"^\|.*\|.*\| (`.*) \| (`.*) \|$", (DOCS / "paper.md").read_text(), re.M)
+    assert len(rows) > 20
+    for modules, tests in rows:
+        for folder, cell in (("genroutd", modules), ("tests", tests)):
+            for path in re.findall(r"`(.*?)`", cell):
+                assert (ROOT / folder / path).is_file(), path
+
+
+def test_the_architecture_names_every_module_of_the_core():
+    named = set(re.findall(r"`(\w+)`", (DOCS / "architecture.md").read_text()))
+    modules = {file.stem for file in (ROOT / "genroutd" / "core").glob("[a-z]*.py")}
+    assert modules - named == {"router"}
