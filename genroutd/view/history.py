@@ -1,0 +1,152 @@
+"""Samples as the page reads them: frames, and the large parts that frames share, in JSON."""
+
+import itertools
+import json
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+from genroutd.core.distance import Floats
+from genroutd.view.colours import address_colours
+from genroutd.view.layout import lay_out
+from genroutd.view.sample import Sample, Trip
+from genroutd.view.scoring import Scorer, dead_ends
+
+MOST_FRAMES = 300
+MOST_SCORES = 6_000_000
+PATHS_A_FRAME = 10
+
+
+def frames_for(nodes: int) -> int:
+    return min(MOST_FRAMES, max(12, MOST_SCORES // nodes**2))
+
+
+def to_json(document: object) -> str:
+    return json.dumps(document, separators=(",", ":"), allow_nan=False)
+
+
+class _Part(NamedTuple):
+    number: int
+    text: str
+
+
+class _Frame(NamedTuple):
+    number: int
+    text: str
+    parts: dict[Hashable, _Part]  # By what each was made from.
+
+
+class History:
+    """The last frames. Adding one is slow, and may run in a thread while `since` is called."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer = scorer
+        self._frames: deque[_Frame] = deque()
+        self._numbers = itertools.count()
+        self._last: Sample | None = None
+        self._layout: tuple[object, Floats] | None = None
+
+    def add(self, sample: Sample, trips: Sequence[Trip] = (), note: str | None = None) -> None:
+        """`trips` are the test packets since the last sample."""
+        parts: dict[Hashable, _Part] = {}
+
+        def share(key: Hashable, make: Callable[[Sample], object]) -> int:
+            known = (frame.parts[key] for frame in reversed(self._frames) if key in frame.parts)
+            parts[key] = next(known, None) or _Part(next(self._numbers), to_json(make(sample)))
+            return parts[key].number
+
+        nodes = sample.nodes
+        places = tuple((node.name, node.ip, node.position) for node in nodes)
+        addresses = tuple(node.address for node in nodes)
+        answering = tuple(node.answers for node in nodes)
+        scored = (addresses, answering, self._scorer.families(sample), tuple(sample.graph.edges))
+        document = {
+            "number": self._frames[-1].number + 1 if self._frames else 0,
+            "at_s": round(sample.at_s, 4),
+            "note": note,
+            "map": share((places, sample.links), self._map),
+            "addresses": share(scored, self._addresses),
+            **_routers(sample),
+            **_traffic(self._last, sample, trips),
+        }
+        self._frames.append(_Frame(document["number"], to_json(document), parts))
+        self._last = sample
+        while len(self._frames) > frames_for(len(nodes)):
+            self._frames.popleft()
+
+    def since(self, number: int) -> str:
+        """Return the frames after `number`, with the parts that this frame does not share."""
+        frames = self._frames.copy()
+        held = {part.number for f in frames if f.number == number for part in f.parts.values()}
+        new = [frame for frame in frames if frame.number > number]
+        parts = {n: text for frame in new for n, text in frame.parts.values() if n not in held}
+        return (
+            f'{{"oldest":{frames[0].number if frames else 0},'
+            f'"frames":[{",".join(frame.text for frame in new)}],'
+            '"parts":{' + ",".join(f'"{n}":{text}' for n, text in parts.items()) + "}}"
+        )
+
+    def _positions(self, sample: Sample) -> Floats:
+        given = [node.position for node in sample.nodes]
+        key = (given, [(link.a, link.b) for link in sample.links])
+        if self._layout is None or self._layout[0] != key:
+            self._layout = key, lay_out(*key)
+        return self._layout[1]
+
+    def _map(self, sample: Sample) -> dict[str, Any]:
+        return {
+            "names": [node.name for node in sample.nodes],
+            "ips": [node.ip for node in sample.nodes],
+            "positions": [[float(f"{v:.7g}") for v in at] for at in self._positions(sample)],
+            "links": sample.links,
+        }
+
+    def _addresses(self, sample: Sample) -> dict[str, Any]:
+        distances = self._scorer.distances(sample)
+        return {
+            "colours": address_colours(sample, distances, self._positions(sample)),
+            "spelled": [self._scorer.spell(node.address) for node in sample.nodes],
+            "scores": self._scorer.scores(distances),
+            "dead_ends": dead_ends(distances, sample),
+        }
+
+
+def _routers(sample: Sample) -> dict[str, Any]:
+    nodes = sample.nodes
+    counted = sorted({name for node in nodes for name in node.counters})
+    return {
+        "states": [node.state for node in nodes],
+        "epochs": [node.epoch for node in nodes],
+        "counter_names": counted,
+        "counters": [[node.counters.get(name, 0) for name in counted] for node in nodes],
+        "neighbours": [
+            node.neighbours
+            and [
+                (sample.places[name], cost, int(suspect))
+                for name, cost, suspect in node.neighbours
+                if name in sample.places
+            ]
+            for node in nodes
+        ],
+    }
+
+
+def _traffic(last: Sample | None, sample: Sample, trips: Sequence[Trip]) -> dict[str, Any]:
+    arrived = [(trip.path, trip.shortest_hops) for trip in trips if trip.path]
+    return {
+        "sent": len(trips),
+        "delivered": len(arrived),
+        "hops": sum(len(path) - 1 for path, _ in arrived),
+        "shortest_hops": sum(shortest for _, shortest in arrived),
+        "paths": [path for path, _ in arrived[:PATHS_A_FRAME]],
+        "genes": _genes_between(last, sample) if last else 0,
+    }
+
+
+def _genes_between(last: Sample, sample: Sample) -> int:
+    genes = 0
+    for before, after in zip(last.nodes, sample.nodes, strict=False):
+        if before.state != "silent":  # Its count is unknown.
+            restarted = after.genes_sent < before.genes_sent
+            genes += after.genes_sent - (0 if restarted else before.genes_sent)
+    return genes

@@ -1,0 +1,160 @@
+"""Watch a simulation: keep samples of it, and explain its test packets as they arrive."""
+
+import itertools
+from collections import deque
+from typing import Any
+
+from genroutd.core.bounded import Cache
+from genroutd.core.distance import Floats
+from genroutd.core.scheme import Table
+from genroutd.sim.network import Network, Observer
+from genroutd.sim.traffic import Journey, Visit
+from genroutd.view.history import frames_for
+from genroutd.view.probes import Decision, explain
+from genroutd.view.sample import Sample
+from genroutd.view.sampling import sample_network
+from genroutd.view.scoring import Scorer
+from genroutd.wire.packet import GUIDED, RECOVERING, decode_packet
+
+MOST_PROBES = 2500  # Of the run's own packets, and again of those sent after it.
+BUSY_STEP_S, CALM_STEP_S = 0.001, 0.02
+LOST_AFTER_S = 10.0
+
+
+class _Reel:
+    """At most `size` samples, evenly spaced in a measure of progress whose end is not known."""
+
+    def __init__(self, size: int, step: float) -> None:
+        self.samples: list[Sample] = []
+        self._size = size
+        self._step = step
+        self._due = float("-inf")
+
+    def wants(self, progress: float) -> bool:
+        return progress >= self._due
+
+    def add(self, sample: Sample, progress: float) -> None:
+        self.samples.append(sample)
+        if len(self.samples) > self._size:
+            del self.samples[1::2]
+            self._step *= 2
+        self._due = progress + self._step
+
+
+class Recorder(Observer):
+    """Add it to an empty network. Until `finish`, the run is the same as with no recorder."""
+
+    def __init__(self, network: Network, nodes: int, pairs: int, duration_s: float) -> None:
+        self.scorer = Scorer(network.settings)
+        self.probes: list[dict[str, Any]] = []
+        self._network = network
+        frames = frames_for(nodes)
+        opening = frames // 3 if duration_s else min(frames * 2 // 3, 120)
+        # The first convergence takes a moment, so it is spaced by its traffic and not by time.
+        self._opening = _Reel(opening, step=nodes / 4)
+        rest = frames - opening - 1 if duration_s else min(frames - opening - 1, 30)
+        self._rest = _Reel(rest, step=duration_s * 1.5 / rest or BUSY_STEP_S)
+        self._opened = False
+        self._eventful = False
+        self._every = -(-pairs * (2 if duration_s else 1) // MOST_PROBES) or 1  # Pings get replies.
+        self._seen = 0
+        self._waiting: deque[Journey] = deque()
+        self._truth: Sample | None = None
+        self._tables: Cache[int, Table] = Cache(8)
+        self._finished = False
+        network.observers.append(self)
+        network.at(network.now, self._tick)
+
+    def changed(self, what: str, *names: str) -> None:
+        self._truth = None
+        self._eventful = not self._network.radio  # Moving radios change links all the time.
+
+    def finish(self) -> list[Sample]:
+        self._explain_arrivals(give_up=True)
+        self._finished = True
+        return [*self._opening.samples, *self._rest.samples, sample_network(self._network)]
+
+    def probe_more(self) -> None:
+        """Send a packet between every pair or, in a large mesh, from all nodes to a few."""
+        network = self._network
+        groups = {name: group for group in network.components() for name in group}
+        stride = -(-sum(map(len, groups.values())) // MOST_PROBES) or 1
+        for target in list(groups)[::stride]:
+            pairs = [(source, target) for source in groups[target] if source != target]
+            for first in range(0, len(pairs), 50):
+                journeys = network.deliver(pairs[first : first + 50])
+                self.probes += map(self._explain, journeys)
+
+    def _tick(self) -> None:
+        if self._finished:
+            return
+        network = self._network
+        if self._opened:
+            if self._eventful or self._rest.wants(network.now):
+                self._rest.add(sample_network(network), network.now)
+            self._explain_arrivals()
+        else:
+            self._opened = not network.unconverged
+            self._watch_opening()
+        self._eventful = False
+        busy = not self._opened or self._waiting
+        network.at(network.now + (BUSY_STEP_S if busy else CALM_STEP_S), self._tick)
+
+    def _watch_opening(self) -> None:
+        reel, progress = self._opening, self._network.counters["control_datagrams"]
+        if reel.wants(progress):
+            sample = sample_network(self._network, drafts=True)
+            addresses = [node.address for node in sample.nodes]
+            if not reel.samples or addresses != [node.address for node in reel.samples[-1].nodes]:
+                reel.add(sample, progress)
+
+    def _explain_arrivals(self, *, give_up: bool = False) -> None:
+        """Do it soon, while the routers still hold the packet's epoch."""
+        journeys, now = self._network.journeys, self._network.now
+        self._waiting += (
+            journeys[n] for n in range(self._seen, len(journeys)) if n % self._every == 0
+        )
+        self._seen = len(journeys)
+        for _ in range(len(self._waiting)):
+            journey = self._waiting.popleft()
+            ended = journey.delivered or journey.unreachable
+            if ended or give_up or now > journey.sent_at + LOST_AFTER_S:
+                self.probes.append(self._explain(journey))
+            else:
+                self._waiting.append(journey)
+
+    def _explain(self, journey: Journey) -> dict[str, Any]:
+        truth = self._truth = self._truth or sample_network(self._network)
+        visits = journey.way()
+        known: dict[object, Floats] = {}
+        way = [
+            self._decision(truth.places[visit.node], onward, known)
+            for visit, onward in itertools.pairwise([*visits, visits[-1]])
+        ]
+        ends = truth.places[journey.source], truth.places[journey.target]
+        return explain(self.scorer, truth, ends, way) | {
+            "at_s": round(journey.sent_at, 4),
+            "error": None if journey.delivered else "the packet was lost",
+        }
+
+    def _decision(self, node: int, onward: Visit, known: dict[object, Floats]) -> Decision:
+        """The header with which a packet came to the next node shows how this one chose."""
+        guided = bool(onward.flags & GUIDED)
+        step = "recovery" if onward.flags & RECOVERING else "guide" if guided else "greedy"
+        if not onward.header:
+            return Decision(node, step, guided, None)
+        packet = decode_packet(onward.header)
+        key = (packet.epoch, packet.route, guided)
+        if key not in known:
+            destination = self.scorer.scheme.decode_route(packet.route)
+            known[key] = self._table(packet.epoch).score(destination, guided=guided).distance
+        return Decision(node, step, guided, known[key])
+
+    def _table(self, tag: int) -> Table:
+        table = self._tables.get(tag)
+        if table is None:
+            routers = (node.router for node in self._network.nodes.values())
+            views = (router.views.by_tag.get(tag) if router else None for router in routers)
+            table = self.scorer.table([view.own if view else None for view in views])
+            self._tables.put(tag, table)
+        return table

@@ -1,0 +1,95 @@
+"""A whole mesh at one moment, as only an observer sees it. A testbed and a simulation give it."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import networkx as nx
+
+from genroutd.core.address import Address
+from genroutd.errors import InputError
+
+MAX_NODES = 1000  # Every node is scored against every other.
+
+Position = tuple[float, float]
+
+
+def check_size(nodes: int) -> None:
+    if not 0 < nodes <= MAX_NODES:
+        raise InputError(f"the view shows from 1 to {MAX_NODES:,} nodes, not {nodes:,}")
+
+
+class NeighbourSample(NamedTuple):
+    name: str
+    cost: int
+    suspect: bool
+
+
+@dataclass(frozen=True, slots=True)
+class NodeSample:
+    """`state` is converged, converging, stopped or silent: running, but with no answer."""
+
+    name: str
+    state: str
+    ip: str | None = None
+    position: Position | None = None
+    epoch: int = 0
+    epoch_tag: int | None = None
+    address: Address | None = None
+    counters: Mapping[str, int] = field(default_factory=dict)
+    neighbours: tuple[NeighbourSample, ...] | None = None  # None if the router was not asked.
+
+    @property
+    def answers(self) -> bool:
+        return self.state in ("converged", "converging")
+
+    @property
+    def genes_sent(self) -> int:
+        """A chromosome that a node offers its neighbour is lineage's gene."""
+        return self.counters.get("genes_sent", 0) + self.counters.get("chromosomes_sent", 0)
+
+
+class LinkSample(NamedTuple):
+    """The ends are places in `Sample.nodes`. A rate of 0 is no limit."""
+
+    a: int
+    b: int
+    state: str
+    rate_bps: float
+    delay_ms: float
+    loss: float
+
+
+class Trip(NamedTuple):
+    """One test packet. `path` is None if it was lost."""
+
+    path: tuple[int, ...] | None
+    shortest_hops: int
+
+
+@dataclass(frozen=True)
+class Sample:
+    at_s: float
+    nodes: tuple[NodeSample, ...]
+    links: tuple[LinkSample, ...]
+
+    @functools.cached_property
+    def places(self) -> dict[str, int]:
+        return {node.name: place for place, node in enumerate(self.nodes)}
+
+    @functools.cached_property
+    def graph(self) -> "nx.Graph[int]":
+        """The running nodes, and the links between them that carry packets."""
+        graph: nx.Graph[int] = nx.Graph()
+        graph.add_nodes_from(i for i, node in enumerate(self.nodes) if node.state != "stopped")
+        for link in self.links:
+            if link.state == "up" and link.loss < 1 and link.a in graph and link.b in graph:
+                graph.add_edge(link.a, link.b)
+        return graph
+
+    def shortest(self, source: int, target: int) -> list[int] | None:
+        try:
+            return list(nx.bidirectional_shortest_path(self.graph, source, target))
+        except (nx.NetworkXNoPath, nx.NodeNotFound):
+            return None

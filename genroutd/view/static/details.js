@@ -1,0 +1,147 @@
+// The panel for the picked node or link, with the controls that change a testbed.
+"use strict";
+
+const LINK_STATES = { up: "up", down: "cut", silent: "cut silently" };
+const MOST_STEPS_SHOWN = 18;
+
+function drawDetails() {
+  const link = model.pickedLink();
+  const known = model.node !== null && model.node < model.frame.states.length;
+  byId("details").hidden = !link && !known;
+  fill(byId("details"), link ? aboutLink(link) : known && aboutNode(model.node));
+}
+
+const pill = (state, text = state) => html("span", { class: `pill ${state}` }, text);
+const row = (...cells) => html("tr", {}, cells.map((cell) => html("td", {}, cell)));
+
+function aboutNode(node) {
+  const { map, states, epochs } = model.frame;
+  const run = (label, action) => button(label, () => act("node", { node: map.names[node], action }));
+  const stopped = states[node] === "stopped";
+  return [
+    html("h2", {}, html("span", {}, map.names[node]), pill(states[node])),
+    aside(html("code", {}, map.ips[node]), !stopped && [html("br"), `epoch ${epochs[node]}`]),
+    html(
+      "div",
+      { class: "buttons" },
+      button("Send to", () => pickTarget(node)),
+      button("Send from", () => pickSource(node)),
+      model.live && (stopped ? run("Start", "start") : [run("Stop", "stop"), run("Kill", "kill")]),
+    ),
+    aboutAddress(node),
+    html("h3", {}, "Neighbours"),
+    html("table", { id: "neighbours" }, model.linksOf(node).map((link) => neighbourRow(node, link))),
+    aboutCounters(node),
+  ];
+}
+
+function aboutAddress(node) {
+  const { spelled } = model.frame.addresses;
+  const [ours, theirs] = [spelled[node], node === model.target ? null : spelled[model.target]];
+  const heading = html(
+    "h3",
+    {},
+    "Address",
+    ours && theirs && html("span", {}, "shared with ", shorten(model.name(model.target))),
+  );
+  if (!ours) return [heading, aside("It has none.")];
+  const chromosome = (steps, index) =>
+    html("li", {}, spellChromosome(steps, theirs?.chromosomes[index] ?? []));
+  return [
+    heading,
+    html(
+      "div",
+      { id: "address" },
+      ours.digits.length > 0 && spellDigits(ours.digits, theirs?.digits ?? []),
+      html("ol", { class: "chromosomes", start: 0 }, ours.chromosomes.map(chromosome)),
+    ),
+  ];
+}
+
+function spellDigits(digits, theirs) {
+  const cell = (digit, at) => html(digit === theirs[at] ? "mark" : "span", {}, digit);
+  return html("div", { class: "digits" }, digits.map(cell));
+}
+
+function spellChromosome(steps, theirs) {
+  if (!steps?.length) return html("span", { class: "quiet" }, steps ? "founder" : "none");
+  const shown = steps.slice(0, MOST_STEPS_SHOWN);
+  const fork = shown.findIndex((step, at) => step !== theirs[at]);
+  const shared = fork < 0 ? shown.length : fork;
+  return [
+    shared > 0 && html("mark", {}, shown.slice(0, shared).join(".")),
+    shown.slice(shared).map((step, at) => (shared + at ? `.${step}` : String(step))),
+    steps.length > shown.length && "\u2026",
+  ];
+}
+
+function neighbourRow(node, link) {
+  const other = link.a === node ? link.b : link.a;
+  const heard = model.frame.neighbours[node];
+  const [, cost, suspect] = heard?.find(([neighbour]) => neighbour === other) ?? [];
+  let standing = heard ? "not heard" : "";
+  if (link.state !== "up") standing = LINK_STATES[link.state];
+  else if (cost) standing = `cost ${cost}${suspect ? ", suspect" : ""}`;
+  const label = `Link to ${model.name(other)}`;
+  return row(
+    button(model.name(other), () => pickNode(other), { class: "plain" }),
+    model.scores?.[other] != null && `score ${model.scores[other]}`,
+    standing,
+    button("link", () => pickLink(node, other, { focus: true }), { "aria-label": label }),
+  );
+}
+
+function aboutCounters(node) {
+  const { counter_names: names, counters } = model.frame;
+  const counted = names.map((name, i) => [name, counters[node][i]]).filter(([, value]) => value);
+  return [
+    counted.length > 0 && html("h3", {}, "Counters"),
+    html(
+      "table",
+      { id: "counters" },
+      counted.map(([name, value]) => row(html("code", {}, name), value.toLocaleString("en-GB"))),
+    ),
+  ];
+}
+
+function aboutLink(link) {
+  const ends = { a: model.name(link.a), b: model.name(link.b) };
+  const set = (label, state) => button(label, () => act("link", { ...ends, state }));
+  const end = (node) => button(model.name(node), () => pickNode(node), { class: "plain" });
+  const title = html("span", {}, end(link.a), " \u2013 ", end(link.b));
+  return [
+    html("h2", { tabindex: -1 }, title, pill(link.state, LINK_STATES[link.state])),
+    model.live &&
+      html(
+        "div",
+        { class: "buttons" },
+        link.state === "up" ? [set("Cut", "down"), set("Cut silently", "silent")] : set("Heal", "up"),
+      ),
+    shapeForm(link, ends),
+  ];
+}
+
+function shapeForm(link, ends) {
+  const short = (value) => Number(value.toPrecision(6));
+  const unit = link.rate >= 1e6 ? [1e6, "mbit"] : [1e3, "kbit"];
+  const fields = [
+    ["rate", "Rate", link.rate ? short(link.rate / unit[0]) + unit[1] : "", "no limit"],
+    ["delay", "Delay, ms", short(link.delay) || "", "0"],
+    ["loss", "Loss, %", short(link.loss * 100) || "", "0"],
+  ];
+  const field = ([name, label, value, placeholder]) =>
+    html("label", {}, label, html("input", { name, value, placeholder, readonly: !model.live }));
+  // Only what was changed is sent, so that a loss that differs each way is left alone.
+  const onsubmit = (event) => {
+    event.preventDefault();
+    const typed = [...event.target.querySelectorAll("input")];
+    const changed = typed.filter((input) => input.value !== input.defaultValue);
+    act("link", { ...ends, ...Object.fromEntries(changed.map((i) => [i.name, i.value])) });
+  };
+  return html(
+    "form",
+    { class: "shape", "data-key": `${link.a} ${link.b}`, autocomplete: "off", onsubmit },
+    fields.map(field),
+    model.live && html("button", {}, "Shape"),
+  );
+}

@@ -1,0 +1,143 @@
+// The map: nodes, links, a probe's way, and the legend.
+"use strict";
+
+const GLOW_SHRINK = 8; // The glow is drawn small, and the browser's scaling blurs it.
+const LONGEST_LABEL = 22;
+
+const tenth = (value) => Math.round(value * 10) / 10;
+const isShaped = (link) => link.loss > 0 || link.rate > 0 || link.delay > 1;
+
+function drawMap(probe) {
+  const { frame, scores } = model;
+  camera.aim(frame.map);
+  const shading = model.byScore && scores && shadeScores(scores, model.bySimilarity);
+  const colours = shading ? shading.colours : frame.addresses.colours;
+  const deadEnds = new Set(shading ? frame.addresses.dead_ends[model.target] : []);
+  const way = probe?.hops.map((hop) => hop.node) ?? [];
+  drawGlow(colours);
+  drawLinks(colours);
+  drawNodes(colours, shading && scores, deadEnds, new Set(way));
+  const width = clamp(camera.radius * 0.45, 3.5, 6);
+  setAttributes(byId("way-halo"), { d: line(way), "stroke-width": width + 4 });
+  setAttributes(byId("way"), { d: line(way), "stroke-width": width });
+  setAttributes(byId("shortest"), { d: line(shortestBeside(probe)) });
+  drawLegend(shading, deadEnds, probe);
+}
+
+// Of several shortest ways, the probe's own is the one to show.
+function shortestBeside(probe) {
+  if (!probe?.shortest) return [];
+  const asShort = !probe.error && probe.hops.length <= probe.shortest.length;
+  return asShort ? probe.hops.map((hop) => hop.node) : probe.shortest;
+}
+
+function line(nodes) {
+  const points = nodes.map((node) => camera.points[node]).filter(Boolean);
+  return points.map(([x, y], i) => `${i ? "L" : "M"}${tenth(x)} ${tenth(y)}`).join("");
+}
+
+function drawGlow(colours) {
+  const canvas = byId("glow");
+  [canvas.width, canvas.height] = [camera.width / GLOW_SHRINK, camera.height / GLOW_SHRINK];
+  const context = canvas.getContext("2d");
+  const reach = Math.min(camera.spacing * 1.5, 170) / GLOW_SHRINK;
+  camera.points.forEach((point, node) => {
+    if (!colours[node]) return;
+    const [x, y] = point.map((at) => at / GLOW_SHRINK);
+    const fade = context.createRadialGradient(x, y, 0, x, y, reach);
+    ["b0", "90", "48", "14", "00"].forEach((alpha, i) => {
+      fade.addColorStop(i / 4, colours[node] + alpha);
+    });
+    context.fillStyle = fade;
+    context.fillRect(x - reach, y - reach, 2 * reach, 2 * reach);
+  });
+}
+
+function drawLinks(colours) {
+  const { map, states } = model.frame;
+  const picked = model.pickedLink();
+  // Where the map gives every link a shape, marking them all would say nothing.
+  const marksShapes = !map.links.every(isShaped);
+  const elements = pool(byId("links"), map.links.length, () => svg("path"));
+  map.links.forEach((link, i) => {
+    const [first, second] = [link.a, link.b].map((end) => colours[end] ?? NO_COLOUR);
+    const idle = states[link.a] === "stopped" || states[link.b] === "stopped";
+    const shaped = link.loss > 0 || (marksShapes && isShaped(link));
+    const classes = [link.state, idle && "idle", shaped && "shaped", link === picked && "picked"];
+    setAttributes(elements[i], {
+      d: line([link.a, link.b]),
+      class: classes.filter(Boolean).join(" "),
+      stroke: blend(blend(first, second, 0.5), NO_COLOUR, 0.35),
+    });
+  });
+  setAttributes(byId("links"), { "stroke-width": tenth(clamp(camera.radius / 7, 0.8, 2.2)) });
+}
+
+function makeNode() {
+  const parts = [svg("circle", { class: "ring" }), svg("path", { class: "body" })];
+  return svg("g", {}, parts, svg("text", { class: "score" }), svg("text", { class: "name" }));
+}
+
+function outline(r, isDeadEnd) {
+  const far = tenth(r * 1.35);
+  if (isDeadEnd) return `M0 ${-far}L${far} 0L0 ${far}L${-far} 0Z`;
+  return `M${-r} 0a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0Z`;
+}
+
+function drawNodes(colours, scores, deadEnds, onWay) {
+  const { map, states } = model.frame;
+  const roomy = camera.spacing > 75;
+  pool(byId("nodes"), map.names.length, makeNode).forEach((group, node) => {
+    const [ring, body, score, name] = group.children;
+    const role = node === model.target ? "target" : node === model.source ? "source" : null;
+    const picked = node === model.node;
+    const r = tenth(role ? Math.max(camera.radius * 1.15, 11) : camera.radius);
+    const classes = [states[node], role, picked && "picked", deadEnds.has(node) && "dead-end"];
+    setAttributes(group, {
+      class: [...classes, !colours[node] && "blank"].filter(Boolean).join(" "),
+      transform: `translate(${camera.points[node].map(tenth)})`,
+    });
+    setAttributes(ring, { r: role || picked ? r + 5 : 0 });
+    setAttributes(body, { d: outline(r, deadEnds.has(node)), fill: colours[node] ?? "none" });
+    const value = scores && r >= 7 && scores[node] !== null ? String(tenth(scores[node])) : "";
+    setText(score, states[node] === "stopped" ? "\u00d7" : value);
+    setAttributes(score, {
+      fill: colours[node] ? inkOn(colours[node]) : NO_COLOUR,
+      "font-size": tenth(Math.min(13, r * (value.length > 2 ? 0.85 : 1.1))),
+    });
+    const named = roomy || role || picked || (onWay.has(node) && camera.spacing > 55);
+    setText(name, named ? shorten(map.names[node]) : "");
+    setAttributes(name, { y: r + (role || picked ? 20 : 16) });
+  });
+}
+
+function shorten(name) {
+  const letters = [...name];
+  if (letters.length <= LONGEST_LABEL) return name;
+  return letters.slice(0, LONGEST_LABEL - 1).join("") + "\u2026";
+}
+
+function drawLegend(shading, deadEnds, probe) {
+  const key = (kind, ...words) => html("span", {}, html("i", { class: `key ${kind}` }), words);
+  const { map, states } = model.frame;
+  const measure = model.bySimilarity ? "similarity" : "distance";
+  fill(
+    byId("legend"),
+    shading
+      ? html(
+          "span",
+          {},
+          html("b", {}, measure),
+          shading.farthest,
+          html("i", { class: "key ramp" }),
+          shading.nearest,
+        )
+      : key("plane", "alike addresses have alike colours"),
+    deadEnds.size > 0 && key("dead-end", count(deadEnds.size, "dead end")),
+    probe?.hops.length > 1 && key("way", model.live ? "probe" : "packet"),
+    probe?.shortest && key("shortest", "shortest"),
+    map.links.some((link) => link.state !== "up") && key("cut", "cut"),
+    byId("links").querySelector(".shaped") && key("shaped", "shaped"),
+    states.includes("stopped") && html("span", {}, "\u00d7 stopped"),
+  );
+}
