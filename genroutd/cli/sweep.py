@@ -87,4 +87,6 @@ def _varied(assignments: list[str]) -> dict[str, list[Any]]:
         if key in varied:
             raise InputError(f"--vary {key}: given twice")
         varied[key] = [parse_value(word) for word in dict.fromkeys(words)]
+        if any(isinstance(value, list | dict) for value in varied[key]):
+            raise InputError(f"--vary {key}: a list cannot be varied; use --set")
     return varied

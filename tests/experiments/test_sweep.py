@@ -99,6 +99,7 @@ def test_a_maps_name_never_becomes_a_formula(sweep, tmp_path):
     [
         ("--vary carried", "KEY=A,B"),
         ("--vary carried=1,99", "carried"),
+        ("--vary announce=[]", "a list"),
         ("--vary loss=1,lots", "loss"),
         ("--vary scheme=drift --scheme drift", "both set and varied"),
         ("--vary carried=1,2 --seeds 60000", "limit"),
