@@ -1,6 +1,7 @@
 """Routers a, b and c in a line, in memory, with the same past on every run."""
 
 import struct
+from ipaddress import IPv6Address
 from random import Random
 
 import msgpack
@@ -11,6 +12,14 @@ from genroutd.core.settings import Settings
 from genroutd.wire.control import Exchange, decode_control
 
 MAX_TURNS = 20_000  # Routers that still talk after this many, with no time passing, never stop.
+GROUP = IPv6Address("ff05::1234")
+SERVICES = {  # All on, so that their items have handlers and seeds.
+    "announce": ("2001:db8::/48", "10.0.0.0/8"),
+    "anycast": ("2001:db8:a::1",),
+    "backbone": "transit",
+    "pricing": True,
+    "settle_interval": 0.5,
+}
 
 
 class Network:
@@ -19,13 +28,15 @@ class Network:
     def __init__(self, scheme):
         self.now = 0.0
         self.control, self.data = [], []  # What b has heard.
-        settings = Settings(scheme=scheme, chromosomes=3, gene_count=2)
+        settings = Settings(scheme=scheme, chromosomes=3, gene_count=2, **SERVICES)
         self.routers = {
             name: Router(number, settings, Random(number), self.now, name=name)
             for number, name in enumerate("abc", 1)
         }
         for near, far in "ab", "ba", "bc", "cb":
             self.routers[near].interface_up(far, self.now, address=near)
+        for name in "bc":
+            self.routers[name].services.multicast.listen([GROUP], self.now)
         self.run(3.0)
         assert all(router.converged for router in self.routers.values())
 
@@ -41,7 +52,8 @@ class Network:
         raise AssertionError("the routers never fall quiet")
 
     def ping(self, source, target):
-        ends = self.routers[source].ip.packed + self.routers[target].ip.packed
+        ip = GROUP if target == "group" else self.routers[target].ip
+        ends = self.routers[source].ip.packed + ip.packed
         return struct.pack("!IHBB", 6 << 28, 8, 58, 64) + ends + b"\x80" + bytes(7)
 
     def items_heard(self):

@@ -91,6 +91,7 @@ def _busy_network(scheme):
     for target in "bc":
         a.send_packet(network.ping("a", target), network.now)
         a.trace(network.routers[target].ip, network.now)
+    a.send_packet(network.ping("a", "group"), network.now)
     c.trace(a.ip, network.now)
     a.trace(IPv6Address(int(a.ip) + 99), network.now)
     network.run(1.0)
