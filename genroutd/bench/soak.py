@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from genroutd.bench import usage
-from genroutd.errors import GenroutdError
+from genroutd.errors import GenroutdError, InputError
 from genroutd.lab import Lab, LabOptions
 from genroutd.lab.check import check
 from genroutd.lab.ping import Pinger
-from genroutd.topology import load
+from genroutd.topology import Map
 
 VERSION = 1
+TOPOLOGY = "grid:5x10"
 FAULT_EVERY_S = 8
 PINGS_PER_S = 5
 SAMPLES = 60
@@ -50,9 +51,11 @@ def late_growth(series: Sequence[float]) -> float:
 
 
 async def soak(
-    topology: str, minutes: float, name: str, say: Callable[[str], None], seed: int = 0
+    graph: Map, minutes: float, name: str, say: Callable[[str], None], seed: int = 0
 ) -> Report:
-    async with await Lab.up(load(topology), LabOptions(name=name)) as lab:
+    if not graph.edges:
+        raise InputError("a soak needs a map with a link")
+    async with await Lab.up(graph, LabOptions(name=name)) as lab:
         return await _Soak(lab, minutes * 60, random.Random(seed), say).run()
 
 

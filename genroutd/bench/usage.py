@@ -1,6 +1,8 @@
 """What a node uses, as the kernel counts it. No router is asked."""
 
 import os
+from collections import Counter
+from ipaddress import IPv6Address
 from pathlib import Path
 
 from genroutd.lab import Lab
@@ -34,3 +36,17 @@ def bytes_sent(pid: int) -> dict[str, int]:
     rows = (line.partition(":") for line in Path(f"/proc/{pid}/net/dev").read_text().splitlines())
     sent = {name.strip(): counts for name, _, counts in rows}
     return {name: int(row.split()[8]) for name, row in sent.items() if name.startswith("mesh")}
+
+
+def addresses(pid: int) -> list[tuple[str, IPv6Address]]:
+    """Return each interface and IPv6 address in a process's namespace."""
+    rows = map(str.split, Path(f"/proc/{pid}/net/if_inet6").read_text().splitlines())
+    return [(row[-1], IPv6Address(int(row[0], 16))) for row in rows]
+
+
+def traffic(lab: Lab) -> Counter[tuple[str, str]]:
+    """Return the bytes sent so far, by running node and interface."""
+    pids = {name: pid for name, node in lab.nodes.items() if (pid := node.pid)}
+    return Counter(
+        {(name, i): sent for name, pid in pids.items() for i, sent in bytes_sent(pid).items()}
+    )

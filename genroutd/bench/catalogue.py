@@ -1,0 +1,171 @@
+"""Every measure, and the figures that it gives."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from genroutd.bench import change, idle, outage, speed, startup
+from genroutd.bench.routers import BABELD, COMPARED, DEFAULT_PEERS, OURS, PYTHON_PATH, YGGDRASIL
+from genroutd.bench.trial import Trial
+
+
+@dataclass(frozen=True)
+class Measure:
+    """`round_s` is roughly what one repeat of all its routers takes on two cores."""
+
+    run: Callable[[Trial], Awaitable[None]]
+    summary: str
+    routers: tuple[str, ...]
+    repeats: int
+    round_s: int
+    figures: Mapping[str, str]
+    needs_iperf: bool = False
+
+
+def _start_figures(key: str, what: str) -> dict[str, str]:
+    return {
+        f"{key}_sample_s": f"{what} until 100 pairs answer, s",
+        f"{key}_s": f"{what} until all pairs answer, s",
+    }
+
+
+def _grid(nodes: int, routers: tuple[str, ...], round_s: int, **more: str) -> Measure:
+    figures = {
+        f"converging_{nodes}_bytes": f"Bytes a node to converge, {nodes} nodes",
+        f"idle_{nodes}_bytes_per_s": f"Idle bytes a second a node, {nodes} nodes",
+    }
+    summary = f"control bytes at {nodes} nodes" + ("; idle CPU; stretch" if more else "")
+    return Measure(partial(idle.grid, nodes), summary, routers, 1, round_s, figures | more)
+
+
+_FAULTS = {"carrier": "carrier lost", "silent": "silent link", "kill": "transit router killed"}
+_OUTAGE = {f"outage_{key}_s": f"Outage, {fault}, s" for key, fault in _FAULTS.items()} | {
+    f"lost_{key}_s": f"Traffic lost, {fault}, s" for key, fault in _FAULTS.items()
+}
+_SPEED = {
+    key.format(hops): label.format("1 hop" if hops == 1 else f"{hops} hops")
+    for key, label in (
+        ("tcp_{}_mbit_per_s", "TCP, {}, Mbit/s"),
+        ("small_{}_packets_per_s", "64-byte packets a second, {}"),
+        ("round_trip_{}_ms", "Round trip, {}, ms"),
+    )
+    for hops in speed.HOPS
+}
+
+MEASURES = {
+    "cold-start": Measure(
+        startup.cold_start,
+        "from building a 49-node testbed until pairs answer",
+        COMPARED,
+        repeats=3,
+        round_s=40,
+        figures=_start_figures("cold_start", "Cold start"),
+    ),
+    "links-up": Measure(
+        startup.links_up,
+        "from raising the links of 49 running routers until pairs answer",
+        COMPARED,
+        repeats=3,
+        round_s=65,
+        figures=_start_figures("links_up", "Links up"),
+    ),
+    "grid49": _grid(
+        49, COMPARED, 110, idle_cpu_percent="Idle CPU in a mesh, % of a core", stretch="Stretch"
+    ),
+    # Idle testbeds run side by side, and fast hellos on a large one would load the rest.
+    "grid100": _grid(100, (OURS, *DEFAULT_PEERS), 115),
+    "grid200": _grid(200, (OURS, *DEFAULT_PEERS), 165),
+    "outage": Measure(
+        outage.outage,
+        "a flow meets a silent link, lost carrier and a killed router",
+        COMPARED,
+        repeats=3,
+        round_s=130,
+        figures=_OUTAGE,
+    ),
+    "mobility": Measure(
+        outage.mobility,
+        "pings answered while 50 nodes move",
+        COMPARED,
+        repeats=1,
+        round_s=290,
+        figures={"mobility_answered_percent": "Pings answered under mobility, %"},
+    ),
+    "speed": Measure(
+        speed.speed,
+        "TCP, small packets and round trip over 1 and 4 hops",
+        (OURS, PYTHON_PATH, BABELD, YGGDRASIL),
+        repeats=3,
+        round_s=60,
+        figures=_SPEED,
+        needs_iperf=True,
+    ),
+    "lone": Measure(
+        idle.lone,
+        "memory and CPU of one router started afresh",
+        (OURS, *DEFAULT_PEERS),
+        repeats=2,
+        round_s=15,
+        figures={
+            "lone_memory_mb": "Resident memory, lone router, MB",
+            "lone_cpu_percent": "Idle CPU, lone router, % of a core",
+        },
+    ),
+    "up": Measure(
+        change.up_and_join,
+        "`lab up` of 49 nodes, their memory, and a node that joins",
+        (OURS,),
+        repeats=3,
+        round_s=7,
+        figures={
+            "up_s": "Testbed up until converged, 49 nodes, s",
+            "pss_mb": "Proportional memory a node, MB",
+            "join_s": "New node ready until it answers, s",
+        },
+    ),
+    "heal": Measure(
+        change.heal,
+        "the halves of 50 nodes meet again",
+        (OURS,),
+        repeats=3,
+        round_s=11,
+        figures={"heal_s": "Halves healed until they answer each other, s"},
+    ),
+    "congestion": Measure(
+        change.congestion,
+        "a flow leaves a congested arm",
+        (OURS,),
+        repeats=2,
+        round_s=20,
+        figures={
+            "congestion_move_s": "Congestion until the flow moves, s",
+            "congestion_returns": "Moves in the next 10 s",
+        },
+        needs_iperf=True,
+    ),
+    "lossy": Measure(
+        change.lossy_grid,
+        "49 nodes with 20% loss on every link",
+        (OURS,),
+        repeats=1,
+        round_s=35,
+        figures={
+            "lossy_converged_s": "20% loss: until converged, s",
+            "lossy_links_kept_percent": "20% loss: fewest links up in the next 20 s, %",
+            "lossy_epochs": "20% loss: epochs in those 20 s",
+        },
+    ),
+    "epochs": Measure(
+        change.epochs,
+        "a flow through an epoch a second",
+        (OURS,),
+        repeats=2,
+        round_s=14,
+        figures={
+            "periodic_epochs": "Periodic epochs in 10 s",
+            "periodic_pings_lost": "Pings lost to them, of 1,000",
+        },
+    ),
+}
+
+FIGURES = {key: label for measure in MEASURES.values() for key, label in measure.figures.items()}

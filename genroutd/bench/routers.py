@@ -1,0 +1,54 @@
+"""The routers that are compared, and how each is started."""
+
+import shlex
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from genroutd.lab import Router
+
+OURS, PYTHON_PATH = "genroutd", "genroutd-python"
+BABELD, BABELD_FAST, YGGDRASIL = "babeld", "babeld-fast", "yggdrasil"
+COMPARED = (OURS, BABELD, BABELD_FAST, YGGDRASIL)
+DEFAULT_PEERS = (BABELD, YGGDRASIL)
+
+_OWN_ADDRESS = "ip -6 -o address show scope global"
+# With `exec`, the process that the testbed knows is the router itself.
+_BABELD = "exec babeld -c /dev/null -I '' -S {state_dir}/babel"
+_FAST = "-l -h 0.5 -H 0.5"
+# What a config leaves out has its default: new keys, no peers, and discovery by multicast.
+_YGGDRASIL = (
+    """cd {state_dir}; echo '{"AdminListen": "none"}' >config; exec yggdrasil -useconffile config"""
+)
+
+# As a user starts it. The testbed's own way is to fork it, which shares memory.
+UNFORKED = Router(
+    f"exec {shlex.quote(sys.executable)} -P -m genroutd run 'mesh*'"
+    " --state-dir {state_dir} --socket {state_dir}/control.sock",
+    _OWN_ADDRESS,
+)
+
+
+@dataclass(frozen=True)
+class Contender:
+    """Without a `router` it is genroutd."""
+
+    program: str | None = None
+    router: Router | None = None
+    radio_router: Router | None = None
+    environment: Mapping[str, str] = field(default_factory=dict)
+
+
+def _babeld(flags: str) -> Contender:
+    # A real radio is recognised as wireless; the testbed's looks like a cable.
+    wired, wireless = (Router(f"{_BABELD} {flags} {kind} {{interfaces}}") for kind in ("", "-w"))
+    return Contender("babeld", wired, wireless)
+
+
+ROUTERS = {
+    OURS: Contender(environment={"GENROUTD_KERNEL_PATH": "1"}),
+    PYTHON_PATH: Contender(environment={"GENROUTD_KERNEL_PATH": "0"}),
+    BABELD: _babeld(""),
+    BABELD_FAST: _babeld(_FAST),
+    YGGDRASIL: Contender("yggdrasil", Router(_YGGDRASIL, _OWN_ADDRESS)),
+}

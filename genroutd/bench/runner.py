@@ -1,0 +1,168 @@
+"""Running the measures in rounds, with the routers taking turns, and saving as they go."""
+
+import asyncio
+import contextlib
+import fcntl
+import os
+import platform
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from genroutd import __version__
+from genroutd.bench import results as stored
+from genroutd.bench.catalogue import MEASURES
+from genroutd.bench.report import number
+from genroutd.bench.results import Results, Run
+from genroutd.bench.routers import ROUTERS
+from genroutd.bench.trial import Trial
+from genroutd.errors import GenroutdError, InputError
+from genroutd.lab import linux
+
+RESULTS_FILE = "results.json"
+TRIAL_LIMIT_S = 600
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Without `repeats`, each measure has its own number."""
+
+    measures: Sequence[str] = tuple(MEASURES)
+    routers: Sequence[str] = tuple(ROUTERS)
+    repeats: int | None = None
+    quick: bool = False
+    budget_s: float | None = None
+
+    def rounds(self) -> Iterator[tuple[str, int, list[str]]]:
+        """Give each measure's first repeat before any second, so that a short run has them all."""
+        wanted = {name: self.repeats or MEASURES[name].repeats for name in self.measures}
+        for repeat in range(1, max(wanted.values()) + 1):
+            for name, repeats in wanted.items():
+                routers = [router for router in MEASURES[name].routers if router in self.routers]
+                if routers and repeat <= repeats:
+                    first = (repeat - 1) % len(routers)  # No router always goes first.
+                    yield name, repeat, routers[first:] + routers[:first]
+
+
+def require_root() -> None:
+    if not (linux.is_privileged() and os.access("/dev/net/tun", os.W_OK)):
+        raise GenroutdError("the benchmark needs root and /dev/net/tun: run it with sudo")
+
+
+async def run(plan: Plan, directory: Path, say: Callable[[str], None]) -> Results:
+    """Make the measurements of `plan` that `directory` does not hold yet."""
+    _check_programs(plan)
+    require_root()
+    path, started = directory / RESULTS_FILE, time.monotonic()
+    with _claimed(directory):
+        results = _open(path, plan, say)
+
+        def keep(finished: Run) -> None:
+            results.add(finished)
+            results.save(path)
+            said = (f"{s.figure} {'>' * s.more_than}{number(s.value)}" for s in finished.samples)
+            failure = [f"FAILED: {finished.error}"] if finished.error else []
+            say(f"  {finished.router}, {finished.took_s:.0f} s: {', '.join([*said, *failure])}")
+
+        for name, repeat, routers in plan.rounds():
+            due = [router for router in routers if not results.has(name, router, repeat)]
+            if not due:
+                continue
+            elapsed, measure = time.monotonic() - started, MEASURES[name]
+            expected = 0 if plan.quick else measure.round_s * len(due) / len(measure.routers)
+            if repeat > 1 and plan.budget_s and elapsed + expected > plan.budget_s:
+                say(f"{name}, repeat {repeat}: no time left; the same command again adds it")
+                continue
+            about = f", about {expected:.0f} s" if expected else ""
+            say(f"[{elapsed / 60:.1f} min] {name}, repeat {repeat}{about}")
+            await _round(name, repeat, due, plan.quick, keep)
+    return results
+
+
+async def _round(
+    name: str, repeat: int, routers: list[str], quick: bool, keep: Callable[[Run], None]
+) -> None:
+    all_resting = asyncio.Event()
+
+    async def attempt(trial: Trial) -> None:
+        started, error = time.monotonic(), None
+        try:
+            async with asyncio.timeout(TRIAL_LIMIT_S):
+                await MEASURES[name].run(trial)
+        except (GenroutdError, OSError) as failure:
+            error = str(failure) or f"no result after {TRIAL_LIMIT_S} s"
+        took_s = round(time.monotonic() - started, 1)
+        keep(Run(name, trial.router, repeat, took_s, trial.samples, error))
+
+    tasks = []
+    try:
+        for router in routers:
+            trial = Trial(router, quick, all_resting, len(routers))
+            tasks.append(asyncio.create_task(attempt(trial)))
+            tasks[-1].add_done_callback(trial.end_turn)
+            await trial.turn_over.wait()
+        all_resting.set()
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _check_programs(plan: Plan) -> None:
+    rounds = list(plan.rounds())
+    if not rounds:
+        raise InputError("none of these measures is made with these routers; see --list")
+    needed = {"ping", *(ROUTERS[router].program for *_, routers in rounds for router in routers)}
+    needed |= {"iperf3" for name, *_ in rounds if MEASURES[name].needs_iperf}
+    if missing := sorted(name for name in needed if name and not linux.find_program(name)):
+        raise GenroutdError(f"not installed: {', '.join(missing)}; scripts/bench installs them")
+
+
+@contextlib.contextmanager
+def _claimed(directory: Path) -> Iterator[None]:
+    directory.mkdir(parents=True, exist_ok=True)
+    handle = os.open(directory, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise GenroutdError(f"{directory}: another benchmark is writing here") from None
+        yield
+    finally:
+        os.close(handle)
+
+
+def _open(path: Path, plan: Plan, say: Callable[[str], None]) -> Results:
+    setup = _setup()
+    if not path.exists():
+        return Results(setup, plan.quick)
+    results = stored.load(path)
+    changed = [key for key in setup if results.setup.get(key) != setup[key]]
+    if changed or results.quick != plan.quick:
+        what = changed[0] if changed else "--quick"
+        raise InputError(f"{path} was measured with a different {what}: choose another --output")
+    say(f"{path} holds {len(results.runs)} measurements, which are kept")
+    return results
+
+
+def _setup() -> dict[str, str]:
+    model = Path("/proc/cpuinfo").read_text().partition("model name")[2].partition("\n")[0]
+    return {
+        "processor": f"{len(os.sched_getaffinity(0))} cores, "
+        + (model.strip("\t :") or platform.machine()),
+        "kernel": platform.release(),
+        "Python": platform.python_version(),
+        "genroutd": __version__,
+        **{package: _package_version(package) for package in ("babeld", "yggdrasil", "iperf3")},
+    }
+
+
+def _package_version(package: str) -> str:
+    """Ask dpkg, since Debian's Yggdrasil does not know its own version."""
+    with contextlib.suppress(OSError):
+        query = ["dpkg-query", "-W", "-f", "${Version}", package]
+        return subprocess.run(query, capture_output=True, text=True).stdout or "unknown"
+    return "unknown"

@@ -1,0 +1,69 @@
+"""The data path: throughput, small packets and round trips along a line."""
+
+import contextlib
+import json
+import re
+import statistics
+from collections.abc import AsyncIterator
+from typing import Any
+
+from genroutd.bench.probes import output_of, ready, running
+from genroutd.bench.routers import OURS
+from genroutd.bench.trial import Trial
+from genroutd.errors import GenroutdError
+from genroutd.lab import Lab
+from genroutd.lab.waiting import until_none
+from genroutd.topology import load
+
+HOPS = (1, 4)
+SMALL_BYTES = 64
+_PORT = 5201  # iperf3's.
+
+
+async def speed(trial: Trial) -> None:
+    seconds = f"-t{trial.pick(2, 1)}"
+    async with await trial.up(load(f"line:{max(HOPS) + 1}")) as lab:
+        await ready(lab)
+        if trial.router == OURS:
+            path = (await lab.ask("1", "status"))["datapath"]
+            if not path["kernel_path"]:
+                raise GenroutdError(f"the kernel path is off: {path['kernel_path_reason']}")
+        for hops in HOPS:
+            target = str(hops)
+            trial.note(f"round_trip_{hops}_ms", await _round_trip(lab, target, trial.pick(100, 10)))
+            tcp = await _received(lab, target, seconds)
+            trial.note(f"tcp_{hops}_mbit_per_s", tcp["bits_per_second"] / 1e6)
+            udp = await _received(lab, target, seconds, "--udp", "-b0", f"-l{SMALL_BYTES}")
+            trial.note(f"small_{hops}_packets_per_s", udp["bytes"] / SMALL_BYTES / udp["seconds"])
+
+
+@contextlib.asynccontextmanager
+async def iperf_server(lab: Lab, name: str) -> AsyncIterator[None]:
+    async def obstacle() -> str | None:
+        listening = await output_of(lab, name, "ss", "-Hltn", f"sport = :{_PORT}")
+        return None if listening else "iperf3 is not listening"
+
+    async with running(lab, name, "iperf3", "--server", "--one-off", "--interval=0"):
+        await until_none(obstacle, 10)
+        yield
+
+
+async def _received(lab: Lab, target: str, *flags: str) -> Any:
+    async with iperf_server(lab, target):
+        output = await output_of(lab, "0", "iperf3", "--json", "-c", lab.ip(target), *flags)
+    try:
+        report = json.loads(output)
+        if "error" in report:
+            raise GenroutdError(f"iperf3: {report['error']}")
+        return report["end"]["sum_received"]
+    except (ValueError, KeyError):
+        raise GenroutdError("iperf3 did not say what was received; 3.11 or later does") from None
+
+
+async def _round_trip(lab: Lab, target: str, count: int) -> float:
+    """Use `ping`: the time that Python takes to notice a reply would hide the differences."""
+    output = await output_of(lab, "0", "ping", "-n", "-i0.005", f"-c{count}", lab.ip(target))
+    times = [float(text) for text in re.findall(r"time=([\d.]+) ms", output)]
+    if not times:
+        raise GenroutdError(f"no ping was answered over {target} hops")
+    return statistics.median(times)

@@ -1,0 +1,87 @@
+"""What genroutd aims at, and whether a set of results reaches it."""
+
+import operator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from genroutd.bench.results import Results
+from genroutd.bench.routers import BABELD_FAST, DEFAULT_PEERS, OURS, YGGDRASIL
+
+FLAT = 1.2  # A 49-node grid has 3.43 links a node and a 200-node one 3.70: that alone gives 1.08.
+_RELATIONS = {"<": operator.lt, "≤": operator.le, "≥": operator.ge}
+
+
+@dataclass(frozen=True)
+class Target:
+    """With `against`, the limit is on the ratio to the lowest of those routers' medians."""
+
+    figure: str
+    relation: str
+    limit: float
+    against: tuple[str, ...] = ()
+    against_figure: str | None = None
+
+    @property
+    def wording(self) -> str:
+        if self.against_figure:
+            base = " x its own at 49 nodes"
+        elif len(self.against) > 1:
+            base = " x the better peer at its defaults"
+        else:
+            base = "".join(f" x {router}" for router in self.against)
+        return f"{self.relation} {self.limit:g}{base}"
+
+
+class Verdict(NamedTuple):
+    """`met` is None if the results cannot tell."""
+
+    measured: float | None = None
+    met: bool | None = None
+    ours_more: bool = False  # Our figure, or theirs, is only a lower bound.
+    theirs_more: bool = False
+
+
+TARGETS = (
+    Target("links_up_s", "≤", 0.5, (BABELD_FAST,)),
+    Target("cold_start_s", "≤", 1, DEFAULT_PEERS),
+    Target("idle_100_bytes_per_s", "≤", 0.5, DEFAULT_PEERS),
+    Target("idle_200_bytes_per_s", "≤", FLAT, (OURS,), "idle_49_bytes_per_s"),
+    Target("outage_silent_s", "≤", 0.1, DEFAULT_PEERS),
+    Target("outage_silent_s", "≤", 0.5, (BABELD_FAST,)),
+    Target("tcp_4_mbit_per_s", "≥", 4, (YGGDRASIL,)),
+    Target("small_4_packets_per_s", "≥", 5, (YGGDRASIL,)),
+    Target("round_trip_4_ms", "≤", 0.4, (YGGDRASIL,)),
+    Target("idle_cpu_percent", "<", 0.2),
+    Target("lone_cpu_percent", "<", 0.2),
+    Target("lone_memory_mb", "<", 60),
+    Target("lost_carrier_s", "<", 0.1),
+    Target("lost_silent_s", "<", 0.5),
+    Target("lost_kill_s", "<", 0.5),
+    Target("mobility_answered_percent", "≥", 97),
+    Target("stretch", "≤", 1.02),
+    Target("up_s", "<", 10),
+    Target("pss_mb", "<", 25),
+    Target("join_s", "≤", 1),
+    Target("heal_s", "≤", 3),
+    Target("congestion_move_s", "≤", 10),
+    Target("congestion_returns", "≤", 0),
+    Target("lossy_converged_s", "<", 60),
+    Target("lossy_links_kept_percent", "≥", 100),
+    Target("periodic_pings_lost", "≤", 0),
+)
+
+
+def judge(target: Target, results: Results) -> Verdict:
+    ours = results.summary(target.figure, OURS)
+    found = [results.summary(target.against_figure or target.figure, r) for r in target.against]
+    if ours is None or None in found:
+        return Verdict()
+    base = min(filter(None, found), key=lambda summary: summary.median, default=None)
+    if base and not base.median:
+        return Verdict()
+    measured = ours.median / base.median if base else ours.median
+    theirs_more = bool(base and base.more_than)
+    met = _RELATIONS[target.relation](measured, target.limit)
+    # Only waits have bounds, and their targets are upper limits.
+    unsure = results.quick or (ours.more_than if met else theirs_more)
+    return Verdict(measured, None if unsure else met, ours.more_than, theirs_more)

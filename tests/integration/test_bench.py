@@ -1,0 +1,33 @@
+"""The benchmark and the soak, on small maps. No figure is judged here."""
+
+import json
+import shutil
+
+import pytest
+
+from tests.integration.mesh import GENROUTD, run
+
+pytestmark = pytest.mark.usefixtures("lab_name")
+
+
+async def bench(*words):
+    return json.loads((await run(*GENROUTD, "bench", "--json", *words, timeout=180)).stdout)
+
+
+async def test_a_run_is_saved_and_then_extended_with_the_peers(tmp_path):
+    if not (shutil.which("babeld") and shutil.which("yggdrasil")):
+        pytest.skip("needs babeld and yggdrasil")
+    words = ["cold-start", "--quick", "--repeats=1", "--output", tmp_path, "--routers", "genroutd"]
+    first = await bench(*words)
+    second = await bench(*words, "babeld-fast", "yggdrasil")
+    assert second["runs"][:1] == first["runs"]
+    timed = {row["router"]: row for row in second["medians"] if row["figure"] == "cold_start_s"}
+    assert set(timed) == {"genroutd", "babeld-fast", "yggdrasil"}
+    assert not any(row["more_than"] for row in timed.values())
+    assert json.loads((tmp_path / "results.json").read_text())["runs"] == second["runs"]
+
+
+async def test_a_short_soak_causes_faults_and_ends_with_all_pairs_delivered():
+    report = await bench("--soak", "--minutes=0.05", "--topology=ring:4")
+    assert report["faults"] and report["answered"]
+    assert (report["pairs"], report["delivered"], report["problems"]) == (12, 1, [])
