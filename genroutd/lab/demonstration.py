@@ -42,7 +42,8 @@ async def long_path(lab: Lab) -> list[dict[str, Any]]:
     """Trace between two nodes that are far apart. Return each hop's name, ip, score and step."""
     graph = lab.graph()
     components: list[set[str]] = list(nx.connected_components(graph))
-    source = target = min(max(components, key=len))
+    largest = max(components, key=len)
+    source = target = min(largest)
     for _ in range(2):
         source, target = target, list(nx.single_source_shortest_path_length(graph, target))[-1]
     names = {node.ip: name for name, node in lab.nodes.items()}
