@@ -88,7 +88,8 @@ class Policy(Service):
             in_effect, count = policy.in_effect, host.counters["packets_forwarded"]
             if in_effect and (cut_off := policy.dependants()):
                 names = _names(link.name or self._ip(link) for link in cut_off)
-                raise GenroutdError(f"this node is the only way to {names}. {advice}")
+                problem = f"this node is the only way to {names} that does not drain or refuse"
+                raise GenroutdError(f"{problem}. {advice}")
             if count != forwarded:
                 forwarded, busy_at = count, host.now()
             if in_effect and host.now() - busy_at >= QUIET:

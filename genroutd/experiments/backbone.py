@@ -83,7 +83,7 @@ def _inference(network: Network, graph: Map) -> dict[str, float | None]:
     }
 
 
-def _share(part: int, whole: int) -> float | None:
+def _share(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 

@@ -25,12 +25,15 @@ PACKET_BYTES = 1280
 RADIO = Radio(burst=100, idle_w=0.002)
 CAPACITY_J = 100.0
 LONGEST_S = 5000.0
+LEAST_HELLO_INTERVAL = 10.0  # As a mesh on batteries would set it.
 
 
 def run(study: Study) -> dict[str, Any]:
     seeds = study.seeds_or(20)
     graphs = [study.graph(TOPOLOGY, seed) for seed in seeds]
-    calls = [(graphs[s], study.settings, s, aware) for s in seeds for aware in (False, True)]
+    hello_interval = max(study.settings.hello_interval, LEAST_HELLO_INTERVAL)
+    settings = study.settings.updated({"hello_interval": hello_interval})
+    calls = [(graphs[s], settings, s, aware) for s in seeds for aware in (False, True)]
     runs = study.map(live, calls)
     result: dict[str, Any] = {"rows": [], "seeds": len(seeds), "runs": runs}
     for aware in (False, True):
@@ -70,7 +73,8 @@ def live(graph: Map, settings: Settings, seed: int, aware: bool) -> dict[str, fl
 
 
 def _flows(graph: Map, rng: random.Random) -> list[tuple[str, str]]:
-    names = sorted(max(nx.connected_components(graph), key=len))
+    largest = max(nx.connected_components(graph), key=len)
+    names = sorted(largest)
     for _ in range(1000 if len(names) > 2 * FLOWS else 0):
         ends = rng.sample(names, 2 * FLOWS)
         flows = list(zip(ends[::2], ends[1::2], strict=True))

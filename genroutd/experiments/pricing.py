@@ -122,7 +122,8 @@ def _with_senders(graph: Map, rng: random.Random) -> tuple[Map, list[tuple[str, 
         raise InputError(f"the experiment needs a map with a path of {SHORT_FLOWS} links")
     stops = [path[part * (len(path) - 1) // SHORT_FLOWS] for part in range(SHORT_FLOWS + 1)]
     graph, pairs = graph.copy(), []
-    nx.set_edge_attributes(graph, None, "rate")  # Every link is a LINK.
+    for _, _, attributes in graph.edges(data=True):
+        attributes.pop("rate", None)  # The optimum is for links of one rate.
     for number, (first, last) in enumerate([(path[0], path[-1]), *itertools.pairwise(stops)]):
         graph.add_edge(f"selfish sender {number}", first)
         pairs.append((f"selfish sender {number}", last))

@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-from genroutd.core import founders
+from genroutd.core import chromosome, founders
 from genroutd.core.epochs import Epochs
 from genroutd.core.link import Link, Profile
 from genroutd.core.links import Links
 from genroutd.core.node import Node
 from genroutd.core.scheme import Scheme
 from genroutd.core.services.tolls import DRAINING, REFUSING, SHUNNED, Toll, Tolls
+from genroutd.core.settings import HOP
 from genroutd.core.views import View, Views
 
 
@@ -57,10 +58,19 @@ class Policy:
         if view is None:
             return []
         trees = [index for index, packed in enumerate(view.own.chromosomes) if packed]
-        children = [self._epochs.children(index) for index in trees]
-        if not children or not all(children):
-            return []
-        return min(children, key=len)
+        found = [self._epochs.children(index) or self._far_round(view, index) for index in trees]
+        return min(found, key=len, default=[])
+
+    def _far_round(self, view: View, index: int) -> list[Link]:
+        """Return the neighbours whose way round, in one tree, crosses another draining node."""
+        depths = {
+            link: chromosome.depth(packed)
+            for link, address in view.neighbours.items()
+            if (packed := address.chromosomes[index]) is not None
+            and self._tolls.on(link) - self._tolls.amount < DRAINING - HOP
+        }
+        far = min(depths.values(), default=0) + 2 * DRAINING - SHUNNED
+        return [link for link, depth in depths.items() if depth > far]
 
     def _follow_settings(self) -> None:
         settings, adjusters = self._node.settings, self._links.adjusters

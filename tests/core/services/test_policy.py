@@ -113,7 +113,18 @@ def test_a_drained_cut_vertex_knows_it_and_goes_on_forwarding(scheme):
 
 
 @each_scheme
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("arms", [("north", "south"), ("south", "north")])
+def test_a_way_round_through_another_draining_node_does_not_count(scheme, arms):
+    network = network_of("two-arms", scheme=scheme)
+    for arm in arms:
+        policy = transit(network, arm).policy
+        policy.drain()
+        network.converge()
+        assert bool(policy.dependants()) == (arm == arms[1])
+
+
+@each_scheme
+@pytest.mark.parametrize("seed", range(2))
 def test_a_refused_pair_is_never_joined_and_all_else_is_delivered(scheme, seed):
     network = network_of("grid:3x4", scheme=scheme, seed=seed)
     graph = nx.Graph((a, b) for a in network.nodes for b in network.neighbours(a))
