@@ -35,7 +35,7 @@ def address_colours(sample: Sample, distances: Floats, positions: Floats) -> lis
     np.fill_diagonal(apart, np.inf)
     noise = [list(hashlib.sha256(ascii(n.name).encode()).digest()[:2]) for n in sample.nodes]
     points = np.array(noise) / 255
-    related = np.isfinite(apart).any(axis=1).nonzero()[0]
+    related = np.flatnonzero(np.isfinite(apart).any(axis=1))
     if len(related) > 2:
         apart = apart[np.ix_(related, related)]
         flat = _evened(_turned(_diffusion_map(_affinity(apart)), positions[related]))
@@ -62,11 +62,10 @@ def _likeness(apart: Floats, from_itself: Floats) -> Floats:
 
 
 def _affinity(apart: Floats) -> Floats:
-    """Return how much nearer each pair is than most pairs, from 0 to 1."""
+    """Return 1 for the nearest pair, falling to 0 for the farthest."""
     known = apart[np.isfinite(apart)]
-    nearest, usual = known.min(), np.quantile(known, 0.6)
-    usual = (usual if usual > nearest else known.max()) + 1e-9
-    return np.asarray(np.clip((usual - apart) / (usual - nearest), 0, 1) ** 2)
+    nearest, farthest = known.min(), known.max() + 1e-9
+    return np.asarray(np.clip((farthest - apart) / (farthest - nearest), 0, 1) ** 2)
 
 
 def _diffusion_map(affinity: Floats) -> Floats:
@@ -84,9 +83,9 @@ def _turned(points: Floats, model: Floats) -> Floats:
 
 def _evened(points: Floats) -> Floats:
     """Spread each axis by rank, so that the whole palette is used. Equals stay equal."""
-    points = np.round(points / (np.abs(points).max() or 1), 9)
+    axes = np.round(points.T / (np.abs(points).max() or 1), 9)
     ranks = [
         np.searchsorted(order, axis) + np.searchsorted(order, axis, side="right")
-        for axis, order in zip(points.T, np.sort(points.T), strict=True)
+        for axis, order in zip(axes, np.sort(axes), strict=True)
     ]
     return np.asarray(np.stack(ranks, axis=1) / (2 * len(points)))

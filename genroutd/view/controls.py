@@ -32,6 +32,8 @@ class Controls:
     def __init__(self, watcher: Watcher) -> None:
         self._watcher = watcher
         self._lab = watcher.lab
+        self._rebuilding: asyncio.Task[None] | None = None
+        self._setting = asyncio.Lock()
 
     async def link(self, request: Mapping[str, Any]) -> None:
         a, b = text_of(request, "a"), text_of(request, "b")
@@ -58,12 +60,22 @@ class Controls:
             raise InputError(f"action must be one of {', '.join(actions)}")
         name = lab.node(text_of(request, "node")).name
         self._require_idle()
-        await actions[action](name)  # type: ignore[operator]
+        await actions[action](name)
         await self._watcher.poll()
 
     async def afresh(self, _: Mapping[str, Any]) -> None:
         """Cut every link, and bring them back in steps: one epoch alone is too quick to see."""
         self._require_idle()
+        self._rebuilding = asyncio.create_task(self._rebuild())
+        await self._rebuilding
+
+    async def close(self) -> None:
+        """Leave no link cut that the user did not cut."""
+        if self._rebuilding:
+            self._rebuilding.cancel()
+            await asyncio.wait([self._rebuilding])
+
+    async def _rebuild(self) -> None:
         links = [link for link in self._lab.links if link.state == "up"]
         random.shuffle(links)
         try:
@@ -87,8 +99,12 @@ class Controls:
         await asyncio.sleep(STEP_S)
 
     async def _set(self, links: Sequence[Link], state: str) -> None:
-        await self._lab.set_links(LinkChange(link.a, link.b, state=state) for link in links)
+        async def in_turn() -> None:
+            async with self._setting:
+                await self._lab.set_links(LinkChange(link.a, link.b, state=state) for link in links)
+
+        await asyncio.shield(in_turn())  # A cut that is under way must not land after its undoing.
 
     def _require_idle(self) -> None:
-        if self._watcher.note:
+        if self._rebuilding and not self._rebuilding.done():
             raise InputError("the mesh is converging afresh; wait until its links are back")

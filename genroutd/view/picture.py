@@ -31,6 +31,7 @@ def draw_run(
     first, last = samples[0], samples[-1]
     timeline = report.scenario["timeline"] if report.scenario else []
     with plot_file(path, size=(11, 5.6 if timeline else 4.2)) as figure:
+        figure.set_layout_engine("constrained", h_pad=0.12)
         grid = figure.add_gridspec(
             2 if timeline else 1, 3, height_ratios=(3, 1)[: 1 + bool(timeline)]
         )
@@ -73,12 +74,13 @@ def _draw_mesh(axes: "Axes", sample: Sample, at: Floats, colours: Sequence[Any])
     ends = np.array([end for a, b in sample.graph.edges for end in (at[a], at[b], gap)] or [gap])
     axes.plot(*ends.T, color=FAINT, linewidth=0.6, zorder=1)
     fills = ["white" if colour is None else colour for colour in colours]
-    axes.scatter(*at.T, s=_node_area(sample), c=fills, edgecolors=INK, linewidths=0.35, zorder=3)
+    x, y = at.T
+    axes.scatter(x, y, s=_node_area(sample), c=fills, edgecolors=INK, linewidths=0.35, zorder=3)
     if len(at) <= MOST_NAMED:
-        for node, (x, y) in zip(sample.nodes, at, strict=True):
+        for node, point in zip(sample.nodes, at, strict=True):
             name = "".join(c if c.isprintable() else "?" for c in node.name[:16])
             place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
-            axes.annotate(name, (x, y), (0, -9), size=7, color=INK, zorder=6, **place)
+            axes.annotate(name, tuple(point), (0, -9), size=7, color=INK, zorder=6, **place)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.07)
     axes.set(xticks=[], yticks=[])
@@ -108,21 +110,26 @@ def _draw_way(axes: "Axes", scorer: Scorer, sample: Sample, probe: dict[str, Any
     _draw_mesh(axes, sample, at, shades)
     _caption(axes, "Packets follow the gradient", "lighter is nearer to the ringed node")
     area = _node_area(sample)
+    _mark(axes, at[[target]], s=area * 3.5, linewidths=1.5)
     if probe:
-        for nodes, label, style in (
-            (probe["shortest"], "shortest", {"color": INK, "lw": 1.2, "ls": (0, (2, 1.5))}),
-            ([hop["node"] for hop in probe["hops"]], "packet", {"color": WAY, "lw": 3}),
-        ):
-            hops = f"{len(nodes) - 1} hop{'s' * (len(nodes) != 2)}"
-            layer = 2.5 if label == "shortest" else 2
-            axes.plot(*at[nodes].T, label=f"{label}, {hops}", zorder=layer, **style)
-    axes.scatter(*at[target], s=area * 3.5, c="none", edgecolors=INK, linewidths=1.5, zorder=4)
+        way = [hop["node"] for hop in probe["hops"]]
+        shortest = way if len(way) == len(probe["shortest"]) else probe["shortest"]
+        _trace(axes, at[way], "packet", color=WAY, linewidth=3.2)
+        _trace(axes, at[shortest], "shortest", color=INK, linewidth=1.1, dashes=(2, 1.5))
     if stuck := dead_ends(distances, sample)[target]:
-        marks: dict[str, Any] = {"marker": "D", "c": "none", "edgecolors": INK, "linewidths": 0.8}
-        axes.scatter(*at[stuck].T, s=area * 1.6, label="dead end", zorder=4, **marks)
+        _mark(axes, at[stuck], s=area * 1.5, linewidths=0.8, marker="D", label="dead end")
     if probe or stuck:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.06), "columnspacing": 1}
-        axes.legend(ncols=3, fontsize=8, **place)
+        below = (0.5, -0.05)
+        axes.legend(loc="upper center", bbox_to_anchor=below, ncols=3, columnspacing=1, fontsize=8)
+
+
+def _mark(axes: "Axes", points: Floats, **style: Any) -> None:
+    axes.scatter(points[:, 0], points[:, 1], c="none", edgecolors=INK, zorder=4, **style)
+
+
+def _trace(axes: "Axes", points: Floats, name: str, **style: Any) -> None:
+    hops = f"{len(points) - 1} hop{'s' * (len(points) != 2)}"
+    axes.plot(*points.T, label=f"{name}, {hops}", zorder=2, **style)
 
 
 def _draw_timeline(axes: "Axes", timeline: Sequence[dict[str, Any]]) -> None:

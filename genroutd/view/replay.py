@@ -37,10 +37,11 @@ def run_and_show(
     recorder = Recorder(network, len(graph), pairs, duration_s)
     report = run(network, world, pairs, link)
     samples = _placed(recorder.finish(), world, report.convergence_s)
-    if html or not report.packets:
+    own_probes = recorder.probes.copy()
+    if html or not own_probes:
         recorder.probe_more()
     if plot:
-        draw_run(plot, recorder.scorer, samples, recorder.probes, report)
+        draw_run(plot, recorder.scorer, samples, own_probes or recorder.probes, report)
     if html:
         about = {"title": graph.graph.get("name") or "simulation", "scheme": report.scheme}
         document = _document(about, recorder, samples, _trips(network, report, samples))

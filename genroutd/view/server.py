@@ -34,13 +34,12 @@ _HEADERS = {
 
 
 class _Site:
-    def __init__(self, watcher: Watcher) -> None:
+    def __init__(self, watcher: Watcher, controls: Controls) -> None:
         self.token = secrets.token_urlsafe(24)
         self._watcher = watcher
         about = {"title": watcher.lab.name, "scheme": watcher.scorer.settings.scheme}
         self._page = build_page(to_json({"about": about}), live=True)
         self._room = asyncio.Semaphore(MOST_AT_ONCE)
-        controls = Controls(watcher)
         self._actions: dict[str, Callable[[dict[str, Any]], Awaitable[object]]] = {
             "probe": lambda r: watcher.probe(text_of(r, "source"), text_of(r, "target")),
             "link": controls.link,
@@ -114,7 +113,8 @@ class _Site:
 async def serving(lab: Lab, port: int = 0) -> AsyncIterator[str]:
     """Serve the page, and give its address, token included. Port 0 is any that is free."""
     watcher = await Watcher.attach(lab)
-    site = _Site(watcher)
+    controls = Controls(watcher)
+    site = _Site(watcher, controls)
     runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=0.5)
     await runner.setup()
     watching = asyncio.create_task(watcher.run())
@@ -126,6 +126,7 @@ async def serving(lab: Lab, port: int = 0) -> AsyncIterator[str]:
         yield f"http://{LOOPBACK}:{runner.addresses[0][1]}/?token={site.token}"
     finally:
         watching.cancel()
+        await controls.close()
         await runner.cleanup()
         with contextlib.suppress(asyncio.CancelledError):
             await watching

@@ -109,7 +109,7 @@ function aboutWay(probe) {
           { class: "figures" },
           figure(hops, hops === 1 ? "hop" : "hops"),
           fewest > 0 && [figure(fewest, "shortest"), figure((hops / fewest).toFixed(2), "stretch")],
-          probe.rtt_ms != null && figure(tenth(probe.rtt_ms), "ms, and back"),
+          probe.rtt_ms != null && figure(tenth(probe.rtt_ms), "ms round trip"),
         ),
     html("ol", { class: "hops" }, probe.hops.map((_, place) => describeHop(probe, place))),
     !model.bySimilarity &&

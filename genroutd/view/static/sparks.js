@@ -16,6 +16,12 @@ const sparks = {
       const born = (path) => ({ path, start: performance.now() + Math.random() * 500 });
       this.running.push(...frame.paths.slice(0, MOST_SPARKS - this.running.length).map(born));
     }
+    if (frame.map !== this.frame?.map) {
+      const up = frame.map.links.filter((link) => link.state === "up");
+      const steps = new Set(up.flatMap(({ a, b }) => [`${a} ${b}`, `${b} ${a}`]));
+      const stands = ({ path }) => path.every((to, i) => !i || steps.has(`${path[i - 1]} ${to}`));
+      this.running = this.running.filter(stands);
+    }
     this.frame = frame;
     if (!this.moving && !calm.matches) this.move(performance.now());
   },

@@ -1,0 +1,65 @@
+"""Headless Chromium, for the tests of the page."""
+
+import contextlib
+import shutil
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+MARKUP = ["<script>document.title='run'</script>", '"><img src=x onerror=alert(1)>']
+
+expect.set_options(timeout=30_000)
+
+
+@contextlib.asynccontextmanager
+async def opened(address, **options):
+    """Give the page. It must throw nothing, break no policy, and ask no other host."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("needs chromium on PATH")
+    faults, requests = [], []
+    async with async_playwright() as playwright:
+        browser = await playwright.chromium.launch(executable_path=program, args=FLAGS)
+        page = await browser.new_page(viewport={"width": 1280, "height": 800}, **options)
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("dialog", lambda dialog: faults.append(dialog.message))
+        page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
+        page.on("request", lambda request: requests.append(request.url))
+        await page.goto(address)
+        await expect(page.locator("#nodes .body").first).to_be_attached()
+        yield page
+        await browser.close()
+    assert faults == []
+    assert all(url.startswith(address.partition("?")[0]) for url in requests), requests
+
+
+async def centre(page, name):
+    place = await page.evaluate("name => model.frame.map.names.indexOf(name)", name)
+    box = await page.locator("#nodes .body").nth(place).bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+async def click_node(page, name):
+    await page.mouse.click(*await centre(page, name))
+
+
+async def click_link(page, a, b):
+    ends = zip(await centre(page, a), await centre(page, b), strict=True)
+    await page.mouse.click(*((one + other) / 2 for one, other in ends))
+
+
+def way(page):
+    return page.locator(".hops > li > button")
+
+
+async def colours(page):
+    script = "bodies => bodies.map(body => body.getAttribute('fill'))"
+    return await page.locator("#nodes .body").evaluate_all(script)
