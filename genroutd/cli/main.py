@@ -40,14 +40,18 @@ COMMANDS = {
 }
 
 
-def build_parser(commands: Container[str] = COMMANDS) -> argparse.ArgumentParser:
-    """Return the parser, with the arguments of `commands` declared."""
+def build_parser(
+    commands: Container[str] = COMMANDS, *, list_all: bool = True
+) -> argparse.ArgumentParser:
+    """Return the parser for `commands`. With `list_all`, it has the others' names too."""
     parser = argparse.ArgumentParser(
         prog="genroutd", description="A mesh routing daemon with no routing table."
     )
     parser.add_argument("--version", action="version", version=f"genroutd {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (module, summary) in COMMANDS.items():
+        if not (list_all or name in commands):
+            continue
         subparser = subparsers.add_parser(name, help=summary, description=summary)
         if name in commands:
             getattr(importlib.import_module(f"genroutd.cli.{module}"), f"add_{name}")(subparser)
@@ -59,7 +63,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        arguments = build_parser(words[:1]).parse_args(words)
+        chosen = COMMANDS.keys() & words[:1]
+        arguments = build_parser(chosen, list_all=not chosen).parse_args(words)
         status: int | None = arguments.handler(arguments)
         sys.stdout.flush()
     except GenroutdError as error:
