@@ -125,7 +125,8 @@ def draw(result: dict[str, Any], figure: "Figure") -> None:
     for index, (way, scheme, label) in enumerate(series):
         rows = [row for row in result["rows"] if row["scheme"] == scheme and row["groups"] < CROWD]
         spreads = [row["spread"][way] for row in rows]
-        draw_spreads(axes, [row["members"] for row in rows], spreads, index, label)
+        aside = 0.15 * (scheme != SCHEMES[0])  # Or one scheme would hide the other.
+        draw_spreads(axes, [row["members"] + aside for row in rows], spreads, index, label)
     axes.axhline(1, color="grey", linestyle=":", label="shortest-path tree")
     axes.set_yscale("log")
     axes.set_xticks(SIZES)

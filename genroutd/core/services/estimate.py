@@ -5,6 +5,8 @@ from math import inf
 import numpy as np
 
 from genroutd.core.peers import Peers
+from genroutd.core.services.quote import quote
+from genroutd.core.services.tolls import SHUNNED, plain
 from genroutd.core.settings import HOP
 from genroutd.core.views import Views
 
@@ -22,4 +24,9 @@ def estimate_distance(views: Views, peers: Peers, node_id: int) -> float:
     distances = views.table(view).score(address, guided=True).distance
     onward = np.where(ways.transit, distances[1:], inf)
     onward[ways.ids == np.uint64(node_id)] = 0
-    return float((onward + ways.costs).min(initial=distances[0])) / HOP
+    totals = onward + ways.costs
+    least = float(totals.min(initial=distances[0]))
+    # A node that shuns transit is no farther away for that, so its toll is taken out.
+    if SHUNNED <= least < inf and (rest := quote(views, peers, node_id)) is not None:
+        least = plain(int(ways.costs[totals.argmin()])) + rest
+    return least / HOP

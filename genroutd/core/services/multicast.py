@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from ipaddress import IPv6Address
 
 from genroutd.core.bounded import Recent
+from genroutd.core.epochs import Epochs
 from genroutd.core.flows import Flows
 from genroutd.core.forwarder import Forwarder
 from genroutd.core.guides import Guide, Summaries
@@ -45,9 +46,17 @@ def _is_listener_report(packet: bytes) -> bool:
 
 class Multicast:
     def __init__(
-        self, node: Node, links: Links, guide: Guide, flows: Flows, forwarder: Forwarder, host: Host
+        self,
+        node: Node,
+        links: Links,
+        epochs: Epochs,
+        guide: Guide,
+        flows: Flows,
+        forwarder: Forwarder,
+        host: Host,
     ) -> None:
         self._node = node
+        self._epochs = epochs
         self._flows = flows
         self._tree = Summaries(node, links, guide, Item.GROUPS, exact_limit=0)
         self.reported: Signal[[]] = Signal()  # The host has joined or left a group.
@@ -98,7 +107,9 @@ class Multicast:
         if group in self.groups:
             node.counters["multicast_delivered"] += 1
             node.outputs.append(Deliver(packet.payload))
-        self._spread(packet, link)
+        # A refusal of transit holds once an epoch has had the chance to lead the tree round us.
+        if node.settings.transit or not self._epochs.converged:
+            self._spread(packet, link)
 
     def _spread(self, packet: Packet, sender: Link | None) -> None:
         node = self._node

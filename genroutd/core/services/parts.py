@@ -34,7 +34,7 @@ class Services:
         host: Host,
     ) -> None:
         guide = directory.guides[0]
-        self.multicast = Multicast(node, links, guide, flows, forwarder, host)
+        self.multicast = Multicast(node, links, epochs, guide, flows, forwarder, host)
         self.announcements = announcements = Announcements(node, links, views, epochs, guide)
         self.routes = routes = Routes(node, epochs, announcements)
         anycast = Anycast(node, views, directory, peers, locator, announcements, routes)

@@ -5,6 +5,7 @@ import pytest
 
 from genroutd.experiments.distance import estimates
 from genroutd.topology import load
+from tests.core.services.packets import mesh_of
 from tests.sim.networks import network_of
 
 
@@ -26,6 +27,11 @@ def test_link_costs_count():
         router.set_interface_cost("2", 35, now)
     network.converge()
     assert estimates(network, "0", ["1", "3"]) == [1, 5.5]
+
+
+def test_refusing_transit_takes_no_node_farther_away():
+    network = mesh_of("line:4", {"0": {"transit": False}, "3": {"transit": False}})
+    assert estimates(network, "0", ["1", "2", "3"]) == [1, 2, 3]
 
 
 def test_a_node_that_has_gone_is_infinitely_far():

@@ -6,7 +6,7 @@ from genroutd.core.outputs import SendData
 from genroutd.core.services.multicast import group_pattern
 from genroutd.sim.state import state_bytes
 from genroutd.wire.packet import MULTICAST, Packet
-from tests.core.services.packets import packet, reaches
+from tests.core.services.packets import change, packet, reaches
 from tests.sim.networks import network_of
 
 GROUP = IPv6Address("ff05::7")
@@ -60,6 +60,19 @@ def test_epochs_lose_nothing_and_a_failure_is_mended():
         found = reaches(network, "0", packet(GROUP))
         assert len(found) == len(set(found))
     assert sorted(found) == ["1", "3", "5"]
+
+
+def test_a_node_that_refuses_transit_still_sends_and_receives():
+    network = network_of("ring:6")
+    join(network, "012")
+    change(network, "1", transit=False)
+    network.converge()
+    assert sorted(reaches(network, "0", packet(GROUP))) == ["1", "2"]
+    assert network.node("1").router.counters["multicast_transmissions"] == 0
+    network.cut("3", "4")
+    network.converge()
+    assert reaches(network, "0", packet(GROUP)) == ["1"]
+    assert sorted(reaches(network, "1", packet(GROUP))) == ["0", "2"]
 
 
 def test_link_scope_stays_on_the_host():
