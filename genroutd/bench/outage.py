@@ -4,6 +4,7 @@ import asyncio
 import dataclasses
 import itertools
 import time
+from collections import Counter
 from collections.abc import Sequence
 
 import networkx as nx
@@ -64,21 +65,30 @@ async def _until_steady(beats: Sequence[Beat], since: float, steady_s: float) ->
 
 async def _place_on_path(lab: Lab, ends: Pair, fault: str) -> Pair:
     """Return a link that the flow uses, away from its ends, whose loss leaves the most ways."""
-    before = usage.traffic(lab)
-    await asyncio.sleep(1)
-    sent, graph = usage.traffic(lab) - before, lab.graph()
-    load_of = {(a, b): sent[a, lab.interface(a, b)] for a in graph for b in graph[a]}
-    # Two ways may share a link's two directions, or not; acknowledgements weigh less than half.
-    busy = [link for link, count in load_of.items() if count > 0.6 * max(load_of.values())]
+    graph, deadline = lab.graph(), time.monotonic() + LIMIT_S
 
     def ways_left(link: Pair) -> int:
         gone = ([link[0]], []) if fault == "kill" else ([], [link])
         return int(nx.edge_connectivity(nx.restricted_view(graph, *gone), *ends))
 
-    inner = [link for link in busy if not set(link) & set(ends) and ways_left(link)]
-    if not inner:
-        raise GenroutdError(f"found no place on the path for the {fault} fault")
-    return max(inner, key=lambda link: (ways_left(link), load_of[link]))
+    while time.monotonic() < deadline:
+        busy = await _busy_links(lab, 1)
+        ways = {link: ways_left(link) for link in busy if not set(link) & set(ends)}
+        place = max(ways, key=ways.__getitem__, default=None)
+        # The path may still be moving after the last fault, and this one must not miss it.
+        if place and ways[place] and place in await _busy_links(lab, 0.2):
+            return place
+    raise GenroutdError(f"found no place on the path for the {fault} fault")
+
+
+async def _busy_links(lab: Lab, window_s: float) -> list[Pair]:
+    """Return the directions of links that carry the flow, the busiest first."""
+    before = usage.traffic(lab)
+    await asyncio.sleep(window_s)
+    sent, graph = usage.traffic(lab) - before, lab.graph()
+    loads = Counter({(a, b): sent[a, lab.interface(a, b)] for a in graph for b in graph[a]})
+    # An overlay's acknowledgements come back on links that the flow may not use that way.
+    return [link for link, count in loads.most_common() if count > 0.6 * max(loads.values())]
 
 
 async def _cause(lab: Lab, fault: str, a: str, b: str) -> None:

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import os
 import random
+import signal
 import subprocess
 import time
 from collections.abc import AsyncIterator, Sequence
@@ -20,7 +22,7 @@ Pair = tuple[str, str]
 SAMPLED_PAIRS = 100
 READY_LIMIT_S = 90
 BEAT_S = 0.01
-_PAIRS_AT_ONCE = 50
+_PAIRS_AT_ONCE = 16  # Yggdrasil drops handshakes that come in larger bursts.
 _RETRY_S = 0.25
 _LATEST_ANSWER_S = 5
 
@@ -35,43 +37,54 @@ def all_pairs(graph: "nx.Graph[str]") -> list[Pair]:
 
 
 async def until_answered(
-    pinger: Pinger, pairs: Sequence[Pair], since: float, limit_s: float, retry_s: float = _RETRY_S
+    pinger: Pinger,
+    pairs: Sequence[Pair],
+    since: float,
+    limit_s: float,
+    retry_s: float = _RETRY_S,
+    spare: int = 0,
 ) -> float | None:
-    """Return the time from `since` until each pair has answered once, or None past the limit."""
+    """Return the time from `since` until all but `spare` pairs have answered, or None."""
+    times: list[float] = []
+    needed = len(pairs) - spare
 
     async def reach(pair: Pair) -> None:
         answered = asyncio.Event()
 
-        async def ping() -> None:
-            if await pinger.ping(*pair, timeout=_LATEST_ANSWER_S):
+        async def ping(source: str, target: str) -> None:
+            if await pinger.ping(source, target, timeout=_LATEST_ANSWER_S):
                 answered.set()
 
         # Earlier pings stay open: a router may hold one while it looks for the way.
-        pings = []
+        pings: list[asyncio.Task[None]] = []
         try:
             while not answered.is_set():
-                pings.append(asyncio.create_task(ping()))
+                # The ends take turns: Yggdrasil can stay stuck if only one of them tries.
+                ends = pair[::-1] if len(pings) % 2 else pair
+                pings.append(asyncio.create_task(ping(*ends)))
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(retry_s):
                         await answered.wait()
         finally:
             for task in pings:
                 task.cancel()
+        times.append(time.monotonic())
+        if spare and len(times) == needed and not limit.expired():
+            limit.reschedule(0)
 
-    try:
-        async with asyncio.timeout(since + limit_s - time.monotonic()):
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(since + limit_s - time.monotonic()) as limit:
             await map_bounded(reach, pairs, _PAIRS_AT_ONCE)
-    except TimeoutError:
-        return None
-    return time.monotonic() - since
+    return max(times, default=time.monotonic()) - since if len(times) >= needed else None
 
 
 async def ready(lab: Lab, limit_s: float = READY_LIMIT_S) -> None:
-    """Wait until sampled pairs have answered."""
+    """Wait until 95% of sampled pairs have answered. One stuck pair must not end a measure."""
     with Pinger(lab) as pinger:
         pairs = all_pairs(lab.graph())[:SAMPLED_PAIRS]
-        if await until_answered(pinger, pairs, time.monotonic(), limit_s) is None:
-            raise GenroutdError(f"sampled pairs had not all answered after {limit_s:g} s")
+        spare = len(pairs) // 20
+        if await until_answered(pinger, pairs, time.monotonic(), limit_s, spare=spare) is None:
+            raise GenroutdError(f"too few sampled pairs had answered after {limit_s:g} s")
 
 
 @dataclass
@@ -118,8 +131,10 @@ async def running(lab: Lab, name: str, *words: str) -> AsyncIterator[asyncio.sub
     try:
         yield process
     finally:
-        with contextlib.suppress(ProcessLookupError):
-            process.kill()
+        if process.returncode is None:
+            # `process.kill` would reap a program that has just ended, behind asyncio's back.
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(process.pid, signal.SIGKILL)
         await process.communicate()
 
 

@@ -1,5 +1,6 @@
 """The data path: throughput, small packets and round trips along a line."""
 
+import asyncio
 import contextlib
 import json
 import re
@@ -28,6 +29,7 @@ async def speed(trial: Trial) -> None:
             path = (await lab.ask("1", "status"))["datapath"]
             if not path["kernel_path"]:
                 raise GenroutdError(f"the kernel path is off: {path['kernel_path_reason']}")
+        await asyncio.sleep(trial.pick(1, 0))  # Lets the routers finish starting.
         for hops in HOPS:
             target = str(hops)
             trial.note(f"round_trip_{hops}_ms", await _round_trip(lab, target, trial.pick(100, 10)))
