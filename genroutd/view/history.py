@@ -4,7 +4,9 @@ import itertools
 import json
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 from genroutd.core.distance import Floats
 from genroutd.view.colours import address_colours
@@ -25,7 +27,8 @@ def to_json(document: object) -> str:
     return json.dumps(document, separators=(",", ":"), allow_nan=False)
 
 
-class _Part(NamedTuple):
+@dataclass(frozen=True)
+class _Part:
     number: int
     text: str
 
@@ -33,7 +36,7 @@ class _Part(NamedTuple):
 class _Frame(NamedTuple):
     number: int
     text: str
-    parts: dict[Hashable, _Part]  # By what each was made from.
+    parts: list[_Part]
 
 
 class History:
@@ -42,18 +45,22 @@ class History:
     def __init__(self, scorer: Scorer) -> None:
         self._scorer = scorer
         self._frames: deque[_Frame] = deque()
+        # By what each was made from, for as long as a frame holds it.
+        self._parts: WeakValueDictionary[Hashable, _Part] = WeakValueDictionary()
         self._numbers = itertools.count()
         self._last: Sample | None = None
         self._layout: tuple[object, Floats] | None = None
 
     def add(self, sample: Sample, trips: Sequence[Trip] = (), note: str | None = None) -> None:
         """`trips` are the test packets since the last sample."""
-        parts: dict[Hashable, _Part] = {}
+        parts: list[_Part] = []
 
         def share(key: Hashable, make: Callable[[Sample], object]) -> int:
-            known = (frame.parts[key] for frame in reversed(self._frames) if key in frame.parts)
-            parts[key] = next(known, None) or _Part(next(self._numbers), to_json(make(sample)))
-            return parts[key].number
+            part = self._parts.get(key)
+            if part is None:
+                part = self._parts[key] = _Part(next(self._numbers), to_json(make(sample)))
+            parts.append(part)
+            return part.number
 
         nodes = sample.nodes
         places = tuple((node.name, node.ip, node.position) for node in nodes)
@@ -77,9 +84,9 @@ class History:
     def since(self, number: int) -> str:
         """Return the frames after `number`, with the parts that this frame does not share."""
         frames = self._frames.copy()
-        held = {part.number for f in frames if f.number == number for part in f.parts.values()}
+        held = {part.number for f in frames if f.number == number for part in f.parts}
         new = [frame for frame in frames if frame.number > number]
-        parts = {n: text for frame in new for n, text in frame.parts.values() if n not in held}
+        parts = {p.number: p.text for frame in new for p in frame.parts if p.number not in held}
         return (
             f'{{"oldest":{frames[0].number if frames else 0},'
             f'"frames":[{",".join(frame.text for frame in new)}],'

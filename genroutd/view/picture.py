@@ -82,7 +82,7 @@ def _draw_mesh(axes: "Axes", sample: Sample, at: Floats, colours: Sequence[Any])
             place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
             axes.annotate(name, tuple(point), (0, -9), size=7, color=INK, zorder=6, **place)
     axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.07)
+    axes.margins(0.09 if len(at) <= MOST_NAMED else 0.07)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
 

@@ -28,17 +28,19 @@ class _Reel:
         self.samples: list[Sample] = []
         self._size = size
         self._step = step
-        self._due = float("-inf")
+        self._marks: list[float] = []  # Each sample's progress.
 
     def wants(self, progress: float) -> bool:
-        return progress >= self._due
+        return not self._marks or progress >= self._marks[-1] + self._step
 
     def add(self, sample: Sample, progress: float) -> None:
+        marks = self._marks
         self.samples.append(sample)
-        if len(self.samples) > self._size:
-            del self.samples[1::2]
-            self._step *= 2
-        self._due = progress + self._step
+        marks.append(progress)
+        if len(marks) > self._size:
+            crowded = min(range(1, len(marks) - 1), key=lambda i: marks[i + 1] - marks[i - 1])
+            del self.samples[crowded], marks[crowded]
+            self._step = max(self._step, (progress - marks[0]) / self._size)
 
 
 class Recorder(Observer):
@@ -49,10 +51,10 @@ class Recorder(Observer):
         self.probes: list[dict[str, Any]] = []
         self._network = network
         frames = frames_for(nodes)
-        opening = frames // 3 if duration_s else min(frames * 2 // 3, 120)
+        opening = frames // 3 if duration_s else min(frames * 2 // 3, 80)
         # The first convergence takes a moment, so it is spaced by its traffic and not by time.
         self._opening = _Reel(opening, step=nodes / 4)
-        rest = frames - opening - 1 if duration_s else min(frames - opening - 1, 30)
+        rest = frames - opening - 1 if duration_s else min(frames - opening - 1, 20)
         self._rest = _Reel(rest, step=duration_s * 1.5 / rest or BUSY_STEP_S)
         self._opened = False
         self._eventful = False

@@ -2,6 +2,7 @@
 
 import base64
 import gzip
+import itertools
 import json
 import re
 from xml.etree import ElementTree
@@ -10,6 +11,7 @@ import pytest
 from playwright.async_api import expect
 
 from genroutd.cli.main import main
+from genroutd.view import history
 from tests.view.browser import MARKUP, click_node, colours, opened, way
 
 NAMES = ["west", "north", "east", *MARKUP]
@@ -139,3 +141,14 @@ def test_bad_input_is_refused_at_once(tmp_path, monkeypatch, capsys, words, caus
     assert main(words) == 2
     assert cause in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == []
+
+
+def test_many_events_leave_frames_all_through_the_run(tmp_path, scenario, monkeypatch):
+    monkeypatch.setattr(history, "MOST_FRAMES", 24)
+    event = '[[event]]\nat_s = {}\naction = "fail"\nlink = ["west", "north"]\nfor_s = 0.025\n'
+    events = "".join(event.format(step / 20) for step in range(1, 79))
+    (tmp_path / "cut.toml").write_text(SCENARIO + events)
+    frames = document_of(write_page(tmp_path, *scenario))["history"]["frames"]
+    times = [frame["at_s"] for frame in frames]
+    assert times[0] == 0 and len(times) <= 24
+    assert max(later - earlier for earlier, later in itertools.pairwise(times)) < 1
