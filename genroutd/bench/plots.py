@@ -31,10 +31,10 @@ def _bars(results: Results, path: Path) -> None:
     with plot_file(path, (4.2 * _COLUMNS, 1.5 * rows)) as figure:
         for place, (label, summaries) in enumerate(panels.items(), 1):
             axes = figure.add_subplot(rows, _COLUMNS, place)
-            for name, s in summaries.items():
+            for row, (name, s) in enumerate(summaries.items()):
                 spread = [[s.median - s.least], [s.most - s.median]]
                 axes.barh(name, s.median, xerr=spread, color=_COLOURS[name])
-                axes.text(s.most, name, f" {'>' * s.more_than}{number(s.median)}", va="center")
+                axes.text(s.most, row, f" {'>' * s.more_than}{number(s.median)}", va="center")
             axes.set_xlim(0, 1.3 * max(s.most for s in summaries.values()) or 1)
             axes.invert_yaxis()
             axes.locator_params(axis="x", nbins=4)
