@@ -23,6 +23,7 @@ MAX_ASKED = 4096
 MAX_PASSED = 16
 PASSED_FOR = 1.0
 FLOODS_A_SECOND = 10
+SURVEYS_A_SECOND = 0.25
 
 
 class Lookup(NamedTuple):
@@ -62,6 +63,7 @@ class Directory:
         self._asked: Cache[int, Callable[[Answer], None]] = Cache(MAX_ASKED)
         self._passed: list[tuple[float, Link, Lookup]] = []
         self._floods = Rate(FLOODS_A_SECOND, 2 * FLOODS_A_SECOND)
+        self._surveys = Rate(SURVEYS_A_SECOND, 1)
         self._lost_child = False
         links.handlers[Item.LOOKUP] = self._on_lookup
         links.handlers[Item.ANSWER] = self._on_answer
@@ -116,6 +118,10 @@ class Directory:
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
         if lookup.guide == FLOOD:
+            if lookup.number not in self._flooded:
+                self._floods.allows(
+                    self._node.now
+                )  # All see each flood, so the rate is the mesh's.
             self._flood(lookup, sender)
             return
         tree = self._trees[lookup.guide]
@@ -139,12 +145,15 @@ class Directory:
         if lookup.number in self._flooded:
             return
         self._links.interfaces.hurry()
+        if self._surveys.allows(self._node.now):
+            for link in self._links.ready:
+                link.probe()  # One link has failed; find the rest now, so that one epoch mends all.
         self._flooded.put(lookup.number, None)
         self._node.counters["lookups_flooded"] += 1
         item = pack(Item.LOOKUP, *lookup._replace(guide=FLOOD))
         for link in self._links.ready:
             if link is not sender:
-                link.send_once([item])  # A flood has copies to spare.
+                link.send_once(item)  # A flood has copies to spare.
 
     def _flood_passed(self, failed: Link) -> None:
         now = self._node.now

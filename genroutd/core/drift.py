@@ -9,7 +9,6 @@ import numpy as np
 from genroutd.core import genes
 from genroutd.core.address import Address
 from genroutd.core.bounded import Cache
-from genroutd.core.channel import BATCH_BYTES
 from genroutd.core.digits import Packing
 from genroutd.core.evaluation import Evaluation, find_evaluation, similarity
 from genroutd.core.genes import Gene
@@ -20,7 +19,6 @@ from genroutd.core.scheme import Scheme, Scores, Table
 from genroutd.wire.items import Item
 
 GUIDES = 2
-GENES_A_DATAGRAM = 16
 LONGEST_BUILD = 120.0  # Genes die by themselves; this only bounds a neighbour that never stops.
 
 
@@ -61,7 +59,6 @@ class Drift(Scheme):
         self._lost: Cache[int, bytes] = Cache(MAX_LINKS)
         self._sealed = True
         self._began = 0.0
-        self._outbox: dict[Link, list[bytes]] = {}
         self._quiet = node.timer(lambda: None)
         links.handlers[Item.GENE] = self._on_gene
 
@@ -114,15 +111,6 @@ class Drift(Scheme):
         self._sealed = True
         self._quiet.stop()
         return self.draft()
-
-    def flush(self) -> None:
-        if not self._outbox:
-            return
-        outbox, self._outbox = self._outbox, {}
-        for link, items in outbox.items():
-            count = min(GENES_A_DATAGRAM, BATCH_BYTES // max(map(len, items)))
-            for start in range(0, len(items) if link.ready else 0, count):
-                link.send_once(items[start : start + count])
 
     def permanent_address(self, node_id: int, founded: int) -> Address:
         digits = self._packing.pack(self._permanent_digits(node_id))
@@ -188,7 +176,7 @@ class Drift(Scheme):
 
     def _send(self, link: Link, gene: Gene) -> None:
         self._node.counters["genes_sent"] += 1
-        self._outbox.setdefault(link, []).append(gene.encode())
+        link.send_once(gene.encode())
         self._stay_awake(link)
 
     def _stay_awake(self, link: Link) -> None:

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from genroutd.core.channel import Channel
-from genroutd.core.meter import Meter
+from genroutd.core.channel import BATCH_BYTES, Channel
+from genroutd.core.meter import QUEUE_LOW, Meter
 from genroutd.core.node import Node
 from genroutd.core.settings import HOP
 from genroutd.wire.control import ASK, BYE, PROMPT, Exchange, encode_exchange
@@ -18,6 +18,7 @@ SUSPECT_MISSES = 3
 DEAD_MISSES = 16
 LONGEST_SILENCE = 10.0  # For a suspect link, however slow and lossy it has been.
 MAX_KEPT = 64
+LOOSE_A_DATAGRAM = 16
 SMALL_BATCH = 256  # A larger batch is resent only once it is known lost: it may be on a slow link.
 
 
@@ -77,6 +78,7 @@ class Link:
         self._hello_sequence = -1
         self._must_ack = self._must_ask = self._must_resend = False
         self._kept: list[tuple[int, bytes]] = []
+        self._loose: list[bytes] = []  # To be sent once, at the end of this batch of input.
         self._carrying = False
         self._timer = node.timer(self._on_timer)
 
@@ -98,8 +100,9 @@ class Link:
             self._node.counters["dropped_letter_queue_full"] += 1
         self._owner.wake(self)
 
-    def send_once(self, items: Sequence[bytes]) -> None:
-        self._send(0, 0, items)
+    def send_once(self, item: bytes) -> None:
+        self._loose.append(item)
+        self._owner.wake(self)
 
     def keep(self, datagram: bytes | None) -> None:
         """Hold a copy of what was sent, until something sent after it is acknowledged."""
@@ -165,7 +168,12 @@ class Link:
             self._ask(channel.batch)
         elif self._must_ask:
             self._ask(channel.batch if sum(map(len, channel.batch)) <= SMALL_BATCH else ())
-        elif self._must_ack:
+        if self._loose:
+            loose, self._loose = self._loose, []
+            count = max(1, min(LOOSE_A_DATAGRAM, BATCH_BYTES // max(map(len, loose))))
+            for start in range(0, len(loose), count):
+                self._send(0, 0, loose[start : start + count])
+        if self._must_ack:
             self._send(0, 0, ())
 
     def shut(self, *, say_goodbye: bool) -> None:
@@ -179,7 +187,8 @@ class Link:
         self._must_ask = self._must_resend = self._carrying = False
         self._send(ASK, self.channel.number if items else 0, items)
         self._asked[self._sequence] = (now, not items)
-        self._timer.at(now + self.meter.timeout * (1 if self._misses <= SUSPECT_MISSES else 2))
+        timeout = self.meter.timeout * (1 if self._misses <= SUSPECT_MISSES else 2)
+        self._timer.at(now + timeout + self._node.timers.lag(now))
 
     def _send(self, flags: int, batch: int, items: Sequence[bytes]) -> None:
         self._sequence += 1
@@ -206,7 +215,8 @@ class Link:
         meter = self.meter
         if prompt:
             meter.time_round_trip(now - sent_at)
-            if bare:
+            # A busy host's own delays would pass for a queue on the link.
+            if bare and self._node.timers.lag(now) < (now - sent_at) / 4 + QUEUE_LOW:
                 meter.time_probe(now - sent_at, clock - int(sent_at * 1000), now)
         if bare or loss or meter.loss_out:
             meter.report_loss(min(loss, 100) / 100, now)

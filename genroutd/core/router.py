@@ -124,13 +124,14 @@ class Router:
     def advance(self, now: float) -> None:
         self.node.now = now
         timers = self.node.timers
+        timers.wake(now)
         while True:
             timers.run(now)
             self.epochs.flush()
             if timers.deadline() > now:
                 break
         self.links.flush()
-        self.scheme.flush()
+        timers.sleep()
 
     def deadline(self) -> float:
         return self.node.timers.deadline()

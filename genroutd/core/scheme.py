@@ -76,9 +76,6 @@ class Scheme(ABC):
         """Stop the genes, and return the digits of the address."""
         return b""
 
-    def flush(self) -> None:  # noqa: B027
-        """Send the genes that a batch of input has produced."""
-
     def permanent_address(self, node_id: int, founded: int) -> Address:
         """What anyone can tell, with no look-up, of a permanent node's address."""
         return Address(b"", tuple(b"" if i == founded else None for i in range(self.chromosomes)))

@@ -6,6 +6,9 @@ from collections.abc import Callable
 from math import inf
 
 LEAST_SWEPT = 64
+USUAL_LAG = 0.005
+MOST_LAG = 0.5
+LAG_HALF_LIFE = 0.5
 
 
 class Timers:
@@ -13,6 +16,20 @@ class Timers:
         self._heap: list[tuple[float, int, Timer]] = []
         self._order = itertools.count()
         self._sweep_at = LEAST_SWEPT
+        self._promised = inf
+        self._lag = self._lagged_at = 0.0
+
+    def lag(self, now: float) -> float:
+        """Return how late the host has lately been in waking us: a sign that it is overloaded."""
+        return self._lag * 0.5 ** ((now - self._lagged_at) / LAG_HALF_LIFE) if self._lag else 0.0
+
+    def wake(self, now: float) -> None:
+        late = now - self._promised
+        if late > USUAL_LAG and late > self.lag(now):
+            self._lag, self._lagged_at = min(late, MOST_LAG), now
+
+    def sleep(self) -> None:
+        self._promised = self.deadline()
 
     def deadline(self) -> float:
         heap = self._heap

@@ -29,3 +29,13 @@ def test_a_timer_that_keeps_being_brought_forward_leaves_little_behind():
         timers.run(now)
     assert len(timers._heap) < 100
     assert timers.deadline() == 999 + 1e7
+
+
+def test_a_late_wake_up_is_remembered_for_a_moment():
+    timers = Timers()
+    Timer(timers, lambda: None).at(1.0)
+    timers.sleep()
+    timers.wake(1.001)
+    assert timers.lag(1.001) == 0
+    timers.wake(1.25)
+    assert (timers.lag(1.25), timers.lag(1.75)) == (0.25, 0.125)
