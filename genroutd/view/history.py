@@ -49,6 +49,7 @@ class History:
         self._parts: WeakValueDictionary[Hashable, _Part] = WeakValueDictionary()
         self._numbers = itertools.count()
         self._last: Sample | None = None
+        self._ever_linked: set[tuple[int, int]] = set()
         self._layout: tuple[object, Floats] | None = None
 
     def add(self, sample: Sample, trips: Sequence[Trip] = (), note: str | None = None) -> None:
@@ -95,7 +96,9 @@ class History:
 
     def _positions(self, sample: Sample) -> Floats:
         given = [node.position for node in sample.nodes]
-        key = (given, [(link.a, link.b) for link in sample.links])
+        # Links that have gone still count, or a map without coordinates would jump at each.
+        self._ever_linked |= {(link.a, link.b) for link in sample.links}
+        key = (given, sorted(ends for ends in self._ever_linked if max(ends) < len(given)))
         if self._layout is None or self._layout[0] != key:
             self._layout = key, lay_out(*key)
         return self._layout[1]

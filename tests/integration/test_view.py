@@ -12,6 +12,7 @@ from yarl import URL
 
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab
+from genroutd.view import controls
 from genroutd.view.server import serving
 from genroutd.view.watcher import Watcher
 from tests.integration.mesh import GENROUTD, SCHEMES, eventually, run
@@ -33,7 +34,7 @@ async def test_a_person_sends_a_probe_and_sees_it_go_round_what_they_break(up):
         await expect(page.locator("#nodes .score")).to_have_text(["2", "1", "0", "2", "1"])
         await click_node(page, "west")
         await expect(way(page)).to_have_text(["west", "north", "east"])
-        await expect(page.locator(".hops")).to_contain_text("north is the nearest neighbour")
+        await expect(page.locator(".hops")).to_contain_text("north, the nearest neighbour")
         await expect(page.locator("#details")).to_contain_text(mesh.ip("west"))
         await expect(page.locator("#neighbours")).to_contain_text("cost 10")
         await expect(page.locator("#counters")).to_contain_text("control_sent")
@@ -67,7 +68,8 @@ async def test_a_person_sends_a_probe_and_sees_it_go_round_what_they_break(up):
         assert await page.locator("img").count() == 0
 
 
-async def test_converging_afresh_leaves_a_history_and_the_links_as_they_were(up):
+async def test_converging_afresh_leaves_a_history_and_the_links_as_they_were(up, monkeypatch):
+    monkeypatch.setattr(controls, "STEPS", (0.5, 1.0))
     mesh = await up("grid:3x3", scheme="drift")
     cut = mesh.links[0]
     await mesh.set_link(cut.a, cut.b, state="down")

@@ -78,7 +78,7 @@ async def test_the_page_replays_a_scenario_by_pointer_and_by_keyboard(tmp_path, 
     file = write_page(tmp_path, *scenario)
     assert MARKUP[0] not in file.read_text()
     async with opened(file.as_uri(), reduced_motion="reduce") as page:
-        await expect(page.locator("#nodes .name").nth(0)).to_have_text("west")
+        await expect(page.locator("#names text").nth(0)).to_have_text("west")
         await expect(page.locator("#links .down")).to_have_count(1)
         await expect(page.locator("#afresh")).to_be_hidden()
         converged = await colours(page)

@@ -10,7 +10,8 @@ const camera = {
   zoom: 1,
   pan: [0, 0],
   points: [], // Of the frame that is shown.
-  spacing: 0, // Between nodes, were they spread evenly.
+  spacing: 0, // The room that a node has.
+  usualGap: null, // In the map's units, as first seen, so that moving nodes keep their size.
   radius: 0,
   placed: null, // The points before the pan, and what they were worked out from.
 
@@ -22,11 +23,16 @@ const camera = {
     const fit = Math.min(room[0] / (right - left), room[1] / (high - low));
     const scale = (Number.isFinite(fit) ? Math.abs(fit) : 1) * this.zoom;
     const [across, down, nodes] = [(right - left) * scale, (high - low) * scale, map.names.length];
-    this.spacing = Math.max(Math.sqrt((across * down) / nodes), Math.max(across, down) / nodes) || 99;
+    const even = Math.max(Math.sqrt((across * down) / nodes), Math.max(across, down) / nodes) || 99;
+    this.usualGap ??= usualGap(map.positions);
+    this.spacing = clamp(2.2 * this.usualGap * scale, even / 2, even);
     this.radius = clamp(this.spacing * 0.23 * this.zoom ** -0.3, 2.5, 17);
     const view = String([left, right, low, high, scale]);
     if (map.positions !== this.placed?.positions || view !== this.placed.view) {
-      const centred = ([x, y]) => [(x - (left + right) / 2) * scale, ((low + high) / 2 - y) * scale];
+      const centred = ([x, y]) => [
+        (x - (left + right) / 2) * scale,
+        ((low + high) / 2 - y) * scale,
+      ];
       const points = parted(map.positions.map(centred), 2 * this.radius + 3);
       this.placed = { positions: map.positions, view, points };
     }
@@ -62,6 +68,13 @@ const camera = {
     update();
   },
 };
+
+// The median distance from a node to the next.
+function usualGap(positions) {
+  const gap = ([x, y], i) =>
+    Math.min(...positions.map((to, j) => (i === j ? Infinity : Math.hypot(to[0] - x, to[1] - y))));
+  return positions.map(gap).sort((a, b) => a - b)[positions.length >> 1];
+}
 
 // Nudge nodes that would hide one another, as those on one roof do.
 function parted(points, gap) {

@@ -79,7 +79,11 @@ function drawChart({ id, title, meaning, value, range, format, scale = (v) => v 
       html("span", { class: "quiet" }, meaning),
       html("strong", {}, values[place] === null ? "\u2013" : format(values[place])),
     ),
-    html("div", { class: "axis up" }, [most, least].map((v) => html("span", {}, format(v)))),
+    html(
+      "div",
+      { class: "axis up" },
+      [most, least].map((v) => html("span", {}, format(v))),
+    ),
     svg(
       "svg",
       {
@@ -93,7 +97,11 @@ function drawChart({ id, title, meaning, value, range, format, scale = (v) => v 
       svg("path", { class: "curve", d: drawn.map(curve).join("") }),
       svg("path", { class: "cursor", d: `M${x(place)} 0V${CHART_HEIGHT}` }),
     ),
-    html("div", { class: "axis across" }, times.map((at) => html("span", {}, formatTime(at)))),
+    html(
+      "div",
+      { class: "axis across" },
+      times.map((at) => html("span", {}, formatTime(at))),
+    ),
   );
 }
 

@@ -12,11 +12,17 @@ function drawDetails() {
 }
 
 const pill = (state, text = state) => html("span", { class: `pill ${state}` }, text);
-const row = (...cells) => html("tr", {}, cells.map((cell) => html("td", {}, cell)));
+const row = (...cells) =>
+  html(
+    "tr",
+    {},
+    cells.map((cell) => html("td", {}, cell)),
+  );
 
 function aboutNode(node) {
   const { map, states, epochs } = model.frame;
-  const run = (label, action) => button(label, () => act("node", { node: map.names[node], action }));
+  const run = (label, action) =>
+    button(label, () => act("node", { node: map.names[node], action }));
   const stopped = states[node] === "stopped";
   return [
     html("h2", {}, html("span", {}, map.names[node]), pill(states[node])),
@@ -30,7 +36,11 @@ function aboutNode(node) {
     ),
     aboutAddress(node),
     html("h3", {}, "Neighbours"),
-    html("table", { id: "neighbours" }, model.linksOf(node).map((link) => neighbourRow(node, link))),
+    html(
+      "table",
+      { id: "neighbours" },
+      model.linksOf(node).map((link) => neighbourRow(node, link)),
+    ),
     aboutCounters(node),
   ];
 }
@@ -53,6 +63,7 @@ function aboutAddress(node) {
       "div",
       { id: "address" },
       ours.digits.length > 0 && spellDigits(ours.digits, theirs?.digits ?? []),
+      ours.digits.length > 0 && aside("Guide chromosomes"),
       html("ol", { class: "chromosomes", start: 0 }, ours.chromosomes.map(chromosome)),
     ),
   ];
@@ -115,7 +126,9 @@ function aboutLink(link) {
       html(
         "div",
         { class: "buttons" },
-        link.state === "up" ? [set("Cut", "down"), set("Cut silently", "silent")] : set("Heal", "up"),
+        link.state === "up"
+          ? [set("Cut", "down"), set("Cut silently", "silent")]
+          : set("Heal", "up"),
       ),
     shapeForm(link, ends),
   ];

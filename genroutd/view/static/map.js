@@ -56,8 +56,8 @@ function drawGlow(colours) {
 function drawLinks(colours) {
   const { map, states } = model.frame;
   const picked = model.pickedLink();
-  // Where the map gives every link a shape, marking them all would say nothing.
-  const marksShapes = !map.links.every(isShaped);
+  // Where the map gives most links a shape, marking them all would say nothing.
+  const marksShapes = map.links.filter(isShaped).length <= map.links.length / 2;
   const elements = pool(byId("links"), map.links.length, () => svg("path"));
   map.links.forEach((link, i) => {
     const [first, second] = [link.a, link.b].map((end) => colours[end] ?? NO_COLOUR);
@@ -75,7 +75,7 @@ function drawLinks(colours) {
 
 function makeNode() {
   const parts = [svg("circle", { class: "ring" }), svg("path", { class: "body" })];
-  return svg("g", {}, parts, svg("text", { class: "score" }), svg("text", { class: "name" }));
+  return svg("g", {}, parts, svg("text", { class: "score" }));
 }
 
 function outline(r, isDeadEnd) {
@@ -86,15 +86,16 @@ function outline(r, isDeadEnd) {
 
 function drawNodes(colours, scores, deadEnds, onWay) {
   const { map, states } = model.frame;
-  const roomy = camera.spacing > 75;
+  const labels = [];
   pool(byId("nodes"), map.names.length, makeNode).forEach((group, node) => {
-    const [ring, body, score, name] = group.children;
+    const [ring, body, score] = group.children;
     const role = node === model.target ? "target" : node === model.source ? "source" : null;
     const picked = node === model.node;
     const r = tenth(role ? Math.max(camera.radius * 1.15, 11) : camera.radius);
     const classes = [states[node], role, picked && "picked", deadEnds.has(node) && "dead-end"];
+    classes.push(onWay.has(node) && "on-way", !colours[node] && "blank");
     setAttributes(group, {
-      class: [...classes, !colours[node] && "blank"].filter(Boolean).join(" "),
+      class: classes.filter(Boolean).join(" "),
       transform: `translate(${camera.points[node].map(tenth)})`,
     });
     setAttributes(ring, { r: role || picked ? r + 5 : 0 });
@@ -105,10 +106,15 @@ function drawNodes(colours, scores, deadEnds, onWay) {
       fill: colours[node] ? inkOn(colours[node]) : NO_COLOUR,
       "font-size": tenth(Math.min(13, r * (value.length > 2 ? 0.85 : 1.1))),
     });
-    const named = roomy || role || picked || (onWay.has(node) && camera.spacing > 55);
-    setText(name, named ? shorten(map.names[node]) : "");
-    setAttributes(name, { y: r + (role || picked ? 20 : 16) });
+    const stressed = role || picked || node === model.hovered;
+    if (stressed || camera.spacing > (onWay.has(node) ? 55 : 75)) {
+      const [x, y] = camera.points[node].map(tenth);
+      const place = { x, y: y + r + (role || picked ? 20 : 16), class: stressed && "stressed" };
+      labels.push(svg("text", place, shorten(map.names[node])));
+    }
   });
+  fill(byId("names"), labels);
+  setAttributes(byId("map"), { "data-way": onWay.size > 1 && "shown" });
 }
 
 function shorten(name) {

@@ -9,6 +9,7 @@ const model = {
   shown: -1, // A frame's number.
   playing: false,
   node: null,
+  hovered: null,
   link: null, // [a, b]
   source: null,
   target: null,
@@ -69,7 +70,9 @@ const model = {
 
   take({ frames, parts, oldest }) {
     const last = this.frames.at(-1);
-    const held = last ? { [last.map.number]: last.map, [last.addresses.number]: last.addresses } : {};
+    const held = last
+      ? { [last.map.number]: last.map, [last.addresses.number]: last.addresses }
+      : {};
     for (const [number, part] of Object.entries(parts)) {
       part.links &&= part.links.map(([a, b, state, rate, delay, loss]) => {
         return { a, b, state, rate, delay, loss };

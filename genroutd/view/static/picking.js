@@ -101,14 +101,19 @@ function listenToPointer(map) {
     const box = map.getBoundingClientRect();
     return [event.clientX - box.left, event.clientY - box.top];
   };
+  const hover = (hovered, link) => {
+    map.classList.toggle("over", hovered !== null || link !== null);
+    if (hovered !== model.hovered) update({ hovered });
+  };
   let press = null;
+  map.onpointerleave = () => hover(null, null);
   map.onpointerdown = (event) => {
     press = event.button === 0 ? { at: where(event), dragged: false } : null;
     if (press) map.setPointerCapture(event.pointerId);
   };
   map.onpointermove = (event) => {
     const at = where(event);
-    if (!press) return map.classList.toggle("over", nodeAt(at) !== null || linkAt(at) !== null);
+    if (!press) return hover(nodeAt(at), linkAt(at));
     const moved = at.map((value, axis) => value - press.at[axis]);
     if (!press.dragged && Math.hypot(...moved) < REACH) return;
     press = { at, dragged: true };

@@ -43,7 +43,10 @@ function aboutScores() {
     ),
     paragraph(
       stuck
-        ? [html("b", {}, count(stuck, "dead end")), `: with no better neighbour, a packet ${rescue}.`]
+        ? [
+            html("b", {}, count(stuck, "dead end")),
+            `: with no better neighbour, a packet ${rescue}.`,
+          ]
         : "There is no dead end: each node with a score has a better neighbour.",
     ),
     html("p", { class: "prompt" }, "Click another node to send from it."),
@@ -111,7 +114,11 @@ function aboutWay(probe) {
           fewest > 0 && [figure(fewest, "shortest"), figure((hops / fewest).toFixed(2), "stretch")],
           probe.rtt_ms != null && figure(tenth(probe.rtt_ms), "ms round trip"),
         ),
-    html("ol", { class: "hops" }, probe.hops.map((_, place) => describeHop(probe, place))),
+    html(
+      "ol",
+      { class: "hops" },
+      probe.hops.map((_, place) => describeHop(probe, place)),
+    ),
     !model.bySimilarity &&
       aside("These scores use the few chromosomes that the packet carries. The map's use all."),
   ];
@@ -156,7 +163,8 @@ function reason(probe, place) {
   const stuck = hop.step === "guide" && begins;
   const why = stuck ? "Dead end: no neighbour is more similar, so a guide takes over. " : "";
   if (next.node === probe.target) return [why, "The destination is a neighbour."];
-  if (hop.options[0]?.[1] == null) return [why, "On to ", named(next.node), ", as addresses changed."];
+  if (hop.options[0]?.[1] == null)
+    return [why, "On to ", named(next.node), ". The scores have changed since."];
   return [why, choice(hop)];
 }
 
@@ -165,8 +173,9 @@ function choice(hop) {
   const [[chosen, score], [rival, theirs] = []] = hop.options;
   const best = climbs ? "most similar" : "nearest";
   if (theirs == null || (climbs ? theirs < score : theirs > score)) {
-    return [named(chosen), ` is the ${best} neighbour.`];
+    return ["On to ", named(chosen), `, the ${best} neighbour.`];
   }
-  if (theirs === score) return [named(chosen), " wins a tie with ", named(rival), "."];
-  return [named(rival), " scores better, but costs more or is not usable, so ", named(chosen), "."];
+  if (theirs === score) return ["On to ", named(chosen), ", which ties with ", named(rival), "."];
+  const but = " scores better, but its link costs more or cannot be used.";
+  return ["On to ", named(chosen), ": ", named(rival), but];
 }
