@@ -37,6 +37,7 @@ class Wave:
     phase: Phase = Phase.CENSUS
     working: bool = True
     engaged_to: Link | None = None
+    told_by: Link | None = None  # Of the present phase. These links lead back to the leader.
     size: int = 0
     degree: int = 0
     founders: bytes = b""
@@ -104,7 +105,7 @@ class Epochs:
         self._scheme.mix([report.digits for report in sealed if report.digits])
         self._seal().joined_late = True
         self._node.counters["joins"] += 1
-        self._enter(Phase(report.stand.phase), None)
+        self._enter(Phase(report.stand.phase), link)
 
     def _lead(self, fresh: bool) -> None:
         if self._node.settings.roaming and self._views.current:
@@ -124,7 +125,8 @@ class Epochs:
 
     def _enter(self, phase: Phase, cause: Link | None) -> None:
         wave = self.wave
-        self.schedule.progress()
+        wave.told_by = cause
+        self.schedule.enter_phase()
         if wave.phase < Phase.BUILD <= phase:
             self._grow()
             self._scheme.build(self.members())
@@ -253,6 +255,7 @@ class Epochs:
         self._highest = max(self._highest, label.number)
         if label > self.wave.label:
             if phase <= Phase.BUILD:
+                self.schedule.supersede()
                 self._begin(Wave(label, report.stand.fresh, leading=False), link)
             elif self.wave.label.number:
                 self.schedule.want()  # Two meshes have met.
@@ -284,7 +287,8 @@ class Epochs:
     def _on_link_down(self, link: Link) -> None:
         if not self._takes_part(link):
             return
-        self.schedule.shake()
+        if link is self.wave.told_by:
+            self.schedule.shake()
         if not link.damped:
             self.schedule.want()
         elif self.wave.growth and link in self.wave.growth.parents:

@@ -6,7 +6,7 @@ from math import inf
 from genroutd.core.node import Node
 
 LONGEST_REST = 5.0
-PATIENCE_SHAKEN = 2.0  # A link was lost, and the epoch's leader may have been behind it.
+PATIENCE_SHAKEN = 2.0  # The link that brought the present phase is lost, and maybe the leader too.
 PATIENCE = 60.0
 
 
@@ -41,6 +41,15 @@ class Schedule:
     def shake(self) -> None:
         self._shaken = self._running
         self._arm()
+
+    def enter_phase(self) -> None:
+        self._shaken = False
+        self.progress()
+
+    def supersede(self) -> None:
+        """Another node has given up on the running epoch: all must grow more patient with it."""
+        if self._running and self._node.now - self._progress_at >= PATIENCE_SHAKEN / 2:
+            self._stalls += 1
 
     def progress(self) -> None:
         self._progress_at = self._node.now

@@ -140,3 +140,24 @@ def test_clones_report_each_other_by_name(beside):
     network.kill("copy")
     network.run_for(60)
     assert status(network, "0")["clones"] == []
+
+
+def test_an_epoch_waits_out_a_slow_failure_elsewhere():
+    network = network_of("ring:8")
+    network.shape("4", "5", delay_s=0.1)
+    stream(network, "4", "5", 3, interval=0.1)
+    network.converge()
+    network.cut("4", "5", carrier=False)
+    network.cut("2", "3", carrier=False)
+    network.restart("0")
+    assert network.converge() > 3
+    assert network.router_counters()["epochs_stalled"] == 0
+
+
+def test_an_epoch_whose_leader_dies_is_replaced():
+    network = network_of("line:6")
+    network.cut("4", "5")
+    assert network.run_until(lambda: network.nodes["1"].router.epochs.wave.label.number == 2)
+    network.kill("4", carrier=True)
+    assert network.converge() < 3
+    assert path(network, "0", "3") == list("0123")
