@@ -58,7 +58,7 @@ async def _serve(arguments: argparse.Namespace) -> None:
             lab = await stack.enter_async_context(await lab_up.build_from_flags(arguments))
         address = await stack.enter_async_context(serving(lab, arguments.port))
         ended = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, ended.set)
         fate = "leaves the testbed up" if arguments.topology is None else "removes the testbed"
         print(f"Open {address}\nCtrl-C ends the page, and {fate}.", flush=True)
