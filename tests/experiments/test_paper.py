@@ -42,8 +42,9 @@ def test_bare_genes_take_the_time_that_their_bytes_need():
 
 
 def test_four_nodes_in_a_line_break_the_delivery_guarantee():
-    loop = next(filter(None, (counter_example.find_loop(SMALL, seed) for seed in range(100))))
-    network = build_network(load("line:4"), SMALL, seed=loop["seed"])
+    settings = row_settings(TABLE_2[1], Settings())
+    loop = next(filter(None, (counter_example.find_loop(settings, seed) for seed in range(1000))))
+    network = build_network(load("line:4"), settings, seed=loop["seed"])
     network.converge()
     target, (end, second, third, _) = loop["target"], "0123" if loop["target"] == "3" else "3210"
     similar = similarities(network)[target]

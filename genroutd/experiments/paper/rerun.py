@@ -50,7 +50,7 @@ def rerun(
         "distribution": settings.distribution,
         "table1": [report(row) for row in tables[0]],
         "table2": [report(row) for row in tables[1]],
-        "counter_example": counter_example(row_settings(TABLE_1[1], settings)),
+        "counter_example": counter_example(row_settings(TABLE_2[1], settings)),
     }
 
 
