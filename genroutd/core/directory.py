@@ -31,6 +31,7 @@ class Lookup(NamedTuple):
     pattern: int
     guide: int
     every: bool  # Whether all holders are wanted, or one will do.
+    insist: bool  # Whether each hop must be acknowledged, as it is after a first attempt.
     node: int  # The asker, with its address, since the holder will soon want that.
     tag: int
     address: tuple[Any, ...]
@@ -38,6 +39,7 @@ class Lookup(NamedTuple):
 
 class Answer(NamedTuple):
     number: int
+    insist: bool
     node: int
     boot: int
     name: str
@@ -100,10 +102,11 @@ class Directory:
         self._trails.put(number, None)
         if answered:
             self._asked.put(number, answered)
-        self._pass(Lookup(number, pattern, guide, every, node.id, view.label.tag, view.own), None)
+        insist, tag = every or attempt > 0, view.label.tag
+        self._pass(Lookup(number, pattern, guide, every, insist, node.id, tag, view.own), None)
 
     def _on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
-        lookup = Lookup(*fields(item, (int, int, int, bool, int, int, tuple)))
+        lookup = Lookup(*fields(item, (int, int, int, bool, bool, int, int, tuple)))
         if lookup.guide != FLOOD and lookup.guide >= len(self._trees):
             raise WireError("no such guide")
         if lookup.number not in self._trails:
@@ -137,7 +140,7 @@ class Directory:
             return
         item = pack(Item.LOOKUP, *lookup)
         for link in onward:
-            link.mail(item)
+            link.tell(item, insist=lookup.insist)
             self._passed.append((self._node.now, link, lookup))
         del self._passed[:-MAX_PASSED]
 
@@ -181,17 +184,17 @@ class Directory:
         newest = views.newest
         view = newest if newest and newest.label.tag == lookup.tag else views.current
         if view:
-            answer = Answer(lookup.number, node.id, node.boot, node.name, view.label.tag, view.own)
-            link.mail(pack(Item.ANSWER, *answer))
+            ours = node.id, node.boot, node.name, view.label.tag, view.own
+            link.tell(pack(Item.ANSWER, lookup.number, lookup.insist, *ours), insist=lookup.insist)
 
     def _on_answer(self, _: Link, item: tuple[Any, ...]) -> None:
-        answer = Answer(*fields(item, (int, int, int, str, int, tuple)))
+        answer = Answer(*fields(item, (int, bool, int, int, str, int, tuple)))
         if answer.number not in self._trails or len(answer.name) > MAX_NAME:
             return
         back = self._trails[answer.number]
         if back is not None:
             if back.ready:
-                back.mail(pack(Item.ANSWER, *answer))
+                back.tell(pack(Item.ANSWER, *answer), insist=answer.insist)
             return
         if answer.node != self._node.id:
             self.learnt(answer.node, answer.tag, self._scheme.decode_address(answer.address))

@@ -17,6 +17,7 @@ HELLOS_MISSED = 2.5
 SUSPECT_MISSES = 3
 DEAD_MISSES = 16
 LONGEST_SILENCE = 10.0  # For a suspect link, however slow and lossy it has been.
+CLEAN_LOSS = 0.005
 MAX_KEPT = 64
 LOOSE_A_DATAGRAM = 16
 SMALL_BATCH = 256  # A larger batch is resent only once it is known lost: it may be on a slow link.
@@ -103,6 +104,14 @@ class Link:
     def send_once(self, item: bytes) -> None:
         self._loose.append(item)
         self._owner.wake(self)
+
+    def tell(self, item: bytes, *, insist: bool) -> None:
+        """Send an item whose loss its sender can mend. On a clean link that saves the answer."""
+        if insist or self.meter.loss_in > CLEAN_LOSS or self.meter.loss_out > CLEAN_LOSS:
+            self.mail(item)
+        else:
+            self.send_once(item)
+            self.carry(None)
 
     def keep(self, datagram: bytes | None) -> None:
         """Hold a copy of what was sent, until something sent after it is acknowledged."""
