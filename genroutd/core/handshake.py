@@ -19,6 +19,7 @@ MAX_REFUSED = 64
 REFUSAL_SHOWN = 30.0
 RETRY = 0.2
 TRIES = 6
+LONGEST_GUESS = 0.05  # At the round trip. A longer handshake has most often lost a datagram.
 ONE_WAY = "we hear it, but it does not answer: the link may work one way only"
 
 Place = tuple[str, str]  # Interface and link address.
@@ -80,7 +81,7 @@ class Handshakes:
             self._send(place, pending)  # So that the other end learns why, too.
             return None
         self._refused.pop(place, None)
-        return Opened(pending.theirs, cookie, min(self._node.now - pending.began, RETRY))
+        return Opened(pending.theirs, cookie, min(self._node.now - pending.began, LONGEST_GUESS))
 
     def refuse(self, place: Place, reason: str) -> None:
         known = self._refused.get(place)

@@ -48,6 +48,7 @@ class Meter:
     def __init__(self, rtt: float) -> None:
         self.rtt = rtt
         self._spread = rtt / 2
+        self._timed = False
         self.queue_delay = 0.0  # On the way out, averaged over the last few probes.
         self.loss_in = 0.0
         self.loss_out = 0.0
@@ -85,6 +86,8 @@ class Meter:
             penalty.update(loss >= high, loss < low, now)
 
     def time_round_trip(self, rtt: float) -> None:
+        if not self._timed:  # The handshake's figure may include a retry.
+            self._timed, self.rtt, self._spread = True, rtt, rtt / 2
         self._spread += (abs(rtt - self.rtt) - self._spread) / 4
         self.rtt += (rtt - self.rtt) / 8
 

@@ -92,6 +92,7 @@ def test_an_idle_link_carries_little_but_hellos():
 
 def test_a_grid_with_a_fifth_of_all_datagrams_lost_stays_up():
     network = network_of("grid:4x4", link=LinkSpec(loss=0.2))
+    assert network.now < 10
     stream(network, "0", "15", 30, interval=0.1)
     assert network.router_counters()["links_lost"] == 0
     assert (
