@@ -221,10 +221,6 @@ class Engine:
             journey.transmissions += 1
             previous = journey.last_visit(node.name)
         for link in links:
-            if data:
-                link.data_bytes += size
-            else:
-                link.control_bytes += size
             event: tuple[Any, ...]
             if journey:
                 event = (

@@ -99,5 +99,3 @@ class Link:
     queue: Queue
     cut: bool = False
     carrier: bool = True
-    control_bytes: int = 0
-    data_bytes: int = 0
