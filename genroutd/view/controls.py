@@ -15,6 +15,7 @@ from genroutd.view.watcher import Watcher
 MAX_TEXT = 1000
 # The share of the links that is back after each step. Islands merge fastest near the start.
 STEPS = (0.08, 0.16, 0.24, 0.32, 0.42, 0.55, 0.75, 1.0)
+MANY_NODES = 60  # Above this, epochs are slow on one machine, and every other step is left out.
 STEP_S = 0.6
 SETTLE_WITHIN_S = 15.0
 
@@ -81,7 +82,7 @@ class Controls:
         try:
             await self._step(links, "down", "Every link is cut: each node is alone")
             back = 0
-            for share in STEPS:
+            for share in STEPS[1::2] if len(self._lab.nodes) > MANY_NODES else STEPS:
                 start, back = back, round(share * len(links))
                 await self._step(links[start:back], "up", f"{back} of {len(links)} links are back")
         except BaseException:

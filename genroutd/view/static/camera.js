@@ -27,7 +27,7 @@ const camera = {
     this.usualGap ??= usualGap(map.positions);
     this.spacing = clamp(2.2 * this.usualGap * scale, even / 2, even);
     this.radius = clamp(this.spacing * 0.23 * this.zoom ** -0.3, 2.5, 17);
-    const view = String([left, right, low, high, scale]);
+    const view = String([left, right, low, high, scale, this.width, this.height]);
     if (map.positions !== this.placed?.positions || view !== this.placed.view) {
       const centred = ([x, y]) => [
         (x - (left + right) / 2) * scale,

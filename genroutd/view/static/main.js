@@ -1,6 +1,8 @@
 // Start the page, and draw it.
 "use strict";
 
+let drawnPicture = null;
+
 function showText(id, text) {
   setText(byId(id), text ?? "");
   byId(id).hidden = !text;
@@ -20,7 +22,14 @@ function draw() {
   showText("problem", model.problem ?? model.refusal);
   if (!model.frames.length) return;
   const probe = model.source === null ? null : model.probe();
-  drawMap(probe);
+  // Most live frames bring only new counters.
+  const { map, addresses, states } = model.frame;
+  const picks = [model.node, model.link, model.source, model.target, model.hovered, model.byScore];
+  const seen = [camera.zoom, camera.pan, byId("stage").clientWidth, byId("stage").clientHeight];
+  const way = [probe?.hops.map((hop) => hop.node), probe?.shortest, probe?.error];
+  const picture = JSON.stringify([map.number, addresses.number, states, picks, seen, way]);
+  if (picture !== drawnPicture) drawMap(probe);
+  drawnPicture = picture;
   sparks.show(model.frame, probe);
   drawHeader();
   drawPicks();

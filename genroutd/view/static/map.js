@@ -4,6 +4,8 @@
 const GLOW_SHRINK = 8; // The glow is drawn small, and the browser's scaling blurs it.
 const LONGEST_LABEL = 22;
 
+const drawnLinks = { placed: null, pan: null };
+
 const tenth = (value) => Math.round(value * 10) / 10;
 const isShaped = (link) => link.loss > 0 || link.rate > 0 || link.delay > 1;
 
@@ -58,14 +60,16 @@ function drawLinks(colours) {
   const picked = model.pickedLink();
   // Where the map gives most links a shape, marking them all would say nothing.
   const marksShapes = map.links.filter(isShaped).length <= map.links.length / 2;
+  const moved = drawnLinks.placed !== camera.placed || drawnLinks.pan !== camera.pan;
+  Object.assign(drawnLinks, { placed: camera.placed, pan: camera.pan });
   const elements = pool(byId("links"), map.links.length, () => svg("path"));
   map.links.forEach((link, i) => {
     const [first, second] = [link.a, link.b].map((end) => colours[end] ?? NO_COLOUR);
     const idle = states[link.a] === "stopped" || states[link.b] === "stopped";
     const shaped = link.loss > 0 || (marksShapes && isShaped(link));
     const classes = [link.state, idle && "idle", shaped && "shaped", link === picked && "picked"];
+    if (moved) elements[i].setAttribute("d", line([link.a, link.b]));
     setAttributes(elements[i], {
-      d: line([link.a, link.b]),
       class: classes.filter(Boolean).join(" "),
       stroke: blend(blend(first, second, 0.5), NO_COLOUR, 0.35),
     });

@@ -4,12 +4,15 @@
 const RAMP = ["#3b1c6b", "#3d4c94", "#27808e", "#2fb07c", "#9fd943", "#fdea45"];
 const NO_COLOUR = "#8089a0";
 
-const channels = (colour) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
+function channels(colour) {
+  const packed = parseInt(colour.slice(1), 16);
+  return [packed >> 16, (packed >> 8) & 255, packed & 255];
+}
 
 function blend(first, second, share) {
   const to = channels(second);
-  const mixed = channels(first).map((value, i) => Math.round(value + (to[i] - value) * share));
-  return "#" + mixed.map((value) => value.toString(16).padStart(2, "0")).join("");
+  const [red, green, blue] = channels(first).map((value, i) => value + (to[i] - value) * share);
+  return "#" + ((1 << 24) | (red << 16) | (green << 8) | blue).toString(16).slice(1);
 }
 
 function ramp(share) {
