@@ -38,6 +38,7 @@ class Peers:
         self.heard_of: Signal[[int]] = Signal()
         self.readdressed: Signal[[int]] = Signal()
         views.departed.connect(self._on_departure)
+        views.sealed.connect(self._release_views)
 
     def learn(self, node_id: int, tag: int, address: Address) -> None:
         known = self._known.get(node_id) or _Known()
@@ -94,6 +95,12 @@ class Peers:
     def used_since(self, when: float) -> list[int]:
         """Return the nodes in conversation with this one, the latest first."""
         return [i for i, known in reversed(self._known.items()) if known.used_at >= when]
+
+    def _release_views(self, _: View) -> None:
+        """A route would keep its whole epoch in memory."""
+        for known in self._known.values():
+            if known.route and known.route.view.label.tag not in self._views.by_tag:
+                known.route = None
 
     def _on_departure(self, link: Link, view: View, address: Address) -> None:
         known = self._known.get(link.peer.id)
