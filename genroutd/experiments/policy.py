@@ -96,7 +96,7 @@ def _busiest(graph: Map) -> tuple[str, list[str]]:
 
 
 def draw(result: dict[str, Any], figure: "Figure") -> None:
-    panels = {"through_node": "cross the node", "through_pair": "cross it between the pair"}
+    panels = {"through_node": "cross the node", "through_pair": "go between the pair"}
     for axes, (key, title) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
         for shift, scheme in zip((-0.2, 0.2), SCHEMES, strict=True):
             shares = [100 * row[key] for row in result["rows"] if row["scheme"] == scheme]

@@ -51,7 +51,7 @@ class _Sender:
 
 
 def run(study: Study) -> dict[str, Any]:
-    graph, seeds = study.graph("line:4"), study.seeds_or(5)
+    graph, seeds = study.graph("line:4"), study.seeds_or(3)
     runs = study.map(play, [(graph, study.settings, c, s) for s in seeds for c in CASES])
     keys = ("throughput_kbps", "delay_ms", "loss", "fair_rate_kbps")
     rows = [
