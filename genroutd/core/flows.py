@@ -75,7 +75,7 @@ class Flows:
         else:
             node.counters["packets_forwarded"] += packets
         if link.ready:
-            link.carry(datagram)
+            link.carry(datagram, packets)
         self.flowed(key, link, packets, size)
 
     def make_room(self) -> None:

@@ -2,10 +2,13 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from genroutd.core.bounded import Recent
 from genroutd.core.chooser import Chooser
 from genroutd.core.flows import Flows, flow_key
+from genroutd.core.identity import digest
 from genroutd.core.link import Link
 from genroutd.core.links import Links
 from genroutd.core.node import Node, Signal
@@ -25,6 +28,13 @@ from genroutd.wire.packet import (
     decode_packet,
 )
 
+REMEMBERED_DETOURS = 1024
+
+
+def _state_of(packet: Packet) -> bytes:
+    """Two copies of a packet that agree in this would go the same way from here."""
+    return digest(replace(packet, hops_left=0).encode())
+
 
 class Forwarder:
     def __init__(self, node: Node, links: Links, chooser: Chooser, flows: Flows) -> None:
@@ -40,6 +50,7 @@ class Forwarder:
         self.relaying: Signal[[Link, bytes, bytes]] = Signal()
         self.incoming: Link | None = None  # Of the data packet that is being forwarded.
         self._incoming_key = b""
+        self._detoured = Recent(REMEMBERED_DETOURS)
         self._resending = False
         links.handlers[Item.ROUTED] = self._on_routed
         links.suspected.connect(self._resend)
@@ -92,6 +103,10 @@ class Forwarder:
             if repeatable:
                 flows.make_room()
                 flows.inbound.add(key)
+            return
+        if flags & ~GUIDED and not self._detoured.is_new(_state_of(packet)):
+            # A detour can be long, and links that repeat packets would multiply it at each hop.
+            self._node.counters["dropped_duplicate"] += 1
             return
         self.incoming, self._incoming_key = incoming, key
         try:

@@ -9,7 +9,9 @@ from genroutd.core.node import Node
 from genroutd.core.settings import HOP
 from genroutd.wire.control import ASK, BYE, PROMPT, Exchange, encode_exchange
 
-PROBE_INTERVAL = 0.1  # While the link carries data.
+PROBE_INTERVAL = 0.1  # While the link carries a stream.
+SPARSE_INTERVAL = 0.25  # While it carries a few packets, which its probes would outnumber.
+STREAM_PACKETS = 4  # Since the last probe.
 PROBE_LAG = 0.02  # Keeps a probe from competing with the packet that called for it.
 PENALISED_INTERVAL = 1.0  # To learn when a bad link is good again.
 IDLE_INTERVAL = 30.0  # Hellos cannot show that the way out works.
@@ -80,7 +82,7 @@ class Link:
         self._must_ack = self._must_ask = self._must_resend = False
         self._kept: list[tuple[int, bytes]] = []
         self._loose: list[bytes] = []  # To be sent once, at the end of this batch of input.
-        self._carrying = False
+        self._carried = 0
         self._timer = node.timer(self._on_timer)
 
     @property
@@ -120,13 +122,12 @@ class Link:
                 del self._kept[0]
             self._kept.append((self._sequence, datagram))
 
-    def carry(self, datagram: bytes | None) -> None:
+    def carry(self, datagram: bytes | None, packets: int = 1) -> None:
         """Note data traffic, so that a probe follows it."""
         self.keep(datagram)
-        if not self._carrying:
-            self._carrying = True
-            if not self._asked:
-                self._rest()
+        before, self._carried = self._carried, self._carried + packets
+        if not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
+            self._rest()
 
     def take_kept(self) -> list[bytes]:
         kept, self._kept = self._kept, []
@@ -193,7 +194,8 @@ class Link:
 
     def _ask(self, items: Sequence[bytes]) -> None:
         now = self._asked_at = self._node.now
-        self._must_ask = self._must_resend = self._carrying = False
+        self._must_ask = self._must_resend = False
+        self._carried = 0
         self._send(ASK, self.channel.number if items else 0, items)
         self._asked[self._sequence] = (now, not items)
         timeout = self.meter.timeout * (1 if self._misses <= SUSPECT_MISSES else 2)
@@ -222,6 +224,7 @@ class Link:
         now = self._hello_at = self._node.now
         sent_at, bare = self._asked[ack]
         meter = self.meter
+        cost = meter.cost
         if prompt:
             meter.time_round_trip(now - sent_at)
             # A busy host's own delays would pass for a queue on the link.
@@ -229,6 +232,7 @@ class Link:
                 meter.time_probe(now - sent_at, clock - int(sent_at * 1000), now)
         if bare or loss or meter.loss_out:
             meter.report_loss(min(loss, 100) / 100, now)
+        if meter.cost != cost:
             self._owner.measured(self)
         self._asked = {number: ask for number, ask in self._asked.items() if number > ack}
         if self._kept:
@@ -243,8 +247,9 @@ class Link:
 
     def _rest(self) -> None:
         """With nothing unanswered, set the time of the next probe."""
-        if self._carrying or self._kept:
-            self._timer.at(max(self._asked_at + PROBE_INTERVAL, self._node.now + PROBE_LAG))
+        if self._carried or self._kept:
+            interval = PROBE_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
+            self._timer.at(max(self._asked_at + interval, self._node.now + PROBE_LAG))
             return
         penalised = self.ours.cost > HOP and self.meter.penalty
         interval = PENALISED_INTERVAL if penalised else IDLE_INTERVAL

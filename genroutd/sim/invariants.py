@@ -10,7 +10,8 @@ from genroutd.wire.packet import RECOVERING, decode_packet
 def circling(journey: Journey) -> str | None:
     """Find a copy that came to a node twice under one set of flags.
 
-    In recovery a packet may back up, but never crosses a link the same way with the same trail.
+    In recovery a packet may back up, but never crosses a link the same way with the same trail
+    and the same address to go to.
     A packet that a node sends again, after its link turned suspect, is a new copy from there.
     """
     for visit in journey.visits:
@@ -49,9 +50,10 @@ def loss(journey: Journey) -> str | None:
     return _describe(journey, journey.visits[-1], fate)
 
 
-def _crossing(visit: Visit) -> tuple[str | None, str, bytes]:
+def _crossing(visit: Visit) -> tuple[str | None, str, int, bytes, bytes]:
     sender = visit.previous.node if visit.previous else None
-    return sender, visit.node, decode_packet(visit.header).trail
+    packet = decode_packet(visit.header)
+    return sender, visit.node, packet.epoch, packet.route, packet.trail
 
 
 def _describe(journey: Journey, visit: Visit, breach: str) -> str:

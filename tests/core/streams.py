@@ -14,6 +14,13 @@ def stream(network, source, target, seconds, interval=0.01, size=64):
     return journeys
 
 
+def freeze(network):
+    """Put off every epoch, so that addresses stay as they are."""
+    for node in network.nodes.values():
+        with network.acting(node.name) as (router, now):
+            router.reconfigure(node.settings.updated({"hold_down": 3600}), (), now)
+
+
 def path(network, source, target):
     (journey,) = network.deliver([(source, target)])
     assert journey.delivered

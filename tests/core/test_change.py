@@ -2,7 +2,7 @@ import pytest
 
 from genroutd.core.settings import Settings
 from genroutd.wire.packet import REDIRECTED
-from tests.core.streams import both_schemes, path, status, stream
+from tests.core.streams import both_schemes, freeze, path, status, stream
 from tests.sim.networks import all_pairs, network_of
 
 
@@ -40,9 +40,7 @@ def test_an_old_address_leads_to_the_new_one_for_k_epochs(epochs_later, lookups)
 @both_schemes
 def test_a_new_node_is_reachable_with_no_epoch(scheme):
     network = network_of("line:4", scheme=scheme)
-    for name, node in network.nodes.items():
-        with network.acting(name) as (router, now):
-            router.reconfigure(node.settings.updated({"hold_down": 3600}), (), now)
+    freeze(network)
     epoch = status(network, "0")["epoch"]
     network.add_node("new")
     network.add_link("3", "new")

@@ -3,7 +3,7 @@ import pytest
 from genroutd.sim.links import LinkSpec
 from genroutd.topology import load
 from genroutd.wire.packet import RECOVERING
-from tests.core.streams import both_schemes, path, status, stream
+from tests.core.streams import both_schemes, freeze, path, status, stream
 from tests.sim.networks import all_pairs, network_of
 
 FAULTS = {
@@ -32,9 +32,7 @@ def test_packets_go_round_a_failure_and_then_addresses_are_repaired(scheme, faul
 
 def test_recovery_backs_out_of_a_blind_alley_with_addresses_frozen():
     network = network_of("ring:12", hold_down=0.01, chromosomes=1)
-    for node in network.nodes.values():
-        with network.acting(node.name) as (router, now):
-            router.reconfigure(node.settings.updated({"hold_down": 3600}), (), now)
+    freeze(network)
     way = path(network, "0", "4")
     network.cut(*way[2:4])
     (journey,) = network.deliver([("0", "4")])
@@ -98,3 +96,16 @@ def test_a_grid_with_a_fifth_of_all_datagrams_lost_stays_up():
     assert (
         sum(status(network, n)["neighbours"] for n in network.nodes) == 2 * load("grid:4x4").size()
     )
+
+
+def test_links_that_repeat_packets_do_not_multiply_one_on_a_long_detour():
+    network = network_of("ring:24")
+    freeze(network)
+    path(network, "0", "1")
+    network.cut("0", "1")
+    for number in range(1, 24):
+        network.shape(str(number), str((number + 1) % 24), duplication=0.5)
+    (journey,) = network.deliver([("0", "1")])
+    network.run_for(1)
+    assert len(journey.deliveries) == 1
+    assert len(journey.visits) <= 1 + 2 * 23

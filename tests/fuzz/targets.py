@@ -64,7 +64,7 @@ class Wire(Target):
             victim.receive_control("a", "a" if kind == CONTROL else "stranger", body, now)
         elif kind == ITEM:
             for link in member.links.ready:  # The link adds the cookie and the sequence number.
-                link.send_once([body])
+                link.send_once(body)
         elif kind == DATA:
             victim.receive_data("a", "a", _with_right_digest(body), now)
         elif kind == FROM_HOST:
