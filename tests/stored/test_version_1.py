@@ -1,0 +1,61 @@
+"""Files as version 1 of each format has them. Never edit them: every release must open them."""
+
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from genroutd.bench import results
+from genroutd.daemon.config import load_config
+from genroutd.daemon.state import State
+from genroutd.experiments.sweep_store import Journal
+from genroutd.topology import load
+from genroutd.topology.events import LinkDown, LinkUp
+from genroutd.topology.scenario import load_scenario
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(Path(__file__).parent / "1", tmp_path / "1")
+
+
+def test_state(stored):
+    with closing(State(stored / "state")) as state:
+        assert state.read_identity() == 0x0123456789ABCDEF
+        assert state.read("ledger") == {
+            "paid": 1,
+            "earned": 20,
+            "unsettled": 300,
+            "written_off": 4000,
+        }
+
+
+def test_config(stored):
+    config = load_config(stored / "genroutd.toml")
+    assert (config.interfaces, config.peers) == (("eth1", "wlan*"), ("2001:db8::2",))
+    assert (config.key_file, config.cost_of("wlan0")) == (stored / "key", 30)
+    settings = config.settings
+    assert (settings.scheme, settings.announce) == ("drift", ("10.1.0.0/16",))
+    assert settings.pair_transit == ("west east refuse",)
+
+
+def test_map(stored):
+    graph = load(str(stored / "map.json"))
+    assert list(graph.edges) == [("a", "b"), ("b", "c")]
+    assert graph["a"]["b"] == {"rate": 10e6, "delay_ms": 5, "loss": 0.1}
+
+
+def test_scenario(stored):
+    events = load_scenario(str(stored / "scenario.toml")).events
+    assert events == (LinkDown(2, "a", "b", silent=True), LinkUp(5, "a", "b"))
+
+
+def test_sweep(stored):
+    with Journal(stored / "sweep") as journal:
+        assert [(run["pairs"], run["delivered"]) for run in journal.results.values()] == [(6, 1)]
+
+
+def test_benchmark(stored):
+    summary = results.load(stored / "results.json").summary("outage_silent_s", "genroutd")
+    assert summary.median == 0.25
