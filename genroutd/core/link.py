@@ -18,6 +18,7 @@ IDLE_INTERVAL = 30.0  # Hellos cannot show that the way out works.
 HELLOS_MISSED = 2.5
 SUSPECT_MISSES = 3
 DEAD_MISSES = 16
+LONG_SILENCE = 1.2  # Then half as many misses do: a past burst of load leaves timeouts long.
 LONGEST_SILENCE = 10.0  # For a suspect link, however slow and lossy it has been.
 CLEAN_LOSS = 0.005
 MAX_KEPT = 64
@@ -264,8 +265,10 @@ class Link:
             self._misses += 1
             patience = 1 + 4 * (self.meter.loss_in + self.meter.loss_out)
             silence = self._node.now - next(iter(self._asked.values()))[0]
-            if self._misses >= DEAD_MISSES * patience or (
-                self.suspect and silence > LONGEST_SILENCE
+            if (
+                self._misses >= DEAD_MISSES * patience
+                or (self._misses >= DEAD_MISSES * patience / 2 and silence > LONG_SILENCE)
+                or (self.suspect and silence > LONGEST_SILENCE)
             ):
                 self._owner.close(self, "it stopped answering")
                 return
