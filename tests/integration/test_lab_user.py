@@ -60,7 +60,13 @@ async def test_down_ends_a_stray_command_after_the_supervisor_was_killed(lab):
 
 async def test_where_nothing_can_work_it_says_what_is_missing(lab, lab_name):
     # A user namespace that may have none below it, and in which the command has no privilege.
-    script = 'echo 0 >/proc/sys/user/max_user_namespaces; mount -t tmpfs none /tmp; exec "$@"'
+    # It gets a /tmp of its own, with links to the real one's entries: the checkout may be there.
+    script = """
+        echo 0 >/proc/sys/user/max_user_namespaces
+        mount --rbind /tmp /dev/shm && mount -t tmpfs none /tmp
+        ln -s /dev/shm/* /dev/shm/.[!.]* /tmp && rm -f /tmp/genroutd-lab-*
+        exec "$@"
+    """
     confined = (
         "/usr/bin/unshare",
         "-rm",
