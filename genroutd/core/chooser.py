@@ -99,7 +99,10 @@ class Chooser:
             trail.entries.append(ours)
         marks = [mark_of(link.peer.id) for link in ways.links]
         unvisited = np.array([mark not in visited for mark in marks], np.bool_)
-        link = self._best(packet, scores, ways.working, unvisited)
+        # A hub's leaves would use up the trail, so they come last.
+        branching = unvisited & np.array([not link.leaf for link in ways.links], np.bool_)
+        link = self._best(packet, scores, ways.working, branching)
+        link = link or self._best(packet, scores, ways.working, unvisited)
         if link is None:
             back = trail.back_from(ours)
             before = (way for way, mark in zip(ways.links, marks, strict=True) if mark == back)

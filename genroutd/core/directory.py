@@ -122,9 +122,8 @@ class Directory:
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
         if lookup.guide == FLOOD:
             if lookup.number not in self._flooded:
-                self._floods.allows(
-                    self._node.now
-                )  # All see each flood, so the rate is the mesh's.
+                # All see each flood, so the rate is the mesh's.
+                self._floods.allows(self._node.now)
             self._flood(lookup, sender)
             return
         tree = self._trees[lookup.guide]
@@ -135,7 +134,7 @@ class Directory:
             broken = broken or self._lost_child or tree.guide.orphaned
             if parent and parent is not sender and parent not in onward:
                 onward.append(parent)
-        if broken and self._floods.allows(self._node.now):
+        if broken and self._may_flood(lookup):
             self._flood(lookup, None)
             return
         item = pack(Item.LOOKUP, *lookup)
@@ -160,9 +159,18 @@ class Directory:
 
     def _flood_passed(self, failed: Link) -> None:
         now = self._node.now
+        since = max(now - PASSED_FOR, failed.confirmed_until)
         for when, link, lookup in self._passed:
-            if link is failed and now - when < PASSED_FOR and self._floods.allows(now):
+            if link is failed and when >= since and self._may_flood(lookup):
                 self._flood(lookup, failed)
+
+    def _may_flood(self, lookup: Lookup) -> bool:
+        """A flood loads the whole mesh, and is only of use where a working link leads round."""
+        return (
+            lookup.number not in self._flooded
+            and not all(link.suspect for link in self._links.ready)
+            and self._floods.allows(self._node.now)
+        )
 
     def _notice_lost_child(self) -> None:
         for tree in self._trees:
@@ -191,6 +199,11 @@ class Directory:
         answer = Answer(*fields(item, (int, bool, int, int, str, int, tuple)))
         if answer.number not in self._trails or len(answer.name) > MAX_NAME:
             return
+        self._passed = [
+            (when, link, lookup)
+            for when, link, lookup in self._passed
+            if lookup.every or lookup.number != answer.number
+        ]
         back = self._trails[answer.number]
         if back is not None:
             if back.ready:

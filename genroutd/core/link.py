@@ -74,11 +74,14 @@ class Link:
         self.ready = False  # The neighbour's profile has come, so the link works both ways.
         self.suspect = False
         self.damped = False
+        self.leaf = False  # The neighbour had no other link when it last said.
         self.extra_costs: Sequence[int] = ()  # In each chromosome's tree, by either end's policy.
         self._sequence = self._heard = self._ack = 0
         self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
-        self._misses = 0
-        self._asked_at = self._hello_at = node.now
+        self._misses = 0  # Since the last answer.
+        self._silent_misses = 0  # Since the neighbour was last heard at all.
+        self._asked_at = self._hello_at = self._heard_at = self._ack_arrived = node.now
+        self.confirmed_until = node.now  # What was sent before this has had time to arrive.
         self._hello_sequence = -1
         self._must_ack = self._must_ask = self._must_resend = False
         self._kept: list[tuple[int, bytes]] = []
@@ -146,7 +149,7 @@ class Link:
             if not self._asked:
                 self._rest()
 
-    def receive(self, exchange: Exchange) -> Sequence[Any]:
+    def receive(self, exchange: Exchange, arrived: float) -> Sequence[Any]:
         """Take in an exchange, and return those of its items that are new."""
         _, sequence, flags, ack, taken, owed, clock, loss, batch, items = exchange
         if sequence <= self._heard:
@@ -157,13 +160,13 @@ class Link:
             return ()
         channel = self.channel
         self.meter.heard(sequence - self._heard - 1)
-        self._heard = sequence
+        self._heard, self._heard_at, self._silent_misses = sequence, self._node.now, 0
         channel.peer_owes = owed
         channel.acknowledge(taken)
         if ack in self._asked:
-            self._answered(ack, bool(flags & PROMPT), clock, loss)
+            self._answered(ack, bool(flags & PROMPT), clock, loss, arrived)
         if flags & ASK:
-            self._ack, self._must_ack = sequence, True
+            self._ack, self._ack_arrived, self._must_ack = sequence, arrived, True
         self._owner.wake(self)
         if not batch:
             return items
@@ -199,14 +202,20 @@ class Link:
         self._carried = 0
         self._send(ASK, self.channel.number if items else 0, items)
         self._asked[self._sequence] = (now, not items)
+        self._timer.at(self._answer_due())
+
+    def _answer_due(self) -> float:
+        """While this host lags, the answer may have come and lie unread."""
         timeout = self.meter.timeout * (1 if self._misses <= SUSPECT_MISSES else 2)
-        self._timer.at(now + timeout + self._node.timers.lag(now))
+        return self._asked_at + timeout + self._node.timers.lag(self._node.now)
 
     def _send(self, flags: int, batch: int, items: Sequence[bytes]) -> None:
         self._sequence += 1
+        clock = self._node.now
         if self._must_ack:
             self._must_ack = False
             flags |= PROMPT
+            clock = self._ack_arrived  # Or our own slowness would pass for a queue on the link.
         channel = self.channel
         numbers = (
             self.peer_cookie,
@@ -215,22 +224,24 @@ class Link:
             self._ack,
             channel.taken,
             channel.owed,
-            int(self._node.now * 1000) % 0x10000,
+            int(clock * 1000) % 0x10000,
             int(self.meter.loss_in * 100),
             batch,
         )
         self._owner.transmit(self.interface, self.address, encode_exchange(numbers, items))
 
-    def _answered(self, ack: int, prompt: bool, clock: int, loss: int) -> None:
+    def _answered(self, ack: int, prompt: bool, clock: int, loss: int, arrived: float) -> None:
         now = self._hello_at = self._node.now
         sent_at, bare = self._asked[ack]
+        self.confirmed_until = sent_at
         meter = self.meter
         cost = meter.cost
         if prompt:
-            meter.time_round_trip(now - sent_at)
-            # A busy host's own delays would pass for a queue on the link.
-            if bare and self._node.timers.lag(now) < (now - sent_at) / 4 + QUEUE_LOW:
-                meter.time_probe(now - sent_at, clock - int(sent_at * 1000), now)
+            rtt = (arrived if arrived > sent_at else now) - sent_at
+            meter.time_round_trip(rtt)
+            # A busy host is also late in sending, which would pass for a queue on the link.
+            if bare and self._node.timers.lag(now) < rtt / 4 + QUEUE_LOW:
+                meter.time_probe(rtt, clock - int(sent_at * 1000), now)
         if bare or loss or meter.loss_out:
             meter.report_loss(min(loss, 100) / 100, now)
         if meter.cost != cost:
@@ -261,15 +272,14 @@ class Link:
 
     def _on_timer(self) -> None:
         if self._asked:
+            if (due := self._answer_due()) > self._node.now:
+                self._timer.at(due)
+                return
             # Misses are counted, not timed, so a stall of our own condemns no neighbour.
             self._misses += 1
+            self._silent_misses += 1
             patience = 1 + 4 * (self.meter.loss_in + self.meter.loss_out)
-            silence = self._node.now - next(iter(self._asked.values()))[0]
-            if (
-                self._misses >= DEAD_MISSES * patience
-                or (self._misses >= DEAD_MISSES * patience / 2 and silence > LONG_SILENCE)
-                or (self.suspect and silence > LONGEST_SILENCE)
-            ):
+            if self._is_dead(DEAD_MISSES * patience):
                 self._owner.close(self, "it stopped answering")
                 return
             if not self.suspect and self._misses >= int(SUSPECT_MISSES * patience):
@@ -277,3 +287,11 @@ class Link:
                 self._owner.suspicion_changed(self)
         self._must_ask = True
         self._owner.wake(self)
+
+    def _is_dead(self, most_misses: float) -> bool:
+        """A neighbour that still talks is slow; or it is deaf, and will close the link itself."""
+        now, first_asked_at = self._node.now, next(iter(self._asked.values()))[0]
+        if self.suspect and now - first_asked_at > LONGEST_SILENCE:
+            return True
+        long_silent = now - max(first_asked_at, self._heard_at) > LONG_SILENCE
+        return self._silent_misses >= (most_misses / 2 if long_silent else most_misses)

@@ -93,7 +93,7 @@ class Links:
         self.interfaces.up.clear()
         self.changed()
 
-    def receive(self, place: Place, datagram: bytes) -> None:
+    def receive(self, place: Place, datagram: bytes, arrived: float) -> None:
         counters = self._node.counters
         counters["control_received"] += 1
         if place[0] not in self.interfaces.up:
@@ -112,7 +112,7 @@ class Links:
             counters["dropped_malformed"] += 1
             return
         if isinstance(message, Exchange):
-            self._on_exchange(place, message)
+            self._on_exchange(place, message, arrived)
         elif Peer(message.node, message.boot) != (self._node.id, self._node.boot):
             self._on_greeting(place, message)
 
@@ -192,7 +192,7 @@ class Links:
         else:
             link.hear_hello(message.boot, message.sequence)
 
-    def _on_exchange(self, place: Place, exchange: Exchange) -> None:
+    def _on_exchange(self, place: Place, exchange: Exchange, arrived: float) -> None:
         counters = self._node.counters
         link = self._links.get(place)
         if link is None or link.cookie != exchange.cookie:
@@ -202,7 +202,7 @@ class Links:
             if place not in self._links:
                 self.handshakes.begin(place)
             return
-        for item in link.receive(exchange):
+        for item in link.receive(exchange, arrived):
             try:
                 if type(item) is not tuple or not item or type(item[0]) is not int:
                     raise WireError("not an item")

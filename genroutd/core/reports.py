@@ -103,6 +103,8 @@ class Reports(dict[Link, Report]):
             report.offers[index] = offer
             news |= 1 << index
         report.staged.clear()
+        if stand.degree:
+            link.leaf = stand.degree == 1
         report.label, report.stand, report.digits = label, stand, report.staged_digits
         self.updated(link, [i for i in range(len(report.offers)) if news >> i & 1] if news else [])
 

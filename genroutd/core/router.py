@@ -87,9 +87,13 @@ class Router:
         self.node.now = now
         self.links.set_interface_cost(name, cost)
 
-    def receive_control(self, interface: str, sender: str, datagram: bytes, now: float) -> None:
+    def receive_control(
+        self, interface: str, sender: str, datagram: bytes, now: float, waited: float = 0.0
+    ) -> None:
+        """`waited` is how long the datagram lay in this host, which is no fault of its link."""
         self.node.now = now
-        self.links.receive((interface, sender), datagram)
+        self.node.timers.note_lag(waited, now)
+        self.links.receive((interface, sender), datagram, now - waited)
 
     def receive_data(self, interface: str, sender: str, datagram: bytes, now: float) -> None:
         self.node.now = now

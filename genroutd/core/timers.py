@@ -20,11 +20,13 @@ class Timers:
         self._lag = self._lagged_at = 0.0
 
     def lag(self, now: float) -> float:
-        """Return how late the host has lately been in waking us: a sign that it is overloaded."""
+        """Return how long timers and datagrams have lately waited for us: a sign of overload."""
         return self._lag * 0.5 ** ((now - self._lagged_at) / LAG_HALF_LIFE) if self._lag else 0.0
 
     def wake(self, now: float) -> None:
-        late = now - self._promised
+        self.note_lag(now - self._promised, now)
+
+    def note_lag(self, late: float, now: float) -> None:
         if late > USUAL_LAG and late > self.lag(now):
             self._lag, self._lagged_at = min(late, MOST_LAG), now
 

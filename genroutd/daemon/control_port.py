@@ -3,8 +3,10 @@
 import asyncio
 import contextlib
 import errno
+import fcntl
 import socket
 import struct
+import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, cast
@@ -18,6 +20,9 @@ MAX_QUEUED = 256
 _SOCKET_BUFFER = 1 << 20
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _MAPPED = "::ffff:"
+_SIOCGSTAMP = 0x8906
+_TIMEVAL = struct.Struct("ll")
+_LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
 
 Ancillary = list[tuple[int, int, bytes]]
 
@@ -35,6 +40,26 @@ class BoundedQueue(asyncio.Queue[Any]):
             self._counters[self._counter] += 1
         else:
             super().put_nowait(item)
+
+
+class StampedProtocol(Protocol):
+    """Adds to each sender's address the time at which the kernel took its datagram in."""
+
+    def __init__(self, sock: socket.socket, *parts: Any) -> None:
+        super().__init__(*parts)
+        self._descriptor = sock.fileno()
+        self._arrival()  # The first call turns the stamps on.
+
+    def datagram_received(self, data: bytes, addr: Any) -> None:
+        super().datagram_received(data, (*addr, self._arrival()))
+
+    def _arrival(self) -> float:
+        try:
+            stamp = fcntl.ioctl(self._descriptor, _SIOCGSTAMP, bytes(_TIMEVAL.size))
+        except OSError:
+            return time.time()
+        seconds, microseconds = _TIMEVAL.unpack(stamp)
+        return float(seconds + microseconds / 1e6)
 
 
 class ControlPort:
@@ -64,18 +89,19 @@ class ControlPort:
 
     async def listen(
         self,
-        receive: Callable[[int, str, bytes], None],
+        receive: Callable[[int, str, bytes, float], None],
         settle: Callable[[], None],
         counters: Counter[str],
     ) -> None:
-        """Call `receive(interface index, sender, datagram)`, and `settle` after each batch.
+        """Call `receive(interface index, sender, datagram, seconds that it waited to be read)`,
+        and `settle` after each batch.
 
         The index is 0 unless the sender's address is link-local.
         """
         queue = BoundedQueue(counters, "control_queue_drops")
         parts = queue, BoundedQueue(counters, "control_socket_errors"), asyncio.Event()
         transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-            lambda: Protocol(*parts), sock=self._socket
+            lambda: StampedProtocol(self._socket, *parts), sock=self._socket
         )
         stream = self._stream = DatagramServer(cast(Any, transport), *parts)  # Its stub is wrong.
         while True:
@@ -84,8 +110,11 @@ class ControlPort:
             except OSError:
                 counters["control_socket_errors"] += 1
             else:
-                address, _, _, index = cast(tuple[str, int, int, int], sender)
-                receive(index, address.removeprefix(_MAPPED), datagram)
+                address, _, _, index, arrival = cast(tuple[str, int, int, int, float], sender)
+                waited = time.time() - arrival
+                if not 0 < waited < _LONGEST_WAIT:
+                    waited = 0.0
+                receive(index, address.removeprefix(_MAPPED), datagram, waited)
             if queue.empty():
                 settle()
 

@@ -187,13 +187,13 @@ class Host:
         self.last_send_error.pop(name, None)
         del self._names[key]
 
-    def _receive_control(self, index: int, sender: str, datagram: bytes) -> None:
+    def _receive_control(self, index: int, sender: str, datagram: bytes, waited: float) -> None:
         interface = self._names.get(index or sender)
         if interface is None:
             self.counters["control_from_outside"] += 1
             return
         try:
-            self.router.receive_control(interface, sender, datagram, self.now())
+            self.router.receive_control(interface, sender, datagram, self.now(), waited)
         except Exception as error:  # No datagram may end the task that reads them all.
             self.report_fault(error)
 

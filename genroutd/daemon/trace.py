@@ -9,7 +9,7 @@ from genroutd.daemon.control import Request
 from genroutd.daemon.service import Service
 from genroutd.errors import GenroutdError, InputError
 
-TIMEOUT = 9.0  # The router gives up sooner. This is within a client's patience.
+TIMEOUT = 9.0  # Within a client's patience. While the mesh converges, the router waits longer.
 
 
 def parse_ip(text: object) -> ipaddress.IPv6Address:

@@ -1,0 +1,98 @@
+"""A host that is short of CPU must not pass for a bad link, nor be given more work for it."""
+
+from genroutd.core.patterns import node_pattern
+from genroutd.core.recovery import MAX_TRAIL
+from genroutd.core.settings import HOP
+from tests.core.streams import freeze, path, status, stream
+from tests.sim.networks import network_of
+
+
+def fall_behind(network, name, backlog):
+    """Make a node read its control datagrams ever later, until they wait `backlog` seconds."""
+    router, began = network.nodes[name].router, network.now
+    receive = router.receive_control
+
+    def read_later(interface, sender, datagram, _now):
+        waited = min(backlog, 2 * (network.now - began))
+
+        def read():
+            with network.acting(name) as (_, now):
+                receive(interface, sender, datagram, now, waited)
+
+        network.at(network.now + waited, read)
+
+    router.receive_control = read_later
+
+
+def count(network, counter):
+    return network.router_counters()[counter]
+
+
+def test_a_slow_host_is_not_a_congested_link():
+    network = network_of("line:3")
+    stream(network, "0", "2", 3)
+    epochs = count(network, "epochs")
+    fall_behind(network, "1", 0.03)
+    stream(network, "0", "2", 10)
+    (neighbour,) = network.nodes["0"].router.neighbours()
+    assert neighbour["rtt_ms"] > 30
+    assert neighbour["cost"] == HOP
+    assert count(network, "epochs") == epochs
+
+
+def test_a_slow_host_does_not_blame_a_neighbour_whose_answer_it_has_not_read():
+    network = network_of("line:3")
+    fall_behind(network, "1", 0.4)
+    stream(network, "0", "1", 2)
+    stream(network, "1", "2", 2)
+    assert "links_suspected" not in status(network, "1")["counters"]
+
+
+def test_a_neighbour_that_answers_late_but_still_talks_keeps_its_link():
+    network = network_of("line:3")
+    path(network, "1", "2")
+    network.run_for(1)
+    fall_behind(network, "1", 2)
+    network.every(0.05, lambda: bool(network.send("0", "1")))
+    network.run_for(3)
+    network.every(0.05, lambda: bool(network.send("1", "2")))
+    journeys = stream(network, "2", "1", 5)
+    assert status(network, "2")["counters"]["links_suspected"] == 1
+    assert status(network, "2")["counters"].get("links_lost", 0) == 0
+    assert all(journey.delivered for journey in journeys)
+
+
+def test_a_look_up_that_was_answered_is_not_flooded_when_its_link_fails():
+    network = network_of("ring:8")
+    freeze(network)
+    network.run_for(10)  # Past each node's look-up of its clones.
+    answers = []
+    with network.acting("0") as (router, now):
+        router.advance(now)
+        pattern = node_pattern(network.nodes["3"].router.node.id)
+        router.directory.ask(pattern, answered=answers.append)
+    network.run_for(0.015)  # Long enough for the answer, and too short for a probe.
+    assert answers
+    network.cut("0", "1")
+    network.cut("4", "5")
+    network.run_for(0.2)
+    assert count(network, "lookups_flooded") == 0
+
+
+def test_a_node_with_no_working_link_starts_no_flood():
+    network = network_of("line:4")
+    network.run_for(1)
+    network.shape("0", "1", delay_s=0.2)
+    assert path(network, "0", "3") == list("0123")
+    assert status(network, "0")["counters"]["links_suspected"] == 1
+    assert "lookups_flooded" not in status(network, "0")["counters"]
+
+
+def test_recovery_is_not_used_up_on_the_leaves_of_a_hub():
+    leaves = [("hub", f"leaf{number}") for number in range(2 * MAX_TRAIL)]
+    ring = [("hub", "a"), ("a", "end"), ("hub", "x"), ("x", "y"), ("y", "z"), ("z", "end")]
+    network = network_of(leaves + ring, chromosomes=1)
+    freeze(network)
+    assert path(network, "hub", "end") == ["hub", "a", "end"]
+    network.cut("hub", "a")
+    assert path(network, "hub", "end") == ["hub", "x", "y", "z", "end"]
