@@ -1,9 +1,34 @@
-"""Traffic leaves links that are lossy or congested."""
+"""Traffic leaves links that are lossy or congested, and no others."""
+
+import asyncio
+import signal
+from pathlib import Path
 
 import networkx as nx
 
+from genroutd.core.meter import QUEUE_HIGH, WINDOW
+from genroutd.core.settings import HOP
 from genroutd.lab.check import check
+from genroutd.wire import CONTROL_PORT
 from tests.integration.mesh import eventually
+
+
+def has_unread_control(mesh, name):
+    table = Path(f"/proc/{mesh.node(name).process.pid}/net/udp6").read_text()
+    rows = [line.split() for line in table.splitlines()]
+    (queues,) = [row[4] for row in rows if row[1].endswith(f":{CONTROL_PORT:04X}")]
+    return int(queues.partition(":")[2], 16) > 0
+
+
+async def starve(mesh, name, delay):
+    """Let a daemon read its next control datagram only `delay` after it came."""
+    mesh.signal(name, signal.SIGSTOP)
+    try:
+        await eventually(lambda: has_unread_control(mesh, name))
+        await asyncio.sleep(delay)
+    finally:
+        mesh.signal(name, signal.SIGCONT)
+    await eventually(lambda: not has_unread_control(mesh, name))
 
 
 async def test_a_clean_two_hop_path_is_taken_over_a_lossy_direct_link(up, kernel_path):
@@ -33,6 +58,19 @@ async def test_a_flow_leaves_a_congested_arm_and_stays_away(up):
         for _ in range(10):
             await pings.answered(15)
             assert await has_moved()
+
+
+async def test_a_daemon_that_is_short_of_cpu_is_not_taken_for_a_congested_link(up):
+    mesh = await up("line:2")
+    loop = asyncio.get_running_loop()
+    async with mesh.pinging("0", "1") as pings:
+        await pings.answered(50)
+        until = loop.time() + 3 * WINDOW
+        while loop.time() < until:
+            await starve(mesh, "1", 2 * QUEUE_HIGH)
+        (neighbour,) = await mesh.ask("0", "neighbours")
+    assert neighbour["rtt_ms"] > 1000 * QUEUE_HIGH
+    assert (neighbour["cost"], neighbour["reverse_cost"]) == (HOP, HOP)
 
 
 async def test_a_mesh_converges_with_a_fifth_of_all_frames_lost(up):
