@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from genroutd.cli.main import build_parser
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.daemon.config import OPTIONS
 
 INTRODUCTION = """\

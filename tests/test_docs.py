@@ -53,7 +53,8 @@ def test_the_papers_table_names_real_modules_and_tests():
                 assert (ROOT / folder / path).is_file(), path
 
 
-def test_the_architecture_names_every_module_of_the_core():
-    named = set(re.findall(r"`(\w+)`", (DOCS / "architecture.md").read_text()))
-    modules = {file.stem for file in (ROOT / "genroutd" / "core").glob("[a-z]*.py")}
-    assert modules - named == {"router"}
+def test_the_architecture_names_every_folder_of_the_core_and_the_daemon():
+    named = set(re.findall(r"(\w+)/", (DOCS / "architecture.md").read_text()))
+    packages = [ROOT / "genroutd" / name for name in ("core", "daemon")]
+    folders = {file.parent.name for package in packages for file in package.rglob("__init__.py")}
+    assert folders - named == set()

@@ -3,7 +3,7 @@
 import math
 
 from genroutd.analysis.exchange import kept_by_life
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 
 # Twelve 64-bit words: the longest address that leaves a packet room for a guide chromosome.
 ADDRESS_BITS = 768

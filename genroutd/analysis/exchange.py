@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from random import Random
 from typing import Any
 
-from genroutd.core import genes
-from genroutd.core.settings import Settings
+from genroutd.core.addresses.drift import genes
+from genroutd.core.base.settings import Settings
 
 LENGTHS = (1, 2, 3, 4, 5, 7, 10, 16, 32)
 EXCHANGES = (1, 2, 5, 10, 20, 50)

@@ -8,7 +8,7 @@ from genroutd.analysis import assignment, backtracking, exchange
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.topology import add_map_arguments, load_map, write_output
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.experiments.appendix import distance_graph, flow_estimate
 from genroutd.topology.formats import FORMATS

@@ -12,7 +12,7 @@ from genroutd.bench.catalogue import MEASURES
 from genroutd.bench.routers import ROUTERS
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.topology import load_map
-from genroutd.core.settings import suggestion
+from genroutd.core.base.settings import suggestion
 from genroutd.errors import GenroutdError, InputError
 
 DEFAULT_MINUTES = 30

@@ -7,7 +7,7 @@ from genroutd.cli import simflags
 from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.topology import TOPOLOGY_HELP, load_map
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.experiments import catalogue
 from genroutd.experiments.study import Study
 from genroutd.view.plots import check_plot_path, plot_file

@@ -8,7 +8,7 @@ import sys
 from genroutd.cli import simflags
 from genroutd.cli.output import add_json_flag, print_json, printable
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.faults import Outcome, Trial, run_seed, shrink
 from genroutd.sim.parallel import run_each

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from genroutd.cli.output import add_json_flag, print_json, print_table
-from genroutd.daemon.client import default_socket, request_blocking
+from genroutd.daemon.control.client import default_socket, request_blocking
 from genroutd.daemon.netjson import network_graph
 
 

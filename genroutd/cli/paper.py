@@ -6,7 +6,7 @@ from typing import Any
 
 from genroutd.cli import simflags
 from genroutd.cli.output import add_json_flag, print_json, print_table
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper.plots import draw_tables
 from genroutd.experiments.paper.rerun import rerun
 from genroutd.view.plots import check_plot_path, plot_file

@@ -10,7 +10,7 @@ from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.simflags import percent
 from genroutd.cli.topology import TOPOLOGY_HELP, load_map, load_scenario
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.network import Network
 from genroutd.sim.report import Report

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from genroutd.core import chromosome
-from genroutd.core.link import Link
-from genroutd.core.node import Node
-from genroutd.core.scheme import Scheme
-from genroutd.core.views import View
+from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.scheme import Scheme
+from genroutd.core.base.node import Node
+from genroutd.core.convergence.views import View
+from genroutd.core.neighbours.link import Link
 
 
 def describe_address(view: View | None, scheme: Scheme) -> dict[str, Any] | None:

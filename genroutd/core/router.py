@@ -9,30 +9,29 @@ from ipaddress import IPv6Address
 from random import Random
 from typing import Any
 
-from genroutd.core.chooser import Chooser
-from genroutd.core.clones import Clones
+from genroutd.core.addresses.drift.scheme import Drift
+from genroutd.core.addresses.lineage import Lineage
+from genroutd.core.addresses.scheme import Scheme
+from genroutd.core.base.node import Node
+from genroutd.core.base.outputs import Output
+from genroutd.core.base.settings import SettingError, Settings
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.epochs.roaming import Roaming
+from genroutd.core.convergence.views import Views
 from genroutd.core.describe import describe_address, describe_link
-from genroutd.core.directory import Directory
-from genroutd.core.drift import Drift
-from genroutd.core.epochs import Epochs
-from genroutd.core.flows import Flows
-from genroutd.core.forwarder import Forwarder
-from genroutd.core.host import Host
-from genroutd.core.lineage import Lineage
-from genroutd.core.links import Links
-from genroutd.core.locator import Locator
-from genroutd.core.node import Node
-from genroutd.core.notices import Notices
-from genroutd.core.outputs import Output
-from genroutd.core.parking import Parking
-from genroutd.core.peers import Peers
-from genroutd.core.roaming import Roaming
-from genroutd.core.scheme import Scheme
-from genroutd.core.services.parts import Services
-from genroutd.core.services.transit import Transit
-from genroutd.core.settings import SettingError, Settings
-from genroutd.core.tracer import Tracer
-from genroutd.core.views import Views
+from genroutd.core.endpoint.clones import Clones
+from genroutd.core.endpoint.ip_endpoint import Host
+from genroutd.core.endpoint.notices import Notices
+from genroutd.core.endpoint.parking import Parking
+from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.endpoint.tracer import Tracer
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.directory import Directory
+from genroutd.core.neighbours.links import Links
+from genroutd.core.services.parts import Services, Transit
 
 
 class Router:

@@ -8,11 +8,11 @@ from typing import Any
 
 import dpkt
 
-from genroutd.core import chromosome
-from genroutd.core.directory import Answer, Lookup
-from genroutd.core.genes import Gene
-from genroutd.core.link import Profile
-from genroutd.core.reports import Stand
+from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.drift.genes import Gene
+from genroutd.core.convergence.epochs.reports import Stand
+from genroutd.core.lookup.directory import Answer, Lookup
+from genroutd.core.neighbours.link import Profile
 from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, auth, packet
 from genroutd.wire.control import Exchange, decode_control, unpack

@@ -12,9 +12,9 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, TypeVar
 
-from genroutd.core.settings import MAX_COST, SettingError, Settings, suggestion
-from genroutd.daemon.client import default_socket
+from genroutd.core.base.settings import MAX_COST, SettingError, Settings, suggestion
 from genroutd.daemon.config_file import ConfigFile
+from genroutd.daemon.control.client import default_socket
 from genroutd.errors import InputError
 
 T = TypeVar("T")

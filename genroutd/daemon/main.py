@@ -15,19 +15,19 @@ from typing import Any
 import uvloop
 
 from genroutd import __version__
-from genroutd.core.identity import is_valid_id, new_id
+from genroutd.core.base.identity import is_valid_id, new_id
 from genroutd.core.router import Router
-from genroutd.daemon import device, systemd
 from genroutd.daemon.config import Config
-from genroutd.daemon.control import ControlServer
+from genroutd.daemon.control.server import ControlServer
 from genroutd.daemon.control_port import ControlPort
-from genroutd.daemon.datapath import Tun
-from genroutd.daemon.device import Device
-from genroutd.daemon.host import Host
+from genroutd.daemon.daemon import Host
 from genroutd.daemon.keys import read_keys
+from genroutd.daemon.linux import device, systemd
+from genroutd.daemon.linux.device import Device
+from genroutd.daemon.linux.netlink import Netlink
+from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.log import Logger
-from genroutd.daemon.netlink import Netlink
-from genroutd.daemon.services import SERVICES
+from genroutd.daemon.services.catalogue import SERVICES
 from genroutd.daemon.state import State
 from genroutd.errors import GenroutdError, InputError
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from genroutd.analysis import flow
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.build import build_network
 from genroutd.sim.parallel import run_all

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 
-from genroutd.core.services.grouping import linked_pairs
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
+from genroutd.core.services.transit.grouping import linked_pairs
 from genroutd.errors import InputError
 from genroutd.experiments.spread import mean_of
 from genroutd.experiments.study import Study

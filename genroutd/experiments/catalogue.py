@@ -5,7 +5,7 @@ import importlib
 from pathlib import Path
 from types import ModuleType
 
-from genroutd.core.settings import suggestion
+from genroutd.core.base.settings import suggestion
 from genroutd.errors import InputError
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.experiments.study import Study
 from genroutd.sim.build import build_network

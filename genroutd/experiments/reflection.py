@@ -3,14 +3,15 @@
 import random
 from typing import TYPE_CHECKING, Any
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.experiments.spread import draw_spreads, mean_of, spread_of
 from genroutd.experiments.study import Study
 from genroutd.sim.addresses import similarities
 from genroutd.sim.build import build_network
-from genroutd.sim.links import Link, LinkSpec
+from genroutd.sim.links import LinkSpec
 from genroutd.sim.network import Network
+from genroutd.sim.node import Link
 from genroutd.topology import Map
 
 if TYPE_CHECKING:

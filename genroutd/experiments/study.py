@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.sim.parallel import Calls, run_all
 from genroutd.topology import Map, load
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from genroutd import __version__
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import GenroutdError, InputError
 from genroutd.experiments.sweep_store import Journal, Row, write_csv
 from genroutd.sim import LinkSpec, simulate

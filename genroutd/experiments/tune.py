@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from genroutd.analysis import estimate
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.daemon.config_file import VERSION as CONFIG_VERSION
 from genroutd.errors import InputError
 from genroutd.sim import simulate

@@ -1,22 +1,19 @@
 """Sending real packets between pairs of nodes, and judging the ways that they took."""
 
-import bisect
 import functools
 import itertools
-import random
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import networkx as nx
 
 from genroutd.errors import GenroutdError
+from genroutd.lab.pairs import choose_pairs
 from genroutd.lab.ping import HOP_LIMIT, Pinger
+from genroutd.lab.testbed import Lab
 from genroutd.lab.waiting import Progress, map_bounded, no_progress
-
-if TYPE_CHECKING:
-    from genroutd.lab.testbed import Lab
 
 AT_ONCE = 16
 PING_TIMEOUT_S = 3
@@ -52,22 +49,8 @@ class Report:
         return not self.failures and not self.loops
 
 
-def choose_pairs(graph: "nx.Graph[str]", most: int | None, seed: int) -> list[tuple[str, str]]:
-    """Return all the ordered pairs within components, or a sample, in a random order."""
-    components = sorted(sorted(component) for component in nx.connected_components(graph))
-    starts = [0, *itertools.accumulate(len(c) * (len(c) - 1) for c in components)]
-    count = starts[-1] if most is None else min(most, starts[-1])
-    pairs = []
-    for number in random.Random(seed).sample(range(starts[-1]), count):
-        place = bisect.bisect_right(starts, number) - 1
-        names = components[place]
-        source, target = divmod(number - starts[place], len(names) - 1)
-        pairs.append((names[source], names[target + (target >= source)]))
-    return pairs
-
-
 async def check(
-    lab: "Lab",
+    lab: Lab,
     pairs: int | None = None,
     *,
     by_ping: bool = False,
@@ -101,7 +84,7 @@ async def _ping(pinger: Pinger, source: str, target: str) -> Outcome:
     return Outcome(source, target, hops=HOP_LIMIT - echo.hop_limit + 1)
 
 
-async def _trace(lab: "Lab", names: dict[str, str], source: str, target: str) -> Outcome:
+async def _trace(lab: Lab, names: dict[str, str], source: str, target: str) -> Outcome:
     try:
         path = (await lab.ask(source, "trace", ip=lab.ip(target)))["path"]
     except GenroutdError as error:

@@ -2,21 +2,30 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import networkx as nx
 
 from genroutd.errors import GenroutdError
-from genroutd.lab.ping import Pinger
+from genroutd.lab.options import Router
+from genroutd.lab.pairs import choose_pairs
+from genroutd.lab.ping import Nodes, Pinger
 from genroutd.lab.waiting import Progress, map_bounded, until_none
-
-if TYPE_CHECKING:
-    from genroutd.lab.testbed import Lab
 
 _AT_ONCE = 32
 
 
-async def wait(lab: "Lab", timeout_s: float, progress: Progress) -> None:
+class Watched(Nodes, Protocol):
+    """What waiting needs of a testbed."""
+
+    @property
+    def router(self) -> Router | None: ...
+    def graph(self) -> "nx.Graph[str]": ...
+    def require_running(self, name: str) -> None: ...
+    async def ask(self, name: str, command: str, /) -> Any: ...
+
+
+async def wait(lab: Watched, timeout_s: float, progress: Progress) -> None:
     if lab.router:
         await _wait_for_pings(lab, timeout_s, progress)
         return
@@ -62,10 +71,8 @@ def unconverged(
     return late
 
 
-async def _wait_for_pings(lab: "Lab", timeout_s: float, progress: Progress) -> None:
+async def _wait_for_pings(lab: Watched, timeout_s: float, progress: Progress) -> None:
     """Another router is taken to have converged when sampled pairs have all answered a ping."""
-    from genroutd.lab.check import choose_pairs
-
     waiting = choose_pairs(lab.graph(), 400, seed=0)
     total = len(waiting)
     with Pinger(lab) as pinger:

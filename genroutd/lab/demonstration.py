@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 
 from genroutd.lab import linux
-from genroutd.lab.check import choose_pairs
+from genroutd.lab.pairs import choose_pairs
 from genroutd.lab.play import has_devices
 from genroutd.lab.testbed import Lab
 from genroutd.lab.waiting import Progress, map_bounded

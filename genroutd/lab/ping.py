@@ -8,16 +8,20 @@ import socket
 import struct
 import sys
 import time
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 from genroutd.lab.limits import raise_open_files
-
-if TYPE_CHECKING:
-    from genroutd.lab.testbed import Lab
 
 HOP_LIMIT = 64  # What Linux starts a reply with.
 _ECHO_REQUEST, _ECHO_REPLY = 128, 129
 _ECHO = struct.Struct("!B7xQ")  # The kernel fills the checksum in. The payload names the echo.
+
+
+class Nodes(Protocol):
+    """What pinging needs of a testbed."""
+
+    def ip(self, name: str) -> str: ...
+    def socket(self, name: str, family: int, kind: int, protocol: int, /) -> socket.socket: ...
 
 
 class Echo(NamedTuple):
@@ -26,7 +30,7 @@ class Echo(NamedTuple):
 
 
 class Pinger:
-    def __init__(self, lab: "Lab") -> None:
+    def __init__(self, lab: Nodes) -> None:
         self._lab = lab
         self._loop = asyncio.get_running_loop()
         self._sockets: dict[str, socket.socket] = {}

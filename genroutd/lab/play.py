@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 from genroutd.errors import GenroutdError, InputError
 from genroutd.lab import plan
-from genroutd.lab.check import choose_pairs
 from genroutd.lab.options import LinkChange, NodeOptions
+from genroutd.lab.pairs import choose_pairs
 from genroutd.lab.ping import Pinger
 from genroutd.lab.record import DEFAULT_QUEUE_PACKETS
 from genroutd.lab.testbed import Lab

@@ -8,7 +8,7 @@ import subprocess
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-from genroutd.daemon.client import request
+from genroutd.daemon.control.client import request
 from genroutd.errors import GenroutdError
 from genroutd.lab import foreign, launcher, limits, linux, plan, record
 from genroutd.lab.options import LabOptions, LinkChange, NodeOptions, Router

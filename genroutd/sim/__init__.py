@@ -1,6 +1,6 @@
 """The real routers in virtual time. The names here are public, as docs/api.md describes them."""
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.report import PacketRecord, Report
 from genroutd.sim.simulation import simulate

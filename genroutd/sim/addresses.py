@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from genroutd.core.evaluation import similarity
+from genroutd.core.addresses.drift.evaluation import similarity
 from genroutd.sim.network import Network
 
 

@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from ipaddress import IPv6Address
 from typing import Any
 
-from genroutd.core.outputs import Deliver, Log, SendControl, SendData, Traced
+from genroutd.core.base.outputs import Deliver, Log, SendControl, SendData, Traced
 from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
-from genroutd.sim.links import HEADERS, Link
-from genroutd.sim.node import Node
+from genroutd.sim.links import HEADERS
+from genroutd.sim.node import Link, Node
 from genroutd.sim.traffic import Journey, Visit, label_of, labelled_packet
 from genroutd.wire.packet import FLAGS_AT
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from genroutd.core.outputs import Log
-from genroutd.core.settings import SettingError, Settings
+from genroutd.core.base.outputs import Log
+from genroutd.core.base.settings import SettingError, Settings
 from genroutd.errors import GenroutdError
 from genroutd.sim import invariants
 from genroutd.sim.network import Network, Observer

@@ -5,13 +5,10 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from genroutd.errors import InputError
 from genroutd.units import parse_delay_ms, parse_loss, parse_number, parse_rate
-
-if TYPE_CHECKING:
-    from genroutd.sim.node import Node
 
 HEADERS = 48  # IPv6 and UDP, which every datagram carries on a link.
 
@@ -86,16 +83,3 @@ class Queue:
             return None
         waiting.append((waiting[-1] if waiting else now) + size * 8 / spec.rate_bps)
         return waiting[-1]
-
-
-@dataclass(slots=True, eq=False)
-class Link:
-    """One direction of a link."""
-
-    sender: "Node"
-    receiver: "Node"
-    interface: str  # The receiver's.
-    spec: LinkSpec
-    queue: Queue
-    cut: bool = False
-    carrier: bool = True

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 from ipaddress import IPv6Address
 from typing import Any
 
-from genroutd.core.identity import new_id
+from genroutd.core.base.identity import new_id
+from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
-from genroutd.core.settings import Settings
 from genroutd.errors import GenroutdError, InputError
 from genroutd.sim.engine import Engine, Observer
-from genroutd.sim.links import Link, LinkSpec, Queue
-from genroutd.sim.node import RADIO, Node
+from genroutd.sim.links import LinkSpec, Queue
+from genroutd.sim.node import RADIO, Link, Node
 from genroutd.sim.traffic import Journey
 
 __all__ = ["Network", "Observer"]

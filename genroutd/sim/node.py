@@ -5,13 +5,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 
-from genroutd.core.outputs import Log, Traced
+from genroutd.core.base.outputs import Log, Traced
+from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
-from genroutd.core.settings import Settings
-from genroutd.sim.links import Link, Queue
+from genroutd.sim.links import LinkSpec, Queue
 
 RADIO = "radio"  # The one interface of a node on a shared medium.
 RECORDS_KEPT = 100
+
+
+@dataclass(slots=True, eq=False)
+class Link:
+    """One direction of a link."""
+
+    sender: "Node"
+    receiver: "Node"
+    interface: str  # The receiver's.
+    spec: LinkSpec
+    queue: Queue
+    cut: bool = False
+    carrier: bool = True
 
 
 @dataclass(slots=True, eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.build import DEFAULT_LINK, populate
 from genroutd.sim.links import LinkSpec

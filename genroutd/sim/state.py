@@ -6,8 +6,8 @@ from types import BuiltinFunctionType, FunctionType, ModuleType
 
 import numpy as np
 
+from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
-from genroutd.core.settings import Settings
 
 NUMBER_BYTES = 8
 _NOT_STATE = (type, ModuleType, FunctionType, BuiltinFunctionType, Settings, random.Random)

@@ -10,7 +10,7 @@ from genroutd.errors import InputError
 from genroutd.units import parse_delay_ms, parse_loss, parse_number, parse_rate
 
 if TYPE_CHECKING:
-    from genroutd.topology.builder import Map
+    import networkx as nx
 
 SHAPE = ("rate", "delay_ms", "loss", "queue")
 MAX_QUEUE = 1_000_000
@@ -111,7 +111,7 @@ def is_blank(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def quality_as_loss(graph: "Map") -> "Map":
+def quality_as_loss(graph: "nx.Graph[str]") -> "nx.Graph[str]":
     """Return a copy of `graph` in which each link's quality has become its loss.
 
     `loss_from` has each sender's loss. `loss` is the one figure that, taken both ways, loses as

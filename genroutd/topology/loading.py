@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from genroutd.core.settings import suggestion
+from genroutd.core.base.settings import suggestion
 from genroutd.errors import InputError
 from genroutd.textfile import decode, read_bytes
 from genroutd.topology import formats, generators

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
-from genroutd.core.settings import suggestion
+from genroutd.core.base.settings import suggestion
 from genroutd.errors import InputError
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ import hashlib
 
 import numpy as np
 
-from genroutd.core.distance import Floats
+from genroutd.core.addresses.distance import Floats
 from genroutd.view.sample import Sample
 
 # In Oklab: lightness, green to red, blue to yellow. The rows are dark and light.

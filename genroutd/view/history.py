@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
-from genroutd.core.distance import Floats
+from genroutd.core.addresses.distance import Floats
 from genroutd.view.colours import address_colours
 from genroutd.view.layout import lay_out
 from genroutd.view.sample import Sample, Trip

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import networkx as nx
 import numpy as np
 
-from genroutd.core.distance import Floats
+from genroutd.core.addresses.distance import Floats
 from genroutd.view.sample import Position
 
 _ROUNDS = 60

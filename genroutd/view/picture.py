@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from genroutd.core.distance import Floats
+from genroutd.core.addresses.distance import Floats
 from genroutd.sim.report import Report
 from genroutd.view.colours import address_colours
 from genroutd.view.layout import lay_out

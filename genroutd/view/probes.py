@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from genroutd.core.distance import Floats
+from genroutd.core.addresses.distance import Floats
 from genroutd.view.sample import Sample
 from genroutd.view.scoring import Scorer
 

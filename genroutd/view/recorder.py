@@ -4,9 +4,9 @@ import itertools
 from collections import deque
 from typing import Any
 
-from genroutd.core.bounded import Cache
-from genroutd.core.distance import Floats
-from genroutd.core.scheme import Table
+from genroutd.core.addresses.distance import Floats
+from genroutd.core.addresses.scheme import Table
+from genroutd.core.base.bounded import Cache
 from genroutd.sim.network import Network, Observer
 from genroutd.sim.traffic import Journey, Visit
 from genroutd.view.history import frames_for

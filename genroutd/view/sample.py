@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from genroutd.core.address import Address
+from genroutd.core.addresses.address import Address
 from genroutd.errors import InputError
 
 MAX_NODES = 1000  # Every node is scored against every other.

@@ -2,8 +2,8 @@
 
 import math
 
-from genroutd.core.address import Address
-from genroutd.core.reports import Phase
+from genroutd.core.addresses.address import Address
+from genroutd.core.convergence.epochs.reports import Phase
 from genroutd.core.router import Router
 from genroutd.sim.network import Network
 from genroutd.sim.node import Node

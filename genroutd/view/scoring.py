@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from genroutd.core import chromosome
-from genroutd.core.address import Address
-from genroutd.core.distance import Floats
+from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.distance import Floats
+from genroutd.core.addresses.scheme import Table
+from genroutd.core.base.settings import HOP, Settings
 from genroutd.core.router import Router
-from genroutd.core.scheme import Table
-from genroutd.core.settings import HOP, Settings
 from genroutd.view.sample import Sample
 
 

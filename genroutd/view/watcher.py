@@ -6,9 +6,9 @@ import random
 import time
 from typing import Any
 
-from genroutd.core.address import Address
-from genroutd.core.distance import Floats
-from genroutd.core.settings import Settings
+from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.distance import Floats
+from genroutd.core.base.settings import Settings
 from genroutd.errors import GenroutdError, InputError
 from genroutd.lab import Lab
 from genroutd.lab.waiting import map_bounded

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from genroutd.cli.main import main
-from genroutd.core.settings import HOP
+from genroutd.core.base.settings import HOP
 from genroutd.daemon.config import load_config
 
 

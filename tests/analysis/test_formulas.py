@@ -2,8 +2,8 @@ import networkx as nx
 import pytest
 
 from genroutd.analysis import estimate, exchange, flow
-from genroutd.core.digits import Packing
-from genroutd.core.settings import Settings
+from genroutd.core.addresses.drift.digits import Packing
+from genroutd.core.base.settings import Settings
 from genroutd.topology import load
 from genroutd.wire.packet import ROUTE_BUDGET
 

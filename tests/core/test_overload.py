@@ -1,8 +1,8 @@
 """A host that is short of CPU must not pass for a bad link, nor be given more work for it."""
 
-from genroutd.core.patterns import node_pattern
-from genroutd.core.recovery import MAX_TRAIL
-from genroutd.core.settings import HOP
+from genroutd.core.base.patterns import node_pattern
+from genroutd.core.base.settings import HOP
+from genroutd.core.forwarding.recovery import MAX_TRAIL
 from tests.core.streams import freeze, path, status, stream
 from tests.sim.networks import network_of
 

@@ -5,7 +5,7 @@ import dpkt
 import pytest
 
 from genroutd.cli.main import main
-from genroutd.core.genes import Gene
+from genroutd.core.addresses.drift.genes import Gene
 from genroutd.wire import CONTROL_PORT, DATA_PORT, auth, packet
 from genroutd.wire.control import Hello, Open, encode_exchange, encode_hello, encode_open
 

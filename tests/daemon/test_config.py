@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from genroutd.cli.main import main
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.daemon.config import OPTIONS, Config, load_config
 from genroutd.errors import InputError
 

@@ -1,7 +1,7 @@
 from prometheus_client.parser import text_string_to_metric_families
 
-from genroutd.daemon.metrics import render
 from genroutd.daemon.netjson import network_graph
+from genroutd.daemon.services.metrics import render
 
 NAME = 'roof"} 1\nforged{a="\\'
 STATUS = {

@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 from genroutd.cli.paper import print_result
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper import counter_example
 from genroutd.experiments.paper.measure import (
     bare_gene_bytes,

@@ -6,9 +6,9 @@ from random import Random
 
 import msgpack
 
-from genroutd.core.outputs import SendControl, SendData
+from genroutd.core.base.outputs import SendControl, SendData
+from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
-from genroutd.core.settings import Settings
 from genroutd.wire.control import Exchange, decode_control
 
 MAX_TURNS = 20_000  # Routers that still talk after this many, with no time passing, never stop.

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import networkx as nx
 
-from genroutd.core.meter import QUEUE_HIGH, WINDOW
-from genroutd.core.settings import HOP
+from genroutd.core.base.settings import HOP
+from genroutd.core.neighbours.meter import QUEUE_HIGH, WINDOW
 from genroutd.lab.check import check
 from genroutd.wire import CONTROL_PORT
 from tests.integration.mesh import eventually

@@ -14,7 +14,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import genroutd
-from genroutd.daemon.client import request
+from genroutd.daemon.control.client import request
 from genroutd.errors import InputError
 from genroutd.lab import NodeOptions
 from genroutd.wire import CONTROL_PORT, MULTICAST_GROUP, VERSION

@@ -1,8 +1,9 @@
 import networkx as nx
 import pytest
 
-from genroutd.lab.check import Outcome, choose_pairs, summarise
+from genroutd.lab.check import Outcome, summarise
 from genroutd.lab.convergence import unconverged
+from genroutd.lab.pairs import choose_pairs
 
 
 def graph_of(*links, lossy=()):

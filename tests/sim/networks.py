@@ -4,7 +4,7 @@ import itertools
 
 import networkx as nx
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.sim.build import DEFAULT_LINK, build_network
 from genroutd.topology import load
 

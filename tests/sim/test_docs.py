@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from genroutd.cli.main import main
-from genroutd.core.evaluation import EVALUATIONS
+from genroutd.core.addresses.drift.evaluation import EVALUATIONS
 from genroutd.sim import LinkSpec, PacketRecord, Report
 
 DOCS = Path(__file__).parents[2] / "docs"

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from genroutd.cli.main import main
+from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
-from genroutd.core.settings import Settings
 from genroutd.sim import invariants
 from genroutd.sim.faults import Trial, run_seed, shrink
 from genroutd.sim.links import LinkSpec

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.sim.build import build_network
 from genroutd.topology import load
 from genroutd.view.colours import address_colours, paint

@@ -2,14 +2,14 @@
 
 from math import inf
 
-from genroutd.core.locator import Locator
-from genroutd.core.node import Node, Signal
-from genroutd.core.peers import Peers
-from genroutd.core.services.anycast import Anycast
+from genroutd.core.base.node import Node, Signal
+from genroutd.core.convergence.views import Views
+from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.lookup.address_cache import Peers
 from genroutd.core.services.estimate import estimate_distance
-from genroutd.core.services.gateways import Gateways
-from genroutd.core.services.routes import Routes
-from genroutd.core.views import Views
+from genroutd.core.services.gateways.anycast import Anycast
+from genroutd.core.services.gateways.gateways import Gateways
+from genroutd.core.services.gateways.routes import Routes
 
 
 class Distances:

@@ -4,11 +4,11 @@ from math import inf
 
 import numpy as np
 
-from genroutd.core.peers import Peers
-from genroutd.core.services.quote import quote
-from genroutd.core.services.tolls import SHUNNED, plain
-from genroutd.core.settings import HOP
-from genroutd.core.views import Views
+from genroutd.core.base.settings import HOP
+from genroutd.core.convergence.views import Views
+from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.services.pricing.quote import quote
+from genroutd.core.services.transit.tolls import SHUNNED, plain
 
 
 def estimate_distance(views: Views, peers: Peers, node_id: int) -> float:

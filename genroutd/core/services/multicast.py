@@ -7,17 +7,17 @@ pattern. A summary has one size however many groups it holds.
 from collections.abc import Iterable
 from ipaddress import IPv6Address
 
-from genroutd.core.bounded import Recent
-from genroutd.core.epochs import Epochs
-from genroutd.core.flows import Flows
-from genroutd.core.forwarder import Forwarder
-from genroutd.core.guides import Guide, Summaries
-from genroutd.core.host import Host
-from genroutd.core.link import Link
-from genroutd.core.links import Links
-from genroutd.core.node import Node, Signal
-from genroutd.core.outputs import Deliver, SendData
-from genroutd.core.patterns import pattern
+from genroutd.core.base.bounded import Recent
+from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.outputs import Deliver, SendData
+from genroutd.core.base.patterns import pattern
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.endpoint.ip_endpoint import Host
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.guides import Guide, Summaries
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError, ip
 from genroutd.wire.items import Item
 from genroutd.wire.packet import MAX_HOPS, MULTICAST, Packet

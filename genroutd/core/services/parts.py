@@ -1,22 +1,30 @@
 """The services of one router, connected to its parts and to each other."""
 
-from genroutd.core.directory import Directory
-from genroutd.core.epochs import Epochs
-from genroutd.core.flows import Flows
-from genroutd.core.forwarder import Forwarder
-from genroutd.core.host import Host
-from genroutd.core.links import Links
-from genroutd.core.locator import Locator
-from genroutd.core.node import Node
-from genroutd.core.peers import Peers
-from genroutd.core.services.announcements import Announcements
-from genroutd.core.services.anycast import Anycast
-from genroutd.core.services.checks import Checks
+from genroutd.core.addresses.scheme import Scheme
+from genroutd.core.base.node import Node
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.views import Views
+from genroutd.core.endpoint.ip_endpoint import Host
+from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.directory import Directory
+from genroutd.core.neighbours.links import Links
 from genroutd.core.services.distance import Distances
-from genroutd.core.services.gateways import Gateways
+from genroutd.core.services.gateways.announcements import Announcements
+from genroutd.core.services.gateways.anycast import Anycast
+from genroutd.core.services.gateways.checks import Checks
+from genroutd.core.services.gateways.gateways import Gateways
+from genroutd.core.services.gateways.routes import Routes
 from genroutd.core.services.multicast import Multicast
-from genroutd.core.services.routes import Routes
-from genroutd.core.views import Views
+from genroutd.core.services.pricing.pricing import Pricing
+from genroutd.core.services.transit.backbone import Backbone
+from genroutd.core.services.transit.pair_rules import Surcharges, Turns
+from genroutd.core.services.transit.policy import Policy
+from genroutd.core.services.transit.power import Power
+from genroutd.core.services.transit.tolls import Tolls
 
 
 class Services:
@@ -45,3 +53,24 @@ class Services:
     @property
     def calm(self) -> bool:
         return self.multicast.calm and self.announcements.calm
+
+
+class Transit:
+    def __init__(
+        self,
+        node: Node,
+        links: Links,
+        scheme: Scheme,
+        views: Views,
+        epochs: Epochs,
+        flows: Flows,
+        chooser: Chooser,
+        forwarder: Forwarder,
+    ) -> None:
+        self.tolls = tolls = Tolls(links, scheme, views, epochs, chooser)
+        self.policy = Policy(node, links, scheme, views, epochs, tolls)
+        self.power = Power(node, views, epochs, tolls)
+        self.backbone = Backbone(node, links, tolls, self.power)
+        self.pricing = Pricing(node, links, flows, forwarder)
+        Turns(node, links, scheme, views, flows, chooser, forwarder, tolls)
+        Surcharges(links, scheme, views, flows, chooser)

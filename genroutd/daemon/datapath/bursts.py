@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from genroutd.daemon.datapath.port import Buffer
-from genroutd.daemon.datapath.tun import BURST_TCP4, BURST_TCP6, NEEDS_CHECKSUM, PLAIN, VIRTIO
+from genroutd.daemon.linux.tun import BURST_TCP4, BURST_TCP6, NEEDS_CHECKSUM, PLAIN, VIRTIO
 from genroutd.wire import WireError
 from genroutd.wire.packet import SEQUENCE_AT
 

@@ -4,13 +4,13 @@ import asyncio
 import os
 from collections.abc import Callable, Iterable
 
-from genroutd.core.outputs import Deliver, DeliverSegment, SendData
+from genroutd.core.base.outputs import Deliver, DeliverSegment, SendData
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.port import DataPort, Interface
 from genroutd.daemon.datapath.receiver import Receiver
 from genroutd.daemon.datapath.sender import Sender
-from genroutd.daemon.datapath.tun import Tun
+from genroutd.daemon.linux.tun import Tun
 
 
 class DataPath:

@@ -12,14 +12,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from genroutd.core.link import Link
+from genroutd.core.neighbours.link import Link
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.bursts import Joiner
 from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.kernel.program import NO_TRAIL
 from genroutd.daemon.datapath.kernel.table import Way
 from genroutd.daemon.datapath.port import TURN_S, Buffer, DataPort
-from genroutd.daemon.datapath.tun import PLAIN, Tun
+from genroutd.daemon.linux.tun import PLAIN, Tun
 from genroutd.wire import WireError
 from genroutd.wire.packet import (
     FLOW,

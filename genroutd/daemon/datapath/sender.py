@@ -4,11 +4,11 @@ import struct
 import time
 from collections.abc import Callable
 
-from genroutd.core.flows import Outbound
+from genroutd.core.forwarding.flows import Outbound
 from genroutd.core.router import Router
 from genroutd.daemon.datapath import bursts
 from genroutd.daemon.datapath.port import MAX_BATCH, TURN_S, DataPort
-from genroutd.daemon.datapath.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
+from genroutd.daemon.linux.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
 from genroutd.wire.packet import KIND_AT, SEGMENT, SEQUENCE_AT
 
 _SEQUENCE = struct.Struct("!I")

@@ -7,7 +7,7 @@ four in a line is the least.
 import itertools
 from typing import Any
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper.measure import follow_similarity
 from genroutd.sim.addresses import similarities
 from genroutd.sim.build import build_network

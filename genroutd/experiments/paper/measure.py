@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper.tables import PaperRow
 from genroutd.sim.addresses import similarities
 from genroutd.sim.build import build_network

@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper.counter_example import counter_example
 from genroutd.experiments.paper.measure import Figures, measure_drift, measure_lineage, row_settings
 from genroutd.experiments.paper.networks import paper_network

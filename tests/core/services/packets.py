@@ -3,7 +3,7 @@
 import struct
 from ipaddress import ip_address
 
-from genroutd.core.settings import Settings
+from genroutd.core.base.settings import Settings
 from genroutd.sim.network import Observer
 from tests.sim.networks import network_of
 

@@ -2,7 +2,7 @@ from ipaddress import IPv6Address
 
 import pytest
 
-from genroutd.core.outputs import SendData
+from genroutd.core.base.outputs import SendData
 from genroutd.core.services.multicast import group_pattern
 from genroutd.sim.state import state_bytes
 from genroutd.wire.packet import MULTICAST, Packet

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from genroutd.daemon.datapath.bursts import Joiner, cut, finish_checksum, split
-from genroutd.daemon.datapath.tun import BURST_TCP4, BURST_TCP6, PLAIN, VIRTIO
+from genroutd.daemon.linux.tun import BURST_TCP4, BURST_TCP6, PLAIN, VIRTIO
 from genroutd.wire import WireError
 from genroutd.wire.packet import SEGMENT, Packet
 

@@ -1,0 +1,96 @@
+"""The one interface behind which both address schemes stand."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from genroutd.core.addresses.address import Address, decode_address, decode_route, encode_route
+from genroutd.core.addresses.distance import DistanceTable, Floats
+from genroutd.core.base.node import Node
+from genroutd.core.neighbours.link import Link
+
+
+class Scores(NamedTuple):
+    """One number an address, in the order of the table's rows. Lower is nearer."""
+
+    distance: Floats
+    tie: Floats
+    weighted: bool  # Whether `distance` is in units of link cost.
+
+
+class Table:
+    """Addresses, packed so that all are scored against a destination in one step."""
+
+    def __init__(self, addresses: Sequence[Address]) -> None:
+        self._trees = DistanceTable([address.chromosomes for address in addresses])
+
+    def score(self, destination: Address, *, guided: bool) -> Scores:
+        """Score by the scheme's evaluation function or, if `guided`, by chromosomes."""
+        return Scores(*self._trees.distances(destination.chromosomes), weighted=True)
+
+
+class Scheme(ABC):
+    """Chromosomes are grown for every scheme. A scheme says how many, and what else there is."""
+
+    chromosomes: int
+    digit_bytes = 0
+    needs_guide = False  # Whether the evaluation function can meet a dead end in a whole mesh.
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        # Policy's weight, 1 by default, for passing a gene from one neighbour to another.
+        self.passing: Callable[[Link, Link], float] | None = None
+
+    @abstractmethod
+    def table(self, addresses: Sequence[Address]) -> Table: ...
+
+    @property
+    def unknown(self) -> Address:
+        """An address that is infinitely far from all others."""
+        return Address(b"", (None,) * self.chromosomes)
+
+    @property
+    def busy(self) -> bool:
+        """Whether genes of the scheme's own are still at work."""
+        return False
+
+    def lose(self, neighbour: int, digits: bytes) -> None:  # noqa: B027
+        """A link has gone, to a neighbour with these digits."""
+
+    def open(self, *, fresh: bool) -> None:  # noqa: B027
+        """An epoch has begun: accept genes. A `fresh` one owes nothing to the last."""
+
+    def build(self, links: Sequence[Link]) -> None:  # noqa: B027
+        """Send the epoch's genes."""
+
+    def mix(self, neighbours: Sequence[bytes]) -> None:  # noqa: B027
+        """Take digits from the neighbours', to join an epoch that is past its genes."""
+
+    def draft(self) -> bytes:
+        """Return the digits of the address as they stand, sealed or not."""
+        return b""
+
+    def seal(self) -> bytes:
+        """Stop the genes, and return the digits of the address."""
+        return b""
+
+    def permanent_address(self, node_id: int, founded: int) -> Address:
+        """What anyone can tell, with no look-up, of a permanent node's address."""
+        return Address(b"", tuple(b"" if i == founded else None for i in range(self.chromosomes)))
+
+    def unpack_digits(self, packed: bytes) -> list[int]:
+        return []
+
+    def route(self, ours: Address, theirs: Address) -> bytes:
+        """Choose the chromosomes for a packet: those along which the destination is nearest."""
+        indices, distances, _ = DistanceTable([ours.chromosomes]).along_each(theirs.chromosomes)
+        best_first = indices[np.argsort(distances[:, 0], kind="stable")].tolist()
+        return encode_route(theirs, best_first, self._node.settings.carried)
+
+    def decode_address(self, values: object) -> Address:
+        return decode_address(values, self.digit_bytes, self.chromosomes)
+
+    def decode_route(self, route: bytes) -> Address:
+        return decode_route(route, self.digit_bytes, self.chromosomes)

@@ -1,0 +1,61 @@
+"""What all the parts of one router share: who it is, what time it is, and its outputs."""
+
+from collections import Counter
+from collections.abc import Callable
+from ipaddress import IPv6Address, IPv6Network
+from random import Random
+from typing import Generic, ParamSpec
+
+from genroutd.core.base.outputs import Log, Output
+from genroutd.core.base.settings import Settings
+from genroutd.core.base.timers import Timer, Timers
+from genroutd.wire.control import MAX_NAME
+
+P = ParamSpec("P")
+
+
+class Signal(Generic[P]):
+    """Lets a part tell the parts above it, without knowing them."""
+
+    __slots__ = ("_listeners",)
+
+    def __init__(self) -> None:
+        self._listeners: list[Callable[P, object]] = []
+
+    def connect(self, listener: Callable[P, object]) -> None:
+        self._listeners.append(listener)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> None:
+        for listener in self._listeners:
+            listener(*args, **kwargs)
+
+
+class Node:
+    def __init__(self, node_id: int, name: str, settings: Settings, rng: Random, now: float):
+        self.id = node_id
+        self.name = name[:MAX_NAME]
+        self.settings = settings
+        self.rng = rng
+        self.now = now
+        self.boot = rng.getrandbits(32)  # Tells this run from earlier ones, and from a clone.
+        self.prefix = IPv6Network(settings.prefix).network_address.packed[:8]
+        self.ip = self.ip_of(node_id)
+        self.timers = Timers()
+        self.counters: Counter[str] = Counter()
+        self.outputs: list[Output] = []
+        self.reconfigured: Signal[[]] = Signal()
+
+    def timer(self, action: Callable[[], None]) -> Timer:
+        return Timer(self.timers, action)
+
+    def ip_of(self, node_id: int) -> IPv6Address:
+        return IPv6Address(self.prefix + node_id.to_bytes(8))
+
+    def id_of(self, packed_ip: bytes) -> int | None:
+        """Return the node that an address names, or None if it lies outside the mesh's prefix."""
+        if len(packed_ip) == 16 and packed_ip.startswith(self.prefix):
+            return int.from_bytes(packed_ip[8:])
+        return None
+
+    def log(self, topic: str, text: str, *, warning: bool = False) -> None:
+        self.outputs.append(Log(warning, topic, text))

@@ -1,0 +1,174 @@
+"""Every setting of the protocol, with its default, its limits and its meaning."""
+
+import dataclasses
+import difflib
+import ipaddress
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from genroutd.core.base import rules
+from genroutd.core.base.prefixes import checked_list
+from genroutd.errors import InputError
+
+T = TypeVar("T")
+
+HOP = 10  # The cost of a good link.
+MAX_COST = 60_000
+
+
+class SettingError(InputError):
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(f"{key}: {problem}")
+        self.key = key
+        self.problem = problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SettingError, (self.key, self.problem)
+
+
+def setting(
+    default: T,
+    meaning: str,
+    *,
+    limits: tuple[float, float] | None = None,
+    choices: tuple[str, ...] = (),
+    shared: bool = False,
+) -> T:
+    """Declare a setting. A `shared` one must be the same on every node of a mesh."""
+    notes = {"meaning": meaning, "limits": limits, "choices": choices, "shared": shared}
+    return dataclasses.field(default=default, metadata=notes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The settings of one router. docs/reference.md describes each."""
+
+    scheme: str = setting("lineage", "address scheme", choices=("lineage", "drift"), shared=True)
+    prefix: str = setting(
+        "fd67:656e:726f:7574::/64", "the /64 that holds every node's IPv6 address", shared=True
+    )
+
+    chromosomes: int = setting(
+        16, "lineage: chromosomes in an address", limits=(1, 32), shared=True
+    )
+    carried: int = setting(4, "lineage: most chromosomes in a packet", limits=(1, 32))
+
+    address_length: int = setting(100, "drift: digits in an address", limits=(1, 1024), shared=True)
+    base: int = setting(32, "drift: values of a digit", limits=(2, 256), shared=True)
+    gene_length: int = setting(7, "drift: digits in a gene", limits=(1, 63))
+    gene_count: float = setting(6.0, "drift: genes sent to each neighbour", limits=(0, 1000))
+    distribution: float = setting(
+        0.5, "drift: chance that a gene is passed on, not sent back", limits=(0, 1)
+    )
+    evaluation: str = setting(
+        "similarity", "drift: evaluation function, a name or module:function", shared=True
+    )
+
+    hello_interval: float = setting(2.0, "seconds between hellos when idle", limits=(0.05, 600))
+    hold_down: float = setting(0.05, "least seconds from a change to an epoch", limits=(0, 3600))
+    epoch_period: float = setting(
+        0.0, "seconds between epochs when nothing changes; 0 for never", limits=(0, 1e7)
+    )
+    epochs_kept: int = setting(4, "epochs whose addresses a node keeps (K)", limits=(2, 16))
+    reflect_traffic: bool = setting(True, "let measured delay and loss raise a link's cost")
+    permanent: bool = setting(False, "keep a permanent address, as a gateway should")
+    roaming: bool = setting(False, "move by pattern: cause no epoch and carry no transit")
+
+    announce: tuple[str, ...] = setting((), "prefixes that this node is a gateway to")
+    anycast: tuple[str, ...] = setting((), "anycast addresses that this node answers for")
+    accept_default: bool = setting(False, "take a default route that a gateway announces")
+    accept_prefixes: tuple[str, ...] = setting((), "take only prefixes within these; all if empty")
+    deny_prefixes: tuple[str, ...] = setting((), "take no prefix within these")
+
+    transit: bool = setting(True, "carry packets for other nodes")
+    transit_cost: int = setting(
+        0,
+        "added to the cost of each link: above 0 repels transit, below attracts it",
+        limits=(rules.LEAST_EXTRA, rules.MOST_EXTRA),
+    )
+    pair_transit: tuple[str, ...] = setting(
+        (), 'transit between two neighbours, as "X Y refuse" or "X Y COST"'
+    )
+    genes_produced: float = setting(1.0, "share of the usual genes to produce", limits=(0, 10))
+    genes_applied: float = setting(1.0, "share of others' genes to apply", limits=(0, 1))
+    pricing: bool = setting(False, "charge for transit, and pay for it")
+    settle_interval: float = setting(
+        2.0, "seconds between bills, and between saves of the ledger", limits=(0.05, 30)
+    )
+    battery: str = setting("", "where to read the battery: auto, or a power supply's name or path")
+    battery_interval: float = setting(
+        30.0, "seconds between readings, and between the epochs they cause", limits=(0.05, 3600)
+    )
+    power_cost: tuple[str, ...] = setting((), 'power costs of links, as "NEIGHBOUR COST"')
+    backbone: str = setting(
+        "off", "elect a backbone, or also keep transit on it", choices=("off", "elect", "transit")
+    )
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+        try:
+            network = ipaddress.IPv6Network(self.prefix)
+        except ValueError as error:
+            raise SettingError("prefix", f"not an IPv6 prefix: {error}") from None
+        if network.prefixlen != 64 or network.is_multicast or network.is_link_local:
+            raise SettingError("prefix", f"must be a unicast /64, not {self.prefix}")
+        object.__setattr__(self, "prefix", str(network))
+        for key in ("announce", "anycast", "accept_prefixes", "deny_prefixes"):
+            try:
+                object.__setattr__(self, key, checked_list(key, getattr(self, key), self.prefix))
+            except ValueError as error:
+                raise SettingError(key, str(error)) from None
+        for key, read in (("pair_transit", rules.pair_rules), ("power_cost", rules.link_rules)):
+            try:
+                read(getattr(self, key))
+            except ValueError as error:
+                raise SettingError(key, str(error)) from None
+        if self.gene_length > self.address_length:
+            raise SettingError("gene_length", "must not be more than address_length")
+
+    def updated(self, values: Mapping[str, Any]) -> "Settings":
+        """Return these settings with `values` applied, or raise `SettingError`."""
+        names = [field.name for field in dataclasses.fields(self)]
+        for key in values:
+            if key not in names:
+                raise SettingError(key, "no such setting" + suggestion(key, names))
+        return dataclasses.replace(self, **values)
+
+    def shared(self) -> dict[str, Any]:
+        """Return the settings that neighbours must agree on."""
+        fields = dataclasses.fields(self)
+        return {f.name: getattr(self, f.name) for f in fields if f.metadata["shared"]}
+
+
+def suggestion(word: str, known: "list[str] | tuple[str, ...]") -> str:
+    near = difflib.get_close_matches(word.lower(), known, n=1)
+    return f"; did you mean {near[0]}?" if near else ""
+
+
+_KINDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    tuple: "a list of texts",
+}
+
+
+def _checked(field: "dataclasses.Field[Any]", value: Any) -> Any:
+    """Return `value` in the type of the field's default, or raise `SettingError`."""
+    kind: Any = type(field.default)
+    if kind is float and type(value) is int and abs(value) < 2**63:
+        value = float(value)
+    elif kind is tuple and type(value) is list:
+        value = tuple(value)
+    if type(value) is not kind or (kind is tuple and any(type(v) is not str for v in value)):
+        raise SettingError(field.name, f"must be {_KINDS[kind]}, not {value!r:.60}")
+    limits, choices = field.metadata["limits"], field.metadata["choices"]
+    if limits and not limits[0] <= value <= limits[1]:
+        raise SettingError(field.name, f"must be from {limits[0]:g} to {limits[1]:g}, not {value}")
+    if choices and (value := value.lower()) not in choices:
+        problem = f"must be {' or '.join(choices)}, not {value!r:.60}"
+        raise SettingError(field.name, problem + suggestion(value, choices))
+    return value

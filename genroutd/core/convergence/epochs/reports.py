@@ -1,0 +1,126 @@
+"""What each neighbour has said of its epoch and its address."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from genroutd.core.addresses.address import Address, check_chromosome
+from genroutd.core.addresses.scheme import Scheme
+from genroutd.core.base.node import Signal
+from genroutd.core.convergence.founders import RANK_SIZE
+from genroutd.core.convergence.views import Label
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
+from genroutd.wire import WireError
+from genroutd.wire.control import MAX_NUMBER, fields
+from genroutd.wire.items import Item
+
+
+class Phase(IntEnum):
+    CENSUS = 0  # Find the founders.
+    BUILD = 1  # Genes spread.
+    SEAL = 2  # Addresses freeze, and neighbours learn them.
+    SETTLED = 3  # Traffic moves over.
+
+
+class Stand(NamedTuple):
+    """Where a node is in its epoch. This record commits all those sent before it."""
+
+    number: int
+    tag: int
+    phase: int
+    engaged: bool  # The receiver must not finish the phase before the sender has.
+    fresh: bool
+    present: int  # A bit for each chromosome that the sender has in this epoch.
+    degree: int
+    size: int  # In the census, the nodes counted through the sender; after it, all of them.
+
+
+class Offer(NamedTuple):
+    chromosome: bytes
+    up_port: int  # The sender's port for its parent.
+
+
+@dataclass(slots=True)
+class Report:
+    offers: list[Offer | None]
+    label: Label = Label(0, 0)  # noqa: RUF009
+    stand: Stand = Stand(0, 0, Phase.SETTLED, False, False, 0, 0, 0)  # noqa: RUF009
+    candidates: bytes = b""
+    founders: bytes = b""
+    digits: bytes = b""
+    staged: dict[int, Offer] = field(default_factory=dict)
+    staged_digits: bytes = b""
+
+    def offer(self, index: int) -> Offer | None:
+        return self.offers[index] if self.stand.present >> index & 1 else None
+
+    def address(self) -> Address:
+        offers = map(self.offer, range(len(self.offers)))
+        return Address(self.digits, tuple(offer and offer.chromosome for offer in offers))
+
+    def has_reached(self, label: Label, phase: Phase) -> bool:
+        return self.label == label and self.stand.phase >= phase
+
+
+class Reports(dict[Link, Report]):
+    """A value stands until it is replaced, so one that an epoch leaves as it was is not resent."""
+
+    def __init__(self, links: Links, scheme: Scheme) -> None:
+        super().__init__()
+        self._scheme = scheme
+        self.updated: Signal[[Link, list[int]]] = Signal()  # With the chromosomes that are news.
+        links.came_up.connect(self._add)
+        links.went_down.connect(self.pop)
+        links.handlers[Item.EPOCH] = self._on_stand
+        links.handlers[Item.CANDIDATES] = self._on_candidates
+        links.handlers[Item.FOUNDERS] = self._on_founders
+        links.handlers[Item.CHROMOSOME] = self._on_chromosome
+        links.handlers[Item.DIGITS] = self._on_digits
+
+    def _add(self, link: Link) -> None:
+        self[link] = Report([None] * self._scheme.chromosomes)
+
+    def _on_stand(self, link: Link, item: tuple[Any, ...]) -> None:
+        stand = Stand(*fields(item, (int, int, int, bool, bool, int, int, int)))
+        report = self[link]
+        if (
+            not 0 < stand.number < MAX_NUMBER
+            or max(stand.tag, stand.size) >= 2**32
+            or stand.phase > Phase.SETTLED
+            or (stand.phase >= Phase.BUILD and not report.founders)
+        ):
+            raise WireError("an epoch out of range")
+        label = Label(stand.number, stand.tag)
+        news = stand.present & ~(report.stand.present if label == report.label else 0)
+        for index, offer in report.staged.items():
+            report.offers[index] = offer
+            news |= 1 << index
+        report.staged.clear()
+        if stand.degree:
+            link.leaf = stand.degree == 1
+        report.label, report.stand, report.digits = label, stand, report.staged_digits
+        self.updated(link, [i for i in range(len(report.offers)) if news >> i & 1] if news else [])
+
+    def _on_candidates(self, link: Link, item: tuple[Any, ...]) -> None:
+        self[link].candidates = self._sized(item, RANK_SIZE * self._scheme.chromosomes)
+
+    def _on_founders(self, link: Link, item: tuple[Any, ...]) -> None:
+        self[link].founders = self._sized(item, RANK_SIZE * self._scheme.chromosomes)
+
+    def _on_digits(self, link: Link, item: tuple[Any, ...]) -> None:
+        self[link].staged_digits = self._sized(item, self._scheme.digit_bytes)
+
+    def _on_chromosome(self, link: Link, item: tuple[Any, ...]) -> None:
+        index, packed, up_port = fields(item, (int, bytes, int))
+        check_chromosome(packed)
+        if index >= self._scheme.chromosomes or up_port >= 2**12:
+            raise WireError("a chromosome out of range")
+        self[link].staged[index] = Offer(packed, up_port)
+
+    @staticmethod
+    def _sized(item: tuple[Any, ...], size: int) -> bytes:
+        value: bytes = fields(item, (bytes,))[0]
+        if len(value) != size:
+            raise WireError("a record of the wrong size")
+        return value

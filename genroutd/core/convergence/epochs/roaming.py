@@ -1,0 +1,54 @@
+"""Mobility by pattern, the paper's second way (section 4.1).
+
+A roaming node causes no epoch. It takes a new address from wherever it finds itself, and its
+pattern moves to its new parent. It carries no transit, so its changing address can make no loop.
+"""
+
+from genroutd.core.base.node import Node
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.epochs.reports import Phase
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
+
+
+class Roaming:
+    def __init__(self, node: Node, links: Links, epochs: Epochs) -> None:
+        self._node = node
+        self._links = links
+        self._epochs = epochs
+        self._was_roaming = node.settings.roaming
+        epochs.reports.updated.connect(lambda link, _: self._attach(link))
+        links.came_up.connect(self._on_arrival)
+        links.suspected.connect(self._attach)
+        links.went_down.connect(self._attach)
+        node.reconfigured.connect(self._on_reconfigured)
+
+    def _on_arrival(self, _: Link) -> None:
+        """A new neighbour suggests that we have moved, so see which of the old ones are left."""
+        if self._node.settings.roaming:
+            for link in self._links.ready:
+                link.probe()
+
+    def _attach(self, _: Link) -> None:
+        if not self._node.settings.roaming:
+            return
+        wave, reports = self._epochs.wave, self._epochs.reports
+        hosts = [
+            link
+            for link, report in reports.items()
+            if report.label.number
+            and report.stand.phase == Phase.SETTLED
+            and not (link.suspect or link.theirs.roaming)
+        ]
+        host = max(hosts, key=lambda link: reports[link].label, default=None)
+        parents = wave.growth.parents if wave.growth else []
+        attached = bool(parents) and all(p and p.ready and not p.suspect for p in parents)
+        if host and (not attached or reports[host].label > wave.label):
+            self._epochs.join_late(host)
+
+    def _on_reconfigured(self) -> None:
+        """The neighbours' trees may run through us, or lack us: begin each link anew."""
+        if self._node.settings.roaming != self._was_roaming:
+            self._was_roaming = self._node.settings.roaming
+            for link in list(self._links.ready):
+                self._links.close(link, "the setting roaming has changed")

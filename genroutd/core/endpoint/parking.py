@@ -1,0 +1,65 @@
+"""A last resort for a packet with no way on: hold it until its destination has a newer address."""
+
+from genroutd.core.base.node import Node
+from genroutd.core.convergence.views import View, Views
+from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.address_cache import Peers
+from genroutd.wire.packet import MESSAGE, Packet
+
+MAX_PARKED = 128
+LONGEST_STAY = 3.0
+
+
+class Parking:
+    def __init__(
+        self,
+        node: Node,
+        views: Views,
+        peers: Peers,
+        chooser: Chooser,
+        forwarder: Forwarder,
+        locator: Locator,
+    ) -> None:
+        self._node = node
+        self._chooser = chooser
+        self._forwarder = forwarder
+        self._locator = locator
+        self._parked: list[tuple[float, Packet]] = []  # Each with the end of its stay.
+        self._timer = node.timer(self._expire)
+        forwarder.stranded.connect(self._park)
+        peers.heard_of.connect(self._release)
+        views.settled.connect(self._on_settled)
+
+    def _park(self, packet: Packet) -> None:
+        if packet.kind == MESSAGE or len(self._parked) >= MAX_PARKED:
+            self._node.counters["dropped_no_way"] += 1
+            return
+        self._node.counters["packets_parked"] += 1
+        self._parked.append((self._node.now + LONGEST_STAY, packet))
+        self._timer.by(self._parked[0][0])
+        self._locator.search(packet.destination)
+
+    def _release(self, destination: int) -> None:
+        parked, self._parked = self._parked, []
+        freed = []
+        for until, packet in parked:
+            if packet.destination == destination and self._chooser.redirect(packet):
+                freed.append(packet)
+            else:
+                self._parked.append((until, packet))
+        for packet in freed:
+            self._forwarder.resume(packet)
+
+    def _on_settled(self, _: View) -> None:
+        for destination in dict.fromkeys(packet.destination for _, packet in self._parked):
+            self._release(destination)
+            self._locator.search(destination)
+
+    def _expire(self) -> None:
+        while self._parked and self._parked[0][0] <= self._node.now:
+            del self._parked[0]
+            self._node.counters["dropped_no_way"] += 1
+        if self._parked:
+            self._timer.at(self._parked[0][0])

@@ -1,0 +1,169 @@
+"""Sending to a node by its identity: find its address, and hold its packets meanwhile."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from genroutd.core.base.bounded import Rate
+from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.patterns import node_pattern
+from genroutd.core.base.timers import Timer
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.views import View, Views
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.directory import Directory
+from genroutd.core.neighbours.link import Link
+from genroutd.wire import WireError
+from genroutd.wire.control import pack, unpack
+from genroutd.wire.packet import MESSAGE, Packet
+
+MAX_SEARCHES = 1024
+MAX_WAITING = 256  # Packets for one destination.
+MAX_WAITING_IN_ALL = 4096
+SEARCHES_A_SECOND = 2000
+LEAST_WAIT = 0.25
+WAITS = (1, 1, 2, 4, 4)  # After each attempt, in units of the time to cross the mesh.
+LONGEST_SEARCH = 15.0  # While the mesh is converging, silence proves nothing.
+
+
+@dataclass
+class _Search:
+    timer: Timer
+    began: float
+    waiting: list[tuple[int, bytes]] = field(default_factory=list)
+    attempt: int = 0
+    answered: bool = False
+
+
+class Locator:
+    def __init__(
+        self,
+        node: Node,
+        views: Views,
+        epochs: Epochs,
+        directory: Directory,
+        peers: Peers,
+        forwarder: Forwarder,
+    ) -> None:
+        self._node = node
+        self._epochs = epochs
+        self._directory = directory
+        self._peers = peers
+        self._forwarder = forwarder
+        self.handlers: dict[int, Callable[[int, tuple[Any, ...]], None]] = {}  # Given the source.
+        self.outdated: Signal[[int]] = Signal()  # Ask this node, at its old address, for its new.
+        self.ended: Signal[[int]] = Signal()  # A search has, with or without an address.
+        self.unreachable: Signal[[int, bytes]] = Signal()  # The kind and payload of a packet.
+        self._searches: dict[int, _Search] = {}
+        self._waiting = 0
+        self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
+        forwarder.receivers[MESSAGE] = self._on_message
+        directory.learnt.connect(peers.learn)
+        peers.heard_of.connect(self._on_address)
+        views.settled.connect(self._on_settled)
+
+    @property
+    def crossing_time(self) -> float:
+        return max(LEAST_WAIT, self._epochs.crossing_time)
+
+    def send(
+        self, destination: int, kind: int, payload: bytes
+    ) -> tuple[Packet, Link | None] | None:
+        """Send now, and return the packet and its first hop; or else hold it for a look-up."""
+        route = self._peers.route(destination)
+        if route is None:
+            self._hold(destination, kind, payload)
+            return None
+        stale = self._peers.is_stale(destination, route)
+        sent = self._forwarder.originate(kind, destination, route, payload)
+        if stale:
+            self.search(destination)
+        return sent
+
+    def send_message(self, destination: int, *values: object) -> None:
+        self.send(destination, MESSAGE, pack(*values))
+
+    def search(self, destination: int) -> bool:
+        """Find a node's current address. Return False if too many are being looked for."""
+        if destination not in self._searches:
+            node = self._node
+            if len(self._searches) >= MAX_SEARCHES or not self._rate.allows(node.now):
+                return False
+            timer = node.timer(lambda: self._attempt(destination))
+            self._searches[destination] = _Search(timer, node.now)
+            self._attempt(destination)
+        return True
+
+    def _hold(self, destination: int, kind: int, payload: bytes) -> None:
+        if self._waiting < MAX_WAITING_IN_ALL and self.search(destination):
+            waiting = self._searches[destination].waiting
+            if len(waiting) < MAX_WAITING:
+                waiting.append((kind, payload))
+                self._waiting += 1
+                return
+        self._node.counters["dropped_lookup_queue_full"] += 1
+
+    def _attempt(self, destination: int) -> None:
+        node, search = self._node, self._searches[destination]
+        if search.attempt >= len(WAITS):
+            if self._epochs.converged or node.now - search.began > LONGEST_SEARCH:
+                self._give_up(destination)
+                return
+            search.attempt -= 1
+        if search.attempt == 0 and self._peers.address(destination):
+            self.outdated(destination)
+        else:
+            # A summary may hold another node's like pattern, so later attempts go everywhere.
+            every = search.attempt > 1
+            self._directory.ask(node_pattern(destination), search.attempt, every=every)
+        search.timer.at(node.now + WAITS[search.attempt] * self.crossing_time)
+        search.attempt += 1
+
+    def _on_address(self, destination: int) -> None:
+        search = self._searches.get(destination)
+        route = search and self._peers.route(destination)
+        if search and route:
+            search.answered = True
+            for kind, payload in self._take_waiting(search):
+                self._forwarder.originate(kind, destination, route, payload)
+            if not self._peers.is_stale(destination, route):
+                self._end(destination)
+
+    def _on_settled(self, _: View) -> None:
+        """Questions may have been lost among the changing trees: ask again soon."""
+        for destination, search in list(self._searches.items()):
+            if search.waiting:
+                self._on_address(destination)  # It may be a neighbour, whose address we now have.
+        for search in self._searches.values():
+            if self._node.now - search.began < LONGEST_SEARCH:
+                search.attempt = min(search.attempt, 1)
+                search.timer.by(self._node.now + LEAST_WAIT / 10)
+
+    def _give_up(self, destination: int) -> None:
+        search = self._searches[destination]
+        if not search.answered:
+            self._node.counters["lookups_failed"] += 1
+            self._peers.forget(destination)
+        waiting = self._take_waiting(search)
+        self._end(destination)
+        for kind, payload in waiting:
+            self.unreachable(kind, payload)
+
+    def _take_waiting(self, search: _Search) -> list[tuple[int, bytes]]:
+        waiting, search.waiting = search.waiting, []
+        self._waiting -= len(waiting)
+        return waiting
+
+    def _end(self, destination: int) -> None:
+        self._searches.pop(destination).timer.stop()
+        self.ended(destination)
+
+    def _on_message(self, packet: Packet) -> None:
+        values = unpack(packet.payload)
+        if not values or type(values[0]) is not int:
+            raise WireError("not a message")
+        if handler := self.handlers.get(values[0]):
+            handler(packet.source, values)
+        else:
+            self._node.counters["items_ignored"] += 1

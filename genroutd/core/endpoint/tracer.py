@@ -1,0 +1,100 @@
+"""Probes: data packets that note each node they cross, and its score."""
+
+import math
+import struct
+from ipaddress import IPv6Address
+from typing import Any
+
+from genroutd.core.addresses.scheme import Scores
+from genroutd.core.base.node import Node
+from genroutd.core.base.outputs import Hop, Traced
+from genroutd.core.base.settings import HOP
+from genroutd.core.base.timers import Timer
+from genroutd.core.convergence.views import Views
+from genroutd.core.endpoint.resolver import LONGEST_SEARCH, WAITS, Locator
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.wire import WireError
+from genroutd.wire.control import fields
+from genroutd.wire.items import Message
+from genroutd.wire.packet import GUIDED, MAX_HOPS, PROBE, RECOVERING, Packet
+
+MAX_TRACES = 1024
+STEPS = ("source", "greedy", "guide", "recovery")
+UNKNOWN_SCORE = -1.0
+_TOKEN = struct.Struct("!I")
+_HOP = struct.Struct("!QfB")
+_MAX_PAYLOAD = _TOKEN.size + MAX_HOPS * _HOP.size
+
+
+class Tracer:
+    def __init__(
+        self, node: Node, views: Views, chooser: Chooser, forwarder: Forwarder, locator: Locator
+    ) -> None:
+        self._node = node
+        self._views = views
+        self._chooser = chooser
+        self._locator = locator
+        self._token = node.rng.getrandbits(31)
+        self._running: dict[int, Timer] = {}
+        chooser.scored.connect(self._note)
+        forwarder.receivers[PROBE] = self._on_probe
+        locator.handlers[Message.TRACED] = self._on_traced
+        locator.unreachable.connect(self._on_unreachable)
+
+    def trace(self, ip: IPv6Address) -> int:
+        node = self._node
+        token = self._token = (self._token + 1) % 2**32
+        destination = node.id_of(ip.packed)
+        if destination is None:
+            node.outputs.append(Traced(token, (), f"{ip} is outside {node.settings.prefix}"))
+        elif destination == node.id:
+            node.outputs.append(Traced(token, (Hop(str(ip), 0.0, STEPS[0]),), None))
+        elif len(self._running) >= MAX_TRACES:
+            node.outputs.append(Traced(token, (), f"{MAX_TRACES} traces are running already"))
+        else:
+            timer = node.timer(lambda: self._end(token, (), f"no answer from {ip}"))
+            self._running[token] = timer
+            timer.at(node.now + LONGEST_SEARCH + 2 * sum(WAITS) * self._locator.crossing_time)
+            if self._locator.send(destination, PROBE, _TOKEN.pack(token)):
+                timer.at(node.now + sum(WAITS) * self._locator.crossing_time)
+        return token
+
+    def _note(self, packet: Packet, scores: Scores | None) -> None:
+        if packet.kind != PROBE:
+            return
+        ours, payload = self._node.id.to_bytes(8), packet.payload
+        if len(payload) >= _MAX_PAYLOAD or (len(payload) - _TOKEN.size) % _HOP.size:
+            raise WireError("not a probe")
+        if payload[-_HOP.size :].startswith(ours):
+            return  # It is being scored again, or sent again.
+        score = UNKNOWN_SCORE
+        if scores and abs(scores.distance[0]) < 1e30:
+            score = scores.distance[0] / HOP if scores.weighted else -scores.distance[0]
+        step = 3 if packet.flags & RECOVERING else 2 if packet.flags & GUIDED else 1
+        packet.payload += _HOP.pack(self._node.id, score, step * (len(payload) > _TOKEN.size))
+
+    def _on_probe(self, packet: Packet) -> None:
+        view = self._views.by_tag.get(packet.epoch)
+        self._note(packet, self._chooser.score(packet, view) if view else None)
+        self._locator.send_message(packet.source, Message.TRACED, packet.payload)
+
+    def _on_traced(self, _: int, values: tuple[Any, ...]) -> None:
+        (payload,) = fields(values, (bytes,))
+        if len(payload) < _TOKEN.size or (len(payload) - _TOKEN.size) % _HOP.size:
+            raise WireError("not a probe")
+        hops = []
+        for node_id, score, step in _HOP.iter_unpack(payload[_TOKEN.size :]):
+            if step >= len(STEPS) or not math.isfinite(score):
+                raise WireError("not a hop")
+            hops.append(Hop(str(self._node.ip_of(node_id)), round(score, 3) + 0.0, STEPS[step]))
+        self._end(_TOKEN.unpack_from(payload)[0], tuple(hops), None)
+
+    def _on_unreachable(self, kind: int, payload: bytes) -> None:
+        if kind == PROBE:
+            self._end(_TOKEN.unpack(payload)[0], (), "no node in this mesh has that address")
+
+    def _end(self, token: int, hops: tuple[Hop, ...], error: str | None) -> None:
+        if timer := self._running.pop(token, None):
+            timer.stop()
+            self._node.outputs.append(Traced(token, hops, error))

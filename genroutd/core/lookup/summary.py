@@ -1,0 +1,61 @@
+"""Bounded summaries of many patterns (section 3.1, point 7)."""
+
+import struct
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from genroutd.wire import WireError
+
+EXACT_LIMIT = 128
+BLOOM_BYTES = 1024
+_BLOOM_BITS = 8 * BLOOM_BYTES
+
+
+def _bits(mark: int) -> tuple[int, int, int]:
+    first, step = mark >> 16, mark & 0xFFFF | 1
+    return first % _BLOOM_BITS, (first + step) % _BLOOM_BITS, (first + 2 * step) % _BLOOM_BITS
+
+
+class Summary(NamedTuple):
+    """The top 32 bits of each pattern, sorted, while they are few; then a Bloom filter of them.
+
+    Containment in one is the paper's asymmetric evaluation function.
+    """
+
+    bloom: bool
+    packed: bytes
+
+    def holds(self, wanted: int) -> bool:
+        mark = wanted >> 32
+        if self.bloom:
+            return all(self.packed[bit >> 3] >> (bit & 7) & 1 for bit in _bits(mark))
+        return mark in self.marks()
+
+    def marks(self) -> tuple[int, ...]:
+        return () if self.bloom else struct.unpack(f"!{len(self.packed) // 4}I", self.packed)
+
+
+EMPTY = Summary(False, b"")
+
+
+def decode_summary(bloom: bool, packed: bytes) -> Summary:
+    size = len(packed)
+    if size != BLOOM_BYTES if bloom else (size % 4 or size > 4 * EXACT_LIMIT):
+        raise WireError("a summary of the wrong size")
+    return Summary(bloom, packed)
+
+
+def summarise(patterns: Iterable[int], parts: Iterable[Summary], exact_limit: int) -> Summary:
+    marks = {one >> 32 for one in patterns}
+    bits = 0
+    for part in parts:
+        marks.update(part.marks())
+        if part.bloom:
+            bits |= int.from_bytes(part.packed, "little")
+    if not bits and len(marks) <= exact_limit:
+        return Summary(False, struct.pack(f"!{len(marks)}I", *sorted(marks)))
+    packed = bytearray(bits.to_bytes(BLOOM_BYTES, "little"))
+    for mark in marks:
+        for bit in _bits(mark):
+            packed[bit >> 3] |= 1 << (bit & 7)
+    return Summary(True, bytes(packed))

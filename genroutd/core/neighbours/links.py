@@ -1,0 +1,261 @@
+"""The neighbours: every link's opening, profile and end, and the items that arrive on it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from genroutd.core.base.bounded import Cache
+from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.settings import HOP, MAX_COST
+from genroutd.core.neighbours.damping import Damping
+from genroutd.core.neighbours.discovery import Interfaces
+from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, Opened, Place
+from genroutd.core.neighbours.link import Link, Peer, Profile
+from genroutd.wire import VERSION, WireError, auth
+from genroutd.wire.control import (
+    MAX_NAME,
+    Exchange,
+    Hello,
+    Open,
+    VersionError,
+    decode_control,
+    fields,
+    pack,
+)
+from genroutd.wire.items import Item
+
+MAX_LINKS = 2048
+MAX_PORTS = 2 * MAX_LINKS
+DAMPED_COST = 8 * HOP
+
+Handler = Callable[[Link, tuple[Any, ...]], None]
+Adjuster = Callable[[Link, Profile], Profile]
+
+
+class Links:
+    def __init__(self, node: Node, keys: Sequence[bytes]) -> None:
+        self._node = node
+        self.interfaces = Interfaces(node, keys)
+        self.transmit = self.interfaces.transmit
+        self.handshakes = Handshakes(node, self.interfaces)
+        self.ready: list[Link] = []
+        self.handlers: dict[int, Handler] = {Item.PROFILE: self._on_profile}
+        self.adjusters: list[Adjuster] = []  # Each may change what we tell a neighbour of us.
+        self.came_up: Signal[[Link]] = Signal()
+        self.went_down: Signal[[Link]] = Signal()
+        self.suspected: Signal[[Link]] = Signal()
+        self.repriced: Signal[[Link]] = Signal()  # A profile has changed, at either end.
+        self.changed: Signal[[]] = Signal()  # Comes before each of the four above.
+        self._links: dict[Place, Link] = {}
+        self._awake: dict[Link, None] = {}
+        self._ports: Cache[int, int] = Cache(MAX_PORTS)
+        self._fixed_costs: dict[str, int] = {}
+        self._leaving = False
+        self._damping = Damping()
+        self._damping_timer = node.timer(self.update_profiles)
+        node.reconfigured.connect(self.update_profiles)
+        self.handshakes.unanswered.connect(lambda place: self._refuse(place, ONE_WAY))
+
+    def find(self, interface: str, address: str) -> Link | None:
+        link = self._links.get((interface, address))
+        return link if link and link.ready else None
+
+    def to(self, peer: Peer | None) -> Link | None:
+        """Return the best link to a neighbour, who may have several."""
+        links = (link for link in self.ready if link.peer == peer)
+        return min(links, key=lambda link: link.tree_cost, default=None)
+
+    @property
+    def calm(self) -> bool:
+        return all(link.ready and link.channel.calm for link in self._links.values())
+
+    def interface_down(self, name: str) -> None:
+        self.interfaces.remove(name)
+        for link in [link for link in self._links.values() if link.interface == name]:
+            self.close(link, "its interface went down")
+
+    def set_interface_cost(self, name: str, cost: int | None) -> None:
+        if cost is None:
+            self._fixed_costs.pop(name, None)
+        else:
+            self._fixed_costs[name] = cost
+        self.update_profiles()
+
+    def leave(self) -> None:
+        self._leaving = True
+        self.update_profiles()
+
+    def close_all(self) -> None:
+        for link in self._links.values():
+            link.shut(say_goodbye=True)
+        self._links.clear()
+        self._awake.clear()
+        self.ready.clear()
+        self.interfaces.up.clear()
+        self.changed()
+
+    def receive(self, place: Place, datagram: bytes, arrived: float) -> None:
+        counters = self._node.counters
+        counters["control_received"] += 1
+        if place[0] not in self.interfaces.up:
+            counters["dropped_unknown_interface"] += 1
+            return
+        if not self.interfaces.authentic(*place, datagram):
+            self._refuse_key(place, datagram)
+            return
+        try:
+            message = decode_control(auth.body_of(datagram))
+        except VersionError as error:
+            counters["dropped_wire_version"] += 1
+            self._refuse(place, f"its wire version is {error.version}, ours is {VERSION}")
+            return
+        except WireError:
+            counters["dropped_malformed"] += 1
+            return
+        if isinstance(message, Exchange):
+            self._on_exchange(place, message, arrived)
+        elif Peer(message.node, message.boot) != (self._node.id, self._node.boot):
+            self._on_greeting(place, message)
+
+    def flush(self) -> None:
+        awake, self._awake = self._awake, {}
+        for link in awake:
+            if self._links.get((link.interface, link.address)) is link:
+                link.flush()
+
+    def update_profiles(self) -> None:
+        for link in self._links.values():
+            self.measured(link)
+
+    def wake(self, link: Link) -> None:
+        self._awake[link] = None
+
+    def close(self, link: Link, reason: str) -> None:
+        node, was_ready = self._node, link.ready
+        del self._links[link.interface, link.address]
+        link.shut(say_goodbye=True)  # It may still hear us, if the link has turned one-way.
+        if was_ready:
+            self.ready.remove(link)
+            self._damping.fail((link.interface, link.peer.id), node.now)
+            node.counters["links_lost"] += 1
+            node.log("neighbour", f"lost {self._describe(link)}: {reason}")
+            self.changed()
+            self.went_down(link)
+
+    def suspicion_changed(self, link: Link) -> None:
+        if link.ready:
+            self.changed()
+            if link.suspect:
+                self._node.counters["links_suspected"] += 1
+                self.interfaces.hurry()
+                self.suspected(link)
+
+    def measured(self, link: Link) -> None:
+        node, settings = self._node, self._node.settings
+        damped_until = self._damping.until((link.interface, link.peer.id), node.now)
+        link.damped = damped_until is not None
+        if damped_until is not None:
+            self._damping_timer.by(damped_until)
+        measured = link.meter.cost if settings.reflect_traffic else HOP
+        cost = self._fixed_costs.get(link.interface, measured) + DAMPED_COST * link.damped
+        transit = not (self._leaving or settings.roaming)
+        profile = Profile(self._port(link.peer.id), cost, transit, settings.roaming)
+        for adjust in self.adjusters:
+            profile = adjust(link, profile)
+        profile = profile._replace(cost=min(max(profile.cost, 1), MAX_COST))
+        link.post(Item.PROFILE, pack(Item.PROFILE, *profile))
+        changed, link.ours = profile != link.ours, profile
+        if changed and link.ready:
+            self.changed()
+            self.repriced(link)
+
+    def _refuse(self, place: Place, reason: str) -> None:
+        """Anyone can forge a working neighbour's address, so that earns it no complaint."""
+        if place not in self._links:
+            self.handshakes.refuse(place, reason)
+
+    def _refuse_key(self, place: Place, datagram: bytes) -> None:
+        self._node.counters["dropped_unauthenticated"] += 1
+        if not self.interfaces.keys:
+            self._refuse(place, "it has a key, and we have none")
+        elif auth.is_signed(datagram):
+            self._refuse(place, "its key differs from ours")
+        else:
+            self._refuse(place, "we have a key, and it has none")
+
+    def _on_greeting(self, place: Place, message: Hello | Open) -> None:
+        link = self._links.get(place)
+        if isinstance(message, Open):
+            if link is None or link.peer_cookie != message.cookie:
+                self._open(place, self.handshakes.receive(place, message))
+        elif link is None:
+            self.handshakes.begin(place)
+        else:
+            link.hear_hello(message.boot, message.sequence)
+
+    def _on_exchange(self, place: Place, exchange: Exchange, arrived: float) -> None:
+        counters = self._node.counters
+        link = self._links.get(place)
+        if link is None or link.cookie != exchange.cookie:
+            link = self._open(place, self.handshakes.confirm(place, exchange.cookie))
+        if link is None:
+            counters["dropped_stale"] += 1
+            if place not in self._links:
+                self.handshakes.begin(place)
+            return
+        for item in link.receive(exchange, arrived):
+            try:
+                if type(item) is not tuple or not item or type(item[0]) is not int:
+                    raise WireError("not an item")
+                handler = self.handlers.get(item[0])
+                if handler and (link.ready or item[0] == Item.PROFILE):
+                    handler(link, item)
+                else:
+                    counters["items_ignored"] += 1
+            except WireError:
+                counters["dropped_malformed"] += 1
+
+    def _open(self, place: Place, opened: Opened | None) -> Link | None:
+        if opened is None:
+            return None
+        if place in self._links:
+            self.close(self._links[place], "it opened the link again")
+        if len(self._links) >= MAX_LINKS:
+            self.handshakes.refuse(place, f"we have {MAX_LINKS} links, which is the limit")
+            return None
+        theirs = opened.theirs
+        peer, cookies = Peer(theirs.node, theirs.boot), (opened.cookie, theirs.cookie)
+        link = Link(self._node, self, place, peer, theirs.name[:MAX_NAME], cookies, opened.rtt)
+        self._links[place] = link
+        self.measured(link)
+        return link
+
+    def _on_profile(self, link: Link, item: tuple[Any, ...]) -> None:
+        profile = Profile(*fields(item, (int, int, bool, bool)))
+        if profile.port >= MAX_PORTS or not 0 < profile.cost <= MAX_COST:
+            raise WireError("a profile out of range")
+        link.theirs = profile
+        if link.ready:
+            self.changed()
+            self.repriced(link)
+            return
+        link.ready = True
+        self.ready.append(link)
+        self._node.log("neighbour", f"found {self._describe(link)}")
+        self.changed()
+        self.came_up(link)
+
+    def _port(self, node_id: int) -> int:
+        """A neighbour keeps its port when it comes back, and so, often, its address."""
+        ports = self._ports
+        port = ports.get(node_id)
+        if port is None:
+            port = len(ports)
+            # Ports under 128 take one byte of an address, so those long out of use are recycled.
+            if port >= max(128, 2 * len(self._links)):
+                present = {link.peer.id for link in self._links.values()}
+                port = ports.pop(next(known for known in ports if known not in present))
+        ports.put(node_id, port)
+        return port
+
+    def _describe(self, link: Link) -> str:
+        return f"{self._node.ip_of(link.peer.id)} ({link.name!r:.80}) on {link.interface}"

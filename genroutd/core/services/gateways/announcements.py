@@ -1,0 +1,185 @@
+"""Which prefixes the mesh has, and how many nodes hold each; never who they are, or where.
+
+Counts are summed up the first guide tree, and the founder's totals come down it. What goes up
+owes nothing to what came down, so a withdrawn prefix cannot circle.
+"""
+
+from collections.abc import Iterable
+from math import inf
+from typing import Any
+
+from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.prefixes import Prefix
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.epochs.reports import Phase
+from genroutd.core.convergence.views import Views
+from genroutd.core.lookup.guides import Guide
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
+from genroutd.wire import WireError
+from genroutd.wire.control import fields, pack
+from genroutd.wire.items import Item
+
+PAGES = 64  # A prefix's pattern picks its page, and a change sends only that page.
+PAGE_SIZE = 60  # So that a page fits a datagram.
+MAX_HOLDERS = 255
+GAP = 0.05
+LONGEST_REPAIR = 20.0
+_IPV4 = 192  # Added to the length of an IPv4 prefix.
+_BELOW, _ABOVE = Item.PREFIXES_BELOW, Item.PREFIXES_ABOVE
+
+Page = dict[Prefix, int]
+
+
+def encode_page(page: Page) -> bytes:
+    return b"".join(
+        bytes([length + _IPV4 * (len(address) == 4), count]) + address[: (length + 7) // 8]
+        for (address, length), count in page.items()
+    )
+
+
+def decode_page(number: int, packed: bytes) -> Page:
+    page: Page = {}
+    at = 0
+    while at < len(packed):
+        size, length = (4, packed[at] - _IPV4) if packed[at] >= _IPV4 else (16, packed[at])
+        end = at + 2 + (length + 7) // 8
+        if length > 8 * size or end > len(packed) or not packed[at + 1]:
+            raise WireError("not a prefix")
+        prefix = Prefix.of(packed[at + 2 : end].ljust(size, b"\0"), length)
+        if prefix.pattern % PAGES != number or len(page) == PAGE_SIZE or prefix in page:
+            raise WireError("a prefix that does not belong on its page")
+        page[prefix], at = packed[at + 1], end
+    return page
+
+
+class Announcements:
+    def __init__(
+        self, node: Node, links: Links, views: Views, epochs: Epochs, guide: Guide
+    ) -> None:
+        self._node = node
+        self._epochs = epochs
+        self._guide = guide
+        self.changed: Signal[[list[Prefix]]] = Signal()  # Those whose count has.
+        self.counts: dict[Prefix, int] = {}
+        self._own: dict[int, Page] = {}
+        self._totals: dict[int, Page] = {}
+        # By page, then by direction and link. What lost links said stands under None.
+        self._heard: dict[int, dict[tuple[int, Link | None], Page]] = {}
+        self._told: dict[int, set[tuple[int, Link]]] = {}
+        self._children: set[Link] = set()
+        self._dirty: set[int] = set()
+        self._told_at = -inf
+        self._timer = node.timer(self._tell)
+        self._repair = node.timer(self._forget_lost)
+        links.handlers[_BELOW] = links.handlers[_ABOVE] = self._on_page
+        links.went_down.connect(self._on_link_down)
+        views.settled.connect(lambda _: self._forget_lost())
+        guide.moved.connect(self._on_move)
+        epochs.reports.updated.connect(self._on_report)
+
+    @property
+    def calm(self) -> bool:
+        return not self._timer.running
+
+    def hold(self, prefixes: Iterable[Prefix]) -> None:
+        before, self._own = self._own, {}
+        for prefix in prefixes:
+            self._own.setdefault(prefix.pattern % PAGES, {})[prefix] = 1
+        self._review([*before, *self._own])
+
+    def _on_page(self, link: Link, item: tuple[Any, ...]) -> None:
+        number, packed = fields(item, (int, bytes))
+        if number >= PAGES:
+            raise WireError("no such page")
+        page = decode_page(number, packed)
+        heard = self._heard.setdefault(number, {})
+        if page:
+            heard[item[0], link] = page
+        else:
+            heard.pop((item[0], link), None)
+        self._review([number])
+
+    def _on_link_down(self, link: Link) -> None:
+        """What lay beyond the link is most likely still there: keep it until the tree is mended."""
+        for number, heard in self._heard.items():
+            for kind in (_BELOW, _ABOVE):
+                page = heard.pop((kind, link), None)
+                if page and not link.theirs.roaming:
+                    heard[kind, None] = self._merge([heard.get((kind, None), {}), page], kind)
+                    self._repair.by(self._node.now + LONGEST_REPAIR)
+                if page:
+                    self._review([number])
+
+    def _forget_lost(self) -> None:
+        self._repair.stop()
+        for number, heard in self._heard.items():
+            for kind in (_BELOW, _ABOVE):
+                if heard.pop((kind, None), None):
+                    self._review([number])
+
+    def _on_move(self) -> None:
+        self._review(self._totals)
+
+    def _on_report(self, _link: Link, _news: list[int]) -> None:
+        if self._totals and self._epochs.wave.phase == Phase.SETTLED:
+            self._on_move()  # A node may have joined below us, with no epoch.
+
+    def _review(self, numbers: Iterable[int]) -> None:
+        self._dirty.update(numbers)
+        if self._dirty:
+            self._timer.by(self._told_at + GAP)
+
+    def _tell(self) -> None:
+        self._told_at = self._node.now
+        if self._epochs.wave.phase >= Phase.SEAL:  # Until then, the old tree stands.
+            self._children = set(self._guide.children)
+        self._children = {link for link in self._children if link.ready}
+        dirty, self._dirty = sorted(self._dirty), set()
+        if changed := [prefix for number in dirty for prefix in self._tell_page(number)]:
+            self.changed(changed)
+
+    def _tell_page(self, number: int) -> list[Prefix]:
+        heard = self._heard.get(number, {})
+        parts = [page for (kind, _), page in heard.items() if kind == _BELOW]
+        below = self._merge([self._own.get(number, {}), *parts], _BELOW)
+        parts = [page for (kind, _), page in heard.items() if kind == _ABOVE]
+        total = self._merge([below, *parts], _ABOVE)
+        parent = self._guide.parent
+        self._post(number, _BELOW, [parent] if parent and parent.ready else [], below)
+        self._post(number, _ABOVE, [link for link in self._children if link is not parent], total)
+
+        before = self._totals.pop(number, {})
+        if total:
+            self._totals[number] = total
+        for prefix in before.keys() - total.keys():
+            del self.counts[prefix]
+        self.counts.update(total)
+        return [prefix for prefix in before | total if before.get(prefix) != total.get(prefix)]
+
+    def _post(self, number: int, kind: int, to: list[Link], page: Page) -> None:
+        """Give `page` to the links `to`, and take it back from any others that had it."""
+        told = self._told.setdefault(number, set())
+        former = [link for its_kind, link in told if its_kind == kind and link not in to]
+        for links, its_page in ((former, {}), (to, page)):
+            item = pack(kind, number, encode_page(its_page))
+            for link in sorted(links, key=lambda link: link.cookie):
+                if link.ready and (its_page or (kind, link) in told):
+                    link.post((kind, number), item)
+                (told.add if its_page else told.discard)((kind, link))
+
+    def _merge(self, pages: list[Page], kind: int) -> Page:
+        """Counts from below are of different nodes, and add up. Those from above are totals."""
+        merged: Page = {}
+        for page in pages:
+            for prefix, count in page.items():
+                had = merged.get(prefix, 0)
+                merged[prefix] = min(
+                    had + count if kind == _BELOW else max(had, count), MAX_HOLDERS
+                )
+        if len(merged) > PAGE_SIZE:
+            self._node.counters["prefixes_over_limit"] += 1
+            self._node.log("prefix", "the mesh has too many prefixes; some are lost", warning=True)
+        # The shortest are kept, since they cover the most.
+        kept = sorted(merged, key=lambda prefix: (prefix.length, prefix.address))[:PAGE_SIZE]
+        return {prefix: merged[prefix] for prefix in kept}

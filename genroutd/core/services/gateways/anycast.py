@@ -1,0 +1,158 @@
+"""Finding the nearest of the nodes that hold a prefix (section 3.1, point 7)."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.prefixes import Prefix
+from genroutd.core.base.timers import Timer
+from genroutd.core.convergence.views import Views
+from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.directory import Answer, Directory
+from genroutd.core.services.estimate import estimate_distance
+from genroutd.core.services.gateways.announcements import MAX_HOLDERS, Announcements
+from genroutd.core.services.gateways.routes import Routes
+
+ATTEMPTS = 3
+TRUSTED_FOR = 30.0
+ASK_AGAIN_AFTER = 1.0  # When some holder has not answered.
+
+
+@dataclass(slots=True, eq=False)
+class Holder:
+    prefix: Prefix
+    node: int
+    distance: float = inf
+    gone: bool = False
+
+
+@dataclass(slots=True)
+class Search:
+    """What this node knows of one prefix's holders."""
+
+    timer: Timer
+    holders: dict[int, Holder] = field(default_factory=dict)
+    nearest: Holder | None = None
+    pending: bool = True  # `nearest` may be outdated, and answers are on their way.
+    ask_at: float = -inf
+    attempt: int = 0
+    answered: set[int] = field(default_factory=set)
+
+
+class Anycast:
+    """Nothing is asked until a packet needs it."""
+
+    def __init__(
+        self,
+        node: Node,
+        views: Views,
+        directory: Directory,
+        peers: Peers,
+        locator: Locator,
+        announcements: Announcements,
+        routes: Routes,
+    ) -> None:
+        self._node = node
+        self._views = views
+        self._directory = directory
+        self._peers = peers
+        self._locator = locator
+        self._counts = announcements.counts
+        self._routes = routes
+        self.changed: Signal[[Prefix]] = Signal()  # Call `search` again for this prefix.
+        self._searches: dict[Prefix, Search] = {}
+        self._held: frozenset[Prefix] = frozenset()
+        announcements.changed.connect(self._outdate)
+        views.settled.connect(lambda _: self._outdate(list(self._searches)))
+        routes.changed.connect(self._on_routes)
+        self._on_routes()
+
+    def search(self, prefix: Prefix) -> Search:
+        """Return what is known of a taken prefix, and ask again if that is due."""
+        search = self._searches.get(prefix)
+        if search is None:
+            timer = self._node.timer(lambda: self._on_silence(prefix))
+            search = self._searches[prefix] = Search(timer)
+        if self._node.now >= search.ask_at:
+            search.ask_at, search.attempt, search.answered = inf, 0, set()
+            self._ask(prefix, search)
+        return search
+
+    def lose(self, holder: Holder) -> None:
+        holder.gone = True
+        if search := self._searches.get(holder.prefix):
+            search.holders.pop(holder.node, holder).gone = True
+            search.answered.discard(holder.node)
+            search.ask_at = -inf
+            self._choose(search)
+        self.changed(holder.prefix)
+
+    def _ask(self, prefix: Prefix, search: Search) -> None:
+        answered = search.answered
+
+        def on_answer(answer: Answer) -> None:
+            if self._searches.get(prefix) is search and search.answered is answered:
+                self._on_answer(prefix, search, answer.node)
+
+        self._directory.ask(prefix.pattern, search.attempt, every=True, answered=on_answer)
+        search.attempt += 1
+        search.timer.at(self._node.now + self._locator.crossing_time)
+
+    def _on_answer(self, prefix: Prefix, search: Search, node_id: int) -> None:
+        if node_id not in search.holders and len(search.holders) >= 2 * MAX_HOLDERS:
+            del search.holders[max(search.holders.values(), key=lambda h: h.distance).node]
+        holder = search.holders.setdefault(node_id, Holder(prefix, node_id))
+        holder.distance = estimate_distance(self._views, self._peers, node_id)
+        if len(search.answered) < 2 * MAX_HOLDERS:
+            search.answered.add(node_id)
+        if search.timer.running and len(search.answered) >= self._counts.get(prefix, 1):
+            search.timer.stop()
+            search.holders = {i: h for i, h in search.holders.items() if i in search.answered}
+            search.pending, search.ask_at = False, self._node.now + TRUSTED_FOR
+            self._choose(search)
+            self.changed(prefix)
+        elif not search.pending and self._choose(search):
+            self.changed(prefix)
+
+    def _on_silence(self, prefix: Prefix) -> None:
+        """Not all have answered. Go on with those who have, and with those known before."""
+        search = self._searches[prefix]
+        if search.attempt < ATTEMPTS:
+            self._ask(prefix, search)
+        else:
+            search.ask_at = self._node.now + ASK_AGAIN_AFTER
+        if search.holders or not search.timer.running:
+            search.pending = False
+            self._choose(search)
+            self.changed(prefix)
+
+    def _choose(self, search: Search) -> bool:
+        """Return whether the nearest has changed. It stays in a tie."""
+        before = search.nearest
+        search.nearest = min(
+            search.holders.values(),
+            key=lambda h: (h.distance, h is not before, h.node ^ self._node.id),
+            default=None,
+        )
+        return search.nearest is not before
+
+    def _outdate(self, prefixes: list[Prefix]) -> None:
+        for prefix in prefixes:
+            if search := self._searches.get(prefix):
+                search.timer.stop()
+                search.pending, search.ask_at = prefix in self._counts, -inf
+                self.changed(prefix)
+
+    def _on_routes(self) -> None:
+        routes = self._routes
+        if routes.own != self._held:
+            self._held = routes.own
+            self._directory.hold(frozenset(prefix.pattern for prefix in routes.own))
+        for prefix in list(self._searches):
+            if prefix in routes.own or prefix not in routes.table.prefixes:
+                search = self._searches.pop(prefix)
+                search.timer.stop()
+                for holder in search.holders.values():
+                    holder.gone = True
+                self.changed(prefix)

@@ -1,0 +1,81 @@
+"""Asking a holder that is in use whether it is still there, so that none need wait for an epoch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.prefixes import Prefix
+from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.services.gateways.anycast import Anycast, Holder
+from genroutd.core.services.gateways.routes import Routes
+from genroutd.wire.control import fields
+from genroutd.wire.items import Message
+
+INTERVAL = 0.5
+MISSES = 3
+WATCHED_FOR = 2.0  # After a packet.
+MAX_WATCHED = 1024
+
+
+@dataclass(slots=True)
+class _Watch:
+    holder: Holder
+    until: float
+    misses: int = 0
+
+
+class Checks:
+    def __init__(self, node: Node, locator: Locator, routes: Routes, anycast: Anycast) -> None:
+        self._node = node
+        self._locator = locator
+        self._routes = routes
+        self._anycast = anycast
+        self.ended: Signal[[Prefix]] = Signal()
+        self._watches: dict[tuple[int, int], _Watch] = {}  # By node and pattern.
+        self._held: set[int] = set()
+        self._timer = node.timer(self._check)
+        locator.handlers[Message.CHECK] = self._on_check
+        locator.handlers[Message.HELD] = self._on_held
+        routes.changed.connect(self._on_routes)
+        self._on_routes()
+
+    def watch(self, holder: Holder, seconds: float) -> None:
+        key, until = (holder.node, holder.prefix.pattern), self._node.now + seconds
+        if watch := self._watches.get(key):
+            watch.until = max(watch.until, until)
+        elif len(self._watches) < MAX_WATCHED:
+            self._watches[key] = _Watch(holder, until)
+            self._timer.by(self._node.now + INTERVAL)
+
+    def _check(self) -> None:
+        now = self._node.now
+        patience = max(MISSES, 2 * self._locator.crossing_time / INTERVAL)
+        for key, watch in list(self._watches.items()):
+            if watch.misses >= patience:
+                self._lose(key)
+            elif watch.misses or now < watch.until:
+                watch.misses += 1
+                self._locator.send_message(key[0], Message.CHECK, key[1])
+            else:
+                del self._watches[key]
+                self.ended(watch.holder.prefix)
+        if self._watches:
+            self._timer.by(now + INTERVAL)
+
+    def _lose(self, key: tuple[int, int]) -> None:
+        self._node.counters["holders_lost"] += 1
+        self._anycast.lose(self._watches.pop(key).holder)
+
+    def _on_check(self, source: int, values: tuple[Any, ...]) -> None:
+        (pattern,) = fields(values, (int,))
+        self._locator.send_message(source, Message.HELD, pattern, pattern in self._held)
+
+    def _on_held(self, source: int, values: tuple[Any, ...]) -> None:
+        pattern, held = fields(values, (int, bool))
+        if watch := self._watches.get((source, pattern)):
+            watch.misses = 0
+            if not held:
+                self._lose((source, pattern))
+
+    def _on_routes(self) -> None:
+        self._held = {prefix.pattern for prefix in self._routes.own}

@@ -1,0 +1,134 @@
+"""Sending to announced prefixes and anycast addresses: the longest prefix, then the nearest holder.
+
+Only the source chooses. The packet then crosses the mesh as any other for that node does.
+"""
+
+from genroutd.core.base.node import Node
+from genroutd.core.base.prefixes import Prefix
+from genroutd.core.endpoint.ip_endpoint import Host
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.services.gateways.affinity import Pins, identify
+from genroutd.core.services.gateways.anycast import Anycast, Holder, Search
+from genroutd.core.services.gateways.checks import WATCHED_FOR, Checks
+from genroutd.core.services.gateways.routes import Routes
+
+MAX_WAITING = 256  # Packets for one prefix.
+MAX_WAITING_IN_ALL = 4096
+LEASE = 5.0  # For so long the data path may carry a destination without showing that it is in use.
+
+
+class Gateways:
+    def __init__(
+        self,
+        node: Node,
+        host: Host,
+        flows: Flows,
+        routes: Routes,
+        anycast: Anycast,
+        checks: Checks,
+    ) -> None:
+        self._node = node
+        self._host = host
+        self._flows = flows
+        self._routes = routes
+        self._anycast = anycast
+        self._checks = checks
+        self._pins = Pins(node, flows)
+        self._outside: frozenset[bytes] = frozenset()
+        self._waiting: dict[Prefix, list[bytes]] = {}
+        self._waiting_count = 0
+        host.services.append(self._send)
+        anycast.changed.connect(self._on_holders)
+        checks.ended.connect(self._pins.slow_down)
+        routes.changed.connect(self._on_routes)
+
+    def keep_outside(self, addresses: frozenset[bytes]) -> None:
+        """Refuse packets for these: the mesh's own links run to them, and would run through it."""
+        self._outside = addresses
+        self._pins.slow_down()
+
+    def matches(self, destination: bytes) -> list[Prefix]:
+        """Return the prefixes to try, in order. None comes after one of our own.
+
+        So a gateway that sends a packet on does so by a longer prefix, and it cannot loop.
+        """
+        found: list[Prefix] = []
+        for prefix in self._routes.table.matches(destination):
+            if prefix.is_address or self._node.id_of(destination) is None:
+                found.append(prefix)
+            if prefix in self._routes.own:
+                break
+        return found
+
+    def _send(self, destination: bytes, packet: bytes) -> bool:
+        if not self._routes.table.prefixes or _is_multicast(destination):
+            return False
+        matches = [] if destination in self._outside else self.matches(destination)
+        flow, opens = identify(packet)
+        for prefix in matches:
+            if prefix in self._routes.own:
+                return self._keep(prefix, packet)
+            search = self._anycast.search(prefix)
+            holder = self._pins.find(prefix, destination, flow, opens)
+            if holder is None and search.pending:
+                self._wait(prefix, packet)
+                return True
+            if holder := holder or search.nearest:
+                self._pins.pin(holder, destination, flow)
+                self._send_to(holder, search, matches, destination, packet)
+                return True
+        self._node.counters["dropped_no_gateway"] += bool(matches)
+        return False
+
+    def _keep(self, prefix: Prefix, packet: bytes) -> bool:
+        """The host sent us what we announce. Unless it is an address of ours, it has no route."""
+        if prefix not in self._routes.anycast:
+            return False
+        self._host.send_to(self._node.id, packet)
+        return True
+
+    def _send_to(
+        self,
+        holder: Holder,
+        search: Search,
+        matches: list[Prefix],
+        destination: bytes,
+        packet: bytes,
+    ) -> None:
+        nearest = search.nearest is not None and search.nearest.node == holder.node
+        fast = (
+            nearest
+            and not search.pending
+            and holder.prefix == matches[0]
+            and self._pins.speed_up(holder, destination)
+        )
+        # With nowhere else to go, there is no use in asking whether a holder is there.
+        if not nearest or len(search.holders) > 1 or len(matches) > 1:
+            self._checks.watch(holder, LEASE if fast else WATCHED_FOR)
+        self._host.send_to(holder.node, packet, remember_as=destination if fast else None)
+
+    def _wait(self, prefix: Prefix, packet: bytes) -> None:
+        waiting = self._waiting.setdefault(prefix, [])
+        if len(waiting) < MAX_WAITING and self._waiting_count < MAX_WAITING_IN_ALL:
+            waiting.append(packet)
+            self._waiting_count += 1
+        else:
+            self._node.counters["dropped_lookup_queue_full"] += 1
+
+    def _on_holders(self, prefix: Prefix) -> None:
+        self._pins.slow_down(prefix)
+        waiting = self._waiting.pop(prefix, [])
+        self._waiting_count -= len(waiting)
+        for packet in waiting:
+            self._host.send(packet)
+
+    def _on_routes(self) -> None:
+        self._pins.slow_down()
+        # An anycast address in the mesh's prefix may have been a node's until now.
+        for destination in list(self._flows.outbound):
+            if self.matches(destination):
+                del self._flows.outbound[destination]
+
+
+def _is_multicast(address: bytes) -> bool:
+    return address[0] == 0xFF if len(address) == 16 else address[0] >> 4 == 0xE

@@ -1,0 +1,226 @@
+"""Transit between a given pair of neighbours (section 3.1, point 6): a turn, x to y or back.
+
+Three things bring a rule about. No tree makes the turn for free. Each of the two is told the
+other's address, and so knows which packets would make it. And a refusal is enforced here.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from genroutd.core.addresses.address import Address, encode_route
+from genroutd.core.addresses.distance import Floats
+from genroutd.core.addresses.scheme import Scheme, Scores, Table
+from genroutd.core.base.bounded import Cache
+from genroutd.core.base.node import Node
+from genroutd.core.base.rules import LEAST_EXTRA, pair_rules, selects
+from genroutd.core.base.settings import HOP
+from genroutd.core.convergence.views import View, Views
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
+from genroutd.core.services.transit.tolls import REFUSING, Toll, Tolls
+from genroutd.wire import WireError
+from genroutd.wire.control import fields, pack
+from genroutd.wire.items import Item
+from genroutd.wire.packet import GUIDED, Packet
+
+MAX_TURNS = 4096
+MAX_HEARD = 1024  # Turns of all neighbours, in all the epochs kept.
+MAX_PACKETS = 1024  # Whose incoming links are remembered.
+
+
+class _Heard(NamedTuple):
+    """A neighbour's rule for packets from us to one of its neighbours."""
+
+    surcharge: int
+    onward_cost: int
+    table: Table  # Of that node's address alone.
+
+
+def named(node: Node, links: Links, word: str) -> list[Link]:
+    """Return the links that a rule's word selects."""
+    ip_of = node.ip_of
+    return [w for w in links.ready if selects(word, w.name, w.interface, ip_of(w.peer.id))]
+
+
+class Turns:
+    """Our own rules."""
+
+    def __init__(
+        self,
+        node: Node,
+        links: Links,
+        scheme: Scheme,
+        views: Views,
+        flows: Flows,
+        chooser: Chooser,
+        forwarder: Forwarder,
+        tolls: Tolls,
+    ) -> None:
+        self._node = node
+        self._links = links
+        self._scheme = scheme
+        self._views = views
+        self._flows = flows
+        self._chooser = chooser
+        self._forwarder = forwarder
+        self._tolls = tolls
+        self._surcharges: dict[tuple[Link, Link], int] = {}
+        self._extras: dict[Link, list[int]] = {}
+        self._hooked = False
+        node.reconfigured.connect(self._follow_rules)
+        self._follow_rules()
+
+    def _hook(self) -> None:
+        self._hooked = True
+        self._came_by: Cache[tuple[int, int], Link] = Cache(MAX_PACKETS)
+        self._links.came_up.connect(lambda _: self._follow_rules())
+        self._links.went_down.connect(lambda _: self._follow_rules())
+        self._views.changed.connect(self._tell)
+        self._chooser.advisers.append(lambda packet, _: self._open_ways(packet))
+        self._chooser.detours.append(self._narrow)
+        self._tolls.by_link["turns"] = lambda link: Toll(extras=tuple(self._extras.get(link, ())))
+
+    def _follow_rules(self) -> None:
+        rules = pair_rules(self._node.settings.pair_transit)
+        if not self._hooked:
+            if not rules:
+                return
+            self._hook()
+        before, self._surcharges, self._extras = self._surcharges, {}, {}
+        for number, rule in enumerate(rules):
+            surcharge = REFUSING if rule.extra is None else rule.extra
+            sides = [named(self._node, self._links, word) for word in rule[:2]]
+            if len(self._surcharges) + 2 * len(sides[0]) * len(sides[1]) > MAX_TURNS:
+                problem = f"it would make more than {MAX_TURNS // 2} pairs"
+                self._node.log("policy", f"ignoring {str(rule)!r}: {problem}", warning=True)
+                continue
+            for x in sides[0]:
+                for y in sides[1]:
+                    if x.peer.id != y.peer.id:
+                        self._surcharges[x, y] = self._surcharges[y, x] = surcharge
+            if surcharge > 0 and all(sides):
+                self._weigh_trees(number, sides, surcharge)
+        for x, y in before.keys() - self._surcharges.keys():
+            x.post((Item.TURN, y.peer.id), pack(Item.TURN, y.peer.id, 0))
+            x.channel.forget((Item.TURN, y.peer.id))
+        if before != self._surcharges:
+            barred = (turn for turn, extra in self._surcharges.items() if extra == REFUSING)
+            self._flows.barred = frozenset(barred)
+            self._flows.clear()
+            self._scheme.passing = self._passing if self._surcharges else None
+            self._tolls.update()
+            self._tell()
+
+    def _weigh_trees(self, number: int, sides: list[list[Link]], surcharge: int) -> None:
+        """One side's links bear the surcharge in half of the trees, the other's in the rest."""
+        count = self._scheme.chromosomes
+        bit = number % max(count.bit_length() - 1, 1)  # So that two rules leave some tree free.
+        for side, links in enumerate(sides):
+            for link in links:
+                extras = self._extras.setdefault(link, [0] * count)
+                for index in range(count):
+                    if index >> bit & 1 == side:
+                        extras[index] = max(extras[index], surcharge)
+
+    def _passing(self, x: Link, y: Link) -> float:
+        """The paper's lever: genes passed from x to y make all three alike."""
+        return HOP / (HOP + self._surcharges.get((x, y), 0))
+
+    def _tell(self) -> None:
+        view = self._views.newest
+        for (x, y), surcharge in self._surcharges.items():
+            if view and y in view.neighbours:
+                where = (y.tree_cost, view.label.tag, view.neighbours[y])
+                x.post((Item.TURN, y.peer.id), pack(Item.TURN, y.peer.id, surcharge, *where))
+
+    def _open_ways(self, packet: Packet) -> Floats:
+        """A packet that comes back from a search, or has waited here, is barred as at first."""
+        incoming, barred = self._forwarder.incoming, self._flows.barred
+        number = packet.source, packet.sequence
+        if incoming and number not in self._came_by and any(x is incoming for x, _ in barred):
+            self._came_by.put(number, incoming)
+        first, links = self._came_by.get(number), self._views.ways.links
+        return np.where([(incoming, y) in barred or (first, y) in barred for y in links], np.inf, 0)
+
+    def _narrow(self, packet: Packet, view: View) -> bool:
+        """Every nearer neighbour is barred: keep only a chromosome along which one is not.
+
+        A route with one chromosome is narrowed no further, so this cannot loop.
+        """
+        address, ways = self._scheme.decode_route(packet.route), self._views.ways
+        carried = [index for index, packed in enumerate(address.chromosomes) if packed is not None]
+        unbarred = self._open_ways(packet) == 0
+        if len(carried) < 2 or unbarred.all():
+            return False
+        usable, options = unbarred & ways.working & ways.transit, []
+        for index in carried:
+            route = encode_route(address, [index], 1)
+            distance = self._chooser.score(replace(packet, route=route), view).distance
+            if (usable & (distance[1:] < distance[0])).any():
+                options.append((distance[0], route))
+        if options:
+            self._node.counters["routes_narrowed"] += 1
+            packet.route = min(options)[1]
+            packet.flags |= GUIDED
+        return bool(options)
+
+
+class Surcharges:
+    """The neighbours' rules. They only choose among nearer neighbours."""
+
+    def __init__(
+        self, links: Links, scheme: Scheme, views: Views, flows: Flows, chooser: Chooser
+    ) -> None:
+        self._scheme = scheme
+        self._views = views
+        self._flows = flows
+        self._chooser = chooser
+        # By the neighbour's link, the node beyond it, and the epoch's tag.
+        self._heard: Cache[tuple[Link, int, int], _Heard] = Cache(MAX_HEARD)
+        links.handlers[Item.TURN] = self._on_turn
+
+    def _on_turn(self, link: Link, item: tuple[Any, ...]) -> None:
+        (beyond,) = fields(item, (int,))
+        surcharge = item[2] if len(item) > 2 else None
+        if type(surcharge) is not int or not LEAST_EXTRA <= surcharge <= REFUSING:
+            raise WireError("not a turn")
+        heard, tags = self._heard, self._views.by_tag
+        news: tuple[int, int, Address] | None = None
+        if surcharge:
+            onward_cost, tag, values = fields(item, (int, int, tuple), 3)
+            news = onward_cost, tag, self._scheme.decode_address(values)
+        for key in list(heard):
+            ours = key[:2] == (link, beyond)
+            if not key[0].ready or (ours and (not news or key[2] not in tags)):
+                del heard[key]
+        if news:
+            heard.put(
+                (link, beyond, news[1]), _Heard(surcharge, news[0], self._scheme.table(news[2:]))
+            )
+        if self._advise not in self._chooser.advisers:
+            self._chooser.advisers.append(self._advise)
+        self._flows.clear()
+
+    def _advise(self, packet: Packet, scores: Scores) -> Floats:
+        links = self._views.ways.links
+        advice = np.zeros(len(links))
+        destination = self._scheme.decode_route(packet.route)
+        for (link, beyond, tag), turn in self._heard.items():
+            if tag != packet.epoch or not link.ready or link.peer.id == packet.destination:
+                continue
+            row = links.index(link)
+            theirs = scores.distance[1 + row]
+            onward = turn.table.score(destination, guided=scores.weighted).distance[0]
+            turning = onward + turn.onward_cost <= theirs if scores.weighted else onward < theirs
+            if turning or beyond == packet.destination:
+                advice[row] = max(advice[row] or turn.surcharge, turn.surcharge)
+        if scores.weighted or not links:
+            return advice
+        # As with a toll, similarity keeps off the dearer ways, and the guide weighs them.
+        onward_ways = self._views.ways.ids != np.uint64(packet.destination)
+        return np.where((advice > min(advice.min(), 0)) & onward_ways, np.inf, 0)

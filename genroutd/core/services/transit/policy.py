@@ -1,0 +1,135 @@
+"""A node's own say in how much it carries (section 3.1, point 6), and emptying it of transit."""
+
+from typing import NamedTuple
+
+from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.scheme import Scheme
+from genroutd.core.base.node import Node
+from genroutd.core.base.settings import HOP
+from genroutd.core.convergence import founders
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.views import View, Views
+from genroutd.core.neighbours.link import Link, Profile
+from genroutd.core.neighbours.links import Links
+from genroutd.core.services.transit.tolls import DRAINING, REFUSING, SHUNNED, Toll, Tolls
+
+
+class _Levers(NamedTuple):
+    produced: float = 1.0
+    applied: float = 1.0
+    pairs: tuple[str, ...] = ()
+
+
+class Policy:
+    def __init__(
+        self, node: Node, links: Links, scheme: Scheme, views: Views, epochs: Epochs, tolls: Tolls
+    ) -> None:
+        self._node = node
+        self._links = links
+        self._scheme = scheme
+        self._views = views
+        self._epochs = epochs
+        self._tolls = tolls
+        self.draining = False
+        self._levers = _Levers()
+        self._changed_in = epochs.wave.label
+        self._restood = False
+        node.reconfigured.connect(self._follow_settings)
+        tolls.changed.connect(self._stand)
+        views.settled.connect(self._on_settled)
+        self._follow_settings()
+
+    def drain(self, draining: bool = True) -> None:
+        """Make this node the last resort. It goes on forwarding, so that nothing is lost."""
+        self.draining = draining
+        self._tolls.charge("drain", DRAINING * draining)
+
+    @property
+    def in_effect(self) -> bool:
+        """Whether the addresses in use were made with this node shunned as it now is."""
+        growth = self._epochs.wave.growth
+        if growth is None or not (self._epochs.converged and self._links.calm):
+            return False
+        costs = [(cost, link.tree_cost) for link, cost in growth.costs.items() if link.ready]
+        return all(then // SHUNNED == now // SHUNNED for then, now in costs)
+
+    def dependants(self) -> list[Link]:
+        """Return the links to those who have no way round this node, once it is drained."""
+        view = self._views.current
+        if view is None:
+            return []
+        trees = [index for index, packed in enumerate(view.own.chromosomes) if packed]
+        found = [self._epochs.children(index) or self._far_round(view, index) for index in trees]
+        return min(found, key=len, default=[])
+
+    def _far_round(self, view: View, index: int) -> list[Link]:
+        """Return the neighbours whose way round, in one tree, crosses another draining node."""
+        depths = {
+            link: chromosome.depth(packed)
+            for link, address in view.neighbours.items()
+            if (packed := address.chromosomes[index]) is not None
+            and self._tolls.on(link) - self._tolls.amount < DRAINING - HOP
+        }
+        far = min(depths.values(), default=0) + 2 * DRAINING - SHUNNED
+        return [link for link, depth in depths.items() if depth > far]
+
+    def _follow_settings(self) -> None:
+        settings, adjusters = self._node.settings, self._links.adjusters
+        if not settings.transit and self._refuse not in adjusters:
+            adjusters.append(self._refuse)
+            self._links.update_profiles()
+        self._tolls.charge("refusal", 0 if settings.transit else REFUSING)
+        self._tolls.charge("transit_cost", settings.transit_cost)
+        levers = _Levers(settings.genes_produced, settings.genes_applied, settings.pair_transit)
+        if levers == self._levers:
+            return
+        self._levers = levers
+        if not self._scheme.needs_guide:
+            self._tolls.by_link["genes"] = self._withhold
+            self._tolls.update()
+            self._stand()
+        elif self._views.current:
+            # Digits keep what earlier genes made of them, unless an epoch starts afresh.
+            self._changed_in = self._epochs.wave.label
+            self._epochs.schedule.afresh = True
+            self._epochs.schedule.want()
+
+    def _refuse(self, _: Link, profile: Profile) -> Profile:
+        return profile._replace(transit=profile.transit and self._node.settings.transit)
+
+    def _beyond(self, share: float) -> list[bool]:
+        """Tell for each chromosome whether it lies outside a share of them. Nodes differ."""
+        count = self._scheme.chromosomes
+        within = count if self._scheme.needs_guide else round(share * count)
+        return [(index + self._node.id) % count >= within for index in range(count)]
+
+    def _withhold(self, _: Link) -> Toll:
+        """In a tree whose genes we do not produce, we are a far leaf."""
+        return Toll(extras=tuple(DRAINING * out for out in self._beyond(self._levers.produced)))
+
+    def _stand(self) -> None:
+        """A founder applies no gene of its chromosome, and cannot be a leaf of it."""
+        shunned = max(self._tolls.amount, 0) // SHUNNED
+        withheld = self._beyond(self._levers.produced)
+        unapplied = self._beyond(self._levers.applied)[::-1]
+        standings = bytearray()
+        for far, deaf in zip(withheld, unapplied, strict=True):
+            reluctance = max(shunned, far * DRAINING // SHUNNED)
+            eager = deaf and not reluctance
+            standings.append(founders.EAGER if eager else founders.ORDINARY + reluctance)
+        if standings != self._epochs.standings:
+            self._epochs.standings, self._restood = bytes(standings), True
+            if self._views.current:
+                self._epochs.schedule.want()
+
+    def _on_settled(self, view: View) -> None:
+        epochs, node = self._epochs, self._node
+        if epochs.schedule.afresh:
+            epochs.schedule.afresh = not epochs.wave.fresh or view.label == self._changed_in
+            if epochs.schedule.afresh:
+                epochs.schedule.want()
+        if self._restood:  # This epoch's census may have come before the change.
+            self._restood, ranks = False, founders.split(epochs.wave.founders)
+            for rank, standing in zip(ranks, epochs.standings, strict=True):
+                if founders.identity_of(rank) == (node.id, node.boot) and rank[0] < standing:
+                    epochs.schedule.want()

@@ -1,0 +1,163 @@
+"""Tolls: what a node adds to the cost of its links, so that addresses lead traffic to it or away.
+
+Both ends of a link add both tolls. So the trees of the next epoch weigh nodes as well as links,
+and no packet takes a step that is not greedy.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.distance import Floats
+from genroutd.core.addresses.scheme import Scheme, Scores
+from genroutd.core.base.node import Signal
+from genroutd.core.base.rules import LEAST_EXTRA
+from genroutd.core.base.settings import MAX_COST
+from genroutd.core.convergence.epochs.epochs import REPRICE_DELAY, Epochs
+from genroutd.core.convergence.views import Views
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.neighbours.link import Link, Profile
+from genroutd.core.neighbours.links import Links
+from genroutd.wire import WireError
+from genroutd.wire.control import fields, pack
+from genroutd.wire.items import Item
+from genroutd.wire.packet import Packet
+
+# Tolls that mean "only if there is no other way". They are multiples of SHUNNED, so that they can
+# be taken out of a cost again, and two of the highest fit in MAX_COST.
+SHUNNED = 2000
+OFF_BACKBONE, DRAINING, REFUSING = SHUNNED, 7 * SHUNNED, 14 * SHUNNED
+
+
+def plain(cost: int) -> int:
+    """Return a link's cost, less the tolls that shun it."""
+    return cost % SHUNNED or cost
+
+
+def steps(packed: bytes) -> list[tuple[int, int]]:
+    """Return the digit and the cost of each step of a chromosome."""
+    costs: list[int] = []
+    for byte, cost in zip(packed, chromosome.byte_costs(packed), strict=True):
+        if count := chromosome.STEPS[byte]:
+            costs += [cost // count] * count
+    return list(zip(chromosome.digits(packed), costs, strict=False))
+
+
+class Toll(NamedTuple):
+    node: int = 0  # The same on each of its links.
+    link: int = 0
+    extras: tuple[int, ...] = ()  # For each chromosome, or for none.
+
+
+FREE = Toll()
+
+
+class Tolls:
+    def __init__(
+        self,
+        links: Links,
+        scheme: Scheme,
+        views: Views,
+        epochs: Epochs,
+        chooser: Chooser,
+    ) -> None:
+        self._links = links
+        self._scheme = scheme
+        self._views = views
+        self._epochs = epochs
+        self._chooser = chooser
+        self.amount = 0  # On every link.
+        self.changed: Signal[[]] = Signal()  # `amount` has.
+        # Each gives a further toll for one link, by its reason. Call `update` after a change.
+        self.by_link: dict[str, Callable[[Link], Toll]] = {}
+        self._amounts: dict[str, int] = {}
+        self._ours: dict[Link, Toll] = {}
+        self._theirs: dict[Link, Toll] = {}
+        self._hooked = False
+        links.handlers[Item.TOLL] = self._on_toll
+        links.came_up.connect(self._tell)
+        links.went_down.connect(self._forget)
+
+    def charge(self, reason: str, amount: int) -> None:
+        """Set one reason's toll on every link. Tolls add up, but only the highest shuns."""
+        if self._amounts.get(reason, 0) != amount:
+            self._amounts[reason] = amount
+            amounts = self._amounts.values()
+            shunning = max((one for one in amounts if one >= SHUNNED), default=0)
+            self.amount = shunning + sum(one for one in amounts if one < SHUNNED)
+            self.update()
+            self.changed()
+
+    def update(self) -> None:
+        for link in self._links.ready:
+            self._tell(link)
+
+    def on(self, link: Link) -> int:
+        """Return the part of a link's cost that is tolls."""
+        ours, theirs = self._ours.get(link, FREE), self._theirs.get(link, FREE)
+        return ours.node + ours.link + theirs.node + theirs.link
+
+    def _tell(self, link: Link) -> None:
+        toll = Toll(self.amount)
+        for further in self.by_link.values():
+            toll = _sum(toll, further(link))
+        toll = toll._replace(extras=tuple(min(extra, MAX_COST) for extra in toll.extras))
+        if toll != self._ours.get(link, FREE):
+            self._ours[link] = toll
+            link.post(Item.TOLL, pack(Item.TOLL, *toll))
+            self._apply(link)
+
+    def _on_toll(self, link: Link, item: tuple[Any, ...]) -> None:
+        of_link, extras = fields(item, (int, tuple), 2)
+        amount = item[1]
+        if not (
+            type(amount) is int
+            and LEAST_EXTRA <= amount <= MAX_COST
+            and of_link <= MAX_COST
+            and len(extras) in (0, self._scheme.chromosomes)
+            and all(type(extra) is int and 0 <= extra <= MAX_COST for extra in extras)
+        ):
+            raise WireError("not a toll")
+        self._theirs[link] = Toll(amount, of_link, extras)
+        self._apply(link)
+
+    def _apply(self, link: Link) -> None:
+        if not self._hooked:
+            self._hooked = True
+            self._links.adjusters.append(self._adjust)
+            if self._scheme.needs_guide:
+                self._chooser.advisers.append(self._advise)
+        extras = _sum(self._ours.get(link, FREE), self._theirs.get(link, FREE)).extras
+        changed, link.extra_costs = extras != link.extra_costs, extras
+        self._links.measured(link)
+        # Neither of these brings an epoch by itself. A link that has just flapped up gets none.
+        growth = self._epochs.wave.growth
+        if (changed or link.damped) and growth and link in growth.costs:
+            self._epochs.schedule.want(REPRICE_DELAY)
+
+    def _adjust(self, link: Link, profile: Profile) -> Profile:
+        return profile._replace(cost=profile.cost + self.on(link))
+
+    def _advise(self, packet: Packet, scores: Scores) -> Floats:
+        """Similarity knows no costs, so it keeps off the dearer links; the guide weighs them."""
+        ways = self._views.ways
+        if scores.weighted or not ways.links:
+            return np.zeros(len(ways.links))
+        ours, theirs = ([t.get(w, FREE) for w in ways.links] for t in (self._ours, self._theirs))
+        nodes = np.array([toll.node for toll in theirs])
+        links = np.array([a.link + b.link for a, b in zip(ours, theirs, strict=True)])
+        dear = (nodes > nodes.min()) & (ways.ids != np.uint64(packet.destination))
+        return np.where(dear | (links > links.min()), np.inf, 0)
+
+    def _forget(self, link: Link) -> None:
+        self._ours.pop(link, None)
+        self._theirs.pop(link, None)
+
+
+def _sum(first: Toll, second: Toll) -> Toll:
+    extras: Sequence[int] = first.extras or second.extras
+    if first.extras and second.extras:
+        extras = [a + b for a, b in zip(first.extras, second.extras, strict=True)]
+    return Toll(first.node + second.node, first.link + second.link, tuple(extras) * any(extras))

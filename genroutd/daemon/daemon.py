@@ -1,0 +1,226 @@
+"""The router's host: hands it datagrams and the time, and carries out what it asks."""
+
+import asyncio
+import dataclasses
+import os
+import time
+from collections.abc import Callable, Coroutine, Mapping
+from typing import Any, Protocol
+
+from genroutd import __version__
+from genroutd.core.base.outputs import Deliver, DeliverSegment, Log, SendControl, SendData
+from genroutd.core.router import Router
+from genroutd.daemon.config import PEER, Config
+from genroutd.daemon.control.server import Command
+from genroutd.daemon.control_port import ControlPort, port_error
+from genroutd.daemon.datapath.path import DataPath
+from genroutd.daemon.keys import fingerprint
+from genroutd.daemon.linux.device import Device
+from genroutd.daemon.linux.netlink import Netlink
+from genroutd.daemon.linux.tun import Tun
+from genroutd.daemon.log import Logger
+from genroutd.daemon.state import State
+from genroutd.wire import DATA_PORT
+
+_TIMER_STEP = 0.001  # uvloop rounds to this, and a timer that fires early would spin.
+_LONGEST_SLEEP = 86_400.0
+_AFTER_FAULT = 0.1
+
+
+class Running(Protocol):
+    """What the daemon asks of a service once it has started."""
+
+    def reload(self) -> None: ...
+    def status(self) -> dict[str, Any]: ...
+
+
+class Host:
+    now = staticmethod(time.monotonic)
+
+    def __init__(
+        self,
+        router: Router,
+        config: Config,
+        keys: tuple[bytes, ...],
+        *,
+        log: Logger,
+        state: State,
+        netlink: Netlink,
+        port: ControlPort,
+        tun: Tun | None,
+        device: Device | None,
+    ) -> None:
+        self.router = router
+        self.counters = router.counters
+        self.config = config
+        self.keys = keys
+        self.log = log
+        self.state = state
+        self.netlink = netlink
+        self.device = device
+        self.services: list[Running] = []
+        self.on_change: list[Callable[[], None]] = []  # Called after each pump.
+        self.stopping = asyncio.Event()
+        self.failure: str | None = None
+        self.last_send_error: dict[str, str] = {}  # By interface, until a send succeeds.
+        self._loop = asyncio.get_running_loop()
+        self._port = port
+        self._started = self.now()
+        self._names: dict[int | str, str] = {}  # Of interfaces, by index or by peer's address.
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._timer: asyncio.TimerHandle | None = None
+        self._deadline: float | None = None
+        try:
+            self._path = DataPath(
+                router, tun, self.pump, offloads=config.offloads, kernel_path=config.kernel_path
+            )
+        except OSError as error:
+            raise port_error(DATA_PORT, error) from None
+        self.outputs: dict[type, Callable[[Any], None]] = {
+            SendControl: self._send_control,
+            SendData: self._path.carry_out,
+            Deliver: self._path.carry_out,
+            DeliverSegment: self._path.carry_out,
+            Log: self._log,
+        }
+        self.commands: dict[str, Command] = {
+            "status": lambda _: self.status(),
+            "neighbours": lambda _: router.neighbours(),
+            "settings": lambda _: dataclasses.asdict(self.config.settings),
+        }
+        self.spawn(port.listen(self._receive_control, self.pump, self.counters))
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        if self._timer:
+            self._timer.cancel()
+        self._path.close()
+
+    def pump(self) -> None:
+        """Let the router act on what it was told. Call this after any batch of calls to it."""
+        now = self.now()
+        try:
+            self.router.advance(now)
+            self.flush()
+            deadline = self.router.deadline()
+            self._path.sync()
+        except Exception as error:  # The timer must be set, or the node would fall silent.
+            self.report_fault(error)
+            deadline = now + _AFTER_FAULT
+        if deadline != self._deadline:
+            if self._timer:
+                self._timer.cancel()
+            delay = min(deadline - self.now(), _LONGEST_SLEEP)
+            self._deadline = deadline
+            self._timer = self._loop.call_later(delay + _TIMER_STEP if delay > 0 else 0, self._wake)
+        for callback in self.on_change:
+            callback()
+
+    def flush(self) -> None:
+        for output in self.router.take_outputs():
+            self.outputs[type(output)](output)
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run `work` until it ends or the daemon stops."""
+        task = self._loop.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._on_task_done)
+
+    def fail(self, reason: str) -> None:
+        """Stop cleanly, but with a failure, so that a service manager starts the daemon again."""
+        self.failure = reason
+        self.stopping.set()
+
+    def report_fault(self, error: BaseException) -> None:
+        self.counters["internal_faults"] += 1
+        self.log.fault(error)
+
+    def status(self) -> dict[str, Any]:
+        datapath = self._path.status()  # First, since it may bring the counters up to date.
+        status = self.router.status() | {
+            "version": __version__,
+            "pid": os.getpid(),
+            "uptime_s": round(self.now() - self._started, 3),
+            "device": self.device.name if self.device else None,
+            "authenticated": bool(self.keys),
+            "key_fingerprints": [fingerprint(key) for key in self.keys],
+            "datapath": datapath,
+        }
+        for service in self.services:
+            status |= service.status()
+        return status
+
+    def reconfigure(self, config: Config, keys: tuple[bytes, ...]) -> None:
+        self.router.reconfigure(config.settings, keys, self.now())
+        self.config, self.keys = config, keys
+        for service in self.services:
+            service.reload()
+        self.pump()
+
+    def change_settings(self, values: Mapping[str, Any]) -> None:
+        """Change settings until the next reload, or raise `SettingError`."""
+        settings = self.config.settings.updated(values)
+        self.reconfigure(dataclasses.replace(self.config, settings=settings), self.keys)
+
+    def attach_interface(self, name: str, index: int, mtu: int, address: str) -> None:
+        self._port.attach(name, index, address)
+        self._path.interface_up(name, index, mtu, address)
+        self._names[index] = name
+        self.router.interface_up(name, self.now(), address=address)
+        self.apply_cost(name)
+
+    def detach_interface(self, name: str, index: int) -> None:
+        self._detach(name, index)
+        self._path.interface_down(name)
+
+    def attach_peer(self, peer: str, source: str) -> None:
+        name = self._names[peer] = PEER + peer
+        self._port.attach(name, 0, source)
+        self._path.set_peers(name, (peer,))
+        self.router.interface_up(name, self.now(), address=source, peers=(peer,))
+        self.apply_cost(name)
+
+    def detach_peer(self, peer: str) -> None:
+        self._detach(PEER + peer, peer)
+        self._path.set_peers(PEER + peer, ())
+
+    def apply_cost(self, interface: str) -> None:
+        self.router.set_interface_cost(interface, self.config.cost_of(interface), self.now())
+
+    def _detach(self, name: str, key: int | str) -> None:
+        self.router.interface_down(name, self.now())
+        self._port.detach(name)
+        self.last_send_error.pop(name, None)
+        del self._names[key]
+
+    def _receive_control(self, index: int, sender: str, datagram: bytes, waited: float) -> None:
+        interface = self._names.get(index or sender)
+        if interface is None:
+            self.counters["control_from_outside"] += 1
+            return
+        try:
+            self.router.receive_control(interface, sender, datagram, self.now(), waited)
+        except Exception as error:  # No datagram may end the task that reads them all.
+            self.report_fault(error)
+
+    def _send_control(self, output: SendControl) -> None:
+        try:
+            self._port.send(*output)
+        except OSError as error:
+            self.counters["control_send_errors"] += 1
+            self.last_send_error[output.interface] = error.strerror or str(error)
+        else:
+            self.last_send_error.pop(output.interface, None)
+
+    def _log(self, output: Log) -> None:
+        (self.log.warning if output.warning else self.log.info)(output.topic, output.text)
+
+    def _wake(self) -> None:
+        self._deadline = self._timer = None
+        self.pump()
+
+    def _on_task_done(self, task: "asyncio.Task[None]") -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            self.report_fault(error)

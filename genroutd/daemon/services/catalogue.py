@@ -1,0 +1,28 @@
+"""Every service of the daemon, in the order in which they start."""
+
+from genroutd.daemon.services.battery import Battery
+from genroutd.daemon.services.distance import Distance
+from genroutd.daemon.services.doctor import Doctor
+from genroutd.daemon.services.gateways import Gateways
+from genroutd.daemon.services.interfaces import Interfaces
+from genroutd.daemon.services.metrics import Metrics
+from genroutd.daemon.services.multicast import Multicast
+from genroutd.daemon.services.peers import Peers
+from genroutd.daemon.services.policy import Policy
+from genroutd.daemon.services.pricing import Ledger
+from genroutd.daemon.services.service import Service
+from genroutd.daemon.services.trace import Tracer
+
+SERVICES: tuple[type[Service], ...] = (
+    Interfaces,
+    Gateways,
+    Peers,
+    Multicast,
+    Distance,
+    Policy,
+    Battery,
+    Ledger,
+    Tracer,
+    Doctor,
+    Metrics,
+)
