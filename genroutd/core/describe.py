@@ -24,7 +24,7 @@ def describe_address(view: View | None, scheme: Scheme) -> dict[str, Any] | None
 
 def describe_link(link: Link, node: Node) -> dict[str, Any]:
     return {
-        "ip": str(node.ip_of(link.peer.id)),
+        "ip": str(node.ip_of(link.neighbour.id)),
         "name": link.name,
         "interface": link.interface,
         "link_address": link.address,

@@ -20,15 +20,15 @@ from genroutd.core.convergence.epochs.roaming import Roaming
 from genroutd.core.convergence.views import Views
 from genroutd.core.describe import describe_address, describe_link
 from genroutd.core.endpoint.clones import Clones
-from genroutd.core.endpoint.ip_endpoint import Host
+from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.endpoint.notices import Notices
 from genroutd.core.endpoint.parking import Parking
-from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.endpoint.tracer import Tracer
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.links import Links
 from genroutd.core.services.parts import Services, Transit
@@ -55,20 +55,20 @@ class Router:
         self.views = views = Views(node, links, scheme)
         self.epochs = epochs = Epochs(node, links, scheme, views)
         self.directory = directory = Directory(node, links, scheme, views, epochs)
-        self.peers = peers = Peers(node, scheme, views)
-        self.flows = flows = Flows(node, links, views, peers)
-        self.chooser = chooser = Chooser(node, scheme, views, peers)
+        self.address_cache = cache = AddressCache(node, scheme, views)
+        self.flows = flows = Flows(node, links, views, cache)
+        self.chooser = chooser = Chooser(node, scheme, views, cache)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows)
-        self.locator = locator = Locator(node, views, epochs, directory, peers, forwarder)
-        self.host = Host(node, flows, forwarder, locator)
-        self._tracer = Tracer(node, views, chooser, forwarder, locator)
+        self.resolver = resolver = Resolver(node, views, epochs, directory, cache, forwarder)
+        self.endpoint = IpEndpoint(node, flows, forwarder, resolver)
+        self._tracer = Tracer(node, views, chooser, forwarder, resolver)
         self._clones = Clones(node, links, views, directory)
-        Notices(node, scheme, views, peers, forwarder, locator)
-        Parking(node, views, peers, chooser, forwarder, locator)
+        Notices(node, scheme, views, cache, forwarder, resolver)
+        Parking(node, views, cache, chooser, forwarder, resolver)
         Roaming(node, links, epochs)
         self.transit = Transit(node, links, scheme, views, epochs, flows, chooser, forwarder)
         self.services = Services(
-            node, links, views, epochs, directory, peers, flows, forwarder, locator, self.host
+            node, links, views, epochs, directory, cache, flows, forwarder, resolver, self.endpoint
         )
 
     def interface_up(
@@ -76,7 +76,7 @@ class Router:
     ) -> None:
         """`address` is ours there. With `peers`, hellos go to them and not to the group."""
         self.node.now = now
-        self.links.interfaces.add(name, address, peers)
+        self.links.discovery.add(name, address, peers)
 
     def interface_down(self, name: str, now: float) -> None:
         self.node.now = now
@@ -100,7 +100,7 @@ class Router:
 
     def send_packet(self, packet: bytes, now: float) -> None:
         self.node.now = now
-        self.host.send(packet)
+        self.endpoint.send(packet)
 
     def trace(self, ip: IPv6Address, now: float) -> int:
         """Send a probe. A `Traced` output with the token returned here will follow."""
@@ -112,7 +112,7 @@ class Router:
             if getattr(settings, key) != value:
                 raise SettingError(key, "cannot change while the daemon runs")
         self.node.now, self.node.settings = now, settings
-        self.links.interfaces.keys = tuple(keys)
+        self.links.discovery.keys = tuple(keys)
         self.node.reconfigured()
 
     def leave(self, now: float) -> None:
@@ -146,7 +146,10 @@ class Router:
     @property
     def converged(self) -> bool:
         return (
-            self.epochs.converged and self.directory.calm and self.services.calm and self.links.calm
+            self.epochs.converged
+            and self.directory.synced
+            and self.services.synced
+            and self.links.synced
         )
 
     def status(self) -> dict[str, Any]:
@@ -159,7 +162,7 @@ class Router:
             "epoch_tag": view.label.tag if view else None,
             "converged": self.converged,
             "mesh_size": view.size if view else 1,
-            "neighbours": len({link.peer.id for link in self.links.ready}),
+            "neighbours": len({link.neighbour.id for link in self.links.ready}),
             "address": describe_address(view, self.scheme),
             "clones": self._clones.names(),
             "refused": self.links.handshakes.refusals(),

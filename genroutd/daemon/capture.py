@@ -10,7 +10,7 @@ import dpkt
 
 from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.drift.genes import Gene
-from genroutd.core.convergence.epochs.reports import Stand
+from genroutd.core.convergence.epochs.reports import EpochState
 from genroutd.core.lookup.directory import Answer, Lookup
 from genroutd.core.neighbours.link import Profile
 from genroutd.errors import InputError
@@ -33,7 +33,7 @@ _ITEMS = {item.value: item.name.lower() for item in Item}
 _IN_HEX = ("node", "boot", "cookie", "echo")
 _FIELDS: dict[int, tuple[str, ...]] = {
     Item.PROFILE: Profile._fields,
-    Item.EPOCH: Stand._fields,
+    Item.EPOCH: EpochState._fields,
     Item.CHROMOSOME: ("index", "chromosome", "up_port"),
     Item.LOOKUP: Lookup._fields,
     Item.ANSWER: Answer._fields,

@@ -1,4 +1,4 @@
-"""The router's host: hands it datagrams and the time, and carries out what it asks."""
+"""The event loop's driver: hands the router datagrams and the time, and does what it asks."""
 
 import asyncio
 import dataclasses
@@ -34,7 +34,7 @@ class Running(Protocol):
     def status(self) -> dict[str, Any]: ...
 
 
-class Host:
+class Daemon:
     now = staticmethod(time.monotonic)
 
     def __init__(

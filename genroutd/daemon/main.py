@@ -20,7 +20,7 @@ from genroutd.core.router import Router
 from genroutd.daemon.config import Config
 from genroutd.daemon.control.server import ControlServer
 from genroutd.daemon.control_port import ControlPort
-from genroutd.daemon.daemon import Host
+from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.keys import read_keys
 from genroutd.daemon.linux import device, systemd
 from genroutd.daemon.linux.device import Device
@@ -54,48 +54,48 @@ async def _live(
         keys = read_keys(config.key_file)
         state = stack.enter_context(closing(State(config.state_dir)))
         server = stack.enter_context(closing(ControlServer(config.socket)))
-        host = _start_host(config, keys, state, log, stack)
+        daemon = _start_daemon(config, keys, state, log, stack)
         for kind in SERVICES:
-            service = kind(host)
+            service = kind(daemon)
             service.start()
             stack.callback(service.stop)
-            host.services.append(service)
-        host.commands["reload"] = lambda _: _reload(host, reload)
-        loop.set_exception_handler(lambda _, context: _on_exception(host, context))
-        loop.add_signal_handler(signal.SIGHUP, _on_hangup, host, reload)
-        loop.add_signal_handler(signal.SIGTERM, host.stopping.set)
-        loop.add_signal_handler(signal.SIGINT, host.stopping.set)
+            daemon.services.append(service)
+        daemon.commands["reload"] = lambda _: _reload(daemon, reload)
+        loop.set_exception_handler(lambda _, context: _on_exception(daemon, context))
+        loop.add_signal_handler(signal.SIGHUP, _on_hangup, daemon, reload)
+        loop.add_signal_handler(signal.SIGTERM, daemon.stopping.set)
+        loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
-        host.pump()
-        await server.serve(host.commands)
+        daemon.pump()
+        await server.serve(daemon.commands)
 
         gc.freeze()  # A full collection would otherwise walk every module, and stall packets.
-        log.info("life", f"genroutd {__version__} is ready as {host.router.ip}")
-        _warn_of_keys(host)
-        systemd.notify("READY=1", f"STATUS=Routing as {host.router.ip}")
-        host.spawn(systemd.feed_watchdog())
+        log.info("life", f"genroutd {__version__} is ready as {daemon.router.ip}")
+        _warn_of_keys(daemon)
+        systemd.notify("READY=1", f"STATUS=Routing as {daemon.router.ip}")
+        daemon.spawn(systemd.feed_watchdog())
         if ready:
             ready()
-        await host.stopping.wait()
-        await _leave(host)
-    if host.failure:
-        raise GenroutdError(host.failure)
+        await daemon.stopping.wait()
+        await _leave(daemon)
+    if daemon.failure:
+        raise GenroutdError(daemon.failure)
 
 
-def _start_host(
+def _start_daemon(
     config: Config, keys: tuple[bytes, ...], state: State, log: Logger, stack: ExitStack
-) -> Host:
+) -> Daemon:
     port = stack.enter_context(closing(ControlPort()))
     netlink = stack.enter_context(closing(Netlink()))
     rng = random.SystemRandom()  # The handshake's cookies must be unpredictable.
     name = config.name or socket.gethostname()
     node_id = _identity(state, log)
-    router = Router(node_id, config.settings, rng, Host.now(), name=name, keys=keys)
+    router = Router(node_id, config.settings, rng, Daemon.now(), name=name, keys=keys)
     tun, gen0 = _open_device(config, router, netlink, log)
-    host = Host(
+    daemon = Daemon(
         router, config, keys, log=log, state=state, netlink=netlink, port=port, tun=tun, device=gen0
     )
-    return stack.enter_context(closing(host))
+    return stack.enter_context(closing(daemon))
 
 
 def _identity(state: State, log: Logger) -> int:
@@ -132,58 +132,58 @@ def _open_device(
     return tun, gen0
 
 
-def _warn_of_keys(host: Host) -> None:
-    path = host.config.key_file
+def _warn_of_keys(daemon: Daemon) -> None:
+    path = daemon.config.key_file
     if path is None:
         advice = "`genroutd keygen` makes one for --key-file"
-        host.log.warning("key", f"no key: anyone on a link can join the mesh; {advice}")
+        daemon.log.warning("key", f"no key: anyone on a link can join the mesh; {advice}")
         return
     with contextlib.suppress(OSError):
         if path.stat().st_mode & stat.S_IROTH:
-            host.log.warning("key", f"every user of this host can read {path}; `chmod o-r` it")
+            daemon.log.warning("key", f"every user of this host can read {path}; `chmod o-r` it")
 
 
-def _reload(host: Host, load: Callable[[], Config]) -> None:
+def _reload(daemon: Daemon, load: Callable[[], Config]) -> None:
     systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-    old = host.config, host.keys
+    old = daemon.config, daemon.keys
     try:
         config = load()
-        if fixed := host.config.needs_restart(config):
+        if fixed := daemon.config.needs_restart(config):
             raise InputError(f"{', '.join(fixed)}: changes only with a restart")
         try:
-            host.reconfigure(config, read_keys(config.key_file))
+            daemon.reconfigure(config, read_keys(config.key_file))
         except GenroutdError:
-            if host.config is not old[0]:
-                host.reconfigure(*old)
+            if daemon.config is not old[0]:
+                daemon.reconfigure(*old)
             raise
     except (GenroutdError, OSError) as error:
-        host.counters["reloads_refused"] += 1
-        host.log.warning("reload", f"reload refused, and the old config stays: {error}")
+        daemon.counters["reloads_refused"] += 1
+        daemon.log.warning("reload", f"reload refused, and the old config stays: {error}")
         raise (error if isinstance(error, GenroutdError) else GenroutdError(error)) from None
     finally:
         systemd.notify("READY=1")
-    host.counters["reloads"] += 1
-    host.log.info("reload", "config reloaded")
-    _warn_of_keys(host)
+    daemon.counters["reloads"] += 1
+    daemon.log.info("reload", "config reloaded")
+    _warn_of_keys(daemon)
 
 
-def _on_hangup(host: Host, load: Callable[[], Config]) -> None:
+def _on_hangup(daemon: Daemon, load: Callable[[], Config]) -> None:
     with contextlib.suppress(GenroutdError):  # It is in the log.
-        _reload(host, load)
+        _reload(daemon, load)
 
 
-def _on_exception(host: Host, context: dict[str, Any]) -> None:
-    host.report_fault(context.get("exception") or RuntimeError(context["message"]))
+def _on_exception(daemon: Daemon, context: dict[str, Any]) -> None:
+    daemon.report_fault(context.get("exception") or RuntimeError(context["message"]))
 
 
-async def _leave(host: Host) -> None:
+async def _leave(daemon: Daemon) -> None:
     systemd.notify("STOPPING=1")
-    host.log.info("life", "stopping")
-    if host.router.neighbours():
-        host.router.leave(host.now())
-        host.pump()
-        host.stopping.clear()  # A second signal cuts the wait short.
+    daemon.log.info("life", "stopping")
+    if daemon.router.neighbours():
+        daemon.router.leave(daemon.now())
+        daemon.pump()
+        daemon.stopping.clear()  # A second signal cuts the wait short.
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(host.stopping.wait(), LEAVING_TIME)
-    host.router.close(host.now())
-    host.flush()
+            await asyncio.wait_for(daemon.stopping.wait(), LEAVING_TIME)
+    daemon.router.close(daemon.now())
+    daemon.flush()

@@ -9,8 +9,8 @@ from typing import Any
 from genroutd.daemon.config import MAX_NAME
 from genroutd.errors import GenroutdError, InputError
 from genroutd.lab import foreign, limits, namespaces
+from genroutd.lab.fork_server import ForkServer, Launch
 from genroutd.lab.media import Cables, Radio, netlink_in
-from genroutd.lab.nursery import Launch, Nursery
 from genroutd.lab.options import LinkChange, set_flag
 from genroutd.lab.record import Link, Node, Record
 
@@ -28,9 +28,9 @@ _FORWARDING = {"ipv6/conf/all/forwarding": 1, "ipv4/ip_forward": 1}
 
 
 class Builder:
-    def __init__(self, record: Record, nursery: Nursery) -> None:
+    def __init__(self, record: Record, fork_server: ForkServer) -> None:
         self._record = record
-        self._nursery = nursery
+        self._fork_server = fork_server
         self._medium = Radio(record) if record.radio else Cables(record)
 
     def add_nodes(self, nodes: list[dict[str, Any]]) -> None:
@@ -85,7 +85,7 @@ class Builder:
             node.state_dir.mkdir(mode=0o700, exist_ok=True)
             environment = self._record.environment | node.environment
             launch = Launch(self._command(node), node.namespace_path, environment, node.log)
-            node.process = self._nursery.start(launch)
+            node.process = self._fork_server.start(launch)
 
     def note(self, ips: dict[str, str], positions: dict[str, tuple[float, float]]) -> None:
         for name, ip in ips.items():

@@ -20,7 +20,7 @@ from pyroute2 import NetlinkError
 from genroutd.errors import GenroutdError
 from genroutd.lab import limits, linux, namespaces, record, teardown
 from genroutd.lab.builder import Builder
-from genroutd.lab.nursery import Nursery
+from genroutd.lab.fork_server import ForkServer
 
 MAX_REQUEST_BYTES = 64 << 20
 REQUEST_TIMEOUT_S = 10
@@ -33,7 +33,7 @@ class Supervisor:
         self._watched: list[Any] = [self._listener, sys.stdin]
         limits.raise_open_files()
         namespaces.leave_host(own.user_namespace)
-        builder = Builder(own, Nursery(preload=own.router is None))
+        builder = Builder(own, ForkServer(preload=own.router is None))
         self._requests: dict[str, Any] = {
             "add_nodes": builder.add_nodes,
             "set_links": builder.set_links,

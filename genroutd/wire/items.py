@@ -20,7 +20,7 @@ class Item(IntEnum):
     TURN = 13
     NEIGHBOURHOOD = 14
     RECEIPT = 15
-    # Letters: resent until they arrive, in order.
+    # Reliable messages: resent until they arrive, in order.
     LOOKUP = 16
     ANSWER = 17
     ROUTED = 18

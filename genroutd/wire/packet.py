@@ -13,7 +13,7 @@ from genroutd.wire import VERSION, WireError
 # Kinds of payload.
 IP = 0
 MESSAGE = 1  # From router to router. Travels inside control datagrams, never on the data port.
-PROBE = 2
+TRACE = 2
 MULTICAST = 3
 SEGMENT = 4  # A piece of a TCP burst.
 

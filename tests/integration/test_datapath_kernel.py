@@ -11,7 +11,7 @@ from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.table import IDLE_S, MAX_ENTRIES, KernelTable, Way
 from genroutd.daemon.datapath.port import Interface
 from genroutd.wire import DATA_PORT
-from genroutd.wire.packet import FLOW, GUIDED, IP, PROBE, SEGMENT, Packet
+from genroutd.wire.packet import FLOW, GUIDED, IP, SEGMENT, TRACE, Packet
 from tests.daemon.datapath.test_bursts import folded
 
 PASSED, REDIRECTED = 0xFFFFFFFF, 7
@@ -92,7 +92,7 @@ def test_each_datagram_of_a_batch_spends_a_hop_and_is_counted(table):
     [
         frame(datagram(source=9)),
         frame(datagram(flags=GUIDED)),
-        frame(datagram(kind=PROBE)),
+        frame(datagram(kind=TRACE)),
         frame(datagram(hops=1)),
         frame(datagram(payload=bytes(1200))),
         frame(datagram()[:40]),
@@ -110,7 +110,7 @@ def test_anything_else_goes_up_untouched(table, data):
 
 
 @pytest.mark.parametrize(
-    "odd", [datagram(source=9), datagram(hops=9), datagram(flags=2), datagram(kind=PROBE), b"stub"]
+    "odd", [datagram(source=9), datagram(hops=9), datagram(flags=2), datagram(kind=TRACE), b"stub"]
 )
 def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
     data = frame(datagram() * 5 + odd)

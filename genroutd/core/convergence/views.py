@@ -10,7 +10,7 @@ from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Table
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.convergence import founders
-from genroutd.core.neighbours.link import Link, Peer
+from genroutd.core.neighbours.link import Link, Neighbour
 from genroutd.core.neighbours.links import Links
 
 
@@ -24,7 +24,7 @@ class Label(NamedTuple):
 class View:
     """One epoch as this node sees it. No address in it ever changes, bar a roaming node's."""
 
-    def __init__(self, label: Label, own: Address, parents: list[Peer | None], ranks: bytes):
+    def __init__(self, label: Label, own: Address, parents: list[Neighbour | None], ranks: bytes):
         self.label = label
         self.own = own
         self.parents = parents  # One for each chromosome.
@@ -100,7 +100,7 @@ class Views:
             links = list(self._links.ready)
             self._ways = Ways(
                 links,
-                np.array([link.peer.id for link in links], np.uint64),
+                np.array([link.neighbour.id for link in links], np.uint64),
                 np.array([link.ours.cost for link in links], np.float64),
                 np.array([not link.suspect for link in links], np.bool_),
                 np.array([link.theirs.transit for link in links], np.bool_),
@@ -121,5 +121,5 @@ class Views:
             if link in view.neighbours:
                 last = view, view.neighbours.pop(link)
         if last:
-            self._scheme.lose(link.peer.id, last[1].digits)
+            self._scheme.lose(link.neighbour.id, last[1].digits)
             self.departed(link, *last)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from genroutd.core.base.bounded import Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Deliver, DeliverSegment
-from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.flows import Flows, Outbound, flow_key
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.wire import WireError, ip
@@ -15,17 +15,17 @@ from genroutd.wire.packet import GUIDED, IP, SEGMENT, Packet
 ERRORS_A_SECOND = 100
 
 
-class Host:
-    def __init__(self, node: Node, flows: Flows, forwarder: Forwarder, locator: Locator) -> None:
+class IpEndpoint:
+    def __init__(self, node: Node, flows: Flows, forwarder: Forwarder, resolver: Resolver) -> None:
         self._node = node
         self._flows = flows
-        self._locator = locator
+        self._resolver = resolver
         self._errors = Rate(ERRORS_A_SECOND, ERRORS_A_SECOND)
         # Each is shown a packet's destination and the packet, and says whether it has taken it.
         self.services: list[Callable[[bytes, bytes], bool]] = []
         forwarder.receivers[IP] = self._deliver
         forwarder.receivers[SEGMENT] = self._deliver_segment
-        locator.unreachable.connect(self._on_unreachable)
+        resolver.unreachable.connect(self._on_unreachable)
 
     def send(self, packet: bytes) -> None:
         node = self._node
@@ -44,7 +44,7 @@ class Host:
         if node_id == self._node.id:
             self._node.outputs.append(Deliver(packet))
             return
-        sent, link = self._locator.send(node_id, IP, packet) or (None, None)
+        sent, link = self._resolver.send(node_id, IP, packet) or (None, None)
         if remember_as and sent and link and not sent.flags & ~GUIDED:
             header = replace(sent, payload=b"").encode()
             self._flows.make_room()

@@ -2,10 +2,10 @@
 
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View, Views
-from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_PARKED = 128
@@ -17,19 +17,19 @@ class Parking:
         self,
         node: Node,
         views: Views,
-        peers: Peers,
+        cache: AddressCache,
         chooser: Chooser,
         forwarder: Forwarder,
-        locator: Locator,
+        resolver: Resolver,
     ) -> None:
         self._node = node
         self._chooser = chooser
         self._forwarder = forwarder
-        self._locator = locator
+        self._resolver = resolver
         self._parked: list[tuple[float, Packet]] = []  # Each with the end of its stay.
         self._timer = node.timer(self._expire)
         forwarder.stranded.connect(self._park)
-        peers.heard_of.connect(self._release)
+        cache.heard_of.connect(self._release)
         views.settled.connect(self._on_settled)
 
     def _park(self, packet: Packet) -> None:
@@ -39,7 +39,7 @@ class Parking:
         self._node.counters["packets_parked"] += 1
         self._parked.append((self._node.now + LONGEST_STAY, packet))
         self._timer.by(self._parked[0][0])
-        self._locator.search(packet.destination)
+        self._resolver.search(packet.destination)
 
     def _release(self, destination: int) -> None:
         parked, self._parked = self._parked, []
@@ -55,7 +55,7 @@ class Parking:
     def _on_settled(self, _: View) -> None:
         for destination in dict.fromkeys(packet.destination for _, packet in self._parked):
             self._release(destination)
-            self._locator.search(destination)
+            self._resolver.search(destination)
 
     def _expire(self) -> None:
         while self._parked and self._parked[0][0] <= self._node.now:

@@ -11,7 +11,7 @@ from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.epochs.epochs import Epochs
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link
 from genroutd.wire import WireError
@@ -36,20 +36,20 @@ class _Search:
     answered: bool = False
 
 
-class Locator:
+class Resolver:
     def __init__(
         self,
         node: Node,
         views: Views,
         epochs: Epochs,
         directory: Directory,
-        peers: Peers,
+        cache: AddressCache,
         forwarder: Forwarder,
     ) -> None:
         self._node = node
         self._epochs = epochs
         self._directory = directory
-        self._peers = peers
+        self._cache = cache
         self._forwarder = forwarder
         self.handlers: dict[int, Callable[[int, tuple[Any, ...]], None]] = {}  # Given the source.
         self.outdated: Signal[[int]] = Signal()  # Ask this node, at its old address, for its new.
@@ -59,8 +59,8 @@ class Locator:
         self._waiting = 0
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
         forwarder.receivers[MESSAGE] = self._on_message
-        directory.learnt.connect(peers.learn)
-        peers.heard_of.connect(self._on_address)
+        directory.learnt.connect(cache.learn)
+        cache.heard_of.connect(self._on_address)
         views.settled.connect(self._on_settled)
 
     @property
@@ -71,11 +71,11 @@ class Locator:
         self, destination: int, kind: int, payload: bytes
     ) -> tuple[Packet, Link | None] | None:
         """Send now, and return the packet and its first hop; or else hold it for a look-up."""
-        route = self._peers.route(destination)
+        route = self._cache.route(destination)
         if route is None:
             self._hold(destination, kind, payload)
             return None
-        stale = self._peers.is_stale(destination, route)
+        stale = self._cache.is_stale(destination, route)
         sent = self._forwarder.originate(kind, destination, route, payload)
         if stale:
             self.search(destination)
@@ -111,7 +111,7 @@ class Locator:
                 self._give_up(destination)
                 return
             search.attempt -= 1
-        if search.attempt == 0 and self._peers.address(destination):
+        if search.attempt == 0 and self._cache.address(destination):
             self.outdated(destination)
         else:
             # A summary may hold another node's like pattern, so later attempts go everywhere.
@@ -122,12 +122,12 @@ class Locator:
 
     def _on_address(self, destination: int) -> None:
         search = self._searches.get(destination)
-        route = search and self._peers.route(destination)
+        route = search and self._cache.route(destination)
         if search and route:
             search.answered = True
             for kind, payload in self._take_waiting(search):
                 self._forwarder.originate(kind, destination, route, payload)
-            if not self._peers.is_stale(destination, route):
+            if not self._cache.is_stale(destination, route):
                 self._end(destination)
 
     def _on_settled(self, _: View) -> None:
@@ -144,7 +144,7 @@ class Locator:
         search = self._searches[destination]
         if not search.answered:
             self._node.counters["lookups_failed"] += 1
-            self._peers.forget(destination)
+            self._cache.forget(destination)
         waiting = self._take_waiting(search)
         self._end(destination)
         for kind, payload in waiting:

@@ -11,13 +11,13 @@ from genroutd.core.base.outputs import Hop, Traced
 from genroutd.core.base.settings import HOP
 from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import Views
-from genroutd.core.endpoint.resolver import LONGEST_SEARCH, WAITS, Locator
+from genroutd.core.endpoint.resolver import LONGEST_SEARCH, WAITS, Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.wire import WireError
 from genroutd.wire.control import fields
 from genroutd.wire.items import Message
-from genroutd.wire.packet import GUIDED, MAX_HOPS, PROBE, RECOVERING, Packet
+from genroutd.wire.packet import GUIDED, MAX_HOPS, RECOVERING, TRACE, Packet
 
 MAX_TRACES = 1024
 STEPS = ("source", "greedy", "guide", "recovery")
@@ -29,18 +29,18 @@ _MAX_PAYLOAD = _TOKEN.size + MAX_HOPS * _HOP.size
 
 class Tracer:
     def __init__(
-        self, node: Node, views: Views, chooser: Chooser, forwarder: Forwarder, locator: Locator
+        self, node: Node, views: Views, chooser: Chooser, forwarder: Forwarder, resolver: Resolver
     ) -> None:
         self._node = node
         self._views = views
         self._chooser = chooser
-        self._locator = locator
+        self._resolver = resolver
         self._token = node.rng.getrandbits(31)
         self._running: dict[int, Timer] = {}
         chooser.scored.connect(self._note)
-        forwarder.receivers[PROBE] = self._on_probe
-        locator.handlers[Message.TRACED] = self._on_traced
-        locator.unreachable.connect(self._on_unreachable)
+        forwarder.receivers[TRACE] = self._on_probe
+        resolver.handlers[Message.TRACED] = self._on_traced
+        resolver.unreachable.connect(self._on_unreachable)
 
     def trace(self, ip: IPv6Address) -> int:
         node = self._node
@@ -55,13 +55,13 @@ class Tracer:
         else:
             timer = node.timer(lambda: self._end(token, (), f"no answer from {ip}"))
             self._running[token] = timer
-            timer.at(node.now + LONGEST_SEARCH + 2 * sum(WAITS) * self._locator.crossing_time)
-            if self._locator.send(destination, PROBE, _TOKEN.pack(token)):
-                timer.at(node.now + sum(WAITS) * self._locator.crossing_time)
+            timer.at(node.now + LONGEST_SEARCH + 2 * sum(WAITS) * self._resolver.crossing_time)
+            if self._resolver.send(destination, TRACE, _TOKEN.pack(token)):
+                timer.at(node.now + sum(WAITS) * self._resolver.crossing_time)
         return token
 
     def _note(self, packet: Packet, scores: Scores | None) -> None:
-        if packet.kind != PROBE:
+        if packet.kind != TRACE:
             return
         ours, payload = self._node.id.to_bytes(8), packet.payload
         if len(payload) >= _MAX_PAYLOAD or (len(payload) - _TOKEN.size) % _HOP.size:
@@ -77,7 +77,7 @@ class Tracer:
     def _on_probe(self, packet: Packet) -> None:
         view = self._views.by_tag.get(packet.epoch)
         self._note(packet, self._chooser.score(packet, view) if view else None)
-        self._locator.send_message(packet.source, Message.TRACED, packet.payload)
+        self._resolver.send_message(packet.source, Message.TRACED, packet.payload)
 
     def _on_traced(self, _: int, values: tuple[Any, ...]) -> None:
         (payload,) = fields(values, (bytes,))
@@ -91,7 +91,7 @@ class Tracer:
         self._end(_TOKEN.unpack_from(payload)[0], tuple(hops), None)
 
     def _on_unreachable(self, kind: int, payload: bytes) -> None:
-        if kind == PROBE:
+        if kind == TRACE:
             self._end(_TOKEN.unpack(payload)[0], (), "no node in this mesh has that address")
 
     def _end(self, token: int, hops: tuple[Hop, ...], error: str | None) -> None:

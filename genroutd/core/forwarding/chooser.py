@@ -11,7 +11,7 @@ from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.recovery import MAX_TRAIL, Trail, decode_trail, mark_of
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
 from genroutd.wire.packet import GUESSED, GUIDED, RECOVERING, REDIRECTED, Packet
 
@@ -22,13 +22,13 @@ _FAR = 1e12  # Stands for an unknown distance where one must still choose.
 class Chooser:
     """A greedy step goes only to a neighbour that is strictly nearer, so it cannot loop."""
 
-    def __init__(self, node: Node, scheme: Scheme, views: Views, peers: Peers) -> None:
+    def __init__(self, node: Node, scheme: Scheme, views: Views, cache: AddressCache) -> None:
         self._node = node
         self._scheme = scheme
         self._views = views
-        self._peers = peers
+        self._cache = cache
         # Each gives a surcharge for each of the ways; an infinite one bars it.
-        self.advisers: list[Callable[[Packet, Scores], Floats]] = []
+        self.biases: list[Callable[[Packet, Scores], Floats]] = []
         # At a dead end, each may narrow the packet's route, and says whether it did.
         self.detours: list[Callable[[Packet, View], bool]] = []
         self.scored: Signal[[Packet, Scores]] = Signal()
@@ -74,8 +74,8 @@ class Chooser:
         ways = self._views.ways
         last_hop = ways.ids == np.uint64(packet.destination)
         costs = ways.costs if scores.weighted else ways.costs * 1e-6
-        for advise in self.advisers:
-            costs = costs + advise(packet, scores)
+        for bias in self.biases:
+            costs = costs + bias(packet, scores)
             usable = usable & (costs < np.inf)
         allowed = (usable & (last_hop | (onward & ways.transit))).nonzero()[0]
         if len(allowed) < 2:
@@ -97,7 +97,7 @@ class Chooser:
                 packet.trail = b""
                 return self.choose(packet)
             trail.entries.append(ours)
-        marks = [mark_of(link.peer.id) for link in ways.links]
+        marks = [mark_of(link.neighbour.id) for link in ways.links]
         unvisited = np.array([mark not in visited for mark in marks], np.bool_)
         # A hub's leaves would use up the trail, so they come last.
         branching = unvisited & np.array([not link.leaf for link in ways.links], np.bool_)
@@ -115,7 +115,7 @@ class Chooser:
 
         Save for one guess, a packet moves only to later epochs, so this cannot loop.
         """
-        view, route = self._views.by_tag.get(packet.epoch), self._peers.route(packet.destination)
+        view, route = self._views.by_tag.get(packet.epoch), self._cache.route(packet.destination)
         if route is None or (view and route.view.label < view.label):
             return False
         guess = view is None or view is route.view
@@ -132,4 +132,6 @@ class Chooser:
 
     def _direct(self, packet: Packet) -> Link | None:
         links = self._views.ways.links
-        return next((w for w in links if w.peer.id == packet.destination and not w.suspect), None)
+        return next(
+            (w for w in links if w.neighbour.id == packet.destination and not w.suspect), None
+        )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.convergence.views import Views
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.wire.packet import FLAGS_AT, FLOW
@@ -31,9 +31,9 @@ def ends_of(key: bytes) -> tuple[int, int]:
 
 
 class Flows:
-    def __init__(self, node: Node, links: Links, views: Views, peers: Peers) -> None:
+    def __init__(self, node: Node, links: Links, views: Views, cache: AddressCache) -> None:
         self._node = node
-        self._peers = peers
+        self._cache = cache
         self.transit: dict[bytes, Link] = {}
         self.outbound: dict[bytes, Outbound] = {}  # By the inner packet's destination address.
         self.inbound: set[bytes] = set()
@@ -47,7 +47,7 @@ class Flows:
         links.changed.connect(self.clear)
         views.changed.connect(self.clear)
         node.reconfigured.connect(self.clear)
-        peers.readdressed.connect(self._on_readdressed)
+        cache.readdressed.connect(self._on_readdressed)
 
     def next_sequence(self) -> int:
         self._sequence = (self._sequence + 1) & 0xFFFF_FFFF
@@ -71,7 +71,7 @@ class Flows:
         source, destination = ends_of(key)
         if source == node.id:
             node.counters["packets_sent"] += packets
-            self._peers.touch(destination)
+            self._cache.touch(destination)
         else:
             node.counters["packets_forwarded"] += packets
         if link.ready:

@@ -11,7 +11,7 @@ from genroutd.core.base.node import Node, Signal
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.neighbours.link import Link
 
-MAX_PEERS = 1024
+MAX_CACHED = 1024
 TRUSTED_FOR = 120.0
 
 
@@ -29,12 +29,12 @@ class _Known:
     used_at: float = -inf
 
 
-class Peers:
+class AddressCache:
     def __init__(self, node: Node, scheme: Scheme, views: Views) -> None:
         self._node = node
         self._scheme = scheme
         self._views = views
-        self._known: Cache[int, _Known] = Cache(MAX_PEERS)
+        self._known: Cache[int, _Known] = Cache(MAX_CACHED)
         self.heard_of: Signal[[int]] = Signal()
         self.readdressed: Signal[[int]] = Signal()
         views.departed.connect(self._on_departure)
@@ -62,7 +62,7 @@ class Peers:
         for view in reversed(self._views.by_tag.values()):
             if view is current:
                 for link, address in view.neighbours.items():
-                    if link.peer.id == node_id and not link.suspect:
+                    if link.neighbour.id == node_id and not link.suspect:
                         return view, address
             if known and view.label.tag in known.addresses:
                 return view, known.addresses[view.label.tag]
@@ -103,6 +103,6 @@ class Peers:
                 known.route = None
 
     def _on_departure(self, link: Link, view: View, address: Address) -> None:
-        known = self._known.get(link.peer.id)
+        known = self._known.get(link.neighbour.id)
         if known is None or view.label.tag not in known.addresses:
-            self.learn(link.peer.id, view.label.tag, address)
+            self.learn(link.neighbour.id, view.label.tag, address)

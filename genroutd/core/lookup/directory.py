@@ -76,8 +76,8 @@ class Directory:
         self.hold(frozenset())
 
     @property
-    def calm(self) -> bool:
-        return all(tree.calm for tree in self._trees)
+    def synced(self) -> bool:
+        return all(tree.synced for tree in self._trees)
 
     def hold(self, patterns: frozenset[int]) -> None:
         """Answer for `patterns` as well as for this node's own."""
@@ -146,10 +146,10 @@ class Directory:
     def _flood(self, lookup: Lookup, sender: Link | None) -> None:
         if lookup.number in self._flooded:
             return
-        self._links.interfaces.hurry()
+        self._links.discovery.hurry()
         if self._surveys.allows(self._node.now):
             for link in self._links.ready:
-                link.probe()  # One link has failed; find the rest now, so that one epoch mends all.
+                link.keepalive()  # One link has failed; find the rest now.
         self._flooded.put(lookup.number, None)
         self._node.counters["lookups_flooded"] += 1
         item = pack(Item.LOOKUP, *lookup._replace(guide=FLOOD))

@@ -41,9 +41,9 @@ class Guide:
 
     def _find_parent(self, _: Link | View) -> None:
         view = self._views.newest
-        peer = view.parents[self.index] if view else None
-        if not (self.parent and self.parent.ready and self.parent.peer == peer):
-            self.parent = self._links.to(peer)
+        neighbour = view.parents[self.index] if view else None
+        if not (self.parent and self.parent.ready and self.parent.neighbour == neighbour):
+            self.parent = self._links.to(neighbour)
         self.moved()
 
 
@@ -67,7 +67,7 @@ class Summaries:
         guide.moved.connect(self._on_move)
 
     @property
-    def calm(self) -> bool:
+    def synced(self) -> bool:
         return not self._timer.running
 
     def hold(self, patterns: frozenset[int]) -> None:

@@ -4,34 +4,34 @@ from collections import deque
 from collections.abc import Hashable
 
 BATCH_BYTES = 1150  # With every header and a MAC, a batch fits the least IPv6 MTU.
-MAX_LETTER_BYTES = 256 * 1024
+MAX_MESSAGE_BYTES = 256 * 1024
 
 
 class Channel:
-    """Records are state: only a key's last value matters. Letters are events: each matters."""
+    """Records are state: only a key's last value matters. Messages are events: each matters."""
 
     __slots__ = (
         "_last_with_records",
-        "_letter_bytes",
-        "_letters",
+        "_message_bytes",
+        "_messages",
         "_posted",
         "_records",
         "batch",
         "number",
-        "peer_owes",
         "taken",
+        "they_owe",
     )
 
     def __init__(self) -> None:
         self._posted: dict[Hashable, bytes] = {}
         self._records: dict[Hashable, bytes] = {}
-        self._letters: deque[bytes] | None = None  # Made by need: an empty deque is 600 bytes.
-        self._letter_bytes = 0
+        self._messages: deque[bytes] | None = None  # Made by need: an empty deque is 600 bytes.
+        self._message_bytes = 0
         self._last_with_records = 0
         self.batch: list[bytes] = []  # In flight.
         self.number = 0
         self.taken = 0
-        self.peer_owes = 0
+        self.they_owe = 0
 
     def post(self, key: Hashable, item: bytes) -> None:
         """Send a record, unless the neighbour has that value already."""
@@ -48,18 +48,18 @@ class Channel:
         self._posted.pop(key, None)
 
     def mail(self, item: bytes) -> bool:
-        if self._letter_bytes + len(item) > MAX_LETTER_BYTES:
+        if self._message_bytes + len(item) > MAX_MESSAGE_BYTES:
             return False
-        if self._letters is None:
-            self._letters = deque()
-        self._letters.append(item)
-        self._letter_bytes += len(item)
+        if self._messages is None:
+            self._messages = deque()
+        self._messages.append(item)
+        self._message_bytes += len(item)
         return True
 
     def start_batch(self) -> bool:
         """Fill a batch, if none is in flight and something waits."""
-        records, letters, batch = self._records, self._letters, self.batch
-        if batch or not (records or letters):
+        records, messages, batch = self._records, self._messages, self.batch
+        if batch or not (records or messages):
             return False
         self.number += 1
         room = BATCH_BYTES
@@ -70,12 +70,12 @@ class Channel:
                     break
                 batch.append(records.pop(key))
                 room -= len(item)
-        while letters and (not batch or len(letters[0]) <= room):
-            batch.append(letters.popleft())
+        while messages and (not batch or len(messages[0]) <= room):
+            batch.append(messages.popleft())
             room -= len(batch[-1])
-            self._letter_bytes -= len(batch[-1])
-        if not letters:
-            self._letters = None
+            self._message_bytes -= len(batch[-1])
+        if not messages:
+            self._messages = None
         return True
 
     def acknowledge(self, taken: int) -> None:
@@ -87,7 +87,7 @@ class Channel:
         return self.number + 1 if self._records else self._last_with_records
 
     @property
-    def calm(self) -> bool:
+    def synced(self) -> bool:
         """Whether every record has arrived, both ways."""
         in_flight = self.batch and self._last_with_records == self.number
-        return not (self._records or in_flight) and self.taken >= self.peer_owes
+        return not (self._records or in_flight) and self.taken >= self.they_owe

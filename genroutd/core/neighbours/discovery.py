@@ -23,7 +23,7 @@ class Interface:
     hello_at: float = 0.0
 
 
-class Interfaces:
+class Discovery:
     def __init__(self, node: Node, keys: Sequence[bytes]) -> None:
         self._node = node
         self.keys = tuple(keys)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node, Signal
-from genroutd.core.neighbours.discovery import Interfaces
+from genroutd.core.neighbours.discovery import Discovery
 from genroutd.wire.control import MAX_NAME, Open, encode_open
 
 MAX_PENDING = 2048
@@ -22,7 +22,7 @@ TRIES = 6
 LONGEST_GUESS = 0.05  # At the round trip. A longer handshake has most often lost a datagram.
 ONE_WAY = "we hear it, but it does not answer: the link may work one way only"
 
-Place = tuple[str, str]  # Interface and link address.
+LinkKey = tuple[str, str]  # Interface and link address.
 
 
 class Opened(NamedTuple):
@@ -41,53 +41,55 @@ class _Pending:
 
 
 class Handshakes:
-    def __init__(self, node: Node, interfaces: Interfaces) -> None:
+    def __init__(self, node: Node, discovery: Discovery) -> None:
         self._node = node
-        self._interfaces = interfaces
-        self._pending: Cache[Place, _Pending] = Cache(MAX_PENDING)
-        self._refused: Cache[Place, tuple[str, float]] = Cache(MAX_REFUSED)
+        self._discovery = discovery
+        self._pending: Cache[LinkKey, _Pending] = Cache(MAX_PENDING)
+        self._refused: Cache[LinkKey, tuple[str, float]] = Cache(MAX_REFUSED)
         self._rate = Rate(HANDSHAKES_A_SECOND, MAX_PENDING)
         self._timer = node.timer(self._retry)
         self.met_clone: Signal[[int, str]] = Signal()  # Its boot and its name.
-        self.unanswered: Signal[[Place]] = Signal()
+        self.unanswered: Signal[[LinkKey]] = Signal()
 
-    def begin(self, place: Place) -> None:
-        if place not in self._pending and (pending := self._new(place)):
-            self._send(place, pending)
+    def begin(self, link_key: LinkKey) -> None:
+        if link_key not in self._pending and (pending := self._new(link_key)):
+            self._send(link_key, pending)
 
-    def receive(self, place: Place, theirs: Open) -> Opened | None:
-        pending = self._pending.get(place)
+    def receive(self, link_key: LinkKey, theirs: Open) -> Opened | None:
+        pending = self._pending.get(link_key)
         if theirs.echo:
             if pending is None or theirs.echo != pending.cookie:
                 return None
             pending.theirs = theirs
-            return self.confirm(place, theirs.echo)
+            return self.confirm(link_key, theirs.echo)
         if pending is None or (pending.theirs and pending.theirs.cookie != theirs.cookie):
-            pending = self._new(place)
+            pending = self._new(link_key)
         if pending is None:
             return None
         pending.theirs = theirs
-        self._send(place, pending)
-        self._acceptable(place, theirs, live=False)
+        self._send(link_key, pending)
+        self._acceptable(link_key, theirs, live=False)
         return None
 
-    def confirm(self, place: Place, cookie: int) -> Opened | None:
+    def confirm(self, link_key: LinkKey, cookie: int) -> Opened | None:
         """Finish the handshake whose cookie has come back, if there is one."""
-        pending = self._pending.get(place)
+        pending = self._pending.get(link_key)
         if pending is None or pending.cookie != cookie or pending.theirs is None:
             return None
-        del self._pending[place]
-        if not self._acceptable(place, pending.theirs, live=True):
-            self._send(place, pending)  # So that the other end learns why, too.
+        del self._pending[link_key]
+        if not self._acceptable(link_key, pending.theirs, live=True):
+            self._send(link_key, pending)  # So that the other end learns why, too.
             return None
-        self._refused.pop(place, None)
+        self._refused.pop(link_key, None)
         return Opened(pending.theirs, cookie, min(self._node.now - pending.began, LONGEST_GUESS))
 
-    def refuse(self, place: Place, reason: str) -> None:
-        known = self._refused.get(place)
+    def refuse(self, link_key: LinkKey, reason: str) -> None:
+        known = self._refused.get(link_key)
         if known is None or known[0] != reason:
-            self._node.log("refused", f"refused {place[1]} on {place[0]}: {reason}", warning=True)
-        self._refused.put(place, (reason, self._node.now))
+            self._node.log(
+                "refused", f"refused {link_key[1]} on {link_key[0]}: {reason}", warning=True
+            )
+        self._refused.put(link_key, (reason, self._node.now))
 
     def refusals(self) -> list[dict[str, str]]:
         shown = max(REFUSAL_SHOWN, 3 * self._node.settings.hello_interval)
@@ -97,44 +99,46 @@ class Handshakes:
             if self._node.now - when < shown
         ]
 
-    def _acceptable(self, place: Place, theirs: Open, *, live: bool) -> bool:
+    def _acceptable(self, link_key: LinkKey, theirs: Open, *, live: bool) -> bool:
         node = self._node
         if theirs.node == node.id:
             if live:
                 self.met_clone(theirs.boot, theirs.name[:MAX_NAME])
-                self.refuse(place, f"{theirs.name!r:.80} has the same identity as this node")
+                self.refuse(link_key, f"{theirs.name!r:.80} has the same identity as this node")
             return False
         for key, ours in node.settings.shared().items():
             if theirs.settings.get(key, ours) != ours:
                 node.counters["refused_settings"] += 1
-                self.refuse(place, f"its {key} is {theirs.settings[key]!r:.80}, ours is {ours!r}")
+                self.refuse(
+                    link_key, f"its {key} is {theirs.settings[key]!r:.80}, ours is {ours!r}"
+                )
                 return False
         return True
 
-    def _new(self, place: Place) -> _Pending | None:
+    def _new(self, link_key: LinkKey) -> _Pending | None:
         if not self._rate.allows(self._node.now):
             self._node.counters["dropped_handshake_rate"] += 1
             return None
         pending = _Pending(self._node.rng.getrandbits(64) or 1, began=self._node.now)
-        self._pending.put(place, pending)
+        self._pending.put(link_key, pending)
         return pending
 
-    def _send(self, place: Place, pending: _Pending) -> None:
+    def _send(self, link_key: LinkKey, pending: _Pending) -> None:
         node = self._node
         echo = pending.theirs.cookie if pending.theirs else 0
         ours = Open(node.id, node.boot, pending.cookie, echo, node.name, node.settings.shared())
-        self._interfaces.transmit(*place, encode_open(ours))
+        self._discovery.transmit(*link_key, encode_open(ours))
         pending.sent_at = node.now
         pending.tries += 1
         self._timer.by(node.now + RETRY)
 
     def _retry(self) -> None:
-        for place, pending in list(self._pending.items()):
+        for link_key, pending in list(self._pending.items()):
             if pending.sent_at + RETRY > self._node.now:
                 self._timer.by(pending.sent_at + RETRY)
             elif pending.tries < TRIES:
-                self._send(place, pending)
+                self._send(link_key, pending)
             else:
-                del self._pending[place]
-                if place not in self._refused or self._refused[place][0] == ONE_WAY:
-                    self.unanswered(place)
+                del self._pending[link_key]
+                if link_key not in self._refused or self._refused[link_key][0] == ONE_WAY:
+                    self.unanswered(link_key)

@@ -9,10 +9,10 @@ from genroutd.core.neighbours.channel import BATCH_BYTES, Channel
 from genroutd.core.neighbours.meter import QUEUE_LOW, Meter
 from genroutd.wire.control import ASK, BYE, PROMPT, Exchange, encode_exchange
 
-PROBE_INTERVAL = 0.1  # While the link carries a stream.
-SPARSE_INTERVAL = 0.25  # While it carries a few packets, which its probes would outnumber.
-STREAM_PACKETS = 4  # Since the last probe.
-PROBE_LAG = 0.02  # Keeps a probe from competing with the packet that called for it.
+STREAM_INTERVAL = 0.1  # While the link carries a stream.
+SPARSE_INTERVAL = 0.25  # While it carries a few packets, which its keepalives would outnumber.
+STREAM_PACKETS = 4  # Since the last keepalive.
+KEEPALIVE_LAG = 0.02  # Keeps a keepalive from competing with the packet that called for it.
 PENALISED_INTERVAL = 1.0  # To learn when a bad link is good again.
 IDLE_INTERVAL = 30.0  # Hellos cannot show that the way out works.
 HELLOS_MISSED = 2.5
@@ -35,7 +35,7 @@ class Profile(NamedTuple):
     roaming: bool
 
 
-class Peer(NamedTuple):
+class Neighbour(NamedTuple):
     """One run of one node."""
 
     id: int
@@ -55,18 +55,18 @@ class Link:
         self,
         node: Node,
         owner: LinkOwner,
-        place: tuple[str, str],
-        peer: Peer,
+        link_key: tuple[str, str],
+        neighbour: Neighbour,
         name: str,
         cookies: tuple[int, int],
         rtt: float,
     ) -> None:
         self._node = node
         self._owner = owner
-        self.interface, self.address = place
-        self.peer = peer
+        self.interface, self.address = link_key
+        self.neighbour = neighbour
         self.name = name
-        self.cookie, self.peer_cookie = cookies
+        self.cookie, self.their_cookie = cookies
         self.channel = Channel()
         self.meter = Meter(rtt)
         self.opened_at = node.now
@@ -127,7 +127,7 @@ class Link:
             self._kept.append((self._sequence, datagram))
 
     def carry(self, datagram: bytes | None, packets: int = 1) -> None:
-        """Note data traffic, so that a probe follows it."""
+        """Note data traffic, so that a keepalive follows it."""
         self.keep(datagram)
         before, self._carried = self._carried, self._carried + packets
         if not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
@@ -137,13 +137,13 @@ class Link:
         kept, self._kept = self._kept, []
         return [datagram for _, datagram in kept]
 
-    def probe(self) -> None:
+    def keepalive(self) -> None:
         if not self._asked:
-            self._timer.by(self._asked_at + PROBE_INTERVAL)
+            self._timer.by(self._asked_at + STREAM_INTERVAL)
 
     def hear_hello(self, boot: int, sequence: int) -> None:
-        if boot != self.peer.boot:
-            self.probe()  # A restarted neighbour answers by opening a new link.
+        if boot != self.neighbour.boot:
+            self.keepalive()  # A restarted neighbour answers by opening a new link.
         elif sequence > self._hello_sequence:
             self._hello_sequence, self._hello_at = sequence, self._node.now
             if not self._asked:
@@ -161,7 +161,7 @@ class Link:
         channel = self.channel
         self.meter.heard(sequence - self._heard - 1)
         self._heard, self._heard_at, self._silent_misses = sequence, self._node.now, 0
-        channel.peer_owes = owed
+        channel.they_owe = owed
         channel.acknowledge(taken)
         if ack in self._asked:
             self._answered(ack, bool(flags & PROMPT), clock, loss, arrived)
@@ -176,7 +176,7 @@ class Link:
         return items
 
     def flush(self) -> None:
-        """Send what is due: a batch, a probe, an acknowledgement, or all three in one datagram."""
+        """Send what is due: a batch, a keepalive, an acknowledgement, or all in one datagram."""
         channel = self.channel
         if channel.start_batch() or (self._must_resend and channel.batch):
             self._ask(channel.batch)
@@ -218,7 +218,7 @@ class Link:
             clock = self._ack_arrived  # Or our own slowness would pass for a queue on the link.
         channel = self.channel
         numbers = (
-            self.peer_cookie,
+            self.their_cookie,
             self._sequence,
             flags,
             self._ack,
@@ -241,7 +241,7 @@ class Link:
             meter.time_round_trip(rtt)
             # A busy host is also late in sending, which would pass for a queue on the link.
             if bare and self._node.timers.lag(now) < rtt / 4 + QUEUE_LOW:
-                meter.time_probe(rtt, clock - int(sent_at * 1000), now)
+                meter.time_keepalive(rtt, clock - int(sent_at * 1000), now)
         if bare or loss or meter.loss_out:
             meter.report_loss(min(loss, 100) / 100, now)
         if meter.cost != cost:
@@ -258,10 +258,10 @@ class Link:
             self._owner.suspicion_changed(self)
 
     def _rest(self) -> None:
-        """With nothing unanswered, set the time of the next probe."""
+        """With nothing unanswered, set the time of the next keepalive."""
         if self._carried or self._kept:
-            interval = PROBE_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
-            self._timer.at(max(self._asked_at + interval, self._node.now + PROBE_LAG))
+            interval = STREAM_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
+            self._timer.at(max(self._asked_at + interval, self._node.now + KEEPALIVE_LAG))
             return
         penalised = self.ours.cost > HOP and self.meter.penalty
         interval = PENALISED_INTERVAL if penalised else IDLE_INTERVAL

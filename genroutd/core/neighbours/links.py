@@ -7,9 +7,9 @@ from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.settings import HOP, MAX_COST
 from genroutd.core.neighbours.damping import Damping
-from genroutd.core.neighbours.discovery import Interfaces
-from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, Opened, Place
-from genroutd.core.neighbours.link import Link, Peer, Profile
+from genroutd.core.neighbours.discovery import Discovery
+from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, LinkKey, Opened
+from genroutd.core.neighbours.link import Link, Neighbour, Profile
 from genroutd.wire import VERSION, WireError, auth
 from genroutd.wire.control import (
     MAX_NAME,
@@ -34,9 +34,9 @@ Adjuster = Callable[[Link, Profile], Profile]
 class Links:
     def __init__(self, node: Node, keys: Sequence[bytes]) -> None:
         self._node = node
-        self.interfaces = Interfaces(node, keys)
-        self.transmit = self.interfaces.transmit
-        self.handshakes = Handshakes(node, self.interfaces)
+        self.discovery = Discovery(node, keys)
+        self.transmit = self.discovery.transmit
+        self.handshakes = Handshakes(node, self.discovery)
         self.ready: list[Link] = []
         self.handlers: dict[int, Handler] = {Item.PROFILE: self._on_profile}
         self.adjusters: list[Adjuster] = []  # Each may change what we tell a neighbour of us.
@@ -45,7 +45,7 @@ class Links:
         self.suspected: Signal[[Link]] = Signal()
         self.repriced: Signal[[Link]] = Signal()  # A profile has changed, at either end.
         self.changed: Signal[[]] = Signal()  # Comes before each of the four above.
-        self._links: dict[Place, Link] = {}
+        self._links: dict[LinkKey, Link] = {}
         self._awake: dict[Link, None] = {}
         self._ports: Cache[int, int] = Cache(MAX_PORTS)
         self._fixed_costs: dict[str, int] = {}
@@ -53,23 +53,23 @@ class Links:
         self._damping = Damping()
         self._damping_timer = node.timer(self.update_profiles)
         node.reconfigured.connect(self.update_profiles)
-        self.handshakes.unanswered.connect(lambda place: self._refuse(place, ONE_WAY))
+        self.handshakes.unanswered.connect(lambda link_key: self._refuse(link_key, ONE_WAY))
 
     def find(self, interface: str, address: str) -> Link | None:
         link = self._links.get((interface, address))
         return link if link and link.ready else None
 
-    def to(self, peer: Peer | None) -> Link | None:
+    def to(self, neighbour: Neighbour | None) -> Link | None:
         """Return the best link to a neighbour, who may have several."""
-        links = (link for link in self.ready if link.peer == peer)
+        links = (link for link in self.ready if link.neighbour == neighbour)
         return min(links, key=lambda link: link.tree_cost, default=None)
 
     @property
-    def calm(self) -> bool:
-        return all(link.ready and link.channel.calm for link in self._links.values())
+    def synced(self) -> bool:
+        return all(link.ready and link.channel.synced for link in self._links.values())
 
     def interface_down(self, name: str) -> None:
-        self.interfaces.remove(name)
+        self.discovery.remove(name)
         for link in [link for link in self._links.values() if link.interface == name]:
             self.close(link, "its interface went down")
 
@@ -90,31 +90,31 @@ class Links:
         self._links.clear()
         self._awake.clear()
         self.ready.clear()
-        self.interfaces.up.clear()
+        self.discovery.up.clear()
         self.changed()
 
-    def receive(self, place: Place, datagram: bytes, arrived: float) -> None:
+    def receive(self, link_key: LinkKey, datagram: bytes, arrived: float) -> None:
         counters = self._node.counters
         counters["control_received"] += 1
-        if place[0] not in self.interfaces.up:
+        if link_key[0] not in self.discovery.up:
             counters["dropped_unknown_interface"] += 1
             return
-        if not self.interfaces.authentic(*place, datagram):
-            self._refuse_key(place, datagram)
+        if not self.discovery.authentic(*link_key, datagram):
+            self._refuse_key(link_key, datagram)
             return
         try:
             message = decode_control(auth.body_of(datagram))
         except VersionError as error:
             counters["dropped_wire_version"] += 1
-            self._refuse(place, f"its wire version is {error.version}, ours is {VERSION}")
+            self._refuse(link_key, f"its wire version is {error.version}, ours is {VERSION}")
             return
         except WireError:
             counters["dropped_malformed"] += 1
             return
         if isinstance(message, Exchange):
-            self._on_exchange(place, message, arrived)
-        elif Peer(message.node, message.boot) != (self._node.id, self._node.boot):
-            self._on_greeting(place, message)
+            self._on_exchange(link_key, message, arrived)
+        elif Neighbour(message.node, message.boot) != (self._node.id, self._node.boot):
+            self._on_greeting(link_key, message)
 
     def flush(self) -> None:
         awake, self._awake = self._awake, {}
@@ -135,7 +135,7 @@ class Links:
         link.shut(say_goodbye=True)  # It may still hear us, if the link has turned one-way.
         if was_ready:
             self.ready.remove(link)
-            self._damping.fail((link.interface, link.peer.id), node.now)
+            self._damping.fail((link.interface, link.neighbour.id), node.now)
             node.counters["links_lost"] += 1
             node.log("neighbour", f"lost {self._describe(link)}: {reason}")
             self.changed()
@@ -146,19 +146,19 @@ class Links:
             self.changed()
             if link.suspect:
                 self._node.counters["links_suspected"] += 1
-                self.interfaces.hurry()
+                self.discovery.hurry()
                 self.suspected(link)
 
     def measured(self, link: Link) -> None:
         node, settings = self._node, self._node.settings
-        damped_until = self._damping.until((link.interface, link.peer.id), node.now)
+        damped_until = self._damping.until((link.interface, link.neighbour.id), node.now)
         link.damped = damped_until is not None
         if damped_until is not None:
             self._damping_timer.by(damped_until)
         measured = link.meter.cost if settings.reflect_traffic else HOP
         cost = self._fixed_costs.get(link.interface, measured) + DAMPED_COST * link.damped
         transit = not (self._leaving or settings.roaming)
-        profile = Profile(self._port(link.peer.id), cost, transit, settings.roaming)
+        profile = Profile(self._port(link.neighbour.id), cost, transit, settings.roaming)
         for adjust in self.adjusters:
             profile = adjust(link, profile)
         profile = profile._replace(cost=min(max(profile.cost, 1), MAX_COST))
@@ -168,39 +168,39 @@ class Links:
             self.changed()
             self.repriced(link)
 
-    def _refuse(self, place: Place, reason: str) -> None:
+    def _refuse(self, link_key: LinkKey, reason: str) -> None:
         """Anyone can forge a working neighbour's address, so that earns it no complaint."""
-        if place not in self._links:
-            self.handshakes.refuse(place, reason)
+        if link_key not in self._links:
+            self.handshakes.refuse(link_key, reason)
 
-    def _refuse_key(self, place: Place, datagram: bytes) -> None:
+    def _refuse_key(self, link_key: LinkKey, datagram: bytes) -> None:
         self._node.counters["dropped_unauthenticated"] += 1
-        if not self.interfaces.keys:
-            self._refuse(place, "it has a key, and we have none")
+        if not self.discovery.keys:
+            self._refuse(link_key, "it has a key, and we have none")
         elif auth.is_signed(datagram):
-            self._refuse(place, "its key differs from ours")
+            self._refuse(link_key, "its key differs from ours")
         else:
-            self._refuse(place, "we have a key, and it has none")
+            self._refuse(link_key, "we have a key, and it has none")
 
-    def _on_greeting(self, place: Place, message: Hello | Open) -> None:
-        link = self._links.get(place)
+    def _on_greeting(self, link_key: LinkKey, message: Hello | Open) -> None:
+        link = self._links.get(link_key)
         if isinstance(message, Open):
-            if link is None or link.peer_cookie != message.cookie:
-                self._open(place, self.handshakes.receive(place, message))
+            if link is None or link.their_cookie != message.cookie:
+                self._open(link_key, self.handshakes.receive(link_key, message))
         elif link is None:
-            self.handshakes.begin(place)
+            self.handshakes.begin(link_key)
         else:
             link.hear_hello(message.boot, message.sequence)
 
-    def _on_exchange(self, place: Place, exchange: Exchange, arrived: float) -> None:
+    def _on_exchange(self, link_key: LinkKey, exchange: Exchange, arrived: float) -> None:
         counters = self._node.counters
-        link = self._links.get(place)
+        link = self._links.get(link_key)
         if link is None or link.cookie != exchange.cookie:
-            link = self._open(place, self.handshakes.confirm(place, exchange.cookie))
+            link = self._open(link_key, self.handshakes.confirm(link_key, exchange.cookie))
         if link is None:
             counters["dropped_stale"] += 1
-            if place not in self._links:
-                self.handshakes.begin(place)
+            if link_key not in self._links:
+                self.handshakes.begin(link_key)
             return
         for item in link.receive(exchange, arrived):
             try:
@@ -214,18 +214,20 @@ class Links:
             except WireError:
                 counters["dropped_malformed"] += 1
 
-    def _open(self, place: Place, opened: Opened | None) -> Link | None:
+    def _open(self, link_key: LinkKey, opened: Opened | None) -> Link | None:
         if opened is None:
             return None
-        if place in self._links:
-            self.close(self._links[place], "it opened the link again")
+        if link_key in self._links:
+            self.close(self._links[link_key], "it opened the link again")
         if len(self._links) >= MAX_LINKS:
-            self.handshakes.refuse(place, f"we have {MAX_LINKS} links, which is the limit")
+            self.handshakes.refuse(link_key, f"we have {MAX_LINKS} links, which is the limit")
             return None
         theirs = opened.theirs
-        peer, cookies = Peer(theirs.node, theirs.boot), (opened.cookie, theirs.cookie)
-        link = Link(self._node, self, place, peer, theirs.name[:MAX_NAME], cookies, opened.rtt)
-        self._links[place] = link
+        neighbour, cookies = Neighbour(theirs.node, theirs.boot), (opened.cookie, theirs.cookie)
+        link = Link(
+            self._node, self, link_key, neighbour, theirs.name[:MAX_NAME], cookies, opened.rtt
+        )
+        self._links[link_key] = link
         self.measured(link)
         return link
 
@@ -252,10 +254,10 @@ class Links:
             port = len(ports)
             # Ports under 128 take one byte of an address, so those long out of use are recycled.
             if port >= max(128, 2 * len(self._links)):
-                present = {link.peer.id for link in self._links.values()}
+                present = {link.neighbour.id for link in self._links.values()}
                 port = ports.pop(next(known for known in ports if known not in present))
         ports.put(node_id, port)
         return port
 
     def _describe(self, link: Link) -> str:
-        return f"{self._node.ip_of(link.peer.id)} ({link.name!r:.80}) on {link.interface}"
+        return f"{self._node.ip_of(link.neighbour.id)} ({link.name!r:.80}) on {link.interface}"

@@ -7,7 +7,7 @@ from genroutd.core.base.settings import HOP
 MIN_TIMEOUT = 0.04
 MAX_TIMEOUT = 2.0
 
-# A queue counts only if no probe in a whole window found it empty, as in CoDel.
+# A queue counts only if no keepalive in a whole window found it empty, as in CoDel.
 WINDOW = 1.5
 WINDOW_SAMPLES = 6
 QUEUE_HIGH, QUEUE_LOW = 0.015, 0.005
@@ -49,7 +49,7 @@ class Meter:
         self.rtt = rtt
         self._spread = rtt / 2
         self._timed = False
-        self.queue_delay = 0.0  # On the way out, averaged over the last few probes.
+        self.queue_delay = 0.0  # On the way out, averaged over the last few keepalives.
         self.loss_in = 0.0
         self.loss_out = 0.0
         self._lossy = [Penalty() for _ in LOSS_LEVELS]
@@ -91,8 +91,8 @@ class Meter:
         self._spread += (abs(rtt - self.rtt) - self._spread) / 4
         self.rtt += (rtt - self.rtt) / 8
 
-    def time_probe(self, rtt: float, offset_ms: int, now: float) -> None:
-        """`offset_ms` is the neighbour's clock when a probe came, less ours when it left."""
+    def time_keepalive(self, rtt: float, offset_ms: int, now: float) -> None:
+        """`offset_ms` is the neighbour's clock when a keepalive came, less ours when it left."""
         if not self._window_samples:
             self._window_began = now
         self._window_samples += 1

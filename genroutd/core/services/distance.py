@@ -4,8 +4,8 @@ from math import inf
 
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.convergence.views import Views
-from genroutd.core.endpoint.resolver import Locator
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.services.estimate import estimate_distance
 from genroutd.core.services.gateways.anycast import Anycast
 from genroutd.core.services.gateways.gateways import Gateways
@@ -19,22 +19,22 @@ class Distances:
         self,
         node: Node,
         views: Views,
-        peers: Peers,
-        locator: Locator,
+        cache: AddressCache,
+        resolver: Resolver,
         routes: Routes,
         anycast: Anycast,
         gateways: Gateways,
     ) -> None:
         self._node = node
         self._views = views
-        self._peers = peers
-        self._locator = locator
+        self._cache = cache
+        self._resolver = resolver
         self._routes = routes
         self._anycast = anycast
         self._gateways = gateways
         self.progressed: Signal[[]] = Signal()  # A look-up has ended.
         self._searching: set[int] = set()
-        locator.ended.connect(self._on_search_end)
+        resolver.ended.connect(self._on_search_end)
         anycast.changed.connect(lambda _: self.progressed())
 
     def look_up(self, ip: bytes, now: float) -> None:
@@ -43,10 +43,10 @@ class Distances:
         node_id = self._node.id_of(ip)
         if node_id is None or node_id == self._node.id or self._gateways.matches(ip):
             return
-        route = self._peers.route(node_id)
-        if route is None or self._peers.is_stale(node_id, route):
+        route = self._cache.route(node_id)
+        if route is None or self._cache.is_stale(node_id, route):
             self._searching.add(node_id)
-            if not self._locator.search(node_id):
+            if not self._resolver.search(node_id):
                 self._searching.discard(node_id)
 
     def distance(self, ip: bytes, now: float) -> float | None:
@@ -70,7 +70,7 @@ class Distances:
             return 0.0
         if node_id in self._searching:
             return None
-        return estimate_distance(self._views, self._peers, node_id)
+        return estimate_distance(self._views, self._cache, node_id)
 
     def _on_search_end(self, node_id: int) -> None:
         if node_id in self._searching:

@@ -6,17 +6,17 @@ import numpy as np
 
 from genroutd.core.base.settings import HOP
 from genroutd.core.convergence.views import Views
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.services.pricing.quote import quote
 from genroutd.core.services.transit.tolls import SHUNNED, plain
 
 
-def estimate_distance(views: Views, peers: Peers, node_id: int) -> float:
+def estimate_distance(views: Views, cache: AddressCache, node_id: int) -> float:
     """Return the cost of the best way that the addresses show, in good links; or infinity.
 
     Like a forwarder it looks one step ahead, so it sees the links that are in no tree.
     """
-    found = peers.address(node_id)
+    found = cache.address(node_id)
     if found is None:
         return inf
     view, address = found
@@ -27,6 +27,6 @@ def estimate_distance(views: Views, peers: Peers, node_id: int) -> float:
     totals = onward + ways.costs
     least = float(totals.min(initial=distances[0]))
     # A node that shuns transit is no farther away for that, so its toll is taken out.
-    if SHUNNED <= least < inf and (rest := quote(views, peers, node_id)) is not None:
+    if SHUNNED <= least < inf and (rest := quote(views, cache, node_id)) is not None:
         least = plain(int(ways.costs[totals.argmin()])) + rest
     return least / HOP

@@ -12,7 +12,7 @@ from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.outputs import Deliver, SendData
 from genroutd.core.base.patterns import pattern
 from genroutd.core.convergence.epochs.epochs import Epochs
-from genroutd.core.endpoint.ip_endpoint import Host
+from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.guides import Guide, Summaries
@@ -53,7 +53,7 @@ class Multicast:
         guide: Guide,
         flows: Flows,
         forwarder: Forwarder,
-        host: Host,
+        endpoint: IpEndpoint,
     ) -> None:
         self._node = node
         self._epochs = epochs
@@ -63,11 +63,11 @@ class Multicast:
         self.groups: frozenset[bytes] = frozenset()
         self._seen = Recent(REMEMBERED_PACKETS)
         forwarder.multicast.connect(self._receive)
-        host.services.append(self._send)
+        endpoint.services.append(self._send)
 
     @property
-    def calm(self) -> bool:
-        return self._tree.calm
+    def synced(self) -> bool:
+        return self._tree.synced
 
     def listen(self, groups: Iterable[IPv6Address], now: float) -> None:
         """Be a member of these groups, and of no others."""
@@ -118,9 +118,9 @@ class Multicast:
             return
         packet.hops_left -= 1
         ways = (*self._tree.toward(packet.destination), self._tree.guide.parent)
-        onward = {link.peer: link for link in ways if link and link.ready}
+        onward = {link.neighbour: link for link in ways if link and link.ready}
         if sender:
-            onward.pop(sender.peer, None)
+            onward.pop(sender.neighbour, None)
         datagram = packet.encode()
         for link in onward.values():
             node.counters["multicast_transmissions"] += 1

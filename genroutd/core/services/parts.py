@@ -4,12 +4,12 @@ from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.epochs.epochs import Epochs
 from genroutd.core.convergence.views import Views
-from genroutd.core.endpoint.ip_endpoint import Host
-from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.endpoint.ip_endpoint import IpEndpoint
+from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.links import Links
 from genroutd.core.services.distance import Distances
@@ -21,7 +21,7 @@ from genroutd.core.services.gateways.routes import Routes
 from genroutd.core.services.multicast import Multicast
 from genroutd.core.services.pricing.pricing import Pricing
 from genroutd.core.services.transit.backbone import Backbone
-from genroutd.core.services.transit.pair_rules import Surcharges, Turns
+from genroutd.core.services.transit.pair_rules import PairRules, Surcharges
 from genroutd.core.services.transit.policy import Policy
 from genroutd.core.services.transit.power import Power
 from genroutd.core.services.transit.tolls import Tolls
@@ -35,24 +35,24 @@ class Services:
         views: Views,
         epochs: Epochs,
         directory: Directory,
-        peers: Peers,
+        cache: AddressCache,
         flows: Flows,
         forwarder: Forwarder,
-        locator: Locator,
-        host: Host,
+        resolver: Resolver,
+        endpoint: IpEndpoint,
     ) -> None:
         guide = directory.guides[0]
-        self.multicast = Multicast(node, links, epochs, guide, flows, forwarder, host)
+        self.multicast = Multicast(node, links, epochs, guide, flows, forwarder, endpoint)
         self.announcements = announcements = Announcements(node, links, views, epochs, guide)
         self.routes = routes = Routes(node, epochs, announcements)
-        anycast = Anycast(node, views, directory, peers, locator, announcements, routes)
-        checks = Checks(node, locator, routes, anycast)
-        self.gateways = gateways = Gateways(node, host, flows, routes, anycast, checks)
-        self.distances = Distances(node, views, peers, locator, routes, anycast, gateways)
+        anycast = Anycast(node, views, directory, cache, resolver, announcements, routes)
+        checks = Checks(node, resolver, routes, anycast)
+        self.gateways = gateways = Gateways(node, endpoint, flows, routes, anycast, checks)
+        self.distances = Distances(node, views, cache, resolver, routes, anycast, gateways)
 
     @property
-    def calm(self) -> bool:
-        return self.multicast.calm and self.announcements.calm
+    def synced(self) -> bool:
+        return self.multicast.synced and self.announcements.synced
 
 
 class Transit:
@@ -72,5 +72,5 @@ class Transit:
         self.power = Power(node, views, epochs, tolls)
         self.backbone = Backbone(node, links, tolls, self.power)
         self.pricing = Pricing(node, links, flows, forwarder)
-        Turns(node, links, scheme, views, flows, chooser, forwarder, tolls)
+        PairRules(node, links, scheme, views, flows, chooser, forwarder, tolls)
         Surcharges(links, scheme, views, flows, chooser)

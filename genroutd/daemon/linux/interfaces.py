@@ -19,7 +19,7 @@ _EVENTS_AT_ONCE = 256
 
 
 @dataclass(slots=True)
-class Link:
+class Interface:
     index: int
     name: str = ""
     flags: int = 0
@@ -47,11 +47,11 @@ class Link:
         return [address for address, flags in self.addresses.items() if flags & _DAD_FAILED]
 
 
-class LinkWatcher:
+class InterfaceWatcher:
     """Calls `changed` with the index of a link after each event on it, so no flap is missed."""
 
     def __init__(self, netlink: Netlink, changed: Callable[[int], None]) -> None:
-        self.links: dict[int, Link] = {}
+        self.interfaces: dict[int, Interface] = {}
         self._netlink = netlink
         self._changed = changed
         self._events = open_netlink(rtnl.RTMGRP_LINK | rtnl.RTMGRP_IPV6_IFADDR)
@@ -67,10 +67,10 @@ class LinkWatcher:
         self._events.close()
 
     def _read_all(self) -> None:
-        before, self.links = self.links, {}
+        before, self.interfaces = self.interfaces, {}
         for message in self._netlink.links() + self._netlink.ipv6_addresses():
             self._apply(message)
-        for index in [*before.keys() - self.links.keys(), *self.links]:
+        for index in [*before.keys() - self.interfaces.keys(), *self.interfaces]:
             self._changed(index)
 
     def _read_events(self, settle: Callable[[], None]) -> None:
@@ -95,29 +95,31 @@ class LinkWatcher:
         """Return whether `message` was about a link or its link-local address."""
         kind, index = message["header"]["type"], message.get("index")
         if kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR):
-            if message["scope"] != _LINK_SCOPE or index not in self.links:
+            if message["scope"] != _LINK_SCOPE or index not in self.interfaces:
                 return False
             # On a point-to-point link IFA_ADDRESS may be the other end's.
             address = message.get_attr("IFA_LOCAL") or message.get_attr("IFA_ADDRESS")
             if kind == rtnl.RTM_NEWADDR:
-                self.links[index].addresses[address] = message["flags"]
+                self.interfaces[index].addresses[address] = message["flags"]
             else:
-                self.links[index].addresses.pop(address, None)
+                self.interfaces[index].addresses.pop(address, None)
         elif message.get("family") != socket.AF_UNSPEC:
             return False  # A bridge tells of its ports with link messages too.
         elif kind == rtnl.RTM_DELLINK:
-            self.links.pop(index, None)
+            self.interfaces.pop(index, None)
         elif kind == rtnl.RTM_NEWLINK and (mtu := message.get_attr("IFLA_MTU")) is not None:
-            link = self.links.setdefault(index, Link(index))
+            interface = self.interfaces.setdefault(index, Interface(index))
             name = message.get_attr("IFLA_IFNAME")
-            link.name = name if isinstance(name, str) else name.decode(errors="backslashreplace")
-            link.flags, link.mtu = message["flags"], mtu
-            link.port_of = message.get_attr("IFLA_MASTER")
+            interface.name = (
+                name if isinstance(name, str) else name.decode(errors="backslashreplace")
+            )
+            interface.flags, interface.mtu = message["flags"], mtu
+            interface.port_of = message.get_attr("IFLA_MASTER")
             if (
-                link.port_of
+                interface.port_of
                 and message.get_nested("IFLA_LINKINFO", "IFLA_INFO_SLAVE_KIND") == "vrf"
             ):
-                link.port_of = None
+                interface.port_of = None
         else:
             return False  # Wireless events come as link messages with no MTU.
         return True

@@ -54,19 +54,19 @@ def _text(supply: Path, attribute: str) -> str:
 
 class Battery(Service):
     def start(self) -> None:
-        self._power = self.host.router.transit.power
+        self._power = self.daemon.router.transit.power
         self._given: float | None = None  # Overrides the reading.
         self._read: float | None = None
         self._watching = False
         self._reconfigured = asyncio.Event()
-        self.host.commands["battery"] = self._give
+        self.daemon.commands["battery"] = self._give
         self.reload()
 
     def reload(self) -> None:
         self._reconfigured.set()
-        if self.host.config.settings.battery and not self._watching:
+        if self.daemon.config.settings.battery and not self._watching:
             self._watching = True
-            self.host.spawn(self._watch())
+            self.daemon.spawn(self._watch())
 
     def status(self) -> dict[str, Any]:
         return {"battery": self._power.level}
@@ -81,7 +81,7 @@ class Battery(Service):
 
     async def _watch(self) -> None:
         failing = False
-        while source := self.host.config.settings.battery:
+        while source := self.daemon.config.settings.battery:
             self._reconfigured.clear()
             try:
                 # Some drivers ask slow hardware at each read.
@@ -89,15 +89,15 @@ class Battery(Service):
             except (OSError, ValueError) as error:
                 if not failing:
                     reason = getattr(error, "strerror", error)
-                    self.host.log.warning("battery", f"cannot read battery {source!r}: {reason}")
+                    self.daemon.log.warning("battery", f"cannot read battery {source!r}: {reason}")
                 failing = True
             self._apply()
             with contextlib.suppress(TimeoutError):
-                interval = self.host.config.settings.battery_interval
+                interval = self.daemon.config.settings.battery_interval
                 await asyncio.wait_for(self._reconfigured.wait(), interval)
         self._watching, self._read = False, None
         self._apply()
 
     def _apply(self) -> None:
         self._power.set_level(self._read if self._given is None else self._given)
-        self.host.pump()
+        self.daemon.pump()

@@ -23,10 +23,10 @@ def _parse(text: object) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
 
 class Distance(Service):
     def start(self) -> None:
-        self._distances = self.host.router.services.distances
+        self._distances = self.daemon.router.services.distances
         self._progress = asyncio.Event()
         self._distances.progressed.connect(self._progress.set)
-        self.host.commands["distance"] = self._rank
+        self.daemon.commands["distance"] = self._rank
 
     async def _rank(self, request: Request) -> list[dict[str, Any]]:
         texts = request.get("ips")
@@ -34,7 +34,7 @@ class Distance(Service):
             raise InputError(f"give from 1 to {MAX_ADDRESSES} addresses")
         found: dict[Any, float | None] = dict.fromkeys(map(_parse, texts))
         for ip in found:
-            self._distances.look_up(ip.packed, self.host.now())
+            self._distances.look_up(ip.packed, self.daemon.now())
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(TIMEOUT):
                 while self._fill(found):
@@ -49,6 +49,6 @@ class Distance(Service):
         """Enter the distances that are known by now, and return whether any is still due."""
         self._progress.clear()
         for ip in [ip for ip, distance in found.items() if distance is None]:
-            found[ip] = self._distances.distance(ip.packed, self.host.now())
-        self.host.pump()
+            found[ip] = self._distances.distance(ip.packed, self.daemon.now())
+        self.daemon.pump()
         return None in found.values()

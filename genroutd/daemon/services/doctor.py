@@ -23,34 +23,34 @@ class Finding(NamedTuple):
 
 class Doctor(Service):
     def start(self) -> None:
-        self.host.commands["doctor"] = self._examine
+        self.daemon.commands["doctor"] = self._examine
 
     async def _examine(self, request: Request) -> list[dict[str, str]]:
-        host = self.host
+        daemon = self.daemon
         ip = None if request.get("ip") is None else parse_ip(request["ip"])
-        status, neighbours = host.status(), host.router.neighbours()
-        interfaces = host.commands["interfaces"]({})
+        status, neighbours = daemon.status(), daemon.router.neighbours()
+        interfaces = daemon.commands["interfaces"]({})
         findings = [
-            *examine_links(status, interfaces, neighbours, host.last_send_error),
+            *examine_links(status, interfaces, neighbours, daemon.last_send_error),
             *examine_node(status),
         ]
-        network = ipaddress.IPv6Network(host.config.settings.prefix)
+        network = ipaddress.IPv6Network(daemon.config.settings.prefix)
         findings += self._examine_route(ip or network[0xFFFF])
         if ip:
             findings.append(await self._examine_way(ip))
         return [finding._asdict() for finding in findings]
 
     def _examine_route(self, ip: ipaddress.IPv6Address) -> Iterator[Finding]:
-        device = self.host.device
-        if device is None or ip == self.host.router.ip:
+        device = self.daemon.device
+        if device is None or ip == self.daemon.router.ip:
             return
-        if self.host.netlink.interface_towards(str(ip)) != device.index:
+        if self.daemon.netlink.interface_towards(str(ip)) != device.index:
             advice = f"see `ip link show {device.name}` and `ip route get {ip}`"
             yield Finding(PROBLEM, "route", f"the host does not route {ip} to the mesh; {advice}")
 
     async def _examine_way(self, ip: ipaddress.IPv6Address) -> Finding:
         try:
-            trace = await self.host.commands["trace"]({"ip": str(ip)})
+            trace = await self.daemon.commands["trace"]({"ip": str(ip)})
         except GenroutdError as error:
             advice = "check the address with `genroutd status` there, and run doctor there too"
             return Finding(PROBLEM, "destination", f"{error}; {advice}")

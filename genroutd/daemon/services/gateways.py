@@ -21,7 +21,7 @@ _FORWARDING = {16: "net.ipv6.conf.all.forwarding", 4: "net.ipv4.ip_forward"}
 
 class Gateways(Service):
     def start(self) -> None:
-        self._services = self.host.router.services
+        self._services = self.daemon.router.services
         self._addresses: set[Prefix] = set()
         self._routed: set[Prefix] = set()
         self._withheld: set[Prefix] = set()
@@ -34,7 +34,7 @@ class Gateways(Service):
         self.reload()
 
     def reload(self) -> None:
-        config, device = self.host.config, self.host.device
+        config, device = self.daemon.config, self.daemon.device
         peers = frozenset(ipaddress.ip_address(peer).packed for peer in config.peers)
         added, self._peers = peers - self._peers, peers
         self._services.gateways.keep_outside(peers)
@@ -46,7 +46,7 @@ class Gateways(Service):
         self._warn_of_forwarding()
         segments = GATEWAY_SEGMENTS if config.settings.announce else MAX_SEGMENTS
         if segments != self._segments:
-            self.host.netlink.bring_up(device.index, MTU, segments)
+            self.daemon.netlink.bring_up(device.index, MTU, segments)
             self._segments = segments
         # These get their routes again, if that leaves the way to each peer as it is.
         for prefix in [prefix for prefix in self._routed if any(map(prefix.holds, added))]:
@@ -86,7 +86,7 @@ class Gateways(Service):
             self._addresses.add(address)
 
     def _warn_of_forwarding(self) -> None:
-        announced = map(parse_prefix, self.host.config.settings.announce)
+        announced = map(parse_prefix, self.daemon.config.settings.announce)
         for size in {len(prefix.address) for prefix in announced if not prefix.is_address}:
             key = _FORWARDING[size]
             try:
@@ -95,11 +95,11 @@ class Gateways(Service):
                 continue
             if off:
                 problem = "hosts behind this gateway are cut off while it does not forward"
-                self.host.log.warning("gateway", f"{problem}: `sysctl {key}=1`")
+                self.daemon.log.warning("gateway", f"{problem}: `sysctl {key}=1`")
 
     def _review_soon(self) -> None:
-        if self.host.device and not self._due:
-            self._due = asyncio.get_running_loop().call_soon(self._review, self.host.device)
+        if self.daemon.device and not self._due:
+            self._due = asyncio.get_running_loop().call_soon(self._review, self.daemon.device)
 
     def _review(self, device: Device) -> None:
         self._due = None
@@ -111,13 +111,13 @@ class Gateways(Service):
             if prefix in self._routed:
                 self._routed.remove(prefix)
                 device.remove_route(str(prefix))
-                self.host.log.info("prefix", f"{prefix}: no longer routed into the mesh")
+                self.daemon.log.info("prefix", f"{prefix}: no longer routed into the mesh")
             elif problem := self._add_route(device, prefix):
                 self._withheld.add(prefix)
-                self.host.log.warning("withheld", f"{prefix} gets no route: {problem}")
+                self.daemon.log.warning("withheld", f"{prefix} gets no route: {problem}")
             else:
                 self._routed.add(prefix)
-                self.host.log.info("prefix", f"{prefix}: routed into the mesh")
+                self.daemon.log.info("prefix", f"{prefix}: routed into the mesh")
         if len(changes) > ROUTES_A_TURN:
             self._review_soon()
 
@@ -128,7 +128,7 @@ class Gateways(Service):
 
     def _add_route(self, device: Device, prefix: Prefix) -> str | None:
         """Add a route, or say why not. The kernel itself shows whether it would capture a peer."""
-        towards = self.host.netlink.interface_towards
+        towards = self.daemon.netlink.interface_towards
         peers = [str(ipaddress.ip_address(peer)) for peer in self._peers if prefix.holds(peer)]
         reachable = [peer for peer in peers if towards(peer) not in (None, device.index)]
         try:

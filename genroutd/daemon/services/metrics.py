@@ -72,7 +72,7 @@ class Metrics(Service):
         self.reload()
 
     def reload(self) -> None:
-        config = self.host.config
+        config = self.daemon.config
         endpoint = (config.metrics_address, config.metrics_port) if config.metrics_port else None
         if endpoint == self._endpoint:
             return
@@ -102,7 +102,7 @@ class Metrics(Service):
                 connection.close()
             else:
                 self._connections += 1
-                self.host.spawn(self._answer(connection))
+                self.daemon.spawn(self._answer(connection))
 
     async def _answer(self, connection: socket.socket) -> None:
         loop = asyncio.get_running_loop()
@@ -124,7 +124,7 @@ class Metrics(Service):
 
     def _response(self, request: bytes) -> bytes:
         if re.match(rb"GET /metrics[ ?]", request):
-            verdict, body = "200 OK", render(self.host.status(), self.host.router.neighbours())
+            verdict, body = "200 OK", render(self.daemon.status(), self.daemon.router.neighbours())
         else:
             verdict, body = "404 Not Found", b"Try GET /metrics\n"
         head = (

@@ -23,10 +23,10 @@ class Multicast(Service):
     """The kernel's listener reports say when to look, and its own table says what is so."""
 
     def start(self) -> None:
-        self._multicast = self.host.router.services.multicast
+        self._multicast = self.daemon.router.services.multicast
         self._due: asyncio.TimerHandle | None = None
         self._read_at = float("-inf")
-        if device := self.host.device:
+        if device := self.daemon.device:
             for groups in SITE_GROUPS:
                 device.add_route(groups)
             self._multicast.reported.connect(lambda: self._read_soon(device.index))
@@ -41,15 +41,15 @@ class Multicast(Service):
 
     def _read_soon(self, index: int) -> None:
         if not self._due:
-            delay = max(0.0, self._read_at + _GAP - self.host.now())
+            delay = max(0.0, self._read_at + _GAP - self.daemon.now())
             self._due = asyncio.get_running_loop().call_later(delay, self._read, index)
 
     def _read(self, index: int) -> None:
-        self._due, self._read_at = None, self.host.now()
+        self._due, self._read_at = None, self.daemon.now()
         try:
             groups = joined_groups(_MEMBERSHIPS.read_bytes(), index)
         except OSError as error:
-            self.host.log.warning("multicast", f"cannot read {_MEMBERSHIPS}: {error.strerror}")
+            self.daemon.log.warning("multicast", f"cannot read {_MEMBERSHIPS}: {error.strerror}")
             return
-        self._multicast.listen(groups, self.host.now())
-        self.host.pump()
+        self._multicast.listen(groups, self.daemon.now())
+        self.daemon.pump()

@@ -32,7 +32,7 @@ class Peers(Service):
         self.reload()
 
     def reload(self) -> None:
-        if not self.host.config.peers:
+        if not self.daemon.config.peers:
             self.stop()
         elif not self._events:
             self._events = open_netlink(_ROUTE_EVENTS)
@@ -40,10 +40,10 @@ class Peers(Service):
             asyncio.get_running_loop().add_reader(self._events, self._on_events, self._events)
         self._review()
         for peer in self._sources:
-            self.host.apply_cost(PEER + peer)
+            self.daemon.apply_cost(PEER + peer)
 
     def status(self) -> dict[str, Any]:
-        peers = self.host.config.peers
+        peers = self.daemon.config.peers
         return {"peers": [{"address": p, "source": self._sources.get(p)} for p in peers]}
 
     def stop(self) -> None:
@@ -61,20 +61,23 @@ class Peers(Service):
     def _on_due(self) -> None:
         self._due = None
         self._review()
-        self.host.pump()
+        self.daemon.pump()
 
     def _review(self) -> None:
         before = self._sources
-        self._sources = {p: s for p in self.host.config.peers if (s := self._source_towards(p))}
+        self._sources = {p: s for p in self.daemon.config.peers if (s := self._source_towards(p))}
         for peer in before.keys() - self._sources.keys():
-            self.host.detach_peer(peer)
-            self.host.log.info("peer", f"{PEER}{peer}: not in use")
+            self.daemon.detach_peer(peer)
+            self.daemon.log.info("peer", f"{PEER}{peer}: not in use")
         for peer, source in self._sources.items() - before.items():
-            self.host.attach_peer(peer, source)
-            self.host.log.info("peer", f"{PEER}{peer}: in use, as {source}")
+            self.daemon.attach_peer(peer, source)
+            self.daemon.log.info("peer", f"{PEER}{peer}: in use, as {source}")
 
     def _source_towards(self, peer: str) -> str | None:
-        if self.host.device and self.host.netlink.interface_towards(peer) == self.host.device.index:
+        if (
+            self.daemon.device
+            and self.daemon.netlink.interface_towards(peer) == self.daemon.device.index
+        ):
             return None  # A link of the mesh cannot run through the mesh.
         family = socket.AF_INET6 if ":" in peer else socket.AF_INET
         try:

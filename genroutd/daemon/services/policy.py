@@ -28,13 +28,13 @@ DEFAULT_TIMEOUT, LONGEST_TIMEOUT = 30.0, 3600.0
 
 class Policy(Service):
     def start(self) -> None:
-        self._transit = self.host.router.transit
-        self.host.commands["policy"] = self._policy
-        self.host.commands["drain"] = self._drain
+        self._transit = self.daemon.router.transit
+        self.daemon.commands["policy"] = self._policy
+        self.daemon.commands["drain"] = self._drain
 
     def status(self) -> dict[str, Any]:
         return {
-            "transit": self.host.config.settings.transit,
+            "transit": self.daemon.config.settings.transit,
             "draining": self._transit.policy.draining,
             "backbone": self._transit.backbone.member,
         }
@@ -44,9 +44,9 @@ class Policy(Service):
         if not isinstance(changes, dict) or not changes.keys() <= set(KEYS):
             raise InputError(f"set: must be an object with some of the keys {', '.join(KEYS)}")
         if changes:
-            self.host.change_settings(changes)
-            self.host.log.info("policy", f"changed {', '.join(changes)}, until the next reload")
-        router, settings = self.host.router, self.host.config.settings
+            self.daemon.change_settings(changes)
+            self.daemon.log.info("policy", f"changed {', '.join(changes)}, until the next reload")
+        router, settings = self.daemon.router, self.daemon.config.settings
         words = [word for rule in pair_rules(settings.pair_transit) for word in rule[:2]]
         words += [rule.neighbour for rule in link_rules(settings.power_cost)]
         view = router.views.current
@@ -68,38 +68,38 @@ class Policy(Service):
             raise InputError("undo: must be true or false")
         if type(timeout) not in (int, float) or not 0 <= timeout <= LONGEST_TIMEOUT:
             raise InputError(f"the timeout must be from 0 to {LONGEST_TIMEOUT:g} seconds")
-        host, policy, began = self.host, self._transit.policy, self.host.now()
-        host.pump()  # Brings the router's clock up to date.
+        daemon, policy, began = self.daemon, self._transit.policy, self.daemon.now()
+        daemon.pump()  # Brings the router's clock up to date.
         policy.drain(not undo)
-        host.pump()
-        host.log.info("policy", "no longer draining" if undo else "draining")
+        daemon.pump()
+        daemon.log.info("policy", "no longer draining" if undo else "draining")
         if not undo:
             await self._emptied(began + timeout)
-        return {"draining": policy.draining, "waited_s": round(host.now() - began, 3)}
+        return {"draining": policy.draining, "waited_s": round(daemon.now() - began, 3)}
 
     async def _emptied(self, deadline: float) -> None:
-        host, policy = self.host, self._transit.policy
-        forwarded, busy_at = -1, host.now()
+        daemon, policy = self.daemon, self._transit.policy
+        forwarded, busy_at = -1, daemon.now()
         advice = "It goes on forwarding; `genroutd drain --undo` ends the drain"
         while True:
             await asyncio.sleep(POLL)
             if not policy.draining:
                 raise GenroutdError("the drain was undone")
-            in_effect, count = policy.in_effect, host.counters["packets_forwarded"]
+            in_effect, count = policy.in_effect, daemon.counters["packets_forwarded"]
             if in_effect and (cut_off := policy.dependants()):
                 names = _names(link.name or self._ip(link) for link in cut_off)
                 problem = f"this node is the only way to {names} that does not drain or refuse"
                 raise GenroutdError(f"{problem}. {advice}")
             if count != forwarded:
-                forwarded, busy_at = count, host.now()
-            if in_effect and host.now() - busy_at >= QUIET:
+                forwarded, busy_at = count, daemon.now()
+            if in_effect and daemon.now() - busy_at >= QUIET:
                 return
-            if host.now() >= deadline:
+            if daemon.now() >= deadline:
                 cause = "packets still come" if in_effect else "the mesh has not converged"
                 raise GenroutdError(f"not drained in time: {cause}. {advice}")
 
     def _ip(self, link: Link) -> str:
-        return str(self.host.router.node.ip_of(link.peer.id))
+        return str(self.daemon.router.node.ip_of(link.neighbour.id))
 
 
 def _names(names: Iterable[str], most: int = 5) -> str:

@@ -18,58 +18,58 @@ POLL = 0.01
 
 class Ledger(Service):
     def start(self) -> None:
-        host = self.host
-        self._pricing = host.router.transit.pricing
+        daemon = self.daemon
+        self._pricing = daemon.router.transit.pricing
         self._writing = threading.Lock()
         self._stopped = False
-        if (saved := host.state.read(STATE)) is not None:
+        if (saved := daemon.state.read(STATE)) is not None:
             amounts: list[Any] = [saved.get(key) for key in Totals._fields]
             if not all(type(amount) is int and amount >= 0 for amount in amounts):
-                raise GenroutdError(f"{host.state.directory / STATE}.json: not a ledger")
+                raise GenroutdError(f"{daemon.state.directory / STATE}.json: not a ledger")
             self._pricing.restore(Totals(*amounts))
         self._saved = self._pricing.totals
-        self._pricing.store = lambda totals, done: host.spawn(self._store(totals, done))
-        host.commands["ledger"] = self._ledger
-        host.commands["quote"] = self._quote
+        self._pricing.store = lambda totals, done: daemon.spawn(self._store(totals, done))
+        daemon.commands["ledger"] = self._ledger
+        daemon.commands["quote"] = self._quote
 
     def stop(self) -> None:
         try:
             self._write(self._pricing.totals, last=True)
         except GenroutdError as error:
-            self.host.log.warning("ledger", str(error))
+            self.daemon.log.warning("ledger", str(error))
 
     async def _store(self, totals: Totals, done: Callable[[], None]) -> None:
         try:
             await asyncio.to_thread(self._write, totals)  # A slow disk must not hold up probes.
         except GenroutdError as error:
-            self.host.counters["ledger_saves_failed"] += 1
-            self.host.log.warning("ledger", f"{error}; a crash now would lose its latest entries")
-        self.host.pump()  # Brings the router's clock up to date.
+            self.daemon.counters["ledger_saves_failed"] += 1
+            self.daemon.log.warning("ledger", f"{error}; a crash now would lose its latest entries")
+        self.daemon.pump()  # Brings the router's clock up to date.
         done()
-        self.host.pump()
+        self.daemon.pump()
 
     def _write(self, totals: Totals, *, last: bool = False) -> None:
         with self._writing:
             stopped, self._stopped = self._stopped, self._stopped or last
             if totals != self._saved and not stopped:
-                self.host.state.write(STATE, totals._asdict())
+                self.daemon.state.write(STATE, totals._asdict())
                 self._saved = totals
 
     def _ledger(self, _: Request) -> dict[str, Any]:
-        return self._pricing.totals._asdict() | {"pricing": self.host.config.settings.pricing}
+        return self._pricing.totals._asdict() | {"pricing": self.daemon.config.settings.pricing}
 
     async def _quote(self, request: Request) -> dict[str, Any]:
-        host, router, ip = self.host, self.host.router, parse_ip(request.get("ip"))
+        daemon, router, ip = self.daemon, self.daemon.router, parse_ip(request.get("ip"))
         node_id = router.node.id_of(ip.packed)
         if node_id is None:
-            raise InputError(f"{ip} is outside {host.config.settings.prefix}")
-        distances, deadline = router.services.distances, host.now() + TIMEOUT
-        distances.look_up(ip.packed, host.now())
-        host.pump()
-        while distances.distance(ip.packed, host.now()) is None and host.now() < deadline:
-            host.pump()
+            raise InputError(f"{ip} is outside {daemon.config.settings.prefix}")
+        distances, deadline = router.services.distances, daemon.now() + TIMEOUT
+        distances.look_up(ip.packed, daemon.now())
+        daemon.pump()
+        while distances.distance(ip.packed, daemon.now()) is None and daemon.now() < deadline:
+            daemon.pump()
             await asyncio.sleep(POLL)
-        price = 0 if ip == router.ip else quote(router.views, router.peers, node_id)
+        price = 0 if ip == router.ip else quote(router.views, router.address_cache, node_id)
         if price is None:
             raise GenroutdError(f"{ip}: no node in reach has that address")
-        return {"ip": str(ip), "price_per_byte": price, "pricing": host.config.settings.pricing}
+        return {"ip": str(ip), "price_per_byte": price, "pricing": daemon.config.settings.pricing}

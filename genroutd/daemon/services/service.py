@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from genroutd.daemon.daemon import Host
+from genroutd.daemon.daemon import Daemon
 
 
 class Service:
     """Services start in the order of `catalogue.SERVICES`, and stop in reverse."""
 
-    def __init__(self, host: Host) -> None:
-        self.host = host
+    def __init__(self, daemon: Daemon) -> None:
+        self.daemon = daemon
 
     def start(self) -> None:
         """Add commands and tasks. A `GenroutdError` stops the daemon from starting."""
 
     def reload(self) -> None:
-        """Follow `host.config`, which has changed. A `GenroutdError` brings the old one back."""
+        """Follow `daemon.config`, which has changed. A `GenroutdError` brings the old one back."""
 
     def status(self) -> dict[str, Any]:
         """Return keys to add to `genroutd status`."""

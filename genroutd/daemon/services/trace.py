@@ -24,15 +24,15 @@ def parse_ip(text: object) -> ipaddress.IPv6Address:
 class Tracer(Service):
     def start(self) -> None:
         self._waiting: dict[int, asyncio.Future[Traced]] = {}
-        self.host.commands["trace"] = self._trace
-        self.host.outputs[Traced] = self._on_traced
+        self.daemon.commands["trace"] = self._trace
+        self.daemon.outputs[Traced] = self._on_traced
 
     async def _trace(self, request: Request) -> dict[str, Any]:
-        ip, started = parse_ip(request.get("ip")), self.host.now()
-        token = self.host.router.trace(ip, started)
+        ip, started = parse_ip(request.get("ip")), self.daemon.now()
+        token = self.daemon.router.trace(ip, started)
         report = self._waiting[token] = asyncio.get_running_loop().create_future()
         try:
-            self.host.pump()
+            self.daemon.pump()
             traced = await asyncio.wait_for(report, TIMEOUT)
         except TimeoutError:
             raise GenroutdError(f"{ip}: the probe got no answer") from None
@@ -43,7 +43,7 @@ class Tracer(Service):
         return {
             "hops": [hop.ip for hop in traced.hops[1:] or traced.hops],
             "path": [hop._asdict() for hop in traced.hops],
-            "rtt_ms": round((self.host.now() - started) * 1000, 3),
+            "rtt_ms": round((self.daemon.now() - started) * 1000, 3),
         }
 
     def _on_traced(self, traced: Traced) -> None:

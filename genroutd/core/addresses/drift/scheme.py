@@ -83,14 +83,14 @@ class Drift(Scheme):
     def build(self, links: Sequence[Link]) -> None:
         """Only links that have changed get genes: genes without end make all addresses equal."""
         node, settings = self._node, self._node.settings
-        here = {link.peer.id for link in links}
+        here = {link.neighbour.id for link in links}
         for neighbour, digits in self._lost.items():
             if neighbour not in here and not settings.permanent:
                 self._remove_similarity(digits, links)
         self._lost.clear()
         whole, part = divmod(settings.gene_count * settings.genes_produced, 1)
         for link in links:
-            if link.peer.id not in self._mixed_with:
+            if link.neighbour.id not in self._mixed_with:
                 for _ in range(int(whole) + (node.rng.random() < part)):
                     self._send(link, genes.new_gene(self._digits, settings.gene_length, node.rng))
         self._mixed_with = here

@@ -13,7 +13,7 @@ from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.epochs.growth import Growth
-from genroutd.core.convergence.epochs.reports import Phase, Report, Reports, Stand
+from genroutd.core.convergence.epochs.reports import EpochState, Phase, Report, Reports
 from genroutd.core.convergence.epochs.schedule import Schedule
 from genroutd.core.convergence.views import Label, View, Views
 from genroutd.core.neighbours.link import Link
@@ -98,14 +98,14 @@ class Epochs:
         """Take an address from the neighbours', in an epoch that is past its genes (4.3.1)."""
         report = self.reports[link]
         self.wave = wave = Wave(report.label, fresh=False, leading=False, working=False)
-        wave.founders, wave.size = report.founders, report.stand.size
+        wave.founders, wave.size = report.founders, report.state.size
         self.schedule.progress()
         self._grow()
         sealed = [r for r in self.reports.values() if r.has_reached(wave.label, Phase.SEAL)]
         self._scheme.mix([report.digits for report in sealed if report.digits])
         self._seal().joined_late = True
         self._node.counters["joins"] += 1
-        self._enter(Phase(report.stand.phase), link)
+        self._enter(Phase(report.state.phase), link)
 
     def _lead(self, fresh: bool) -> None:
         if self._node.settings.roaming and self._views.current:
@@ -119,7 +119,7 @@ class Epochs:
 
     def _begin(self, wave: Wave, cause: Link | None) -> None:
         self.wave = wave
-        self._links.interfaces.hurry()
+        self._links.discovery.hurry()
         self._scheme.open(fresh=wave.fresh)
         self._enter(Phase.CENSUS, cause)
 
@@ -158,7 +158,7 @@ class Epochs:
         assert wave.growth
         wave.phase, wave.sealed_at, wave.digits = Phase.SEAL, self._node.now, self._scheme.seal()
         own = Address(wave.digits, tuple(o and o.chromosome for o in wave.growth.offers))
-        parents = [link.peer if link else None for link in wave.growth.parents]
+        parents = [link.neighbour if link else None for link in wave.growth.parents]
         view = View(wave.label, own, parents, wave.founders)
         view.size = wave.size
         self._views.seal(view)
@@ -187,8 +187,8 @@ class Epochs:
         if self._unannounced or (wave.phase == Phase.BUILD and self._scheme.busy):
             return False
         for link, report in self.reports.items():
-            engaged = report.stand.engaged and report.has_reached(wave.label, wave.phase)
-            if (engaged or not link.channel.calm) and self._takes_part(link):
+            engaged = report.state.engaged and report.has_reached(wave.label, wave.phase)
+            if (engaged or not link.channel.synced) and self._takes_part(link):
                 return False
         return True
 
@@ -197,9 +197,9 @@ class Epochs:
         if wave.phase == Phase.CENSUS:
             wave.founders, wave.size = self._ranks(), 1
             for report in self.reports.values():
-                if report.label == wave.label and report.stand.size and report.candidates:
+                if report.label == wave.label and report.state.size and report.candidates:
                     wave.founders = founders.best(wave.founders, report.candidates)
-                    wave.size = min(wave.size + report.stand.size, 2**32 - 1)
+                    wave.size = min(wave.size + report.state.size, 2**32 - 1)
         if wave.leading:
             self._enter(Phase(wave.phase + 1), None)
             return
@@ -207,15 +207,15 @@ class Epochs:
         if link and link.ready:
             if wave.phase == Phase.CENSUS:
                 link.post(Item.CANDIDATES, pack(Item.CANDIDATES, wave.founders))
-            link.post_last(Item.EPOCH, self._stand(engaged=False, size=wave.size))
+            link.post_last(Item.EPOCH, self._state(engaged=False, size=wave.size))
 
-    def _stand(self, *, engaged: bool, size: int | None = None) -> bytes:
+    def _state(self, *, engaged: bool, size: int | None = None) -> bytes:
         wave = self.wave
         if size is None:
             size = 0 if wave.phase == Phase.CENSUS else wave.size
         present = wave.growth.present if wave.growth else 0
-        stand = Stand(*wave.label, wave.phase, engaged, wave.fresh, present, wave.degree, size)
-        return pack(Item.EPOCH, *stand)
+        state = EpochState(*wave.label, wave.phase, engaged, wave.fresh, present, wave.degree, size)
+        return pack(Item.EPOCH, *state)
 
     def _announce(self, only: Link | None = None) -> None:
         """Tell every neighbour what has changed, or `only` a new one everything."""
@@ -237,17 +237,17 @@ class Epochs:
                 growth.changed.clear()
         if not wave.label.number:
             return
-        stand = self._stand(engaged=False)
+        state = self._state(engaged=False)
         for link in [only] if only else self._links.ready:
             self._node.counters["chromosomes_sent"] += len(indices)
             for key, item in records:
                 link.channel.post(key, item)
             engaged = link is wave.engaged_to
-            link.post_last(Item.EPOCH, self._stand(engaged=True) if engaged else stand)
+            link.post_last(Item.EPOCH, self._state(engaged=True) if engaged else state)
 
     def _on_report(self, link: Link, news: list[int]) -> None:
         report = self.reports[link]
-        label, phase = report.label, Phase(report.stand.phase)
+        label, phase = report.label, Phase(report.state.phase)
         if phase >= Phase.SEAL:
             self._views.learn(link, label, report.address())
         if not self._takes_part(link):
@@ -256,7 +256,7 @@ class Epochs:
         if label > self.wave.label:
             if phase <= Phase.BUILD:
                 self.schedule.supersede()
-                self._begin(Wave(label, report.stand.fresh, leading=False), link)
+                self._begin(Wave(label, report.state.fresh, leading=False), link)
             elif self.wave.label.number:
                 self.schedule.want()  # Two meshes have met.
             else:
@@ -273,10 +273,10 @@ class Epochs:
                 # This must reach the neighbour with our acknowledgement, not after it.
                 wave.working, wave.engaged_to = True, link
                 self._announce()
-        if report.stand.phase > wave.phase:
+        if report.state.phase > wave.phase:
             if wave.phase == Phase.CENSUS:
-                wave.founders, wave.size = report.founders, report.stand.size
-            self._enter(Phase(report.stand.phase), link)
+                wave.founders, wave.size = report.founders, report.state.size
+            self._enter(Phase(report.state.phase), link)
 
     def _on_link_up(self, link: Link) -> None:
         self._announce(link)

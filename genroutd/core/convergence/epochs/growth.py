@@ -41,8 +41,8 @@ class Growth:
             if depth > self._merits[index][0]:
                 continue
             # The same ties fall the same way in every epoch, so most addresses survive one.
-            mixed = ((link.peer.id ^ self._node.id) * (2 * index + 1)) % 65521
-            merit = (depth, -report.stand.degree, mixed)
+            mixed = ((link.neighbour.id ^ self._node.id) * (2 * index + 1)) % 65521
+            merit = (depth, -report.state.degree, mixed)
             if link is not self.parents[index] and merit >= self._merits[index]:
                 continue
             # Relative to the parent's own way up, a chain has one digit throughout: a run.

@@ -23,7 +23,7 @@ class Phase(IntEnum):
     SETTLED = 3  # Traffic moves over.
 
 
-class Stand(NamedTuple):
+class EpochState(NamedTuple):
     """Where a node is in its epoch. This record commits all those sent before it."""
 
     number: int
@@ -45,7 +45,7 @@ class Offer(NamedTuple):
 class Report:
     offers: list[Offer | None]
     label: Label = Label(0, 0)  # noqa: RUF009
-    stand: Stand = Stand(0, 0, Phase.SETTLED, False, False, 0, 0, 0)  # noqa: RUF009
+    state: EpochState = EpochState(0, 0, Phase.SETTLED, False, False, 0, 0, 0)  # noqa: RUF009
     candidates: bytes = b""
     founders: bytes = b""
     digits: bytes = b""
@@ -53,14 +53,14 @@ class Report:
     staged_digits: bytes = b""
 
     def offer(self, index: int) -> Offer | None:
-        return self.offers[index] if self.stand.present >> index & 1 else None
+        return self.offers[index] if self.state.present >> index & 1 else None
 
     def address(self) -> Address:
         offers = map(self.offer, range(len(self.offers)))
         return Address(self.digits, tuple(offer and offer.chromosome for offer in offers))
 
     def has_reached(self, label: Label, phase: Phase) -> bool:
-        return self.label == label and self.stand.phase >= phase
+        return self.label == label and self.state.phase >= phase
 
 
 class Reports(dict[Link, Report]):
@@ -72,7 +72,7 @@ class Reports(dict[Link, Report]):
         self.updated: Signal[[Link, list[int]]] = Signal()  # With the chromosomes that are news.
         links.came_up.connect(self._add)
         links.went_down.connect(self.pop)
-        links.handlers[Item.EPOCH] = self._on_stand
+        links.handlers[Item.EPOCH] = self._on_state
         links.handlers[Item.CANDIDATES] = self._on_candidates
         links.handlers[Item.FOUNDERS] = self._on_founders
         links.handlers[Item.CHROMOSOME] = self._on_chromosome
@@ -81,25 +81,25 @@ class Reports(dict[Link, Report]):
     def _add(self, link: Link) -> None:
         self[link] = Report([None] * self._scheme.chromosomes)
 
-    def _on_stand(self, link: Link, item: tuple[Any, ...]) -> None:
-        stand = Stand(*fields(item, (int, int, int, bool, bool, int, int, int)))
+    def _on_state(self, link: Link, item: tuple[Any, ...]) -> None:
+        state = EpochState(*fields(item, (int, int, int, bool, bool, int, int, int)))
         report = self[link]
         if (
-            not 0 < stand.number < MAX_NUMBER
-            or max(stand.tag, stand.size) >= 2**32
-            or stand.phase > Phase.SETTLED
-            or (stand.phase >= Phase.BUILD and not report.founders)
+            not 0 < state.number < MAX_NUMBER
+            or max(state.tag, state.size) >= 2**32
+            or state.phase > Phase.SETTLED
+            or (state.phase >= Phase.BUILD and not report.founders)
         ):
             raise WireError("an epoch out of range")
-        label = Label(stand.number, stand.tag)
-        news = stand.present & ~(report.stand.present if label == report.label else 0)
+        label = Label(state.number, state.tag)
+        news = state.present & ~(report.state.present if label == report.label else 0)
         for index, offer in report.staged.items():
             report.offers[index] = offer
             news |= 1 << index
         report.staged.clear()
-        if stand.degree:
-            link.leaf = stand.degree == 1
-        report.label, report.stand, report.digits = label, stand, report.staged_digits
+        if state.degree:
+            link.leaf = state.degree == 1
+        report.label, report.state, report.digits = label, state, report.staged_digits
         self.updated(link, [i for i in range(len(report.offers)) if news >> i & 1] if news else [])
 
     def _on_candidates(self, link: Link, item: tuple[Any, ...]) -> None:

@@ -27,24 +27,24 @@ class Roaming:
         """A new neighbour suggests that we have moved, so see which of the old ones are left."""
         if self._node.settings.roaming:
             for link in self._links.ready:
-                link.probe()
+                link.keepalive()
 
     def _attach(self, _: Link) -> None:
         if not self._node.settings.roaming:
             return
         wave, reports = self._epochs.wave, self._epochs.reports
-        hosts = [
+        anchors = [
             link
             for link, report in reports.items()
             if report.label.number
-            and report.stand.phase == Phase.SETTLED
+            and report.state.phase == Phase.SETTLED
             and not (link.suspect or link.theirs.roaming)
         ]
-        host = max(hosts, key=lambda link: reports[link].label, default=None)
+        anchor = max(anchors, key=lambda link: reports[link].label, default=None)
         parents = wave.growth.parents if wave.growth else []
         attached = bool(parents) and all(p and p.ready and not p.suspect for p in parents)
-        if host and (not attached or reports[host].label > wave.label):
-            self._epochs.join_late(host)
+        if anchor and (not attached or reports[anchor].label > wave.label):
+            self._epochs.join_late(anchor)
 
     def _on_reconfigured(self) -> None:
         """The neighbours' trees may run through us, or lack us: begin each link anew."""

@@ -13,9 +13,9 @@ from genroutd.core.base.prefixes import Prefix
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.services.gateways.anycast import Holder
 
-MAX_PINS = 16384
+MAX_BOUND_FLOWS = 16384
 MAX_DESTINATIONS = 4096
-LIFETIME = 300.0  # Of a pin, from its flow's last packet.
+LIFETIME = 300.0  # Of a binding, from its flow's last packet.
 BUSY = 32  # Packets in a second. A quieter destination gains nothing from the data path.
 GRACE = 1.0  # A flow without a handshake has this long to show that it began unseen.
 
@@ -53,11 +53,11 @@ class _Destination:
     packets: int = 0
 
 
-class Pins:
+class FlowAffinity:
     def __init__(self, node: Node, flows: Flows) -> None:
         self._node = node
         self._flows = flows
-        self._pins: Cache[bytes, tuple[Holder, float]] = Cache(MAX_PINS)
+        self._affinity: Cache[bytes, tuple[Holder, float]] = Cache(MAX_BOUND_FLOWS)
         self._destinations: Cache[bytes, _Destination] = Cache(MAX_DESTINATIONS)
         self._fast: dict[bytes, _Destination] = {}
 
@@ -65,8 +65,8 @@ class Pins:
         self, prefix: Prefix, destination: bytes, flow: bytes, opens: bool | None
     ) -> Holder | None:
         now = self._node.now
-        if (pin := self._pins.get(flow)) and self._stands(prefix, *pin):
-            return pin[0]
+        if (binding := self._affinity.get(flow)) and self._stands(prefix, *binding):
+            return binding[0]
         known = self._destinations.get(destination)
         if known is None or known.unseen is None or opens:
             return None
@@ -75,9 +75,9 @@ class Pins:
         used_at = known.used.get(known.unseen, -inf)
         return known.unseen if self._stands(prefix, known.unseen, used_at) else None
 
-    def pin(self, holder: Holder, destination: bytes, flow: bytes) -> None:
+    def bind(self, holder: Holder, destination: bytes, flow: bytes) -> None:
         now = self._node.now
-        self._pins.put(flow, (holder, now))
+        self._affinity.put(flow, (holder, now))
         known = self._fast.get(destination) or self._destinations.get(destination) or _Destination()
         self._destinations.put(destination, known)
         known.used = {h: at for h, at in known.used.items() if self._stands(holder.prefix, h, at)}
@@ -87,7 +87,7 @@ class Pins:
         known.packets += 1
 
     def speed_up(self, holder: Holder, destination: bytes) -> bool:
-        """After `pin`: say whether all packets for `destination` may go to `holder` unasked."""
+        """After `binding`: say whether all packets for `destination` may go to `holder` unasked."""
         known = self._destinations[destination]
         if any(other.node != holder.node for other in known.used):
             return False

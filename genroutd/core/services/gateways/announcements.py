@@ -79,7 +79,7 @@ class Announcements:
         epochs.reports.updated.connect(self._on_report)
 
     @property
-    def calm(self) -> bool:
+    def synced(self) -> bool:
         return not self._timer.running
 
     def hold(self, prefixes: Iterable[Prefix]) -> None:

@@ -7,8 +7,8 @@ from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import Views
-from genroutd.core.endpoint.resolver import Locator
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.directory import Answer, Directory
 from genroutd.core.services.estimate import estimate_distance
 from genroutd.core.services.gateways.announcements import MAX_HOLDERS, Announcements
@@ -48,16 +48,16 @@ class Anycast:
         node: Node,
         views: Views,
         directory: Directory,
-        peers: Peers,
-        locator: Locator,
+        cache: AddressCache,
+        resolver: Resolver,
         announcements: Announcements,
         routes: Routes,
     ) -> None:
         self._node = node
         self._views = views
         self._directory = directory
-        self._peers = peers
-        self._locator = locator
+        self._cache = cache
+        self._resolver = resolver
         self._counts = announcements.counts
         self._routes = routes
         self.changed: Signal[[Prefix]] = Signal()  # Call `search` again for this prefix.
@@ -97,13 +97,13 @@ class Anycast:
 
         self._directory.ask(prefix.pattern, search.attempt, every=True, answered=on_answer)
         search.attempt += 1
-        search.timer.at(self._node.now + self._locator.crossing_time)
+        search.timer.at(self._node.now + self._resolver.crossing_time)
 
     def _on_answer(self, prefix: Prefix, search: Search, node_id: int) -> None:
         if node_id not in search.holders and len(search.holders) >= 2 * MAX_HOLDERS:
             del search.holders[max(search.holders.values(), key=lambda h: h.distance).node]
         holder = search.holders.setdefault(node_id, Holder(prefix, node_id))
-        holder.distance = estimate_distance(self._views, self._peers, node_id)
+        holder.distance = estimate_distance(self._views, self._cache, node_id)
         if len(search.answered) < 2 * MAX_HOLDERS:
             search.answered.add(node_id)
         if search.timer.running and len(search.answered) >= self._counts.get(prefix, 1):

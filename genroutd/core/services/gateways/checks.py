@@ -5,7 +5,7 @@ from typing import Any
 
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.endpoint.resolver import Locator
+from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.services.gateways.anycast import Anycast, Holder
 from genroutd.core.services.gateways.routes import Routes
 from genroutd.wire.control import fields
@@ -25,17 +25,17 @@ class _Watch:
 
 
 class Checks:
-    def __init__(self, node: Node, locator: Locator, routes: Routes, anycast: Anycast) -> None:
+    def __init__(self, node: Node, resolver: Resolver, routes: Routes, anycast: Anycast) -> None:
         self._node = node
-        self._locator = locator
+        self._resolver = resolver
         self._routes = routes
         self._anycast = anycast
         self.ended: Signal[[Prefix]] = Signal()
         self._watches: dict[tuple[int, int], _Watch] = {}  # By node and pattern.
         self._held: set[int] = set()
         self._timer = node.timer(self._check)
-        locator.handlers[Message.CHECK] = self._on_check
-        locator.handlers[Message.HELD] = self._on_held
+        resolver.handlers[Message.CHECK] = self._on_check
+        resolver.handlers[Message.HELD] = self._on_held
         routes.changed.connect(self._on_routes)
         self._on_routes()
 
@@ -49,13 +49,13 @@ class Checks:
 
     def _check(self) -> None:
         now = self._node.now
-        patience = max(MISSES, 2 * self._locator.crossing_time / INTERVAL)
+        patience = max(MISSES, 2 * self._resolver.crossing_time / INTERVAL)
         for key, watch in list(self._watches.items()):
             if watch.misses >= patience:
                 self._lose(key)
             elif watch.misses or now < watch.until:
                 watch.misses += 1
-                self._locator.send_message(key[0], Message.CHECK, key[1])
+                self._resolver.send_message(key[0], Message.CHECK, key[1])
             else:
                 del self._watches[key]
                 self.ended(watch.holder.prefix)
@@ -68,7 +68,7 @@ class Checks:
 
     def _on_check(self, source: int, values: tuple[Any, ...]) -> None:
         (pattern,) = fields(values, (int,))
-        self._locator.send_message(source, Message.HELD, pattern, pattern in self._held)
+        self._resolver.send_message(source, Message.HELD, pattern, pattern in self._held)
 
     def _on_held(self, source: int, values: tuple[Any, ...]) -> None:
         pattern, held = fields(values, (int, bool))

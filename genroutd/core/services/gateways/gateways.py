@@ -5,9 +5,9 @@ Only the source chooses. The packet then crosses the mesh as any other for that 
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.endpoint.ip_endpoint import Host
+from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.forwarding.flows import Flows
-from genroutd.core.services.gateways.affinity import Pins, identify
+from genroutd.core.services.gateways.affinity import FlowAffinity, identify
 from genroutd.core.services.gateways.anycast import Anycast, Holder, Search
 from genroutd.core.services.gateways.checks import WATCHED_FOR, Checks
 from genroutd.core.services.gateways.routes import Routes
@@ -21,31 +21,31 @@ class Gateways:
     def __init__(
         self,
         node: Node,
-        host: Host,
+        endpoint: IpEndpoint,
         flows: Flows,
         routes: Routes,
         anycast: Anycast,
         checks: Checks,
     ) -> None:
         self._node = node
-        self._host = host
+        self._endpoint = endpoint
         self._flows = flows
         self._routes = routes
         self._anycast = anycast
         self._checks = checks
-        self._pins = Pins(node, flows)
+        self._affinity = FlowAffinity(node, flows)
         self._outside: frozenset[bytes] = frozenset()
         self._waiting: dict[Prefix, list[bytes]] = {}
         self._waiting_count = 0
-        host.services.append(self._send)
+        endpoint.services.append(self._send)
         anycast.changed.connect(self._on_holders)
-        checks.ended.connect(self._pins.slow_down)
+        checks.ended.connect(self._affinity.slow_down)
         routes.changed.connect(self._on_routes)
 
     def keep_outside(self, addresses: frozenset[bytes]) -> None:
         """Refuse packets for these: the mesh's own links run to them, and would run through it."""
         self._outside = addresses
-        self._pins.slow_down()
+        self._affinity.slow_down()
 
     def matches(self, destination: bytes) -> list[Prefix]:
         """Return the prefixes to try, in order. None comes after one of our own.
@@ -69,12 +69,12 @@ class Gateways:
             if prefix in self._routes.own:
                 return self._keep(prefix, packet)
             search = self._anycast.search(prefix)
-            holder = self._pins.find(prefix, destination, flow, opens)
+            holder = self._affinity.find(prefix, destination, flow, opens)
             if holder is None and search.pending:
                 self._wait(prefix, packet)
                 return True
             if holder := holder or search.nearest:
-                self._pins.pin(holder, destination, flow)
+                self._affinity.bind(holder, destination, flow)
                 self._send_to(holder, search, matches, destination, packet)
                 return True
         self._node.counters["dropped_no_gateway"] += bool(matches)
@@ -84,7 +84,7 @@ class Gateways:
         """The host sent us what we announce. Unless it is an address of ours, it has no route."""
         if prefix not in self._routes.anycast:
             return False
-        self._host.send_to(self._node.id, packet)
+        self._endpoint.send_to(self._node.id, packet)
         return True
 
     def _send_to(
@@ -100,12 +100,12 @@ class Gateways:
             nearest
             and not search.pending
             and holder.prefix == matches[0]
-            and self._pins.speed_up(holder, destination)
+            and self._affinity.speed_up(holder, destination)
         )
         # With nowhere else to go, there is no use in asking whether a holder is there.
         if not nearest or len(search.holders) > 1 or len(matches) > 1:
             self._checks.watch(holder, LEASE if fast else WATCHED_FOR)
-        self._host.send_to(holder.node, packet, remember_as=destination if fast else None)
+        self._endpoint.send_to(holder.node, packet, remember_as=destination if fast else None)
 
     def _wait(self, prefix: Prefix, packet: bytes) -> None:
         waiting = self._waiting.setdefault(prefix, [])
@@ -116,14 +116,14 @@ class Gateways:
             self._node.counters["dropped_lookup_queue_full"] += 1
 
     def _on_holders(self, prefix: Prefix) -> None:
-        self._pins.slow_down(prefix)
+        self._affinity.slow_down(prefix)
         waiting = self._waiting.pop(prefix, [])
         self._waiting_count -= len(waiting)
         for packet in waiting:
-            self._host.send(packet)
+            self._endpoint.send(packet)
 
     def _on_routes(self) -> None:
-        self._pins.slow_down()
+        self._affinity.slow_down()
         # An anycast address in the mesh's prefix may have been a node's until now.
         for destination in list(self._flows.outbound):
             if self.matches(destination):

@@ -2,19 +2,19 @@
 
 from genroutd.core.addresses.address import Address
 from genroutd.core.convergence.views import Views
-from genroutd.core.lookup.address_cache import Peers
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.services.transit.tolls import plain, steps
 
 
-def quote(views: Views, peers: Peers, node_id: int) -> int | None:
+def quote(views: Views, cache: AddressCache, node_id: int) -> int | None:
     """Return the credits for one byte: the distance from the best first hop, which is free."""
-    found = peers.address(node_id)
+    found = cache.address(node_id)
     if found is None:
         return None
     view, destination = found
     options = []
     for link, address in view.neighbours.items():
-        if link.peer.id == node_id:
+        if link.neighbour.id == node_id:
             options.append((link.ours.cost, 0))
         elif link.theirs.transit and (way := _way(address, destination)):
             options.append((link.ours.cost + sum(way), sum(map(plain, way))))

@@ -74,8 +74,8 @@ class Backbone:
         ready, mode = self._links.ready, self._node.settings.backbone
         # A flapping link is left out altogether, or each flap would bring an epoch.
         stable = [link for link in ready if not link.damped]
-        merits = {link.peer.id: self._heard.get(link, (UNWILLING,))[0] for link in stable}
-        good = {link.peer.id for link in stable if self._is_good(link)}
+        merits = {link.neighbour.id: self._heard.get(link, (UNWILLING,))[0] for link in stable}
+        good = {link.neighbour.id for link in stable if self._is_good(link)}
         merit = self._merit(len(good))
         best = sorted(good, key=lambda one: (merits[one], one), reverse=True)[:MAX_LISTED]
         listed = b"".join(_ENTRY.pack(one, merits[one]) for one in best if mode != "off")
@@ -93,9 +93,9 @@ class Backbone:
             if link.damped:
                 continue
             merits |= listed
-            around[link.peer.id].update(listed)
+            around[link.neighbour.id].update(listed)
             for other in listed:
-                around[other].add(link.peer.id)
+                around[other].add(link.neighbour.id)
         merits |= neighbours
         merits.pop(self._node.id, None)
         higher = {one for one, its in merits.items() if (its, one) > ours}

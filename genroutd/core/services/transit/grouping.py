@@ -15,7 +15,7 @@ LIKENESS = 0.85  # Of the similarity that we have to the two, which are linked t
 
 def linked_pairs(view: View, scheme: Scheme) -> list[tuple[Link, Link]]:
     """Return the pairs of neighbours that seem to have a link of their own."""
-    links = list({link.peer.id: link for link in view.neighbours}.values())[:MAX_COMPARED]
+    links = list({link.neighbour.id: link for link in view.neighbours}.values())[:MAX_COMPARED]
     addresses = [view.neighbours[link] for link in links]
     if len(links) < 2:
         return []

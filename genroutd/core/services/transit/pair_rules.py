@@ -28,7 +28,7 @@ from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 from genroutd.wire.packet import GUIDED, Packet
 
-MAX_TURNS = 4096
+MAX_PAIRS = 4096
 MAX_HEARD = 1024  # Turns of all neighbours, in all the epochs kept.
 MAX_PACKETS = 1024  # Whose incoming links are remembered.
 
@@ -44,10 +44,10 @@ class _Heard(NamedTuple):
 def named(node: Node, links: Links, word: str) -> list[Link]:
     """Return the links that a rule's word selects."""
     ip_of = node.ip_of
-    return [w for w in links.ready if selects(word, w.name, w.interface, ip_of(w.peer.id))]
+    return [w for w in links.ready if selects(word, w.name, w.interface, ip_of(w.neighbour.id))]
 
 
-class Turns:
+class PairRules:
     """Our own rules."""
 
     def __init__(
@@ -81,7 +81,7 @@ class Turns:
         self._links.came_up.connect(lambda _: self._follow_rules())
         self._links.went_down.connect(lambda _: self._follow_rules())
         self._views.changed.connect(self._tell)
-        self._chooser.advisers.append(lambda packet, _: self._open_ways(packet))
+        self._chooser.biases.append(lambda packet, _: self._open_ways(packet))
         self._chooser.detours.append(self._narrow)
         self._tolls.by_link["turns"] = lambda link: Toll(extras=tuple(self._extras.get(link, ())))
 
@@ -95,21 +95,21 @@ class Turns:
         for number, rule in enumerate(rules):
             surcharge = REFUSING if rule.extra is None else rule.extra
             sides = [named(self._node, self._links, word) for word in rule[:2]]
-            if len(self._surcharges) + 2 * len(sides[0]) * len(sides[1]) > MAX_TURNS:
-                problem = f"it would make more than {MAX_TURNS // 2} pairs"
+            if len(self._surcharges) + 2 * len(sides[0]) * len(sides[1]) > MAX_PAIRS:
+                problem = f"it would make more than {MAX_PAIRS // 2} pairs"
                 self._node.log("policy", f"ignoring {str(rule)!r}: {problem}", warning=True)
                 continue
             for x in sides[0]:
                 for y in sides[1]:
-                    if x.peer.id != y.peer.id:
+                    if x.neighbour.id != y.neighbour.id:
                         self._surcharges[x, y] = self._surcharges[y, x] = surcharge
             if surcharge > 0 and all(sides):
                 self._weigh_trees(number, sides, surcharge)
         for x, y in before.keys() - self._surcharges.keys():
-            x.post((Item.TURN, y.peer.id), pack(Item.TURN, y.peer.id, 0))
-            x.channel.forget((Item.TURN, y.peer.id))
+            x.post((Item.TURN, y.neighbour.id), pack(Item.TURN, y.neighbour.id, 0))
+            x.channel.forget((Item.TURN, y.neighbour.id))
         if before != self._surcharges:
-            barred = (turn for turn, extra in self._surcharges.items() if extra == REFUSING)
+            barred = (pair for pair, extra in self._surcharges.items() if extra == REFUSING)
             self._flows.barred = frozenset(barred)
             self._flows.clear()
             self._scheme.passing = self._passing if self._surcharges else None
@@ -136,7 +136,10 @@ class Turns:
         for (x, y), surcharge in self._surcharges.items():
             if view and y in view.neighbours:
                 where = (y.tree_cost, view.label.tag, view.neighbours[y])
-                x.post((Item.TURN, y.peer.id), pack(Item.TURN, y.peer.id, surcharge, *where))
+                x.post(
+                    (Item.TURN, y.neighbour.id),
+                    pack(Item.TURN, y.neighbour.id, surcharge, *where),
+                )
 
     def _open_ways(self, packet: Packet) -> Floats:
         """A packet that comes back from a search, or has waited here, is barred as at first."""
@@ -182,9 +185,9 @@ class Surcharges:
         self._chooser = chooser
         # By the neighbour's link, the node beyond it, and the epoch's tag.
         self._heard: Cache[tuple[Link, int, int], _Heard] = Cache(MAX_HEARD)
-        links.handlers[Item.TURN] = self._on_turn
+        links.handlers[Item.TURN] = self._on_pair_rule
 
-    def _on_turn(self, link: Link, item: tuple[Any, ...]) -> None:
+    def _on_pair_rule(self, link: Link, item: tuple[Any, ...]) -> None:
         (beyond,) = fields(item, (int,))
         surcharge = item[2] if len(item) > 2 else None
         if type(surcharge) is not int or not LEAST_EXTRA <= surcharge <= REFUSING:
@@ -202,25 +205,25 @@ class Surcharges:
             heard.put(
                 (link, beyond, news[1]), _Heard(surcharge, news[0], self._scheme.table(news[2:]))
             )
-        if self._advise not in self._chooser.advisers:
-            self._chooser.advisers.append(self._advise)
+        if self._bias not in self._chooser.biases:
+            self._chooser.biases.append(self._bias)
         self._flows.clear()
 
-    def _advise(self, packet: Packet, scores: Scores) -> Floats:
+    def _bias(self, packet: Packet, scores: Scores) -> Floats:
         links = self._views.ways.links
-        advice = np.zeros(len(links))
+        bias = np.zeros(len(links))
         destination = self._scheme.decode_route(packet.route)
-        for (link, beyond, tag), turn in self._heard.items():
-            if tag != packet.epoch or not link.ready or link.peer.id == packet.destination:
+        for (link, beyond, tag), pair in self._heard.items():
+            if tag != packet.epoch or not link.ready or link.neighbour.id == packet.destination:
                 continue
             row = links.index(link)
             theirs = scores.distance[1 + row]
-            onward = turn.table.score(destination, guided=scores.weighted).distance[0]
-            turning = onward + turn.onward_cost <= theirs if scores.weighted else onward < theirs
-            if turning or beyond == packet.destination:
-                advice[row] = max(advice[row] or turn.surcharge, turn.surcharge)
+            onward = pair.table.score(destination, guided=scores.weighted).distance[0]
+            crossing = onward + pair.onward_cost <= theirs if scores.weighted else onward < theirs
+            if crossing or beyond == packet.destination:
+                bias[row] = max(bias[row] or pair.surcharge, pair.surcharge)
         if scores.weighted or not links:
-            return advice
+            return bias
         # As with a toll, similarity keeps off the dearer ways, and the guide weighs them.
         onward_ways = self._views.ways.ids != np.uint64(packet.destination)
-        return np.where((advice > min(advice.min(), 0)) & onward_ways, np.inf, 0)
+        return np.where((bias > min(bias.min(), 0)) & onward_ways, np.inf, 0)

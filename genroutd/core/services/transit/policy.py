@@ -48,7 +48,7 @@ class Policy:
     def in_effect(self) -> bool:
         """Whether the addresses in use were made with this node shunned as it now is."""
         growth = self._epochs.wave.growth
-        if growth is None or not (self._epochs.converged and self._links.calm):
+        if growth is None or not (self._epochs.converged and self._links.synced):
             return False
         costs = [(cost, link.tree_cost) for link, cost in growth.costs.items() if link.ready]
         return all(then // SHUNNED == now // SHUNNED for then, now in costs)

@@ -67,7 +67,7 @@ class Power:
             self._tolls.update()
 
     def _cost_of(self, link: Link) -> Toll:
-        ip = self._node.ip_of(link.peer.id)
+        ip = self._node.ip_of(link.neighbour.id)
         for rule in reversed(link_rules(self._node.settings.power_cost)):
             if selects(rule.neighbour, link.name, link.interface, ip):
                 return Toll(link=rule.extra)

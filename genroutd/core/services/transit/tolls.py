@@ -128,7 +128,7 @@ class Tolls:
             self._hooked = True
             self._links.adjusters.append(self._adjust)
             if self._scheme.needs_guide:
-                self._chooser.advisers.append(self._advise)
+                self._chooser.biases.append(self._bias)
         extras = _sum(self._ours.get(link, FREE), self._theirs.get(link, FREE)).extras
         changed, link.extra_costs = extras != link.extra_costs, extras
         self._links.measured(link)
@@ -140,7 +140,7 @@ class Tolls:
     def _adjust(self, link: Link, profile: Profile) -> Profile:
         return profile._replace(cost=profile.cost + self.on(link))
 
-    def _advise(self, packet: Packet, scores: Scores) -> Floats:
+    def _bias(self, packet: Packet, scores: Scores) -> Floats:
         """Similarity knows no costs, so it keeps off the dearer links; the guide weighs them."""
         ways = self._views.ways
         if scores.weighted or not ways.links:

@@ -22,7 +22,7 @@ def sums(network):
 
 def quoted(network, source, target):
     router = network.nodes[source].router
-    return quote(router.views, router.peers, network.nodes[target].node_id)
+    return quote(router.views, router.address_cache, network.nodes[target].node_id)
 
 
 @each_scheme

@@ -31,7 +31,7 @@ class Launch(NamedTuple):
     log: Path
 
 
-class Nursery:
+class ForkServer:
     def __init__(self, preload: bool) -> None:
         self._connection, other_end = Pipe()
         supervisor = os.getpid()
@@ -63,7 +63,7 @@ def _serve(connection: Connection, preload: bool) -> None:
         importlib.import_module(module)
     # A collection in a child would write to every object, and so copy every page.
     gc.freeze()
-    nursery = os.getpid()
+    fork_server = os.getpid()
     while True:
         try:
             launch = connection.recv()
@@ -72,14 +72,14 @@ def _serve(connection: Connection, preload: bool) -> None:
         pid = os.fork()
         if pid == 0:
             connection.close()
-            _become_router(launch, nursery)
+            _become_router(launch, fork_server)
         connection.send(linux.Process.of(pid))
 
 
-def _become_router(launch: Launch, nursery: int) -> NoReturn:
+def _become_router(launch: Launch, fork_server: int) -> NoReturn:
     status = 1
     try:
-        linux.die_with_parent(nursery)
+        linux.die_with_parent(fork_server)
         os.setsid()
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         log = os.open(launch.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
