@@ -25,8 +25,11 @@ Description = dict[str, Any]
 
 _PCAPNG = b"\n\r\r\n"
 _KINDS = {
-    getattr(packet, name): name.lower()
-    for name in ("IP", "MESSAGE", "PROBE", "MULTICAST", "SEGMENT")
+    packet.IP: "ip",
+    packet.MESSAGE: "message",
+    packet.TRACE: "probe",
+    packet.MULTICAST: "multicast",
+    packet.SEGMENT: "segment",
 }
 _FLAGS = {getattr(packet, name): name.lower() for name in ("GUIDED", "RECOVERING", "REDIRECTED")}
 _ITEMS = {item.value: item.name.lower() for item in Item}

@@ -158,7 +158,7 @@ def test_a_refused_pair_with_no_other_way_is_cut_off():
 
 def test_policy_that_is_off_costs_nothing():
     router = network_of("line:3").nodes["1"].router
-    assert not (router.links.adjusters or router.chooser.advisers or router.chooser.detours)
+    assert not (router.links.adjusters or router.chooser.biases or router.chooser.detours)
 
 
 @pytest.mark.parametrize(
