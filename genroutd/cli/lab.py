@@ -13,6 +13,7 @@ from genroutd.cli.lab_output import (
     describe,
     print_report,
     print_status,
+    print_weakly_linked,
     status_document,
 )
 from genroutd.cli.output import add_json_flag, print_json, printable
@@ -76,7 +77,7 @@ def _check(arguments: argparse.Namespace) -> int:
             )
         )
     if arguments.json:
-        print_json(dataclasses.asdict(report))
+        print_json(dataclasses.asdict(report) | {"passed": report.passed})
     else:
         print_report(report)
     return 0 if report.passed else 1
@@ -193,12 +194,18 @@ async def _node(arguments: argparse.Namespace) -> None:
 
 def _add_wait(parser: argparse.ArgumentParser) -> None:
     lab_up.add_timeout_flag(parser)
+    add_json_flag(parser)
     parser.set_defaults(handler=_wait)
 
 
 def _wait(arguments: argparse.Namespace) -> None:
+    lab = Lab.open(arguments.name)
     with ProgressLine() as progress:
-        asyncio.run(Lab.open(arguments.name).converged(arguments.timeout, progress))
+        asyncio.run(lab.converged(arguments.timeout, progress))
+    if arguments.json:
+        print_json({"name": lab.name, "converged": True, "weakly_linked": lab.weakly_linked()})
+    else:
+        print_weakly_linked(lab.weakly_linked())
 
 
 def _add_down(parser: argparse.ArgumentParser) -> None:

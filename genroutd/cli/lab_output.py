@@ -93,11 +93,28 @@ def percent(share: float) -> str:
     return "100%" if share == 1 else f"{min(share, 0.9999):.2%}"
 
 
+def _beside_best(share: float, best: float) -> str:
+    if best in (0, 1):
+        return percent(share)
+    return f"{percent(share)}; best paths {percent(best)}; ratio {share / best:.2f}"
+
+
+def print_weakly_linked(names: list[str]) -> None:
+    if names:
+        print(printable(f"Only hopeless links reach: {', '.join(names)}"))
+
+
 def print_report(report: "Report") -> None:
     rows: list[tuple[str, object]] = [
         ("pairs", report.pairs),
-        ("delivered", percent(report.delivered)),
+        ("delivered", _beside_best(report.delivered, report.best_delivered)),
     ]
+    if report.lossy:
+        rows.append(("usable pairs", report.usable_pairs))
+        if report.usable_delivered is not None and report.usable_best_delivered:
+            ours, best = report.usable_delivered, report.usable_best_delivered
+            rows.append(("delivered of those", _beside_best(ours, best)))
+            rows.append(("needed to pass", percent(report.usable_needed or 0)))
     if report.delivered_greedy is not None:
         rows.append(("by greedy steps alone", percent(report.delivered_greedy)))
     if report.stretch is not None:
@@ -105,5 +122,6 @@ def print_report(report: "Report") -> None:
     if report.loops is not None:
         rows.append(("loops", report.loops))
     print_table(rows)
-    for failure in report.failures[:10]:
+    print_weakly_linked(report.weakly_linked)
+    for failure in [] if report.lossy and report.passed else report.failures[:10]:
         print(printable("lost: {source} to {target}: {error}".format(**failure)))

@@ -8,7 +8,7 @@ import time
 from collections import defaultdict
 from typing import TYPE_CHECKING
 
-from genroutd.cli.lab_output import ProgressLine, percent, print_report
+from genroutd.cli.lab_output import ProgressLine, percent, print_report, print_weakly_linked
 from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.errors import InputError
@@ -67,6 +67,7 @@ def add_up(parser: argparse.ArgumentParser) -> None:
         metavar="NODE",
         help="start no router on this node; may be repeated",
     )
+    add_json_flag(parser)
     parser.set_defaults(handler=lambda arguments: asyncio.run(_up(arguments)))
 
 
@@ -151,7 +152,18 @@ async def _up(arguments: argparse.Namespace) -> None:
     timeout = None if arguments.no_wait else arguments.timeout
     lab = await _build(_map(arguments), _options(arguments), timeout)
     await lab.detach()
-    print(_summary(lab, "converged" if timeout else "started", started))
+    if arguments.json:
+        print_json(
+            {
+                "name": lab.name,
+                "converged": bool(timeout),
+                "took_s": round(time.monotonic() - started, 3),
+                "weakly_linked": lab.weakly_linked(),
+            }
+        )
+    else:
+        print(_summary(lab, "converged" if timeout else "started", started))
+        print_weakly_linked(lab.weakly_linked())
 
 
 async def _demo(arguments: argparse.Namespace) -> int:
@@ -176,7 +188,7 @@ async def _demo(arguments: argparse.Namespace) -> int:
         print()
         print_report(report)
     print("\nThe testbed is removed. `lab up TOPOLOGY` builds one that stays.")
-    return 0 if report.passed and answered == pinged else 1
+    return 0 if report.passed and (report.lossy or answered == pinged) else 1
 
 
 async def _play(arguments: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import os
 import shlex
 import shutil
+from collections.abc import Sequence
 from typing import Any
 
 from genroutd.daemon.config import MAX_NAME
@@ -76,7 +77,7 @@ class Builder:
             vars(link).update({key: v for key, v in vars(change).items() if v is not None})
         self._medium.apply(list(links.values()))
 
-    def start(self, names: list[str], keep_state: bool) -> None:
+    def start(self, names: list[str], keep_state: bool, program: Sequence[str] = ()) -> None:
         for node in map(self._record.node, names):
             if node.running:
                 raise GenroutdError(f"node {node.name!r} is already running")
@@ -84,7 +85,9 @@ class Builder:
                 shutil.rmtree(node.state_dir, ignore_errors=True)
             node.state_dir.mkdir(mode=0o700, exist_ok=True)
             environment = self._record.environment | node.environment
-            launch = Launch(self._command(node), node.namespace_path, environment, node.log)
+            launch = Launch(
+                self._command(node, program), node.namespace_path, environment, node.log
+            )
             node.process = self._fork_server.start(launch)
 
     def note(self, ips: dict[str, str], positions: dict[str, tuple[float, float]]) -> None:
@@ -93,7 +96,7 @@ class Builder:
         for name, position in positions.items():
             self._record.node(name).position = position
 
-    def _command(self, node: Node) -> str | list[str]:
+    def _command(self, node: Node, program: Sequence[str]) -> str | list[str]:
         record = self._record
         extra = [*record.arguments, *node.arguments]
         if record.router:
@@ -101,4 +104,5 @@ class Builder:
         places = [f"--state-dir={node.state_dir}", f"--socket={node.socket}"]
         shown = "".join(filter(str.isprintable, node.name)).encode()[:MAX_NAME]
         name = set_flag("name", shown.decode(errors="ignore").strip() or str(node.index))
-        return ["run", "mesh*", *places, name, *extra]
+        words = ["run", "mesh*", *places, name, *extra]
+        return f"exec {shlex.join([*program, *words])}" if program else words

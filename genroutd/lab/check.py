@@ -1,7 +1,10 @@
 """Sending real packets between pairs of nodes, and judging the ways that they took."""
 
+import asyncio
+import dataclasses
 import functools
 import itertools
+import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +17,16 @@ from genroutd.lab.pairs import choose_pairs
 from genroutd.lab.ping import HOP_LIMIT, Pinger
 from genroutd.lab.testbed import Lab
 from genroutd.lab.waiting import Progress, map_bounded, no_progress
+from genroutd.topology.best_paths import BestPaths, is_usable
 
 AT_ONCE = 16
 PING_TIMEOUT_S = 3
 MAX_FAILURES_LISTED = 100
+# A lost packet is known only after seconds. On a lossy map it gives up its turn before that.
+LOSSY_TURN_S = 0.3
+LOSSY_MAX_WAITING = 192
+PASS_SHARE = 0.9  # Of what the best paths deliver between usable pairs.
+PASS_DEVIATIONS = 3  # Allowed besides, for bad luck.
 
 
 class Outcome(NamedTuple):
@@ -33,7 +42,12 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Report:
-    """`delivered` and `delivered_greedy` are shares of `pairs`. `stretch` is a mean, in hops."""
+    """`delivered` and `delivered_greedy` are shares of `pairs`. `stretch` is a mean, in hops.
+
+    The `best_` figures are what the best paths would deliver of the same packets. The `usable_`
+    shares are of `usable_pairs`, and None if there is no such pair. `usable_needed` is the least
+    that passes where even the best paths lose packets.
+    """
 
     method: str
     pairs: int
@@ -43,9 +57,21 @@ class Report:
     stretch_max: float | None
     loops: int | None
     failures: list[dict[str, str]]
+    best_delivered: float
+    usable_pairs: int
+    usable_delivered: float | None
+    usable_best_delivered: float | None
+    usable_needed: float | None
+    weakly_linked: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def lossy(self) -> bool:
+        return self.best_delivered < 1
 
     @property
     def passed(self) -> bool:
+        if self.lossy:
+            return not self.loops and (self.usable_delivered or 0) >= (self.usable_needed or 0)
         return not self.failures and not self.loops
 
 
@@ -65,16 +91,27 @@ async def check(
     by_ping = by_ping or lab.router is not None
     names = {lab.ip(name): name for name in graph}
     done = itertools.count(1)
+    lossy = any(link["lossy"] for *_, link in graph.edges(data=True))
+    turns = asyncio.Semaphore(AT_ONCE)
 
     with Pinger(lab) as pinger:
 
         async def send(pair: tuple[str, str]) -> Outcome:
-            outcome = await (_ping(pinger, *pair) if by_ping else _trace(lab, names, *pair))
+            await turns.acquire()
+            turn = asyncio.get_running_loop().create_future()
+            turn.add_done_callback(lambda _: turns.release())
+            timer = asyncio.get_running_loop().call_later(LOSSY_TURN_S, turn.cancel)
+            try:
+                outcome = await (_ping(pinger, *pair) if by_ping else _trace(lab, names, *pair))
+            finally:
+                timer.cancel()
+                turn.cancel()
             progress("sending packets", next(done), len(chosen))
             return outcome
 
-        outcomes = await map_bounded(send, chosen, AT_ONCE)
-    return summarise(graph, outcomes, "ping" if by_ping else "trace")
+        outcomes = await map_bounded(send, chosen, LOSSY_MAX_WAITING if lossy else AT_ONCE)
+    report = summarise(graph, outcomes, "ping" if by_ping else "trace")
+    return dataclasses.replace(report, weakly_linked=lab.weakly_linked())
 
 
 async def _ping(pinger: Pinger, source: str, target: str) -> Outcome:
@@ -105,8 +142,22 @@ def summarise(graph: "nx.Graph[str]", outcomes: Sequence[Outcome], method: str) 
         stretches = []  # The router is an overlay, whose hops leave the hop limit alone.
     failed = (outcome for outcome in outcomes if outcome.error is not None)
     traced = method == "trace"
+    best = BestPaths(graph)
+    # A trace risks one way only, since its answer is sent until it arrives.
+    chance = best.one_way if traced else best.chance
+    by_source = sorted(outcomes, key=lambda outcome: outcome.source)  # As `best` caches them.
+    odds = [
+        (o, chance(o.source, o.target), is_usable(best.chance(o.source, o.target)))
+        for o in by_source
+    ]
+    usable = [(outcome, p) for outcome, p, is_so in odds if is_so]
+    expected = sum(p for _, p in usable)
+    luck = PASS_DEVIATIONS * math.sqrt(sum(p * (1 - p) for _, p in usable))
 
-    def share(count: int) -> float:
+    def usable_share(count: float) -> float | None:
+        return count / len(usable) if usable else None
+
+    def share(count: float) -> float:
         return count / len(outcomes) if outcomes else 1.0
 
     return Report(
@@ -121,4 +172,9 @@ def summarise(graph: "nx.Graph[str]", outcomes: Sequence[Outcome], method: str) 
             {"source": o.source, "target": o.target, "error": str(o.error)}
             for o in itertools.islice(failed, MAX_FAILURES_LISTED)
         ],
+        best_delivered=share(sum(p for _, p, _ in odds)),
+        usable_pairs=len(usable),
+        usable_delivered=usable_share(sum(outcome.error is None for outcome, _ in usable)),
+        usable_best_delivered=usable_share(expected),
+        usable_needed=usable_share(max(0, PASS_SHARE * expected - luck)),
     )

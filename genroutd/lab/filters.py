@@ -11,6 +11,7 @@ Instruction = tuple[int, int, int, int]  # Code, jump if true, jump if false, op
 Program = list[Instruction]
 
 _LOAD, _JUMP_IF_EQUAL, _JUMP_IF_AT_LEAST, _RETURN = 0x20, 0x15, 0x35, 0x06
+_LOAD_TWO_BYTES, _LOAD_BYTE = 0x28, 0x30
 _ALL_ONES = 0xFFFFFFFF
 
 _LOAD_SENDER = (_LOAD, 0, 0, 8)
@@ -20,6 +21,16 @@ _DROP = (_RETURN, 0, 0, 2)  # TC_ACT_SHOT
 _PASS = (_RETURN, 0, 0, _ALL_ONES)  # TC_ACT_UNSPEC: on to a router's own filter, if it has one.
 _MATCH = (_RETURN, 0, 0, _ALL_ONES)
 _NO_MATCH = (_RETURN, 0, 0, 0)
+_PASS_DISCOVERY: Program = [
+    (_LOAD_TWO_BYTES, 0, 0, 12),
+    (_JUMP_IF_EQUAL, 0, 6, 0x86DD),  # IPv6.
+    (_LOAD_BYTE, 0, 0, 14 + 6),
+    (_JUMP_IF_EQUAL, 0, 4, 58),  # ICMPv6.
+    (_LOAD_BYTE, 0, 0, 14 + 40),
+    (_JUMP_IF_EQUAL, 1, 0, 135),  # A neighbour solicitation,
+    (_JUMP_IF_EQUAL, 0, 1, 136),  # or its answer.
+    _PASS,
+]
 
 
 class Impairment(NamedTuple):
@@ -32,7 +43,9 @@ def in_range(senders: Iterable[int]) -> Program:
     return _by_sender({sender: [_PASS] for sender in senders}, otherwise=_DROP)
 
 
-def impaired(impairments: Mapping[int | None, Impairment], mark: int) -> Program:
+def impaired(
+    impairments: Mapping[int | None, Impairment], mark: int, spare_discovery: bool = False
+) -> Program:
     """Lose frames. Drop each frame that is to be delayed, until it comes back with `mark`."""
     blocks = {}
     for sender, (loss, delay_ms) in impairments.items():
@@ -40,6 +53,7 @@ def impaired(impairments: Mapping[int | None, Impairment], mark: int) -> Program
         if delay_ms:
             block += [_LOAD_MARK, (_JUMP_IF_EQUAL, 1, 0, mark), _DROP]
         if loss:
+            block += _PASS_DISCOVERY if spare_discovery else []
             block += [_LOAD_RANDOM, (_JUMP_IF_AT_LEAST, 1, 0, int(loss * _ALL_ONES)), _DROP]
         blocks[sender] = [_DROP] if loss >= 1 else [*block, _PASS]
     return _by_sender(blocks, otherwise=_PASS)

@@ -48,6 +48,7 @@ def launch(options: LabOptions) -> "subprocess.Popen[str]":
             arguments=[*flags, *map(str, options.arguments)],
             environment=dict(options.environment),
             supervisor=linux.Process.of(supervisor.pid),
+            spare_discovery=options.spare_discovery,
         ).save()
     assert supervisor.stdin and supervisor.stdout
     with supervisor.stdout, (directory / "log").open() as log:

@@ -44,6 +44,19 @@ def inside(namespace: str) -> Iterator[None]:
             call("setns", home.fileno(), CLONE_NEWNET)
 
 
+@contextlib.contextmanager
+def ahead_of_others() -> Iterator[None]:
+    """Let no ordinary process interrupt this thread for a moment, where that is allowed."""
+    policy, parameter = os.sched_getscheduler(0), os.sched_getparam(0)
+    with contextlib.suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, policy, parameter)
+
+
 def die_with_parent(parent: int) -> None:
     call("prctl", _PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
     if os.getppid() != parent:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyroute2 import IPRoute
 
-from genroutd.lab import filters, linux, namespaces
+from genroutd.lab import filters, interfaces, linux, namespaces
 from genroutd.lab.filters import Impairment
 from genroutd.lab.record import RADIO_INTERFACE, Link, Node, Record
 from genroutd.lab.relay import Relay
@@ -58,24 +58,27 @@ class Cables:
                 self._lay(self._record.nodes[link.a], self._record.nodes[link.b])
             ends[link.a].append((link.b, link))
             ends[link.b].append((link.a, link))
-        netem = any(link.delay_ms or link.loss or link.loss_back for link in links) and has_netem()
+        impaired = any(link.delay_ms or link.loss or link.loss_back for link in links)
+        # netem cannot tell one frame from another.
+        netem = impaired and not self._record.spare_discovery and has_netem()
         for name, its_ends in ends.items():
             with linux.inside(self._record.nodes[name].namespace_path):
                 for peer, link in its_ends:
                     self._shape(self._ports[name, peer], name, peer, link, netem)
-        for name, its_ends in ends.items():
-            with netlink_in(self._record.nodes[name]) as netlink:
-                for peer, link in its_ends:
-                    netlink.link(
-                        "set",
-                        ifname=self._ports[name, peer].interface,
-                        state="down" if link.state == "down" else "up",
-                        gso_max_segs=_segments(bool(link.delay_ms or link.loss_from(name))),
-                    )
+        # The routers that the first links wake would hold the last links up.
+        with linux.ahead_of_others():
+            for name, its_ends in ends.items():
+                with linux.inside(self._record.nodes[name].namespace_path):
+                    interfaces.apply(self._setting(name, *end) for end in its_ends)
+
+    def _setting(self, name: str, peer: str, link: Link) -> interfaces.Setting:
+        segments = _segments(bool(link.delay_ms or link.loss_from(name)))
+        return interfaces.Setting(self._ports[name, peer].interface, link.state != "down", segments)
 
     def _lay(self, a: Node, b: Node) -> None:
-        near = Port(self._record.interface(a.name, b.name), _sender(a, b.index))
-        far = Port(self._record.interface(b.name, a.name), _sender(b, a.index))
+        record = self._record
+        near = Port(record.interface(a.name, b.name), _sender(a, b.index), record.spare_discovery)
+        far = Port(record.interface(b.name, a.name), _sender(b, a.index), record.spare_discovery)
         with open(a.namespace_path, "rb") as here, open(b.namespace_path, "rb") as there:
             self._netlink.link(
                 "add",
@@ -114,7 +117,8 @@ class Radio:
         self._netlink.link("set", index=self._bridge, state="up")
 
     def add_node(self, node: Node) -> None:
-        port = self._ports[node.name] = Port(RADIO_INTERFACE, _sender(node, _RADIO_PEER))
+        port = Port(RADIO_INTERFACE, _sender(node, _RADIO_PEER), self._record.spare_discovery)
+        self._ports[node.name] = port
         aerial, index = f"aerial{node.index}", _FIRST_INDEX + node.index
         with open(node.namespace_path, "rb") as there:
             peer = _veth_end(port, there.fileno())

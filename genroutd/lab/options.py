@@ -43,7 +43,10 @@ class Router:
 
 @dataclass(frozen=True, kw_only=True)
 class LabOptions:
-    """Without `detach`, the testbed is removed when the process that made it ends."""
+    """Without `detach`, the testbed is removed when the process that made it ends.
+
+    With `spare_discovery`, a link's loss leaves IPv6 neighbour discovery alone.
+    """
 
     name: str = "lab"
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -54,6 +57,7 @@ class LabOptions:
     radio: bool = False
     links_down: bool = False
     detach: bool = False
+    spare_discovery: bool = False
 
 
 @dataclass(frozen=True)

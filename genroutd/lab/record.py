@@ -88,6 +88,7 @@ class Record:
     arguments: list[str]
     environment: dict[str, str]
     supervisor: Process
+    spare_discovery: bool = False
     nodes: dict[str, Node] = field(default_factory=dict)
     links: dict[frozenset[str], Link] = field(default_factory=dict)
 

@@ -81,6 +81,7 @@ class Port:
 
     interface: str
     sender: int  # The end of its MAC address.
+    spare_discovery: bool = False
     _queue: Queue = field(default_factory=Queue)
     _impairments: Mapping[int | None, Impairment] = field(default_factory=dict)
     _tap: Tap | None = None
@@ -107,7 +108,8 @@ class Port:
             tc([hooks, set_filter(name, "egress", filters.delayed(mark, self.sender), turn_back)])
             self._tap = self._tap or relay.tap(name, mark)
             self._tap.delay({**self._tap.delays_ms, **delays_ms})
-        tc([hooks, set_filter(name, "ingress", filters.impaired(impairments, mark))])
+        program = filters.impaired(impairments, mark, self.spare_discovery)
+        tc([hooks, set_filter(name, "ingress", program)])
         if self._tap:
             self._tap.delay(delays_ms)
         self._impairments = impairments

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from genroutd.daemon.control.client import request
-from genroutd.errors import GenroutdError
+from genroutd.errors import GenroutdError, InputError
 from genroutd.lab import foreign, launcher, limits, linux, plan, record
 from genroutd.lab.options import LabOptions, LinkChange, NodeOptions, Router
 from genroutd.lab.record import Link, Node
@@ -131,13 +131,23 @@ class Lab:
 
     def graph(self) -> "nx.Graph[str]":
         """Return the running nodes, and the links between them that carry packets both ways."""
+        return self._graph(link for link in self.links if link.usable)
+
+    def weakly_linked(self) -> list[str]:
+        """Return the running nodes that only hopeless links reach."""
+        from genroutd.topology.best_paths import weakly_linked
+
+        return weakly_linked(self._graph(link for link in self.links if link.state == "up"))
+
+    def _graph(self, links: Iterable[Link]) -> "nx.Graph[str]":
         import networkx as nx  # `lab exec` and the daemons' parent do without it.
 
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from(name for name, node in self.nodes.items() if node.running)
-        for link in self.links:
-            if link.usable and link.a in graph and link.b in graph:
-                graph.add_edge(link.a, link.b, lossy=bool(link.loss or link.loss_back))
+        for link in links:
+            if link.a in graph and link.b in graph:
+                losses = {link.a: link.loss, link.b: link.loss_back}
+                graph.add_edge(link.a, link.b, lossy=any(losses.values()), loss_from=losses)
         return graph
 
     async def converged(self, timeout: float = 120, progress: Progress = no_progress) -> None:
@@ -220,9 +230,16 @@ class Lab:
     async def stop(self, name: str) -> None:
         await self._end(name, signal.SIGTERM)
 
-    async def start(self, name: str, *, keep_state: bool = True) -> None:
-        """Start a node's router, and return when it has an address."""
-        await self._start([name], no_progress, keep_state)
+    async def start(
+        self, name: str, *, keep_state: bool = True, program: Sequence[str] = ()
+    ) -> None:
+        """Start a node's router, and return when it has an address.
+
+        `program` is a command to run this once in place of `genroutd`, such as another release.
+        """
+        if program and self.router:
+            raise InputError(f"testbed {self.name} runs another router, by its own command")
+        await self._start([name], no_progress, keep_state, program)
 
     async def restart(self, name: str, *, keep_state: bool = True) -> None:
         if self.node(name).running:
@@ -260,8 +277,16 @@ class Lab:
 
         await until_none(obstacle, STOP_TIMEOUT_S)
 
-    async def _start(self, names: list[str], progress: Progress, keep_state: bool = True) -> None:
-        await self._change("start", names=names, keep_state=keep_state)
+    async def _start(
+        self,
+        names: list[str],
+        progress: Progress,
+        keep_state: bool = True,
+        program: Sequence[str] = (),
+    ) -> None:
+        # A supervisor of an earlier release knows no `program`.
+        other = {"program": list(program)} if program else {}
+        await self._change("start", names=names, keep_state=keep_state, **other)
         ips: dict[str, str] = {}
 
         async def learn(name: str) -> None:

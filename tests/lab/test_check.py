@@ -2,14 +2,15 @@ import networkx as nx
 import pytest
 
 from genroutd.lab.check import Outcome, summarise
-from genroutd.lab.convergence import unconverged
+from genroutd.lab.convergence import unconverged, wait
 from genroutd.lab.pairs import choose_pairs
+from genroutd.lab.waiting import no_progress
 
 
-def graph_of(*links, lossy=()):
+def graph_of(*links, **losses):
     graph = nx.Graph()
     for link in links:
-        graph.add_edge(*link, lossy=link in lossy)
+        graph.add_edge(*link, loss=losses.get(link, 0))
     return graph
 
 
@@ -64,7 +65,53 @@ def test_each_reason_not_to_have_converged(last, reason):
     assert unconverged(graph_of("ab", "bc"), statuses) == {"c": reason}
 
 
-def test_parts_have_their_own_epochs_and_a_lossy_link_may_be_given_up():
-    graph = graph_of("ab", "bc", "ca", "xy", lossy=["ca"])
+def test_parts_have_their_own_epochs_and_only_a_hopeless_link_may_be_given_up():
+    links = "ab", "bc", "ca", "xy"
     statuses = {"a": status(1), "b": status(2), "c": status(1)}
-    assert unconverged(graph, statuses | dict.fromkeys("xy", status(1, tag="other"))) == {}
+    statuses |= dict.fromkeys("xy", status(1, tag="other"))
+    assert unconverged(graph_of(*links, ca=0.6), statuses) == {}
+    assert set(unconverged(graph_of(*links, ca=0.5), statuses)) == {"a", "c"}
+
+
+def test_a_node_behind_a_hopeless_link_is_not_waited_for():
+    statuses = {"a": status(1), "b": status(1), "c": status(0, tag="other", converged=False)}
+    assert unconverged(graph_of("ab", "bc", bc=0.9), statuses) == {}
+
+
+def test_a_hopeless_link_does_not_stand_in_for_a_sound_one():
+    statuses = {"a": status(1), "b": status(1) | {"unheard": ["a"]}, "c": status(1)}
+    assert unconverged(graph_of("ab", "bc", bc=0.9), statuses) == {"b": "has no link to 'a'"}
+
+
+def test_a_silent_link_that_is_not_yet_closed_is_no_neighbour():
+    statuses = dict.fromkeys("ab", status(2) | {"neighbours_up": 1})
+    assert unconverged(graph_of("ab"), statuses) == {}
+
+
+async def test_one_clean_poll_is_not_enough():
+    answers = [True, False, True, True]
+
+    class Flapping:
+        router = None
+
+        def graph(self):
+            return nx.empty_graph(["a"])
+
+        async def ask(self, name, command):
+            return status(0, converged=answers.pop(0) if answers else True)
+
+    await wait(Flapping(), 5, no_progress)
+    assert not answers
+
+
+@pytest.mark.parametrize(
+    ("method", "arrived", "best", "passed"),
+    [("trace", 78, 0.8, True), ("trace", 55, 0.8, False), ("ping", 55, 0.64, True)],
+)
+def test_a_lossy_map_is_judged_by_its_usable_pairs(method, arrived, best, passed):
+    outcomes = [Outcome("a", "b", hops=1)] * arrived + [Outcome("a", "b", "lost")] * (100 - arrived)
+    outcomes += [Outcome("b", "c", "lost")] * 100
+    report = summarise(graph_of("ab", "bc", ab=0.2, bc=0.5), outcomes, method)
+    assert (report.usable_pairs, report.usable_delivered) == (100, arrived / 100)
+    assert report.usable_best_delivered == pytest.approx(best)
+    assert report.best_delivered < best and report.passed is passed

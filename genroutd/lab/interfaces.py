@@ -1,0 +1,37 @@
+"""Raising and lowering interfaces by bare netlink.
+
+The time that this takes is part of what the benchmark measures, and pyroute2 takes far longer
+than the kernel does.
+"""
+
+import os
+import socket
+import struct
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_RTM_SETLINK = 19
+_REQUEST_WITH_ACK = 0x1 | 0x4
+_IFF_UP = 1
+_IFLA_IFNAME, _IFLA_GSO_MAX_SEGS = 3, 40
+_HEADER = struct.Struct("=IHH8x")
+_BODY = struct.Struct("=8xII HH16s HHI")  # ifinfomsg's flags and their mask, and two attributes.
+_ERROR = struct.Struct("=16xi")
+
+
+class Setting(NamedTuple):
+    interface: str
+    up: bool
+    segments: int  # The most that one packet may stand for.
+
+
+def apply(settings: Iterable[Setting]) -> None:
+    """Change interfaces of this thread's namespace."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
+        for interface, up, segments in settings:
+            name = (4 + 16, _IFLA_IFNAME, interface.encode())
+            body = _BODY.pack(_IFF_UP * up, _IFF_UP, *name, 4 + 4, _IFLA_GSO_MAX_SEGS, segments)
+            header = _HEADER.pack(_HEADER.size + len(body), _RTM_SETLINK, _REQUEST_WITH_ACK)
+            netlink.send(header + body)
+            if code := -_ERROR.unpack_from(netlink.recv(4096))[0]:
+                raise OSError(code, f"{interface}: {os.strerror(code)}")
