@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from genroutd.bench import change, idle, outage, speed, startup
+from genroutd.bench import change, idle, lossy_map, outage, slow_link, speed, startup
 from genroutd.bench.routers import BABELD, COMPARED, DEFAULT_PEERS, OURS, PYTHON_PATH, YGGDRASIL
 from genroutd.bench.trial import Trial
 
@@ -70,11 +70,11 @@ MEASURES = {
         figures=_start_figures("links_up", "Links up"),
     ),
     "grid49": _grid(
-        49, COMPARED, 110, idle_cpu_percent="Idle CPU in a mesh, % of a core", stretch="Stretch"
+        49, COMPARED, 220, idle_cpu_percent="Idle CPU in a mesh, % of a core", stretch="Stretch"
     ),
     # Idle testbeds run side by side, and fast hellos on a large one would load the rest.
-    "grid100": _grid(100, (OURS, *DEFAULT_PEERS), 115),
-    "grid200": _grid(200, (OURS, *DEFAULT_PEERS), 165),
+    "grid100": _grid(100, (OURS, *DEFAULT_PEERS), 215),
+    "grid200": _grid(200, (OURS, *DEFAULT_PEERS), 250),
     "outage": Measure(
         outage.outage,
         "a flow meets a silent link, lost carrier and a killed router",
@@ -90,6 +90,18 @@ MEASURES = {
         repeats=1,
         round_s=290,
         figures={"mobility_answered_percent": "Pings answered under mobility, %"},
+    ),
+    "lossy-map": Measure(
+        lossy_map.lossy_map,
+        "pings answered and idle bytes on a map of lossy radio links",
+        COMPARED,
+        repeats=1,
+        round_s=470,
+        figures={
+            "lossy_map_first_share": "Lossy map: share of the best paths' pings, first 20 s",
+            "lossy_map_later_share": "Lossy map: share of the best paths' pings, next 60 s",
+            "lossy_map_idle_bytes_per_s": "Lossy map: idle bytes a second a node",
+        },
     ),
     "speed": Measure(
         speed.speed,
@@ -155,6 +167,17 @@ MEASURES = {
             "lossy_epochs": "20% loss: epochs in those 20 s",
         },
     ),
+    "slow-link": Measure(
+        slow_link.slow_link,
+        "a TCP upload fills a 1 Mbit/s link with a deep queue",
+        (OURS,),
+        repeats=2,
+        round_s=38,
+        figures={
+            "slow_link_closed": "Slow link: times closed",
+            "slow_link_goodput_percent": "Slow link: the upload's share of its rate, %",
+        },
+    ),
     "epochs": Measure(
         change.epochs,
         "a flow through an epoch a second",
@@ -169,3 +192,14 @@ MEASURES = {
 }
 
 FIGURES = {key: label for measure in MEASURES.values() for key, label in measure.figures.items()}
+MORE_IS_BETTER = frozenset(
+    {
+        *(key for key in _SPEED if key.endswith("_per_s")),
+        "mobility_answered_percent",
+        "lossy_map_first_share",
+        "lossy_map_later_share",
+        "lossy_links_kept_percent",
+        "slow_link_goodput_percent",
+        "periodic_epochs",
+    }
+)

@@ -8,7 +8,7 @@ import networkx as nx
 
 from genroutd.bench import usage
 from genroutd.bench.probes import all_pairs, output_of, ready
-from genroutd.bench.routers import OURS, UNFORKED
+from genroutd.bench.routers import OURS, ROUTERS, UNFORKED
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab, NodeOptions
@@ -16,9 +16,8 @@ from genroutd.topology import load
 
 GRIDS = {49: "grid:7x7", 100: "grid:10x10", 200: "grid:10x20"}
 AFTERMATH_S = 3  # Routers go on improving their paths after the first answers.
-SETTLE_S = 12
-WINDOW_S = 16  # babeld's update interval.
-WINDOWS = 3
+SETTLE_S = 30  # After the last ping, for timers to slow down again.
+WINDOW_S = 64  # Four of babeld's updates, and about four hellos or beacons of the others.
 STRETCH_PAIRS = 50
 _TRAIN, _PING_BYTES = 10, 1200
 
@@ -27,18 +26,14 @@ async def grid(nodes: int, trial: Trial) -> None:
     graph = load(trial.pick(GRIDS[nodes], "grid:2x3"))
     trial.check_room(graph)
     async with await trial.up(graph) as lab:
+        started = time.monotonic()
         await ready(lab)
         await asyncio.sleep(trial.pick(AFTERMATH_S, 0))
         trial.note(f"converging_{nodes}_bytes", usage.traffic(lab).total() / len(graph))
-        await trial.rest()
-        await asyncio.sleep(trial.pick(SETTLE_S, 1))
-        for _ in range(trial.pick(WINDOWS, 1)):
-            rate, percent = await _idle_window(lab, trial.pick(WINDOW_S, 2))
-            trial.note(f"idle_{nodes}_bytes_per_s", rate)
-            if nodes == min(GRIDS):
-                trial.note("idle_cpu_percent", percent)
-        await asyncio.sleep(1)  # The other routers' last windows are closing.
+        rate, percent = await at_rest(trial, lab, started)
+        trial.note(f"idle_{nodes}_bytes_per_s", rate)
         if nodes == min(GRIDS):
+            trial.note("idle_cpu_percent", percent)
             trial.note("stretch", await _stretch(lab, trial.pick(STRETCH_PAIRS, 4)))
 
 
@@ -50,13 +45,27 @@ async def lone(trial: Trial) -> None:
     ) as lab:
         await trial.rest()
         await asyncio.sleep(trial.pick(3, 1))
-        _, percent = await _idle_window(lab, trial.pick(8, 1))
+        _, percent = await window(lab, trial.pick(8, 1))
         trial.note("lone_cpu_percent", percent)
         trial.note("lone_memory_mb", usage.memory_mb(usage.pid_of(lab, "0")))
         await asyncio.sleep(0.2)
 
 
-async def _idle_window(lab: Lab, window_s: float) -> tuple[float, float]:
+async def at_rest(trial: Trial, lab: Lab, links_up_at: float) -> tuple[float, float]:
+    """Let the next router start, wait for the timers to slow down, and take a `window`."""
+    if quietest_s := trial.pick(ROUTERS[trial.router].quietest_s, 0):
+        trial.end_turn(None)
+        await asyncio.sleep(max(SETTLE_S, links_up_at + quietest_s - time.monotonic()))
+    else:
+        await trial.rest()
+        await asyncio.sleep(trial.pick(SETTLE_S, 1))
+    found = await window(lab, trial.pick(WINDOW_S, 2))
+    await trial.rest()  # Removing a testbed would hold another router's turn up.
+    await asyncio.sleep(1)  # The other routers' windows are closing.
+    return found
+
+
+async def window(lab: Lab, window_s: float) -> tuple[float, float]:
     """Return a node's mean bytes a second, and its mean share of a core in percent."""
     started = [name for name, node in lab.nodes.items() if node.process]
 

@@ -36,6 +36,12 @@ def all_pairs(graph: "nx.Graph[str]") -> list[Pair]:
     return [(a, b) if rng.random() < 0.5 else (b, a) for a, b in pairs]
 
 
+async def open_sockets(lab: Lab, pinger: Pinger) -> None:
+    """Open the pinger's sockets before a clock starts."""
+    for name in lab.nodes:
+        await pinger.ping(name, name)
+
+
 async def until_answered(
     pinger: Pinger,
     pairs: Sequence[Pair],

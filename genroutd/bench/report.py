@@ -1,18 +1,23 @@
 """Results as tables: medians with their spread, ratios, and targets."""
 
+import dataclasses
 import re
 from typing import Any, NamedTuple
 
 from genroutd.bench.catalogue import FIGURES
 from genroutd.bench.results import Results, Summary
-from genroutd.bench.routers import BABELD, BABELD_FAST, OURS, ROUTERS, YGGDRASIL
-from genroutd.bench.targets import TARGETS, judge
+from genroutd.bench.routers import BABELD, BABELD_FAST, OURS, ROUTERS, YGGDRASIL, is_old_yggdrasil
+from genroutd.bench.targets import TARGETS, Target, Verdict, judge, worst
 
 _PEERS = (BABELD, BABELD_FAST, YGGDRASIL)
 _VERDICTS = {True: "met", False: "NOT MET", None: "not judged"}
 NOTE = (
     "Yggdrasil encrypts end to end, and the others do not. The kernel forwards babeld's packets,"
     " so its speed is the limit. genroutd-python is genroutd without its kernel path."
+)
+OLD_YGGDRASIL_NOTE = (
+    "This run's Yggdrasil was older than 0.5, and routed by another protocol, so the targets"
+    " against it are not judged."
 )
 QUICK_NOTE = "A quick run: maps and times are smaller than the labels say, so nothing is judged."
 
@@ -51,39 +56,49 @@ def _ratio(ours: Summary | None, theirs: Summary | None) -> str:
     return _bounded(ours.median / theirs.median, ours.more_than, theirs.more_than)
 
 
+def _in_worst(target: Target, results: Results) -> Verdict:
+    return judge(dataclasses.replace(target, in_worst=True), results)
+
+
 def tables(results: Results) -> list[Table]:
     routers = [name for name in ROUTERS if any(run.router == name for run in results.runs)]
     peers = [name for name in routers if name in _PEERS]
-    medians, alone, ratios, targets = [], [], [], []
+    medians, worsts, alone, ratios, targets = [], [], [], [], []
     for figure, label in FIGURES.items():
         found = {name: s for name in routers if (s := results.summary(figure, name))}
+        poorest = {name: worst(figure, summary) for name, summary in found.items()}
         if list(found) == [OURS]:
-            alone.append([label, cell(found[OURS])])
+            alone.append([label, cell(found[OURS]), cell(poorest[OURS])])
         elif found:
             medians.append([label, *(cell(found.get(name)) for name in routers)])
+            if any(summary.samples > 1 for summary in found.values()):
+                worsts.append([label, *(cell(poorest.get(name)) for name in routers)])
             if OURS in found and peers:
                 ratios.append([label, *(_ratio(found[OURS], found.get(name)) for name in peers)])
     for target in TARGETS:
         if results.summary(target.figure, OURS):
-            verdict = judge(target, results)
-            measured = _bounded(verdict.measured, verdict.ours_more, verdict.theirs_more)
-            targets.append(
-                [FIGURES[target.figure], target.wording, measured, _VERDICTS[verdict.met]]
-            )
+            usual = judge(dataclasses.replace(target, in_worst=False), results)
+            both = (usual, _in_worst(target, results))
+            measured = (_bounded(v.measured, v.ours_more, v.theirs_more) for v in both)
+            verdict = _VERDICTS[judge(target, results).met]
+            targets.append([FIGURES[target.figure], target.wording, *measured, verdict])
     failures = [[r.measure, r.router, str(r.repeat), r.error] for r in results.runs if r.error]
     every = [
         Table("Set-up", ["Part", "Version"], [list(item) for item in results.setup.items()]),
         Table("Side by side: median (range, samples)", ["Measure", *routers], medians),
+        Table("Side by side: the worst sample", ["Measure", *routers], worsts),
         Table("genroutd divided by each peer", ["Measure", *peers], ratios),
-        Table("genroutd alone", ["Measure", "Median (range, samples)"], alone),
-        Table("Targets", ["Measure", "Target", "Measured", "Verdict"], targets),
+        Table("genroutd alone", ["Measure", "Median (range, samples)", "Worst"], alone),
+        Table("Targets", ["Measure", "Target", "Median", "Worst", "Verdict"], targets),
         Table("Failed measurements", ["Measure", "Router", "Repeat", "Error"], failures),
     ]
     return [table for table in every if table.rows]
 
 
 def notes(results: Results) -> list[str]:
-    return [NOTE, QUICK_NOTE] if results.quick else [NOTE]
+    ran = any(run.router == YGGDRASIL for run in results.runs)
+    old = ran and is_old_yggdrasil(results.setup.get(YGGDRASIL, ""))
+    return [NOTE, *[OLD_YGGDRASIL_NOTE] * old, *[QUICK_NOTE] * results.quick]
 
 
 def markdown(results: Results) -> str:
@@ -101,13 +116,24 @@ def markdown(results: Results) -> str:
 def document(results: Results) -> dict[str, Any]:
     """Return the results with their medians and verdicts, for scripts."""
     medians = [
-        {"figure": figure, "router": router, **summary._asdict()}
+        {
+            "figure": figure,
+            "router": router,
+            **summary._asdict(),
+            "worst": worst(figure, summary).median,
+        }
         for figure in FIGURES
         for router in ROUTERS
         if (summary := results.summary(figure, router))
     ]
     targets = [
-        {"figure": t.figure, "target": t.wording, "measured": v.measured, "met": v.met}
+        {
+            "figure": t.figure,
+            "target": t.wording,
+            "measured": v.measured,
+            "met": v.met,
+            "worst": _in_worst(t, results).measured,
+        }
         for t in TARGETS
         if (v := judge(t, results)).measured is not None
     ]

@@ -1,5 +1,6 @@
 """The routers that are compared, and how each is started."""
 
+import re
 import shlex
 import sys
 from collections.abc import Mapping
@@ -20,6 +21,9 @@ _FAST = "-l -h 0.5 -H 0.5"
 _YGGDRASIL = (
     """cd {state_dir}; echo '{"AdminListen": "none"}' >config; exec yggdrasil -useconffile config"""
 )
+# Its beacons take this long to slow down to one in 15 s. At 240 s it announces itself afresh,
+# which a shorter window must not meet.
+_BEACON_RAMP_S = 130
 
 # As a user starts it. The testbed's own way is to fork it, which shares memory.
 UNFORKED = Router(
@@ -31,12 +35,22 @@ UNFORKED = Router(
 
 @dataclass(frozen=True)
 class Contender:
-    """Without a `router` it is genroutd."""
+    """Without a `router` it is genroutd. With `quietest_s`, it is idle only at that age."""
 
     program: str | None = None
     router: Router | None = None
     radio_router: Router | None = None
     environment: Mapping[str, str] = field(default_factory=dict)
+    quietest_s: float = 0
+
+    @property
+    def on_radio(self) -> Router | None:
+        return self.radio_router or self.router
+
+
+def is_old_yggdrasil(version: str) -> bool:
+    """Releases before 0.5 route by another protocol."""
+    return bool(re.match(r"0\.[0-4](?!\d)", version))
 
 
 def _babeld(flags: str) -> Contender:
@@ -50,5 +64,5 @@ ROUTERS = {
     PYTHON_PATH: Contender(environment={"GENROUTD_KERNEL_PATH": "0"}),
     BABELD: _babeld(""),
     BABELD_FAST: _babeld(_FAST),
-    YGGDRASIL: Contender("yggdrasil", Router(_YGGDRASIL, _OWN_ADDRESS)),
+    YGGDRASIL: Contender("yggdrasil", Router(_YGGDRASIL, _OWN_ADDRESS), quietest_s=_BEACON_RAMP_S),
 }

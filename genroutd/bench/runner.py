@@ -8,21 +8,23 @@ import platform
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from genroutd import __version__
+from genroutd.bench import radio_map
 from genroutd.bench import results as stored
 from genroutd.bench.catalogue import MEASURES
 from genroutd.bench.report import number
 from genroutd.bench.results import Results, Run
-from genroutd.bench.routers import ROUTERS
-from genroutd.bench.trial import Trial
+from genroutd.bench.routers import ROUTERS, YGGDRASIL, is_old_yggdrasil
+from genroutd.bench.trial import Choices, Trial
 from genroutd.errors import GenroutdError, InputError
 from genroutd.lab import linux
 
 RESULTS_FILE = "results.json"
-TRIAL_LIMIT_S = 600
+TRIAL_LIMIT_S = 900  # A trial that rests also waits for the others' turns.
+_MAP = "lossy map"
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Plan:
     measures: Sequence[str] = tuple(MEASURES)
     routers: Sequence[str] = tuple(ROUTERS)
     repeats: int | None = None
-    quick: bool = False
+    choices: Choices = field(default_factory=Choices)
     budget_s: float | None = None
 
     def rounds(self) -> Iterator[tuple[str, int, list[str]]]:
@@ -71,18 +73,20 @@ async def run(plan: Plan, directory: Path, say: Callable[[str], None]) -> Result
             if not due:
                 continue
             elapsed, measure = time.monotonic() - started, MEASURES[name]
-            expected = 0 if plan.quick else measure.round_s * len(due) / len(measure.routers)
+            expected = (
+                0 if plan.choices.quick else measure.round_s * len(due) / len(measure.routers)
+            )
             if repeat > 1 and plan.budget_s and elapsed + expected > plan.budget_s:
                 say(f"{name}, repeat {repeat}: no time left; the same command again adds it")
                 continue
             about = f", about {expected:.0f} s" if expected else ""
             say(f"[{elapsed / 60:.1f} min] {name}, repeat {repeat}{about}")
-            await _round(name, repeat, due, plan.quick, keep)
+            await _round(name, repeat, due, plan.choices, keep)
     return results
 
 
 async def _round(
-    name: str, repeat: int, routers: list[str], quick: bool, keep: Callable[[Run], None]
+    name: str, repeat: int, routers: list[str], choices: Choices, keep: Callable[[Run], None]
 ) -> None:
     all_resting = asyncio.Event()
 
@@ -99,7 +103,7 @@ async def _round(
     tasks = []
     try:
         for router in routers:
-            trial = Trial(router, quick, all_resting, len(routers))
+            trial = Trial(router, repeat, choices, all_resting, len(routers))
             tasks.append(asyncio.create_task(attempt(trial)))
             tasks[-1].add_done_callback(trial.end_turn)
             await trial.turn_over.wait()
@@ -119,6 +123,11 @@ def _check_programs(plan: Plan) -> None:
     needed |= {"iperf3" for name, *_ in rounds if MEASURES[name].needs_iperf}
     if missing := sorted(name for name in needed if name and not linux.find_program(name)):
         raise GenroutdError(f"not installed: {', '.join(missing)}; scripts/bench installs them")
+    if YGGDRASIL in needed and is_old_yggdrasil(version := _package_version(YGGDRASIL)):
+        raise GenroutdError(
+            f"Yggdrasil {version} is installed, and the benchmark needs 0.5 or later:"
+            " scripts/bench installs it, or leave it out with --routers"
+        )
 
 
 @contextlib.contextmanager
@@ -136,12 +145,16 @@ def _claimed(directory: Path) -> Iterator[None]:
 
 
 def _open(path: Path, plan: Plan, say: Callable[[str], None]) -> Results:
-    setup = _setup()
+    setup, quick, graph = _setup(), plan.choices.quick, plan.choices.lossy_map
+    if "lossy-map" in plan.measures:
+        setup[_MAP] = radio_map.describe(graph) if graph else "generated"
     if not path.exists():
-        return Results(setup, plan.quick)
+        return Results(setup, quick)
     results = stored.load(path)
+    if _MAP in setup and not any(run.measure == "lossy-map" for run in results.runs):
+        results.setup[_MAP] = setup[_MAP]
     changed = [key for key in setup if results.setup.get(key) != setup[key]]
-    if changed or results.quick != plan.quick:
+    if changed or results.quick != quick:
         what = changed[0] if changed else "--quick"
         raise InputError(f"{path} was measured with a different {what}: choose another --output")
     say(f"{path} holds {len(results.runs)} measurements, which are kept")

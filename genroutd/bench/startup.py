@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from genroutd.bench.probes import SAMPLED_PAIRS, all_pairs, until_answered
+from genroutd.bench.probes import SAMPLED_PAIRS, all_pairs, open_sockets, until_answered
 from genroutd.bench.trial import Trial
 from genroutd.lab import Lab
 from genroutd.lab.ping import Pinger
@@ -24,8 +24,7 @@ async def cold_start(trial: Trial) -> None:
 async def links_up(trial: Trial) -> None:
     async with await trial.up(load(trial.pick("grid:7x7", "grid:2x2")), links_down=True) as lab:
         with Pinger(lab) as pinger:
-            for name in lab.nodes:  # Opens the sockets before the clock starts.
-                await pinger.ping(name, name)
+            await open_sockets(lab, pinger)
             await asyncio.sleep(trial.pick(2, 0.5))
             started = time.monotonic()
             await lab.raise_links()
@@ -38,8 +37,9 @@ async def _time_pairs(
     pairs = all_pairs(lab.graph())
     waited = await until_answered(pinger, pairs[:SAMPLED_PAIRS], started, limit_s)
     trial.note_wait(f"{figure}_sample_s", waited, limit_s)
-    if waited is not None:
-        waited = await until_answered(pinger, pairs[SAMPLED_PAIRS:], started, limit_s)
-    trial.note_wait(f"{figure}_s", waited, limit_s)
+    if not trial.choices.sample_only:
+        if waited is not None:
+            waited = await until_answered(pinger, pairs[SAMPLED_PAIRS:], started, limit_s)
+        trial.note_wait(f"{figure}_s", waited, limit_s)
     for name in lab.nodes:
         lab.require_running(name)

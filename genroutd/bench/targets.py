@@ -4,22 +4,27 @@ import operator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from genroutd.bench.results import Results
-from genroutd.bench.routers import BABELD_FAST, DEFAULT_PEERS, OURS, YGGDRASIL
+from genroutd.bench.catalogue import MORE_IS_BETTER
+from genroutd.bench.results import Results, Summary
+from genroutd.bench.routers import BABELD_FAST, DEFAULT_PEERS, OURS, YGGDRASIL, is_old_yggdrasil
 
 FLAT = 1.2  # A 49-node grid has 3.43 links a node and a 200-node one 3.70: that alone gives 1.08.
-_RELATIONS = {"<": operator.lt, "≤": operator.le, "≥": operator.ge}
+_RELATIONS = {"<": operator.lt, "≤": operator.le, "≥": operator.ge, ">": operator.gt}
 
 
 @dataclass(frozen=True)
 class Target:
-    """With `against`, the limit is on the ratio to the lowest of those routers' medians."""
+    """With `against`, the limit is on the ratio to the lowest of those routers' medians.
+
+    It holds for our median, or with `in_worst` for our worst sample.
+    """
 
     figure: str
     relation: str
     limit: float
     against: tuple[str, ...] = ()
     against_figure: str | None = None
+    in_worst: bool = False
 
     @property
     def wording(self) -> str:
@@ -29,7 +34,7 @@ class Target:
             base = " x the better peer at its defaults"
         else:
             base = "".join(f" x {router}" for router in self.against)
-        return f"{self.relation} {self.limit:g}{base}"
+        return f"{self.relation} {self.limit:g}{base}" + " in the worst run" * self.in_worst
 
 
 class Verdict(NamedTuple):
@@ -43,8 +48,9 @@ class Verdict(NamedTuple):
 
 TARGETS = (
     Target("links_up_s", "≤", 0.5, (BABELD_FAST,)),
+    Target("links_up_sample_s", "≤", 0.75, (BABELD_FAST,)),
     Target("cold_start_s", "≤", 1, DEFAULT_PEERS),
-    Target("idle_100_bytes_per_s", "≤", 0.5, DEFAULT_PEERS),
+    Target("idle_100_bytes_per_s", "≤", 1, (YGGDRASIL,)),
     Target("idle_200_bytes_per_s", "≤", FLAT, (OURS,), "idle_49_bytes_per_s"),
     Target("outage_silent_s", "≤", 0.1, DEFAULT_PEERS),
     Target("outage_silent_s", "≤", 0.5, (BABELD_FAST,)),
@@ -57,7 +63,12 @@ TARGETS = (
     Target("lost_carrier_s", "<", 0.1),
     Target("lost_silent_s", "<", 0.5),
     Target("lost_kill_s", "<", 0.5),
-    Target("mobility_answered_percent", "≥", 97),
+    Target("mobility_answered_percent", "≥", 97, in_worst=True),
+    Target("lossy_map_first_share", "≥", 0.9),
+    Target("lossy_map_later_share", "≥", 0.97),
+    Target("lossy_map_idle_bytes_per_s", "≤", 0.5, DEFAULT_PEERS),
+    Target("slow_link_closed", "≤", 0, in_worst=True),
+    Target("slow_link_goodput_percent", ">", 60),
     Target("stretch", "≤", 1.02),
     Target("up_s", "<", 10),
     Target("pss_mb", "<", 25),
@@ -71,8 +82,16 @@ TARGETS = (
 )
 
 
+def worst(figure: str, summary: Summary) -> Summary:
+    """Return the worst sample, as a summary of its own."""
+    value = summary.least if figure in MORE_IS_BETTER else summary.most
+    return Summary(value, value, value, 1, summary.most_more_than, summary.most_more_than)
+
+
 def judge(target: Target, results: Results) -> Verdict:
     ours = results.summary(target.figure, OURS)
+    if ours and target.in_worst:
+        ours = worst(target.figure, ours)
     found = [results.summary(target.against_figure or target.figure, r) for r in target.against]
     if ours is None or None in found:
         return Verdict()
@@ -84,4 +103,6 @@ def judge(target: Target, results: Results) -> Verdict:
     met = _RELATIONS[target.relation](measured, target.limit)
     # Only waits have bounds, and their targets are upper limits.
     unsure = results.quick or (ours.more_than if met else theirs_more)
+    if YGGDRASIL in target.against:
+        unsure |= is_old_yggdrasil(results.setup.get(YGGDRASIL, ""))
     return Verdict(measured, None if unsure else met, ours.more_than, theirs_more)

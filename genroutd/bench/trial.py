@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from genroutd.bench import usage
@@ -28,17 +29,29 @@ class _Testbed(Lab):
         return os.stat(f"/proc/{usage.pid_of(self, name)}/ns/net").st_ino == self.node(name).inode
 
 
+@dataclass(frozen=True)
+class Choices:
+    """What the user chose of how to measure."""
+
+    quick: bool = False
+    sample_only: bool = False
+    lossy_map: Map | None = None
+
+
 class Trial:
-    def __init__(self, router: str, quick: bool, all_resting: asyncio.Event, company: int) -> None:
+    def __init__(
+        self, router: str, repeat: int, choices: Choices, all_resting: asyncio.Event, company: int
+    ) -> None:
         self.router = router
+        self.repeat = repeat
+        self.choices = choices
         self.samples: list[Sample] = []
         self.turn_over = asyncio.Event()
-        self._quick = quick
         self._all_resting = all_resting
         self._company = company
 
     def pick(self, full: T, quick: T) -> T:
-        return quick if self._quick else full
+        return quick if self.choices.quick else full
 
     def note(self, figure: str, value: float, *, more_than: bool = False) -> None:
         self.samples.append(Sample(figure, round(value, 6), more_than))
@@ -48,8 +61,9 @@ class Trial:
 
     async def up(self, graph: Map, **options: Any) -> Lab:
         contender = ROUTERS[self.router]
-        on_radio = contender.radio_router if options.get("radio") else None
-        options.setdefault("router", on_radio or contender.router)
+        options.setdefault(
+            "router", contender.on_radio if options.get("radio") else contender.router
+        )
         name = f"bench-{os.getpid()}-{self.router}"
         return await _Testbed.up(
             graph, LabOptions(name=name, environment=contender.environment, **options)

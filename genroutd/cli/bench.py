@@ -7,9 +7,10 @@ import os
 import sys
 from pathlib import Path
 
-from genroutd.bench import plots, report, results, runner, soak
+from genroutd.bench import plots, radio_map, report, results, runner, soak
 from genroutd.bench.catalogue import MEASURES
 from genroutd.bench.routers import ROUTERS
+from genroutd.bench.trial import Choices
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.topology import load_map
 from genroutd.core.base.settings import suggestion
@@ -47,6 +48,16 @@ def add_bench(parser: argparse.ArgumentParser) -> None:
         help="for the JSON, Markdown and plots; what it holds is kept (default bench-results)",
     )
     add("--quick", action="store_true", help="small maps and short waits, to try the set-up")
+    add(
+        "--map",
+        metavar="MAP",
+        help="for lossy-map: a map with link qualities or losses (default: a generated one)",
+    )
+    add(
+        "--sample-only",
+        action="store_true",
+        help="in cold-start and links-up, time 100 pairs and not all",
+    )
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--list", action="store_true", help="list the measures and how long each takes")
     mode("--report", action="store_true", help="print and plot what --output holds; run nothing")
@@ -72,8 +83,11 @@ def _check(arguments: argparse.Namespace) -> None:
         raise InputError(f"--minutes must be above 0 and at most {MAX_MINUTES}")
     if arguments.topology and not arguments.soak:
         raise InputError("--topology goes with --soak: each measure has its own map")
-    if arguments.soak and (arguments.measures or arguments.repeats or arguments.quick):
+    others = arguments.measures, arguments.repeats, arguments.quick, arguments.sample_only
+    if arguments.soak and (any(others) or arguments.map):
         raise InputError("--soak takes only --minutes, --topology and --json")
+    if arguments.map is not None and "lossy-map" not in (arguments.measures or MEASURES):
+        raise InputError("--map goes with the measure lossy-map")
 
 
 def _bench(arguments: argparse.Namespace) -> int:
@@ -86,11 +100,12 @@ def _bench(arguments: argparse.Namespace) -> int:
         found = results.load(arguments.output / runner.RESULTS_FILE)
     else:
         minutes = arguments.minutes or (None if arguments.repeats else DEFAULT_MINUTES)
+        graph = None if arguments.map is None else radio_map.read(arguments.map)
         plan = runner.Plan(
             arguments.measures or list(MEASURES),
             arguments.routers,
             arguments.repeats,
-            arguments.quick,
+            Choices(arguments.quick, arguments.sample_only, graph),
             minutes and minutes * 60,
         )
         found = asyncio.run(runner.run(plan, arguments.output, _say))

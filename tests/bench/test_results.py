@@ -5,7 +5,7 @@ import json
 import pytest
 
 from genroutd.bench import report, results
-from genroutd.bench.catalogue import FIGURES, MEASURES
+from genroutd.bench.catalogue import FIGURES, MEASURES, MORE_IS_BETTER
 from genroutd.bench.outage import longest_pause
 from genroutd.bench.probes import Beat
 from genroutd.bench.results import Results, Run, Sample
@@ -63,7 +63,32 @@ def test_a_quick_run_is_not_judged():
     assert judge(Target("x", "<", 2), found).met is None
 
 
+def test_a_target_may_be_for_the_worst_run():
+    figure = "mobility_answered_percent"
+    found = measured(figure, genroutd=[99, 98, 96], babeld=[50, 60])
+    assert judge(Target(figure, "≥", 97), found).met
+    assert judge(Target(figure, "≥", 97, in_worst=True), found)[:2] == (96, False)
+    assert [row["worst"] for row in report.document(found)["medians"]] == [96, 50]
+    assert "| ≥ 97 in the worst run | 98 | 96 | NOT MET |" in report.markdown(found)
+
+
+@pytest.mark.parametrize(("version", "met"), [("0.4.7-1+b5", None), ("0.5.12-1", True)])
+def test_results_against_an_old_yggdrasil_are_labelled_and_not_judged(version, met):
+    found = measured("x", genroutd=[1], yggdrasil=[2])
+    found.setup["yggdrasil"] = version
+    assert judge(Target("x", "≤", 1, ("yggdrasil",)), found).met is met
+    assert (report.OLD_YGGDRASIL_NOTE in report.notes(found)) == (met is None)
+
+
+def test_an_old_yggdrasil_is_not_run(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr("genroutd.bench.runner._package_version", lambda _: "0.4.7-1")
+    monkeypatch.setattr("genroutd.lab.linux.find_program", lambda name: name)
+    assert main(["bench", "lone", "--output", str(tmp_path)]) == 1
+    assert "needs 0.5 or later" in capsys.readouterr().err
+
+
 def test_every_target_has_a_figure():
+    assert all((t.relation in "≥>") == (t.figure in MORE_IS_BETTER) for t in TARGETS)
     assert {target.figure for target in TARGETS} <= set(FIGURES)
 
 
@@ -106,7 +131,7 @@ def test_a_saved_run_is_printed_and_plotted(tmp_path, capsys):
     found.save(tmp_path / "results.json")
     assert main(["bench", "--report", "--markdown", "--output", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
-    assert "| TCP, 4 hops, Mbit/s | ≥ 4 x yggdrasil | 5 | met |" in printed
+    assert "| TCP, 4 hops, Mbit/s | ≥ 4 x yggdrasil | 5 | 4 | met |" in printed
     assert "| 1.5 | NOT MET |" in printed
     assert printed == (tmp_path / "results.md").read_text()
     for name in "comparison.png", "idle-bytes.png":
@@ -117,6 +142,9 @@ def test_a_saved_run_is_printed_and_plotted(tmp_path, capsys):
     ("words", "problem"),
     [
         (["outge"], "did you mean outage"),
+        (["heal", "--map", "demo"], "--map goes with"),
+        (["lossy-map", "--map", "line:3"], "has a loss"),
+        (["lossy-map", "--map", "absent.json"], "absent.json"),
         (["--repeats", "0"], "--repeats must"),
         (["--soak", "--minutes", "nan"], "--minutes must"),
         (["heal", "--routers", "babeld"], "none of these measures"),

@@ -31,3 +31,21 @@ async def test_a_short_soak_causes_faults_and_ends_with_all_pairs_delivered():
     report = await bench("--soak", "--minutes=0.05", "--topology=ring:4")
     assert report["faults"] and report["answered"]
     assert (report["pairs"], report["delivered"], report["problems"]) == (12, 1, [])
+
+
+async def test_a_lossy_map_and_a_slow_link_are_measured(tmp_path):
+    (tmp_path / "map.csv").write_text("source,target,quality\na,b,0.95\nb,c,0.9\n")
+    words = ["--quick", "--repeats=1", "--output", tmp_path, "--routers", "genroutd"]
+    report = await bench("lossy-map", "slow-link", "--map", tmp_path / "map.csv", *words)
+    assert "3 nodes, 2 links" in report["setup"]["lossy map"]
+    figures = {row["figure"]: row["median"] for row in report["medians"]}
+    assert len(figures) == 5
+    assert figures["lossy_map_later_share"] and figures["slow_link_goodput_percent"]
+    other = await run(*GENROUTD, "bench", "lossy-map", *words, check=False)
+    assert other.returncode == 2 and "a different lossy map" in other.stderr
+
+
+async def test_links_up_can_time_the_sample_alone(tmp_path):
+    words = ["--quick", "--repeats=1", "--output", tmp_path, "--routers", "genroutd"]
+    report = await bench("links-up", "--sample-only", *words)
+    assert [row["figure"] for row in report["medians"]] == ["links_up_sample_s"]

@@ -9,8 +9,7 @@ from genroutd.lab.check import check
 
 BABEL = Router("babeld -I '' -S {state_dir}/babel -h 0.2 -H 0.2 {interfaces}")
 YGGDRASIL = Router(
-    start="cd {state_dir}; yggdrasil -genconf"
-    " | sed 's|AdminListen:.*|AdminListen: none|' >config; yggdrasil -useconffile config",
+    start="cd {state_dir}; echo 'AdminListen: none' >config; yggdrasil -useconffile config",
     address="ip -6 -o address show scope global",
 )
 
