@@ -96,10 +96,11 @@ MEASURES = {
         "pings answered and idle bytes on a map of lossy radio links",
         COMPARED,
         repeats=1,
-        round_s=470,
+        round_s=500,
         figures={
             "lossy_map_first_share": "Lossy map: share of the best paths' pings, first 20 s",
             "lossy_map_later_share": "Lossy map: share of the best paths' pings, next 60 s",
+            "lossy_map_after_bytes_per_s": "Lossy map: bytes a second a node, just after the pings",
             "lossy_map_idle_bytes_per_s": "Lossy map: idle bytes a second a node",
         },
     ),
@@ -172,7 +173,7 @@ MEASURES = {
         "a TCP upload fills a 1 Mbit/s link with a deep queue",
         (OURS,),
         repeats=2,
-        round_s=38,
+        round_s=63,
         figures={
             "slow_link_closed": "Slow link: times closed",
             "slow_link_goodput_percent": "Slow link: the upload's share of its rate, %",

@@ -16,7 +16,8 @@ from genroutd.topology.best_paths import BestPaths
 FIRST_S, LATER_S = 20, 60
 PINGS_PER_S = 10
 ANSWER_WITHIN_S = 1
-_FAST_SETTLE_S, _FAST_WINDOW_S = 2, 8  # Fast babeld's update interval is 2 s.
+AFTER_S = 16
+_FAST_WINDOW_S = 8  # Fast babeld's update interval is 2 s.
 
 
 async def lossy_map(trial: Trial) -> None:
@@ -37,10 +38,12 @@ async def lossy_map(trial: Trial) -> None:
             expected = sum(best.chance(*pair) for pair in pairs[window])
             trial.note(f"lossy_map_{figure}_share", sum(answers[window]) / expected)
         if trial.router == BABELD_FAST:  # It never rests, and would load the next router's turn.
-            await asyncio.sleep(trial.pick(_FAST_SETTLE_S, 0))
-            rate, _ = await idle.window(lab, trial.pick(_FAST_WINDOW_S, 1))
+            after = rate = (await idle.window(lab, trial.pick(_FAST_WINDOW_S, 1)))[0]
         else:
-            rate, _ = await idle.at_rest(trial, lab, raised)
+            (after, _), (rate, _) = await asyncio.gather(
+                idle.window(lab, trial.pick(AFTER_S, 1)), idle.at_rest(trial, lab, raised)
+            )
+        trial.note("lossy_map_after_bytes_per_s", after)
         trial.note("lossy_map_idle_bytes_per_s", rate)
 
 

@@ -11,7 +11,7 @@ from genroutd.topology import load
 
 RATE_BPS = 1e6
 QUEUE_PACKETS = 1000  # 12 s at that rate.
-UPLOAD_S = 30
+UPLOAD_S = 60  # TCP needs half of this to recover from the queue's first overflow.
 _BLOCK = bytes(1 << 16)
 
 
@@ -46,8 +46,8 @@ async def _upload(lab: Lab, source: str, target: str, length_s: float) -> int:
         lab.socket(target, socket.AF_INET6, socket.SOCK_STREAM) as server,
         lab.socket(source, socket.AF_INET6, socket.SOCK_STREAM) as client,
     ):
-        with contextlib.suppress(OSError):  # BBR, where it is the default, keeps the queue short.
-            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
+        # Every kernel has Reno, which fills the queue at once. CUBIC is slow to, and BBR does not.
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
         server.setblocking(False)
         client.setblocking(False)
         server.bind(("::", 0))
