@@ -10,5 +10,6 @@ COPY topologies topologies
 COPY scripts/setup scripts/
 RUN scripts/setup test
 
+# With .git, from which the test of upgrades takes an earlier release.
 COPY . .
 CMD ["scripts/test", "tests/integration"]
