@@ -15,8 +15,7 @@ from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Output
 from genroutd.core.base.settings import SettingError, Settings
-from genroutd.core.convergence.epochs.epochs import Epochs
-from genroutd.core.convergence.epochs.roaming import Roaming
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import Views
 from genroutd.core.describe import describe_address, describe_link
 from genroutd.core.endpoint.clones import Clones
@@ -53,22 +52,21 @@ class Router:
         scheme: Scheme = Drift(node, links) if settings.scheme == "drift" else Lineage(node)
         self.scheme = scheme
         self.views = views = Views(node, links, scheme)
-        self.epochs = epochs = Epochs(node, links, scheme, views)
-        self.directory = directory = Directory(node, links, scheme, views, epochs)
+        self.upkeep = upkeep = Upkeep(node, links, scheme, views)
+        self.directory = directory = Directory(node, links, scheme, views, upkeep)
         self.address_cache = cache = AddressCache(node, scheme, views)
         self.flows = flows = Flows(node, links, views, cache)
         self.chooser = chooser = Chooser(node, scheme, views, cache)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows)
-        self.resolver = resolver = Resolver(node, views, epochs, directory, cache, forwarder)
+        self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, forwarder)
         self.endpoint = IpEndpoint(node, flows, forwarder, resolver)
         self._tracer = Tracer(node, views, chooser, forwarder, resolver)
         self._clones = Clones(node, links, views, directory)
-        Notices(node, scheme, views, cache, forwarder, resolver)
+        Notices(node, links, scheme, views, cache, chooser, forwarder, resolver)
         Parking(node, views, cache, chooser, forwarder, resolver)
-        Roaming(node, links, epochs)
-        self.transit = Transit(node, links, scheme, views, epochs, flows, chooser, forwarder)
+        self.transit = Transit(node, links, scheme, views, upkeep, flows, chooser, forwarder)
         self.services = Services(
-            node, links, views, epochs, directory, cache, flows, forwarder, resolver, self.endpoint
+            node, links, views, upkeep, directory, cache, flows, forwarder, resolver, self.endpoint
         )
 
     def interface_up(
@@ -130,7 +128,7 @@ class Router:
         timers.wake(now)
         while True:
             timers.run(now)
-            self.epochs.flush()
+            self.upkeep.flush()
             if timers.deadline() > now:
                 break
         self.links.flush()
@@ -146,10 +144,10 @@ class Router:
     @property
     def converged(self) -> bool:
         return (
-            self.epochs.converged
+            self.upkeep.converged
             and self.directory.synced
             and self.services.synced
-            and self.links.synced
+            and self.links.settled
         )
 
     def status(self) -> dict[str, Any]:
@@ -160,9 +158,11 @@ class Router:
             "scheme": self.node.settings.scheme,
             "epoch": view.label.number if view else 0,
             "epoch_tag": view.label.tag if view else None,
+            "upkeep": "repair" if self.upkeep.repairing else "epochs",
             "converged": self.converged,
             "mesh_size": view.size if view else 1,
             "neighbours": len({link.neighbour.id for link in self.links.ready}),
+            "neighbours_up": len({w.neighbour.id for w in self.links.ready if not w.suspect}),
             "address": describe_address(view, self.scheme),
             "clones": self._clones.names(),
             "refused": self.links.handshakes.refusals(),

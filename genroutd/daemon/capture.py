@@ -31,7 +31,10 @@ _KINDS = {
     packet.MULTICAST: "multicast",
     packet.SEGMENT: "segment",
 }
-_FLAGS = {getattr(packet, name): name.lower() for name in ("GUIDED", "RECOVERING", "REDIRECTED")}
+_FLAGS = {
+    getattr(packet, name): name.lower()
+    for name in ("GUIDED", "RECOVERING", "REDIRECTED", "GUESSED", "WATERMARKED", "PRUNED")
+}
 _ITEMS = {item.value: item.name.lower() for item in Item}
 _IN_HEX = ("node", "boot", "cookie", "echo")
 _FIELDS: dict[int, tuple[str, ...]] = {

@@ -1,7 +1,7 @@
 """Means and spreads over seeds, for tables and plots."""
 
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from genroutd.sim.report import DIGITS
@@ -31,6 +31,15 @@ def spread_of(rows: Iterable[Mapping[str, Any]], key: str) -> Spread | None:
 def mean_of(rows: Iterable[Mapping[str, Any]], key: str) -> float | None:
     values = spread_of(rows, key)
     return values["mean"] if values else None
+
+
+def median_and_worst(
+    runs: Iterable[Mapping[str, Any]], key: str, worst: Callable[[list[float]], float]
+) -> dict[str, Any]:
+    """Return a table's row for one figure."""
+    values = [run[key] for run in runs]
+    median = statistics.median(values)
+    return {"figure": key, "median": round(median, DIGITS), "worst": round(worst(values), DIGITS)}
 
 
 def draw_spreads(

@@ -15,7 +15,7 @@ from genroutd.errors import GenroutdError, InputError
 from genroutd.sim.links import HEADERS
 from genroutd.sim.node import Link, Node
 from genroutd.sim.traffic import Journey, Visit, label_of, labelled_packet
-from genroutd.wire.packet import FLAGS_AT
+from genroutd.wire.packet import FLAGS_AT, WATERMARKED
 
 TICKS_A_SECOND = 1_000_000
 MAX_SPINS = 10_000  # Deadlines in a row that had already passed: the daemon would be at 100% CPU.
@@ -114,6 +114,7 @@ class Engine:
         journey = self.journeys[number] = Journey(source, str(target), packet, self.now)
         journey.visits.append(Visit(source, self.now))
         if node.router:
+            journey.visits[0].address = node.router.views.living.own
             node.router.send_packet(packet, self.now + node.clock_offset)
             self._stirred[node] = None
         return journey
@@ -208,6 +209,8 @@ class Engine:
         departure: float | None = self.now
         if links and links[0].spec.rate_bps != math.inf:
             departure = links[0].queue.departure(size, links[0].spec, self.now)
+        if departure is not None and address and links and links[0].resolved_at > departure:
+            departure = max(departure, links[0].resolve(self.now))
         counters = self.counters
         if departure is None:
             counters["overflowed"] += 1
@@ -263,7 +266,10 @@ class Engine:
         # Take the outputs before and after, to know which of them this very copy caused.
         self._carry_out(node, router)
         header = datagram[: len(datagram) - len(journey.packet)]
-        visit = Visit(node.name, self.now, header, datagram[FLAGS_AT], previous, new_copy)
+        visit = Visit(
+            node.name, self.now, header, datagram[FLAGS_AT] & ~WATERMARKED, previous, new_copy
+        )
+        visit.address = router.views.living.own
         journey.visits.append(visit)
         self._arrive(link, datagram, True)
         self._carry_out(node, router, visit)

@@ -15,6 +15,7 @@ from genroutd.sim.engine import Engine, Observer
 from genroutd.sim.links import LinkSpec, Queue
 from genroutd.sim.node import RADIO, Link, Node
 from genroutd.sim.traffic import Journey
+from genroutd.topology.best_paths import HOPELESS
 
 __all__ = ["Network", "Observer"]
 
@@ -145,16 +146,17 @@ class Network(Engine):
             link.spec = dataclasses.replace(link.spec, **changes)
         self._announce("shape", a, b)
 
-    def neighbours(self, name: str) -> list[str]:
-        """Return the living nodes with which `name` has a link that works both ways."""
+    def neighbours(self, name: str, least_chance: float = 0.0) -> list[str]:
+        """Return the living nodes with which `name` has a link that works both ways, and on
+        which a round trip has at least `least_chance`."""
         return [
             peer
             for peer, link in self.nodes[name].links.items()
             if link.sender.router and link.receiver.router
-            if all(not way.cut and way.spec.loss < 1 for way in (link, link.receiver.links[name]))
+            if (chance := link.round_trip_chance) and chance >= least_chance
         ]
 
-    def components(self) -> list[list[str]]:
+    def components(self, least_chance: float = 0.0) -> list[list[str]]:
         seen: set[str] = set()
         components = []
         for name, node in self.nodes.items():
@@ -162,7 +164,9 @@ class Network(Engine):
                 seen.add(name)
                 component = [name]
                 for member in component:
-                    fresh = [peer for peer in self.neighbours(member) if peer not in seen]
+                    fresh = [
+                        peer for peer in self.neighbours(member, least_chance) if peer not in seen
+                    ]
                     seen.update(fresh)
                     component.extend(fresh)
                 components.append(component)
@@ -172,7 +176,10 @@ class Network(Engine):
         return self.unconverged_reason() is None
 
     def unconverged_reason(self) -> str | None:
-        """Say what is wanting, or None if each component knows its links and has one epoch."""
+        """Say what is wanting, or None if each part knows its links and has one set of founders.
+
+        Nothing is asked of a hopeless link, which may take any time to open or to carry news.
+        """
         self._advance_stirred()
         if self.unconverged:
             return f"{next(iter(self.unconverged)).name!r} is still converging"
@@ -181,10 +188,11 @@ class Network(Engine):
             if node and (reason := self._misjudged_link(node)):
                 self._laggard = node
                 return reason
-        for component in self.components():
-            routers = (self.nodes[name].router for name in component)
-            if len({router.status()["epoch_tag"] for router in routers if router}) > 1:
-                return f"the nodes around {component[0]!r} are in different epochs"
+        for part in self.components(HOPELESS):
+            routers = (self.nodes[name].router for name in part)
+            views = (router.views.current for router in routers if router)
+            if len({view and view.label for view in views}) > 1:
+                return f"the nodes around {part[0]!r} are in different epochs"
         return None
 
     def converge(self, timeout: float = 600.0) -> float:
@@ -223,12 +231,10 @@ class Network(Engine):
     def _misjudged_link(self, node: Node) -> str | None:
         if node.router is None:
             return None
-        known = {(n["link_address"], str(n["ip"])) for n in node.router.neighbours()}
+        known = {(w.address, w.neighbour.id) for w in node.router.links.ready if w.in_trees}
         for name in self.neighbours(node.name):
-            link, peer = node.links[name], self.nodes[name]
-            key = (peer.link_address, str(peer.ip))
-            # A router may rightly shun a lossy link.
-            if key not in known and not (link.spec.loss or peer.links[node.name].spec.loss):
+            key = (self.nodes[name].link_address, self.nodes[name].node_id)
+            if key not in known and node.links[name].round_trip_chance >= HOPELESS:
                 return f"{node.name!r} has not found its neighbour {name!r}"
             known.discard(key)
         return f"{node.name!r} has not noticed that a neighbour is gone" if known else None

@@ -1,5 +1,6 @@
 """A simulated host: one router, its clock and its links."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -25,6 +26,20 @@ class Link:
     queue: Queue
     cut: bool = False
     carrier: bool = True
+    resolved_at: float = math.inf  # From when the sender's host knows the receiver's MAC address.
+
+    @property
+    def round_trip_chance(self) -> float:
+        back = self.receiver.links[self.sender.name]
+        return 0.0 if self.cut or back.cut else (1 - self.spec.loss) * (1 - back.spec.loss)
+
+    def resolve(self, now: float) -> float:
+        """Return `resolved_at`. A host holds its first unicast for IPv6 neighbour discovery."""
+        if self.resolved_at == math.inf:
+            back = self.receiver.links[self.sender.name]
+            back.resolved_at = min(back.resolved_at, now + self.spec.delay_s)
+            self.resolved_at = now + self.spec.delay_s + back.spec.delay_s
+        return self.resolved_at
 
 
 @dataclass(slots=True, eq=False)

@@ -40,6 +40,7 @@ class Visit:
     previous: "Visit | None" = field(default=None, repr=False)
     # The previous node sent it later, from its store, so it is a new copy from there.
     new_copy: bool = False
+    address: object = None  # The node's own under repair, at that time.
 
     def way(self) -> list["Visit"]:
         """Return the visits from the source to this one."""

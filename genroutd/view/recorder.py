@@ -14,7 +14,7 @@ from genroutd.view.probes import Decision, explain
 from genroutd.view.sample import Sample
 from genroutd.view.sampling import sample_network
 from genroutd.view.scoring import Scorer
-from genroutd.wire.packet import GUIDED, RECOVERING, decode_packet
+from genroutd.wire.packet import GUIDED, RECOVERING, WATERMARKED, decode_packet
 
 MOST_PROBES = 2500  # Of the run's own packets, and again of those sent after it.
 BUSY_STEP_S, CALM_STEP_S = 0.001, 0.02
@@ -146,13 +146,18 @@ class Recorder(Observer):
         if not onward.header:
             return Decision(node, step, guided, None)
         packet = decode_packet(onward.header)
-        key = (packet.epoch, packet.route, guided)
+        tag = None if packet.flags & WATERMARKED else packet.epoch
+        key = (tag, packet.route, guided)
         if key not in known:
             destination = self.scorer.scheme.decode_route(packet.route)
-            known[key] = self._table(packet.epoch).score(destination, guided=guided).distance
+            known[key] = self._table(tag).score(destination, guided=guided).distance
         return Decision(node, step, guided, known[key])
 
-    def _table(self, tag: int) -> Table:
+    def _table(self, tag: int | None) -> Table:
+        """Return every node's address in an epoch, or with no `tag` as it is under repair."""
+        if tag is None:
+            assert self._truth
+            return self.scorer.table([node.address for node in self._truth.nodes])
         table = self._tables.get(tag)
         if table is None:
             routers = (node.router for node in self._network.nodes.values())

@@ -21,8 +21,8 @@ def _node(node: Node, names: dict[str, str], drafts: bool) -> NodeSample:
     router = node.router
     if router is None:
         return NodeSample(node.name, "stopped", str(node.ip))
-    label, address = router.epochs.wave.label, None
-    if drafts:
+    label, address = router.upkeep.epochs.wave.label, None
+    if drafts and not router.upkeep.repairing:
         address = _draft(router)
     elif view := router.views.current:
         label, address = view.label, view.own
@@ -42,7 +42,7 @@ def _node(node: Node, names: dict[str, str], drafts: bool) -> NodeSample:
 
 
 def _draft(router: Router) -> Address | None:
-    wave, scheme = router.epochs.wave, router.scheme
+    wave, scheme = router.upkeep.epochs.wave, router.scheme
     chromosomes = scheme.unknown.chromosomes
     if wave.growth and wave.phase >= Phase.BUILD:
         chromosomes = tuple(offer.chromosome if offer else None for offer in wave.growth.offers)

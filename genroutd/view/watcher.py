@@ -174,7 +174,7 @@ class Watcher:
         ours, theirs = addresses[source], addresses[target]
         if not ours or not theirs:
             return {}
-        carried = scheme.decode_route(scheme.route(ours, theirs))
+        carried = scheme.decode_route(scheme.route(self.scorer.table([ours]), theirs))
         table = self.scorer.table(addresses)
         return {mode: table.score(carried, guided=mode).distance for mode in (False, True)}
 

@@ -17,6 +17,10 @@ ASK = 1  # Acknowledge this at once.
 PROMPT = 2  # This is that acknowledgement, so it times the round trip.
 BYE = 4
 
+# Features of a node, in an Open. The first release has none.
+REPAIRS = 1  # It knows local repair, exact summaries and studies of loss.
+
+CLOCK_MODULUS = 0x10000
 MAX_ARRAY = 1024
 MAX_NAME = 255
 MAX_NUMBER = 2**63  # Room to count on without leaving msgpack's 64 bits.
@@ -32,6 +36,7 @@ class Hello(NamedTuple):
     node: int
     boot: int
     sequence: int
+    gap_ms: int = 0  # The longest wait for the next hello, or 0 if the sender does not say.
 
 
 class Open(NamedTuple):
@@ -41,6 +46,7 @@ class Open(NamedTuple):
     echo: int  # The cookie that this answers, or 0.
     name: str
     settings: dict[str, Any]
+    features: int = 0
 
 
 class Exchange(NamedTuple):
@@ -95,6 +101,12 @@ def fields(values: object, types: tuple[type, ...], start: int = 1) -> tuple[Any
     return found
 
 
+def optional(values: tuple[Any, ...], at: int) -> int:
+    """Return an integer field that the first release does not send, or else 0."""
+    value = values[at] if at < len(values) else 0
+    return value if type(value) is int and value > 0 else 0
+
+
 def encode_hello(hello: Hello) -> bytes:
     return pack(VERSION, HELLO, *hello)
 
@@ -118,5 +130,8 @@ def decode_control(datagram: bytes) -> Hello | Open | Exchange:
     if values[0] != VERSION:
         raise VersionError(values[0])
     message_type, types = _TYPES[values[1]]
-    message: Hello | Open | Exchange = tuple.__new__(message_type, fields(values, types, 2))
+    found = fields(values, types, 2)
+    if message_type is not Exchange:
+        found += (optional(values, 2 + len(types)),)
+    message: Hello | Open | Exchange = tuple.__new__(message_type, found)
     return message

@@ -20,6 +20,12 @@ class Item(IntEnum):
     TURN = 13
     NEIGHBOURHOOD = 14
     RECEIPT = 15
+    QUALITY = 40
+    TREES = 41
+    SUBTREE = 42
+    MESH = 43
+    ROUND = 44
+    MARKS = 45
     # Reliable messages: resent until they arrive, in order.
     LOOKUP = 16
     ANSWER = 17
@@ -36,3 +42,4 @@ class Message(IntEnum):
     TRACED = 1
     CHECK = 2
     HELD = 3
+    UNHEARD = 4

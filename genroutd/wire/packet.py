@@ -17,15 +17,21 @@ TRACE = 2
 MULTICAST = 3
 SEGMENT = 4  # A piece of a TCP burst.
 
-# Flags. A packet with none is on its first, greedy way.
+# Flags. A packet with none but WATERMARKED is on its first, greedy way.
 GUIDED = 1  # Drift: similarity met a dead end, and the guide chromosome has taken over.
 RECOVERING = 2
 REDIRECTED = 4
 GUESSED = 8  # It has had its one redirection to an epoch not known to be later.
+WATERMARKED = 16  # Its route is of addresses under local repair, and `epoch` is its watermark.
+PRUNED = 32  # A chromosome that led to a dead end has been dropped from its route.
+ASTRAY = RECOVERING | REDIRECTED | GUESSED | PRUNED  # No decision is cached for such a packet.
+
+NO_WATERMARK = 2**32 - 1  # Above every distance.
 
 KIND_AT = 4
 FLAGS_AT = 5
 HOPS_LEFT_AT = 6
+EPOCH_AT = 8
 FLOW = slice(8, 32)  # Epoch, route digest, destination, source: all that a greedy step depends on.
 SEQUENCE_AT = 32
 ROUTE_AT = 39
@@ -50,6 +56,15 @@ class Packet:
     route: bytes
     trail: bytes
     payload: bytes
+
+    @property
+    def watermark(self) -> int:
+        """The least distance to go that the packet has had, if it is WATERMARKED."""
+        return self.epoch
+
+    @watermark.setter
+    def watermark(self, distance: int) -> None:
+        self.epoch = distance
 
     def encode(self) -> bytes:
         fixed = _FIXED.pack(

@@ -14,10 +14,16 @@ class Address(NamedTuple):
 
     digits: bytes
     chromosomes: tuple[bytes | None, ...]  # None where a founder's genes never came.
+    # Under repair, a byte for each chromosome that tells its founder from others. Else empty.
+    founders: bytes = b""
 
 
 def decode_address(values: object, digit_bytes: int, chromosomes: int) -> Address:
     address = Address(*fields(values, (bytes, tuple), 0))
+    if type(values) is tuple and len(values) > 2 and type(values[2]) is bytes:
+        address = address._replace(founders=values[2])
+    if len(address.founders) not in (0, chromosomes):
+        raise WireError("an address with the wrong number of founders")
     if len(address.digits) != digit_bytes or len(address.chromosomes) != chromosomes:
         raise WireError("an address of the wrong size")
     for packed in address.chromosomes:

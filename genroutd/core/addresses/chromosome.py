@@ -1,7 +1,7 @@
 """A chromosome: the steps from its founder down to a node, packed in a byte code.
 
 Each step has a digit and a cost. The code is canonical, so a common prefix of steps is a common
-prefix of bytes, give or take one run; chromosomes are compared without being unpacked.
+prefix of bytes, give or take one run.
 
     0ddddddd  a step, with the low 7 bits of its digit
     10nnnnnn  the step before, n + 1 more times
@@ -10,6 +10,7 @@ prefix of bytes, give or take one run; chromosomes are compared without being un
 """
 
 import re
+from collections.abc import Iterator
 
 from genroutd.core.base.settings import HOP
 
@@ -29,10 +30,6 @@ def is_valid(chromosome: bytes) -> bool:
     return len(chromosome) <= MAX_BYTES and _VALID.fullmatch(chromosome) is not None
 
 
-def has_own_costs(chromosome: bytes) -> bool:
-    return _HAS_COST.search(chromosome) is not None
-
-
 def extend(chromosome: bytes, digit: int, cost: int) -> bytes:
     """Return a child's chromosome."""
     step = bytes([digit & 0x7F])
@@ -49,38 +46,47 @@ def extend(chromosome: bytes, digit: int, cost: int) -> bytes:
     return chromosome + bytes([REPEAT])
 
 
-def byte_costs(chromosome: bytes) -> list[int]:
-    """Return the cost that each byte adds."""
-    costs = []
-    coming, step = 0, HOP
+def is_within(chromosome: bytes, ancestor: bytes) -> bool:
+    """Tell whether `chromosome` begins with all the steps of `ancestor`."""
+    if chromosome.startswith(ancestor):
+        return True
+    last = len(ancestor) - 1  # It may end in a run that `chromosome` makes longer.
+    return (
+        len(chromosome) > last
+        and REPEAT <= ancestor[last] < chromosome[last] < COST
+        and chromosome.startswith(ancestor[:last])
+    )
+
+
+def runs(chromosome: bytes) -> Iterator[tuple[int, int, int]]:
+    """Yield a digit, a cost and a number of steps, for each byte that adds steps."""
+    digit, cost, high, coming = 0, HOP, 0, 0
     for byte in chromosome:
         if byte < REPEAT:
-            step, coming = coming or HOP, 0
-        elif COST <= byte < HIGH_DIGIT:
+            digit, cost, high, coming = high << 7 | byte, coming or HOP, 0, 0
+            yield digit, cost, 1
+        elif byte < COST:
+            yield digit, cost, STEPS[byte]
+        elif byte < HIGH_DIGIT:
             coming = coming << 5 | byte - COST
-        costs.append(step * STEPS[byte])
-    return costs
+        else:
+            high = high << 4 | byte - HIGH_DIGIT
+
+
+def steps(chromosome: bytes) -> list[tuple[int, int]]:
+    """Return the digit and the cost of each step."""
+    return [(digit, cost) for digit, cost, count in runs(chromosome) for _ in range(count)]
 
 
 def depth(chromosome: bytes) -> int:
     """Return the cost of the way from the founder."""
-    if has_own_costs(chromosome):
-        return sum(byte_costs(chromosome))
+    if _HAS_COST.search(chromosome):
+        return sum(cost * count for _, cost, count in runs(chromosome))
     return HOP * sum(chromosome.translate(STEPS))
 
 
 def digits(chromosome: bytes) -> list[int]:
-    found: list[int] = []
-    high = 0
-    for byte in chromosome:
-        if byte < REPEAT:
-            found.append(high << 7 | byte)
-            high = 0
-        elif byte < COST:
-            found += found[-1:] * STEPS[byte]
-        elif byte >= HIGH_DIGIT:
-            high = high << 4 | byte - HIGH_DIGIT
-    return found
+    return [digit for digit, _ in steps(chromosome)]
 
 
 def _prefix(value: int, mark: int, bits: int) -> bytes:

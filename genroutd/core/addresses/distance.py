@@ -1,6 +1,12 @@
-"""Lineage's evaluation function: the distance along chromosomes, for many addresses at once."""
+"""Lineage's evaluation function: the distance along chromosomes, for many addresses at once.
+
+Two chromosomes of one tree share the steps down to where they fork. The distance between them is
+the cost of the steps that each has after that. Only digits decide where they fork, so an address
+still leads to its node when the cost of a link on its way has changed since.
+"""
 
 import functools
+from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,64 +17,112 @@ from genroutd.core.addresses import chromosome
 from genroutd.core.base.settings import HOP
 
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int32]
 Chromosomes = tuple[bytes | None, ...]
 
-# Neither byte is in the code, so padding never matches and every comparison finds an end.
-_ROW_PAD, _TARGET_PAD = b"\xff", b"\xfe"
-_STEPS = np.frombuffer(chromosome.STEPS, np.uint8).astype(np.float64)
-_REPEATS = np.where(np.arange(256) >= chromosome.REPEAT, _STEPS, 0)
+_PAIR = 2 * np.dtype(np.int32).itemsize
+# As digits these are negative and unlike, so padding never matches and every comparison ends.
+_ROW_PAD, _TARGET_PAD = array("i", (-1, 0)).tobytes(), array("i", (-2, 0)).tobytes()
+_NO_CHANGE = bytes(_PAIR)
+
+
+class _Unpacked(NamedTuple):
+    runs: bytes  # Pairs of integers: a digit, and the number of steps in a row that have it.
+    changes: bytes  # Pairs: a number of steps, and how the cost of a step changes after them.
+    depth: float
+
+
+_MISSING = _Unpacked(b"", b"", np.inf)
+
+
+@functools.lru_cache(maxsize=1024)
+def _unpack(packed: bytes) -> _Unpacked:
+    runs, changes = array("i"), array("i")
+    steps = depth = 0
+    last_digit, last_cost = -1, HOP
+    for digit, cost, count in chromosome.runs(packed):
+        if digit == last_digit:
+            runs[-1] += count
+        else:
+            runs.extend((digit, count))
+        if cost != last_cost:
+            changes.extend((steps, cost - last_cost))
+        last_digit, last_cost = digit, cost
+        steps += count
+        depth += cost * count
+    return _Unpacked(runs.tobytes(), changes.tobytes(), depth)
+
+
+def _pairs(cells: Sequence[bytes], pad: bytes, spare: int, shape: tuple[int, int]) -> Integers:
+    width = max(map(len, cells), default=0) // _PAIR + spare
+    joined = b"".join([cell + pad * (width - len(cell) // _PAIR) for cell in cells])
+    return np.frombuffer(joined, np.int32).reshape(*shape, width, 2)
+
+
+class _Block(NamedTuple):
+    """Unpacked chromosomes, in arrays whose first two axes are chromosome and address."""
+
+    runs: Integers
+    changes: Integers
+    depths: Floats
+
+    @classmethod
+    def of(cls, cells: Sequence[bytes | None], shape: tuple[int, int], pad: bytes) -> "_Block":
+        unpacked = [_MISSING if cell is None else _unpack(cell) for cell in cells]
+        return cls(
+            _pairs([one.runs for one in unpacked], pad, 1, shape),
+            _pairs([one.changes for one in unpacked], _NO_CHANGE, 0, shape),
+            np.array([one.depth for one in unpacked], np.float64).reshape(shape),
+        )
 
 
 class _Target(NamedTuple):
-    """A destination's chromosomes, a row each, and for each byte of them:"""
-
-    indices: NDArray[np.intp]
-    packed: NDArray[np.uint8]
-    before: Floats  # the cost of the steps before it;
-    cost: Floats  # the cost that it adds.
+    indices: NDArray[np.intp]  # Of the chromosomes that the destination has.
+    block: _Block
+    steps_before: NDArray[np.int64]  # Each of its runs.
 
 
 @functools.lru_cache(maxsize=64)
 def _target(chromosomes: Chromosomes) -> _Target:
-    present = {index: packed for index, packed in enumerate(chromosomes) if packed is not None}
-    packed = _matrix(list(present.values()), _TARGET_PAD)
-    cost = _STEPS[packed] * HOP
-    for row, one in enumerate(present.values()):
-        if chromosome.has_own_costs(one):
-            cost[row, : len(one)] = chromosome.byte_costs(one)
-    return _Target(np.array(list(present), np.intp), packed, cost.cumsum(axis=1) - cost, cost)
+    indices = [index for index, packed in enumerate(chromosomes) if packed is not None]
+    block = _Block.of([chromosomes[index] for index in indices], (len(indices), 1), _TARGET_PAD)
+    counts = block.runs[:, 0, :, 1]
+    return _Target(np.array(indices, np.intp), block, counts.cumsum(axis=1) - counts)
 
 
-def _matrix(rows: Sequence[bytes], pad: bytes) -> NDArray[np.uint8]:
-    width = 1 + max(map(len, rows), default=0)
-    joined = b"".join([row.ljust(width, pad) for row in rows])
-    return np.frombuffer(joined, np.uint8).reshape(len(rows), width)
+def _extra_cost(changes: Integers, steps: NDArray[np.int64]) -> Floats:
+    """Return what each chromosome's first `steps` cost above `HOP` each."""
+    since = np.maximum(steps[..., None] - changes[..., 0], 0)
+    extra: Floats = (since * changes[..., 1]).sum(axis=2)
+    return extra
 
 
 class DistanceTable:
     def __init__(self, addresses: Sequence[Chromosomes]) -> None:
         cells = [packed for column in zip(*addresses, strict=True) for packed in column]
-        shape = (len(addresses[0]), len(addresses))
-        self._packed = _matrix([packed or b"" for packed in cells], _ROW_PAD).reshape(*shape, -1)
-        depths = [np.inf if packed is None else chromosome.depth(packed) for packed in cells]
-        self._depths = np.array(depths, np.float64).reshape(shape)
+        self._block = _Block.of(cells, (len(addresses[0]), len(addresses)), _ROW_PAD)
         self._columns = np.arange(len(addresses))
 
     def along_each(self, destination: Chromosomes) -> tuple[NDArray[np.intp], Floats, Floats]:
         """For the chromosomes that `destination` has: their indices, and as arrays of
         (chromosome, address) the distances and the differences in depth."""
-        target = _target(destination)
-        width = min(self._packed.shape[2], target.packed.shape[1])
-        ours = self._packed[target.indices, :, :width]
-        fork = (ours != target.packed[:, None, :width]).argmax(axis=2)
-        rows = np.arange(len(ours))[:, None]
+        indices, theirs, steps_before = _target(destination)
+        ours = self._block
+        width = min(ours.runs.shape[2], theirs.runs.shape[2])
+        runs = ours.runs[indices, :, :width]
+        fork = (runs.view(np.int64) != theirs.runs[:, :, :width].view(np.int64))[..., 0].argmax(2)
+        rows = np.arange(len(indices))[:, None]
+        our_run, their_run = runs[rows, self._columns, fork], theirs.runs[rows, 0, fork]
         # Where both fork inside a run, the shorter run is still shared.
-        their_run = _REPEATS[target.packed[rows, fork]]
-        shared_run = np.minimum(_REPEATS[ours[rows, self._columns, fork]], their_run)
-        common = target.before[rows, fork]
-        common += target.cost[rows, fork] * shared_run / np.maximum(their_run, 1)
-        depths, their_depths = self._depths[target.indices], target.before[:, -1:]
-        return target.indices, depths + their_depths - 2 * common, np.abs(depths - their_depths)
+        in_run = np.minimum(our_run[..., 1], their_run[..., 1])
+        shared = steps_before[rows, fork] + in_run * (our_run[..., 0] == their_run[..., 0])
+        depths = ours.depths[indices]
+        distances = depths + theirs.depths - 2 * HOP * shared
+        if ours.changes.size:
+            distances -= _extra_cost(ours.changes[indices], shared)
+        if theirs.changes.size:
+            distances -= _extra_cost(theirs.changes, shared)
+        return indices, distances, np.abs(depths - theirs.depths)
 
     def distances(self, destination: Chromosomes) -> tuple[Floats, Floats]:
         """Return each address's least distance, and its sum of depth differences for ties."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from genroutd.core.addresses.address import Address, decode_address, decode_route, encode_route
 from genroutd.core.addresses.distance import DistanceTable, Floats
@@ -29,6 +30,10 @@ class Table:
     def score(self, destination: Address, *, guided: bool) -> Scores:
         """Score by the scheme's evaluation function or, if `guided`, by chromosomes."""
         return Scores(*self._trees.distances(destination.chromosomes), weighted=True)
+
+    def along_each(self, destination: Address) -> tuple[NDArray[np.intp], Floats]:
+        """Return the indices of its chromosomes, and for each a row of distances along it."""
+        return self._trees.along_each(destination.chromosomes)[:2]
 
 
 class Scheme(ABC):
@@ -83,9 +88,12 @@ class Scheme(ABC):
     def unpack_digits(self, packed: bytes) -> list[int]:
         return []
 
-    def route(self, ours: Address, theirs: Address) -> bytes:
-        """Choose the chromosomes for a packet: those along which the destination is nearest."""
-        indices, distances, _ = DistanceTable([ours.chromosomes]).along_each(theirs.chromosomes)
+    def route(self, table: Table, theirs: Address) -> bytes:
+        """Choose the chromosomes for a packet: those along which the destination is nearest.
+
+        The first row of `table` is our address.
+        """
+        indices, distances = table.along_each(theirs)
         best_first = indices[np.argsort(distances[:, 0], kind="stable")].tolist()
         return encode_route(theirs, best_first, self._node.settings.carried)
 

@@ -15,6 +15,9 @@ T = TypeVar("T")
 
 HOP = 10  # The cost of a good link.
 MAX_COST = 60_000
+# Costs that mean "only if there is no other way" are multiples of this, and a measured cost is
+# less, so that they can be told apart again.
+SHUNNED = 2000
 
 
 class SettingError(InputError):
@@ -65,7 +68,8 @@ class Settings:
         "similarity", "drift: evaluation function, a name or module:function", shared=True
     )
 
-    hello_interval: float = setting(2.0, "seconds between hellos when idle", limits=(0.05, 600))
+    repair: bool = setting(True, "lineage: mend addresses locally; if off, the mesh uses epochs")
+    hello_interval: float = setting(15.0, "seconds between hellos when idle", limits=(0.05, 600))
     hold_down: float = setting(0.05, "least seconds from a change to an epoch", limits=(0, 3600))
     epoch_period: float = setting(
         0.0, "seconds between epochs when nothing changes; 0 for never", limits=(0, 1e7)

@@ -2,28 +2,49 @@
 
 import struct
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 
 PERMANENT, EAGER, ORDINARY, RELUCTANT = 0, 1, 2, 255  # Standings; those between are valid too.
-_RANK = struct.Struct("!B3sQI")  # Standing, hash, identity, boot. The least is the best.
+_RANK = struct.Struct("!B3sQI")  # The least is the best.
+TICKET_BYTES = 3
 RANK_SIZE = _RANK.size
 
 
-def ranks(node: Node, standings: Sequence[int], *, reluctant: bool) -> bytes:
-    """Return this node's rank for each chromosome.
+class Rank(NamedTuple):
+    standing: int
+    ticket: int  # From a hash, so that each chromosome has another founder.
+    node: int
+    boot: int
 
-    A founder's chromosome is empty in every epoch, which is how an address is made permanent.
-    """
-    found = []
-    for index, chosen in enumerate(standings):
-        standing = RELUCTANT if reluctant else chosen
-        if node.settings.permanent and index == node.id % len(standings):
-            standing = PERMANENT
-        mixed = digest(bytes([index]) + node.id.to_bytes(8), 3)
-        found.append(_RANK.pack(standing, mixed, node.id, node.boot))
-    return b"".join(found)
+    def pack(self) -> bytes:
+        return _RANK.pack(self.standing, self.ticket.to_bytes(TICKET_BYTES), self.node, self.boot)
+
+
+def unpack_rank(packed: bytes) -> Rank:
+    standing, ticket, node_id, boot = _RANK.unpack(packed)
+    return Rank(standing, int.from_bytes(ticket), node_id, boot)
+
+
+def tickets(node_id: int, count: int) -> list[int]:
+    names = (bytes([index]) + node_id.to_bytes(8) for index in range(count))
+    return [int.from_bytes(digest(name, TICKET_BYTES)) for name in names]
+
+
+def own_standings(node: Node, chosen: Sequence[int], *, reluctant: bool) -> list[int]:
+    """A founder's chromosome is always empty, which is how an address is made permanent."""
+    standings = [RELUCTANT] * len(chosen) if reluctant else list(chosen)
+    if node.settings.permanent:
+        standings[node.id % len(chosen)] = PERMANENT
+    return standings
+
+
+def ranks(node: Node, standings: Sequence[int]) -> bytes:
+    """Return this node's rank for each chromosome of an epoch."""
+    pairs = zip(standings, tickets(node.id, len(standings)), strict=True)
+    return b"".join(Rank(standing, ticket, node.id, node.boot).pack() for standing, ticket in pairs)
 
 
 def split(packed: bytes) -> list[bytes]:

@@ -1,5 +1,10 @@
-"""The sealed addresses of the last K epochs: this node's and its neighbours' (section 4.1)."""
+"""The addresses that packets are forwarded by: this node's and its neighbours'.
 
+Under repair there is one set of them, the *living* view, which changes in place. Each epoch has a
+sealed view that never changes, and the last K are kept (section 4.1).
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +14,13 @@ from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Table
 from genroutd.core.base.node import Node, Signal
-from genroutd.core.convergence import founders
-from genroutd.core.neighbours.link import Link, Neighbour
+from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
+from genroutd.wire.packet import WATERMARKED, Packet
+
+# An address is told with a tag. An epoch's has 32 bits. Above them, a living address has a mark
+# of its node's run, so the later of two with one mark has the higher tag.
+EPOCH_TAGS = 2**32
 
 
 class Label(NamedTuple):
@@ -22,15 +31,14 @@ class Label(NamedTuple):
 
 
 class View:
-    """One epoch as this node sees it. No address in it ever changes, bar a roaming node's."""
-
-    def __init__(self, label: Label, own: Address, parents: list[Neighbour | None], ranks: bytes):
-        self.label = label
+    def __init__(self, label: Label, own: Address, *, living: bool = False) -> None:
+        self.label = label  # A living view's tag is a hash of its founders.
         self.own = own
-        self.parents = parents  # One for each chromosome.
-        self.permanent = founders.permanent(ranks)
+        self.living = living
+        self.tag = label.tag  # Of `own`, when it is told to another node.
+        self.permanent: dict[int, int] = {}  # The chromosome that each permanent node founded.
         self.neighbours: dict[Link, Address] = {}
-        self.size = 1  # Nodes, by the census.
+        self.size = 1  # Nodes in the mesh.
         self.joined_late = False
         self.table: Table | None = None
 
@@ -50,35 +58,53 @@ class Views:
         self._node = node
         self._links = links
         self._scheme = scheme
-        self.by_tag: dict[int, View] = {}  # Oldest first.
-        self.current: View | None = None  # The newest that has settled.
+        self.living = View(Label(0, 0), scheme.unknown, living=True)
+        self.living.tag = (2 + node.boot % (EPOCH_TAGS - 2)) * EPOCH_TAGS
+        self.by_tag: dict[int, View] = {}  # The sealed ones, oldest first.
+        self.current: View | None = None  # That of new packets.
+        self.newest: View | None = None  # The same, or one that is sealed and about to settle.
         self.sealed: Signal[[View]] = Signal()
         self.settled: Signal[[View]] = Signal()
         self.changed: Signal[[]] = Signal()
         self.departed: Signal[[Link, View, Address]] = Signal()
         self._ways: Ways | None = None
+        self._by_id: dict[int, list[Link]] | None = None
         links.changed.connect(self._forget_ways)
         links.came_up.connect(self._forget_tables)
         links.went_down.connect(self._remove)
 
-    @property
-    def newest(self) -> View | None:
-        return next(reversed(self.by_tag.values()), None)
+    def of(self, packet: Packet) -> View | None:
+        return self.living if packet.flags & WATERMARKED else self.by_tag.get(packet.epoch)
+
+    def best_first(self) -> list[View]:
+        sealed = list(reversed(self.by_tag.values()))
+        return [self.living, *sealed] if self.current is self.living else [*sealed, self.living]
+
+    def links_to(self, node_id: int) -> Sequence[Link]:
+        if self._by_id is None:
+            self._by_id = {}
+            for link in self._links.ready:
+                self._by_id.setdefault(link.neighbour.id, []).append(link)
+        return self._by_id.get(node_id, ())
 
     def seal(self, view: View) -> None:
-        self.by_tag.pop(view.label.tag, None)
-        self.by_tag[view.label.tag] = view
+        self.by_tag.pop(view.tag, None)
+        self.by_tag[view.tag] = self.newest = view
         while len(self.by_tag) > self._node.settings.epochs_kept:
             del self.by_tag[next(t for t, old in self.by_tag.items() if old is not self.current)]
         self.changed()
         self.sealed(view)
 
-    def settle(self, view: View) -> None:
-        self.current = view
+    def use(self, view: View) -> None:
+        self.current = self.newest = view
         self.changed()
+
+    def settle(self, view: View) -> None:
+        self.use(view)
         self.settled(view)
 
     def learn(self, link: Link, label: Label, address: Address) -> None:
+        """Take a neighbour's sealed address. Only a roaming node's can change."""
         view = self.by_tag.get(label.tag)
         if view is None or len(address.digits) != self._scheme.digit_bytes:
             return
@@ -86,6 +112,15 @@ class Views:
             view.neighbours[link] = address
             view.table = None
             self.changed()
+
+    def update_living(self, own: Address, neighbours: Mapping[Link, Address]) -> None:
+        view = self.living
+        if own != view.own:
+            view.own = own
+            view.tag += view.tag % EPOCH_TAGS < EPOCH_TAGS - 1
+        view.neighbours.update(neighbours)
+        view.table = None
+        self.changed()
 
     def table(self, view: View) -> Table:
         if view.table is None:
@@ -108,18 +143,14 @@ class Views:
         return self._ways
 
     def _forget_ways(self) -> None:
-        self._ways = None
+        self._ways = self._by_id = None
 
     def _forget_tables(self, _: Link) -> None:
-        for view in self.by_tag.values():
+        for view in (self.living, *self.by_tag.values()):
             view.table = None
 
     def _remove(self, link: Link) -> None:
         self._forget_tables(link)
-        last = None
-        for view in self.by_tag.values():
-            if link in view.neighbours:
-                last = view, view.neighbours.pop(link)
-        if last:
-            self._scheme.lose(link.neighbour.id, last[1].digits)
-            self.departed(link, *last)
+        known = [(v, v.neighbours.pop(link)) for v in self.best_first() if link in v.neighbours]
+        if known:
+            self.departed(link, *known[0])

@@ -31,8 +31,11 @@ class Clones:
         return [name for name, when in self._seen.values() if now - when < FORGOTTEN_AFTER]
 
     def _on_settled(self, view: View) -> None:
-        """When two meshes meet, the smaller at least doubles, and its nodes check."""
-        if view.size >= 2 * self._size:
+        """When two meshes meet, the smaller at least doubles, and its nodes check.
+
+        Under repair exact summaries show a clone, and `_on_twin` is called.
+        """
+        if view.size >= 2 * self._size and not view.living:
             checkers = 1 if view.joined_late else view.size
             spread = self._node.rng.random() * checkers / CHECKS_A_SECOND
             self._timer.by(self._node.now + FIRST_CHECK + spread)

@@ -10,7 +10,7 @@ from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.flows import Flows, Outbound, flow_key
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.wire import WireError, ip
-from genroutd.wire.packet import GUIDED, IP, SEGMENT, Packet
+from genroutd.wire.packet import ASTRAY, IP, SEGMENT, Packet
 
 ERRORS_A_SECOND = 100
 
@@ -45,7 +45,7 @@ class IpEndpoint:
             self._node.outputs.append(Deliver(packet))
             return
         sent, link = self._resolver.send(node_id, IP, packet) or (None, None)
-        if remember_as and sent and link and not sent.flags & ~GUIDED:
+        if remember_as and sent and link and not sent.flags & ASTRAY:
             header = replace(sent, payload=b"").encode()
             self._flows.make_room()
             self._flows.outbound[remember_as] = Outbound(flow_key(header), header, link)

@@ -1,31 +1,40 @@
-"""Telling others of this node's new address (section 4.1)."""
+"""Telling others of this node's new address (section 4.1), and a neighbour of a dead link."""
 
 from typing import Any
 
+from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Message
-from genroutd.wire.packet import MESSAGE, RECOVERING, REDIRECTED, Packet
+from genroutd.wire.packet import MESSAGE, PRUNED, RECOVERING, REDIRECTED, Packet
 
-CONVERSATION = 3.0  # Seconds of silence that end one. Other peers ask when they next have need.
 MAX_TOLD = 32
+STREAM_PACKETS = 6  # Under repair, a node that has sent fewer is told only when it next sends.
+CORRECTIONS_A_SECOND = 50
+CORRECTION_GAP = 1.0  # Before one node is told the same again.
+WARNING_DELAY = 0.05  # Until our own trees have left a stalled link.
 
 
 class Notices:
     def __init__(
         self,
         node: Node,
+        links: Links,
         scheme: Scheme,
         views: Views,
         cache: AddressCache,
+        chooser: Chooser,
         forwarder: Forwarder,
         resolver: Resolver,
     ) -> None:
@@ -33,49 +42,63 @@ class Notices:
         self._scheme = scheme
         self._views = views
         self._cache = cache
+        self._chooser = chooser
         self._forwarder = forwarder
         self._resolver = resolver
         self._old_neighbours: Cache[int, None] = Cache(MAX_TOLD)
-        self._corrections = Rate(20, 20)
+        self._told: Cache[int, tuple[int, float]] = Cache(4 * MAX_TOLD)  # Which tag, and when.
+        self._corrections = Rate(CORRECTIONS_A_SECOND, CORRECTIONS_A_SECOND)
+        self._unheard: Cache[Link, Address] = Cache(MAX_TOLD)
+        self._warning_timer = node.timer(self._warn)
         resolver.handlers[Message.NOTICE] = self._on_notice
+        resolver.handlers[Message.UNHEARD] = self._on_unheard
         resolver.outdated.connect(lambda node_id: self._tell(node_id, ask=True))
         forwarder.arrived.connect(self._on_arrival)
         views.settled.connect(self._on_settled)
         views.departed.connect(self._on_departure)
+        links.restated.connect(self._on_restated)
 
     def _tell(self, node_id: int, *, ask: bool = False) -> None:
         view, route = self._views.current, self._cache.route(node_id)
         if view and route:
-            self._node.counters["notices_sent"] += 1
-            notice = pack(Message.NOTICE, view.label.tag, view.own, ask)
-            self._forwarder.originate(MESSAGE, node_id, route, notice)
+            self._forwarder.originate(MESSAGE, node_id, route, self._notice(node_id, view, ask))
+
+    def _notice(self, node_id: int, view: View, ask: bool) -> bytes:
+        self._node.counters["notices_sent"] += 1
+        self._told.put(node_id, (view.tag, self._node.now))
+        return pack(Message.NOTICE, view.tag, view.own, ask)
 
     def _on_settled(self, view: View) -> None:
-        talking = self._cache.used_since(self._node.now - CONVERSATION)[:MAX_TOLD]
-        neighbours = {link.neighbour.id for link in view.neighbours}
+        talking = self._cache.talking(STREAM_PACKETS if view.living else 1)[:MAX_TOLD]
         for node_id in dict.fromkeys([*talking, *self._old_neighbours]):
-            if node_id not in neighbours:
+            if not any(
+                w in view.neighbours and not w.suspect for w in self._views.links_to(node_id)
+            ):
                 self._tell(node_id)
         self._old_neighbours.clear()
 
-    def _on_departure(self, link: Link, _view: View, _address: Address) -> None:
+    def _on_departure(self, link: Link, view: View, address: Address) -> None:
         """We may be the one who moved, so register with the old neighbour, who then redirects."""
-        if self._node.settings.roaming:
+        if self._node.settings.roaming and not view.living:
             self._tell(link.neighbour.id)  # Our address has changed already.
-        else:
+        elif not view.living or any(_are_below(view.own, address)):
             self._old_neighbours.put(link.neighbour.id, None)
 
     def _on_arrival(self, packet: Packet) -> None:
-        """A packet that had to be redirected, or to search for us, shows an outdated address."""
-        view = self._views.current
+        """A packet whose route is not ours, or that had to be mended, shows an outdated address."""
+        view, now = self._views.current, self._node.now
         if packet.kind == MESSAGE or view is None:
             return
         self._cache.touch(packet.source)
         astray = packet.flags & (REDIRECTED | (RECOVERING if view.joined_late else 0))
-        if astray and self._corrections.allows(self._node.now):
-            self._resolver.send_message(
-                packet.source, Message.NOTICE, view.label.tag, view.own, False
-            )
+        if view.living and not astray:
+            astray = packet.flags & PRUNED or not self._chooser.carries(packet, view.own)
+        if astray:
+            tag, when = self._told.get(packet.source, (None, now))
+            if (tag != view.tag or now > when + CORRECTION_GAP) and self._corrections.allows(now):
+                self._resolver.send(
+                    packet.source, MESSAGE, self._notice(packet.source, view, False)
+                )
 
     def _on_notice(self, source: int, values: tuple[Any, ...]) -> None:
         tag, address, asks = fields(values, (int, tuple, bool))
@@ -83,3 +106,32 @@ class Notices:
         if asks:
             self._cache.touch(source)
             self._tell(source)
+
+    def _on_restated(self, link: Link, before: State) -> None:
+        """The other end of a dead link may be idle, and the nodes below it would stay lost."""
+        view = self._views.living
+        stalled = (before, link.state) == (State.SUSPECT, State.STALLED)
+        if stalled and view is self._views.current and (address := view.neighbours.get(link)):
+            below = _are_below(address, view.own)
+            if any(below):
+                pairs = zip(address.chromosomes, below, strict=True)
+                others = tuple(None if ours else packed for packed, ours in pairs)
+                self._unheard.put(link, address if all(below) else Address(b"", others))
+                self._warning_timer.by(self._node.now + WARNING_DELAY)
+
+    def _warn(self) -> None:
+        for link, address in self._unheard.items():
+            if link.suspect:
+                route = self._cache.route_to(self._views.living, address)
+                self._forwarder.originate(MESSAGE, link.neighbour.id, route, pack(Message.UNHEARD))
+        self._unheard.clear()
+
+    def _on_unheard(self, source: int, _: tuple[Any, ...]) -> None:
+        for link in self._views.links_to(source):
+            link.check()
+
+
+def _are_below(address: Address, other: Address) -> list[bool]:
+    """Tell for each chromosome whether `address` descends from `other` in it."""
+    pairs = zip(address.chromosomes, other.chromosomes, strict=True)
+    return [a is not None and b is not None and chromosome.is_within(a, b) for a, b in pairs]

@@ -9,7 +9,7 @@ from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_PARKED = 128
-LONGEST_STAY = 3.0
+LEAST_STAY = 3.0
 
 
 class Parking:
@@ -37,7 +37,9 @@ class Parking:
             self._node.counters["dropped_no_way"] += 1
             return
         self._node.counters["packets_parked"] += 1
-        self._parked.append((self._node.now + LONGEST_STAY, packet))
+        self._parked.append(
+            (self._node.now + max(LEAST_STAY, 2 * self._resolver.crossing_time), packet)
+        )
         self._timer.by(self._parked[0][0])
         self._resolver.search(packet.destination)
 
@@ -45,7 +47,7 @@ class Parking:
         parked, self._parked = self._parked, []
         freed = []
         for until, packet in parked:
-            if packet.destination == destination and self._chooser.redirect(packet):
+            if packet.destination == destination and self._chooser.redirect(packet, fresh=True):
                 freed.append(packet)
             else:
                 self._parked.append((until, packet))

@@ -8,7 +8,7 @@ from genroutd.core.base.bounded import Rate
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.timers import Timer
-from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
@@ -23,8 +23,13 @@ MAX_WAITING = 256  # Packets for one destination.
 MAX_WAITING_IN_ALL = 4096
 SEARCHES_A_SECOND = 2000
 LEAST_WAIT = 0.25
-WAITS = (1, 1, 2, 4, 4)  # After each attempt, in units of the time to cross the mesh.
+LONGEST_WAIT = 2.0
+# After each attempt, in units of the time that answers have lately taken. The last is repeated.
+WAITS = (0.8, 0.8, 0.8, 0.8, 2, 4)
+ANSWER_WEIGHT = 1 / 8
+LEAST_SEARCH = 3.0
 LONGEST_SEARCH = 15.0  # While the mesh is converging, silence proves nothing.
+LONGEST_CROSSING = 30.0
 
 
 @dataclass
@@ -41,13 +46,13 @@ class Resolver:
         self,
         node: Node,
         views: Views,
-        epochs: Epochs,
+        upkeep: Upkeep,
         directory: Directory,
         cache: AddressCache,
         forwarder: Forwarder,
     ) -> None:
         self._node = node
-        self._epochs = epochs
+        self._upkeep = upkeep
         self._directory = directory
         self._cache = cache
         self._forwarder = forwarder
@@ -57,6 +62,7 @@ class Resolver:
         self.unreachable: Signal[[int, bytes]] = Signal()  # The kind and payload of a packet.
         self._searches: dict[int, _Search] = {}
         self._waiting = 0
+        self._answer_time = 0.0
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
         forwarder.receivers[MESSAGE] = self._on_message
         directory.learnt.connect(cache.learn)
@@ -65,7 +71,12 @@ class Resolver:
 
     @property
     def crossing_time(self) -> float:
-        return max(LEAST_WAIT, self._epochs.crossing_time)
+        return min(max(LEAST_WAIT, self._upkeep.crossing_time), LONGEST_CROSSING)
+
+    @property
+    def patience(self) -> float:
+        """How long an answer from a converged mesh may take."""
+        return max(LEAST_SEARCH, 3 * self.crossing_time)
 
     def send(
         self, destination: int, kind: int, payload: bytes
@@ -106,18 +117,21 @@ class Resolver:
 
     def _attempt(self, destination: int) -> None:
         node, search = self._node, self._searches[destination]
-        if search.attempt >= len(WAITS):
-            if self._epochs.converged or node.now - search.began > LONGEST_SEARCH:
-                self._give_up(destination)
-                return
-            search.attempt -= 1
-        if search.attempt == 0 and self._cache.address(destination):
+        spent = node.now - search.began
+        if spent >= self.patience and (self._upkeep.converged or spent > LONGEST_SEARCH):
+            self._give_up(destination)
+            return
+        found = self._cache.address(destination) if search.attempt == 0 else None
+        if found and not found[0].living:
             self.outdated(destination)
         else:
             # A summary may hold another node's like pattern, so later attempts go everywhere.
             every = search.attempt > 1
             self._directory.ask(node_pattern(destination), search.attempt, every=every)
-        search.timer.at(node.now + WAITS[search.attempt] * self.crossing_time)
+        pace = min(max(LEAST_WAIT, 2 * self._answer_time), LONGEST_WAIT)
+        wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
+        left = self.patience - spent
+        search.timer.at(node.now + (min(wait, left + LEAST_WAIT / 10) if left > 0 else wait))
         search.attempt += 1
 
     def _on_address(self, destination: int) -> None:
@@ -125,6 +139,9 @@ class Resolver:
         route = search and self._cache.route(destination)
         if search and route:
             search.answered = True
+            if search.attempt <= 2:  # A later answer says more of faults than of the mesh's pace.
+                taken = self._node.now - search.began
+                self._answer_time += (taken - self._answer_time) * ANSWER_WEIGHT
             for kind, payload in self._take_waiting(search):
                 self._forwarder.originate(kind, destination, route, payload)
             if not self._cache.is_stale(destination, route):

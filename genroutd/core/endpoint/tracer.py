@@ -11,7 +11,7 @@ from genroutd.core.base.outputs import Hop, Traced
 from genroutd.core.base.settings import HOP
 from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import Views
-from genroutd.core.endpoint.resolver import LONGEST_SEARCH, WAITS, Resolver
+from genroutd.core.endpoint.resolver import LONGEST_SEARCH, Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.wire import WireError
@@ -55,9 +55,9 @@ class Tracer:
         else:
             timer = node.timer(lambda: self._end(token, (), f"no answer from {ip}"))
             self._running[token] = timer
-            timer.at(node.now + LONGEST_SEARCH + 2 * sum(WAITS) * self._resolver.crossing_time)
+            timer.at(node.now + LONGEST_SEARCH + 2 * self._resolver.patience)
             if self._resolver.send(destination, TRACE, _TOKEN.pack(token)):
-                timer.at(node.now + sum(WAITS) * self._resolver.crossing_time)
+                timer.at(node.now + self._resolver.patience)
         return token
 
     def _note(self, packet: Packet, scores: Scores | None) -> None:
@@ -75,7 +75,7 @@ class Tracer:
         packet.payload += _HOP.pack(self._node.id, score, step * (len(payload) > _TOKEN.size))
 
     def _on_probe(self, packet: Packet) -> None:
-        view = self._views.by_tag.get(packet.epoch)
+        view = self._views.of(packet)
         self._note(packet, self._chooser.score(packet, view) if view else None)
         self._resolver.send_message(packet.source, Message.TRACED, packet.payload)
 

@@ -1,11 +1,18 @@
-"""The next hop for a packet, from addresses alone."""
+"""The next hop for a packet, from addresses alone.
+
+A greedy step goes only to a neighbour that is strictly nearer to the destination. Under repair two
+nodes may disagree on which of them that is, so a packet carries a watermark: the least distance
+that it has had. A node that is not under it takes no greedy step, and disagreement gives a dead end
+and never a circle. At a dead end a packet tries, in turn, the other chromosomes of its route, a
+newer address, and a bounded search. docs/protocol.md has the whole argument.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.address import Address, encode_route
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node, Signal
@@ -13,7 +20,15 @@ from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.recovery import MAX_TRAIL, Trail, decode_trail, mark_of
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
-from genroutd.wire.packet import GUESSED, GUIDED, RECOVERING, REDIRECTED, Packet
+from genroutd.wire.packet import (
+    GUESSED,
+    GUIDED,
+    NO_WATERMARK,
+    PRUNED,
+    RECOVERING,
+    REDIRECTED,
+    Packet,
+)
 
 _TIE = 1e-9  # Small enough that a tie-break never outweighs a difference in cost.
 _FAR = 1e12  # Stands for an unknown distance where one must still choose.
@@ -36,36 +51,64 @@ class Chooser:
 
     def choose(self, packet: Packet) -> Link | None:
         """Return the next hop. A change of mode is written into `packet`."""
-        view = self._views.by_tag.get(packet.epoch)
+        view = self._views.of(packet)
         if view is None:
             return self.choose(packet) if self.redirect(packet) else self._direct(packet)
         scores = self.score(packet, view)
         self.scored(packet, scores)
         if packet.flags & RECOVERING:
             return self._recover(packet, scores, decode_trail(packet.trail))
-        ways = self._views.ways
-        if link := self._greedy(packet, scores, ways.working):
+        ways, agreed = self._views.ways, True
+        if view.living:
+            here = int(min(scores.distance[0], NO_WATERMARK - 1))
+            agreed, packet.watermark = here < packet.watermark, min(here, packet.watermark)
+        if link := self._greedy(packet, scores, ways.working, agreed):
             return link
         if self._scheme.needs_guide and not packet.flags & GUIDED:
             self._node.counters["dead_ends"] += 1
             packet.flags |= GUIDED
             scores = self.score(packet, view)
-            if link := self._greedy(packet, scores, ways.working):
+            if link := self._greedy(packet, scores, ways.working, agreed):
                 return link
-        if suspect := self._greedy(packet, scores, ~ways.working):
+        if suspect := self._greedy(packet, scores, ~ways.working, agreed):
             self.blocked(packet, suspect)
-        if self.redirect(packet) or any(detour(packet, view) for detour in self.detours):
+        if self._narrow(packet, view, agreed) or self.redirect(packet):
             return self.choose(packet)
         self._node.counters["recoveries"] += 1
         packet.flags |= RECOVERING
-        return self._recover(packet, scores, Trail(scores.distance[0], []))
+        stuck_at = packet.watermark if view.living else scores.distance[0]
+        return self._recover(packet, scores, Trail(stuck_at, []))
 
     def score(self, packet: Packet, view: View) -> Scores:
         destination = self._scheme.decode_route(packet.route)
         return self._views.table(view).score(destination, guided=bool(packet.flags & GUIDED))
 
-    def _greedy(self, packet: Packet, scores: Scores, usable: NDArray[np.bool_]) -> Link | None:
-        return self._best(packet, scores, usable, scores.distance[1:] < scores.distance[0])
+    def _narrow(self, packet: Packet, view: View, agreed: bool) -> bool:
+        """Take chromosomes out of the route. Distances then change, so the watermark is reset."""
+        if not any(detour(packet, view) for detour in self.detours):
+            return view.living and self._prune(packet, view, agreed)
+        if view.living:
+            packet.watermark = NO_WATERMARK
+        return True
+
+    def _prune(self, packet: Packet, view: View, agreed: bool) -> bool:
+        """Drop the chromosome that led here: the nearest, unless we have moved away in it."""
+        address = self._scheme.decode_route(packet.route)
+        indices, distances = self._views.table(view).along_each(address)
+        if len(indices) < 2:
+            return False
+        nearest_first = indices[np.argsort(distances[:, 0], kind="stable")].tolist()
+        kept = nearest_first[1:] if agreed else nearest_first[:-1]
+        self._node.counters["routes_pruned"] += 1
+        packet.route, packet.watermark = encode_route(address, kept, len(kept)), NO_WATERMARK
+        packet.flags |= PRUNED
+        return True
+
+    def _greedy(
+        self, packet: Packet, scores: Scores, usable: NDArray[np.bool_], agreed: bool
+    ) -> Link | None:
+        nearer = scores.distance[1:] < (scores.distance[0] if agreed else -np.inf)
+        return self._best(packet, scores, usable, nearer)
 
     def _best(
         self, packet: Packet, scores: Scores, usable: NDArray[np.bool_], onward: NDArray[np.bool_]
@@ -100,7 +143,7 @@ class Chooser:
         marks = [mark_of(link.neighbour.id) for link in ways.links]
         unvisited = np.array([mark not in visited for mark in marks], np.bool_)
         # A hub's leaves would use up the trail, so they come last.
-        branching = unvisited & np.array([not link.leaf for link in ways.links], np.bool_)
+        branching = unvisited & np.array([link.degree != 1 for link in ways.links], np.bool_)
         link = self._best(packet, scores, ways.working, branching)
         link = link or self._best(packet, scores, ways.working, unvisited)
         if link is None:
@@ -110,25 +153,37 @@ class Chooser:
         packet.trail = trail.encode()
         return link
 
-    def redirect(self, packet: Packet) -> bool:
-        """Give the packet a newer address, if its destination has registered one (section 4.1).
+    def redirect(self, packet: Packet, *, fresh: bool = False) -> bool:
+        """Give the packet another address, if its destination has registered one (section 4.1).
 
-        Save for one guess, a packet moves only to later epochs, so this cannot loop.
+        A move to a later epoch is always allowed. Any other is a guess, and a packet has two at
+        most: the second only for an address that is `fresh` from a look-up.
         """
-        view, route = self._views.by_tag.get(packet.epoch), self._cache.route(packet.destination)
-        if route is None or (view and route.view.label < view.label):
+        view, route = self._views.of(packet), self._cache.route(packet.destination)
+        if route is None or (view is route.view and self.carries(packet, route.address)):
             return False
-        guess = view is None or view is route.view
-        if guess and (packet.flags & GUESSED or (view and self._carries(packet, route.address))):
+        if route.view.living and view is route.view:
+            guess = bool(packet.flags & REDIRECTED)
+            if guess and not fresh:
+                return False
+        elif view and not (view.living or route.view.living) and view is not route.view:
+            guess = False
+            if route.view.label < view.label:
+                return False
+        else:
+            guess = True
+        if guess and packet.flags & GUESSED:
             return False
         self._node.counters["redirected"] += 1
-        packet.epoch, packet.route, packet.trail = route.view.label.tag, route.packed, b""
-        packet.flags = REDIRECTED | (GUESSED if guess else packet.flags & GUESSED)
+        packet.flags = route.flags | REDIRECTED | (GUESSED if guess else packet.flags & GUESSED)
+        packet.epoch, packet.route, packet.trail = route.epoch, route.packed, b""
         return True
 
-    def _carries(self, packet: Packet, address: Address) -> bool:
+    def carries(self, packet: Packet, address: Address) -> bool:
+        """Tell whether the packet's route is a part of `address`."""
         carried = self._scheme.decode_route(packet.route).chromosomes
-        return all(c in (None, own) for c, own in zip(carried, address.chromosomes, strict=True))
+        same = all(c in (None, own) for c, own in zip(carried, address.chromosomes, strict=True))
+        return same and (any(c is not None for c in carried) or carried == address.chromosomes)
 
     def _direct(self, packet: Packet) -> Link | None:
         links = self._views.ways.links

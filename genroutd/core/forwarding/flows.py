@@ -14,11 +14,20 @@ MAX_FLOWS = 4096
 REMEMBERED_PACKETS = 4096
 LIFETIME = 60.0  # So that a busy flow too has its destination's address checked now and then.
 
+# A flow's key is its packets' flags, epoch, route digest, destination and source.
+KEY_EPOCH, _DESTINATION, _SOURCE = slice(1, 5), slice(9, 17), slice(17, 25)
+KEY_ENDS, KEY_SIZE = slice(_DESTINATION.start, _SOURCE.stop), _SOURCE.stop
+
 
 class Outbound(NamedTuple):
     key: bytes
     header: bytes  # Of kind IP. Each packet needs its own sequence number put in.
     link: Link
+
+
+class Decision(NamedTuple):
+    link: Link
+    key: bytes  # As the packet leaves. Its epoch field, the watermark, must be written into it.
 
 
 def flow_key(datagram: bytes) -> bytes:
@@ -27,14 +36,18 @@ def flow_key(datagram: bytes) -> bytes:
 
 def ends_of(key: bytes) -> tuple[int, int]:
     """Return a flow's source and destination."""
-    return int.from_bytes(key[17:25]), int.from_bytes(key[9:17])
+    return int.from_bytes(key[_SOURCE]), int.from_bytes(key[_DESTINATION])
+
+
+def with_epoch(key: bytes, epoch: int) -> bytes:
+    return key[: KEY_EPOCH.start] + epoch.to_bytes(4) + key[KEY_EPOCH.stop :]
 
 
 class Flows:
     def __init__(self, node: Node, links: Links, views: Views, cache: AddressCache) -> None:
         self._node = node
         self._cache = cache
-        self.transit: dict[bytes, Link] = {}
+        self.transit: dict[bytes, Decision] = {}
         self.outbound: dict[bytes, Outbound] = {}  # By the inner packet's destination address.
         self.inbound: set[bytes] = set()
         # Policy's refusals, as (link in, link out). They override `transit`.
@@ -71,11 +84,11 @@ class Flows:
         source, destination = ends_of(key)
         if source == node.id:
             node.counters["packets_sent"] += packets
-            self._cache.touch(destination)
+            self._cache.touch(destination, packets)
         else:
             node.counters["packets_forwarded"] += packets
         if link.ready:
-            link.carry(datagram, packets)
+            link.note_traffic(datagram, packets)
         self.flowed(key, link, packets, size)
 
     def make_room(self) -> None:

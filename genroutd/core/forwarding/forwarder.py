@@ -10,7 +10,7 @@ from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.outputs import SendData
 from genroutd.core.forwarding.chooser import Chooser
-from genroutd.core.forwarding.flows import Flows, flow_key
+from genroutd.core.forwarding.flows import Decision, Flows, flow_key, with_epoch
 from genroutd.core.lookup.address_cache import Route
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
@@ -18,12 +18,14 @@ from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 from genroutd.wire.packet import (
-    GUIDED,
+    ASTRAY,
     IP,
     MAX_HOPS,
     MESSAGE,
     MULTICAST,
+    NO_WATERMARK,
     SEGMENT,
+    WATERMARKED,
     Packet,
     decode_packet,
 )
@@ -76,9 +78,18 @@ class Forwarder:
     def originate(
         self, kind: int, destination: int, route: Route, payload: bytes
     ) -> tuple[Packet, Link | None]:
-        tag, sequence = route.view.label.tag, self._flows.next_sequence()
+        sequence = self._flows.next_sequence()
         packet = Packet(
-            kind, 0, MAX_HOPS, tag, destination, self._node.id, sequence, route.packed, b"", payload
+            kind,
+            route.flags,
+            MAX_HOPS,
+            route.epoch,
+            destination,
+            self._node.id,
+            sequence,
+            route.packed,
+            b"",
+            payload,
         )
         return packet, self._forward(packet)
 
@@ -97,14 +108,14 @@ class Forwarder:
 
     def _take(self, packet: Packet, key: bytes, incoming: Link | None) -> None:
         flags, route, flows = packet.flags, packet.route, self._flows
-        repeatable = packet.kind in (IP, SEGMENT) and not flags & ~GUIDED
+        repeatable = packet.kind in (IP, SEGMENT) and not flags & ASTRAY
         if packet.destination == self._node.id:
             self._deliver(packet)
             if repeatable:
                 flows.make_room()
                 flows.inbound.add(key)
             return
-        if flags & ~GUIDED and not self._detoured.is_new(_state_of(packet)):
+        if flags & ASTRAY and not self._detoured.is_new(_state_of(packet)):
             # A detour can be long, and links that repeat packets would multiply it at each hop.
             self._node.counters["dropped_duplicate"] += 1
             return
@@ -115,7 +126,7 @@ class Forwarder:
             self.incoming = None
         if link and repeatable and (packet.flags, packet.route) == (flags, route):
             flows.make_room()
-            flows.transit[key] = link
+            flows.transit[key] = Decision(link, with_epoch(key, packet.epoch))
 
     def _deliver(self, packet: Packet) -> None:
         counters = self._node.counters
@@ -148,8 +159,8 @@ class Forwarder:
         datagram = packet.encode()
         kept = datagram if keep else None
         if packet.kind == MESSAGE:
-            link.mail(pack(Item.ROUTED, datagram))
-            link.keep(kept)
+            link.send(pack(Item.ROUTED, datagram))
+            link.note_traffic(kept, 0)
         else:
             self._node.outputs.append(SendData(link.interface, link.address, datagram))
             key = flow_key(datagram)
@@ -170,5 +181,8 @@ class Forwarder:
             self._node.counters["packets_resent"] += 1
             # The data path keeps datagrams that it has not decoded.
             with contextlib.suppress(WireError):
-                self.resume(decode_packet(datagram))
+                packet = decode_packet(datagram)
+                if packet.flags & WATERMARKED:  # It bears our own distance.
+                    packet.watermark = min(packet.watermark + 1, NO_WATERMARK)
+                self.resume(packet)
         self._resending = False

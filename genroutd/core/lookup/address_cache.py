@@ -8,11 +8,14 @@ from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node, Signal
-from genroutd.core.convergence.views import View, Views
+from genroutd.core.convergence.views import EPOCH_TAGS, View, Views
 from genroutd.core.neighbours.link import Link
+from genroutd.wire.packet import NO_WATERMARK, WATERMARKED
 
 MAX_CACHED = 1024
+_UNDATED = EPOCH_TAGS  # The tag of a living address that a neighbour had when its link closed.
 TRUSTED_FOR = 120.0
+CONVERSATION = 3.0  # Seconds of silence that end one.
 
 
 class Route(NamedTuple):
@@ -20,13 +23,26 @@ class Route(NamedTuple):
     address: Address
     packed: bytes  # What packets carry.
 
+    @property
+    def flags(self) -> int:
+        return WATERMARKED if self.view.living else 0
+
+    @property
+    def epoch(self) -> int:
+        """What a packet begins with in that field."""
+        return NO_WATERMARK if self.view.living else self.view.tag
+
 
 @dataclass(slots=True)
 class _Known:
     addresses: dict[int, Address] = field(default_factory=dict)  # By tag; the last two.
+    living: Address | None = None
+    living_tag: int = 0
     route: Route | None = None
+    routed_from: int = 0  # The tag of our own address when `route` was made.
     learnt_at: float = 0.0
     used_at: float = -inf
+    packets: int = 0  # In the present conversation.
 
 
 class AddressCache:
@@ -44,10 +60,7 @@ class AddressCache:
         known = self._known.get(node_id) or _Known()
         self._known.put(node_id, known)
         known.learnt_at = self._node.now
-        if known.addresses.get(tag) != address:
-            known.addresses[tag] = address
-            if len(known.addresses) > 2:
-                del known.addresses[next(iter(known.addresses))]
+        if _store_living(known, tag, address) if tag >= EPOCH_TAGS else _store(known, tag, address):
             known.route = None
             self.readdressed(node_id)
         self.heard_of(node_id)
@@ -57,17 +70,22 @@ class AddressCache:
         self.readdressed(node_id)
 
     def address(self, node_id: int) -> tuple[View, Address] | None:
-        """Return a node's address in the newest epoch that both it and we have."""
-        current, known = self._views.current, self._known.get(node_id)
-        for view in reversed(self._views.by_tag.values()):
-            if view is current:
-                for link, address in view.neighbours.items():
-                    if link.neighbour.id == node_id and not link.suspect:
-                        return view, address
-            if known and view.label.tag in known.addresses:
-                return view, known.addresses[view.label.tag]
-            if view is current and node_id in view.permanent:
+        """Return a node's address in the best view that both it and we have."""
+        views, known = self._views, self._known.get(node_id)
+        for view in views.best_first():
+            links = views.links_to(node_id) if view is views.current else ()
+            heard = [
+                (link.suspect, view.neighbours[link]) for link in links if link in view.neighbours
+            ]
+            for suspect, address in heard:
+                if not suspect:
+                    return view, address
+            if known and (address_known := _address_in(view, known)):
+                return view, address_known
+            if view is views.current and node_id in view.permanent:
                 return view, self._scheme.permanent_address(node_id, view.permanent[node_id])
+            if heard:
+                return view, heard[0][1]
         return None
 
     def route(self, node_id: int) -> Route | None:
@@ -76,33 +94,78 @@ class AddressCache:
             return None
         known = self._known.get(node_id) or _Known(learnt_at=self._node.now)
         self._known.put(node_id, known)
-        if known.route is None or known.route[:2] != found:
-            view, address = found
-            known.route = Route(view, address, self._scheme.route(view.own, address))
+        view, address = found
+        if known.route is None or known.route[:2] != found or known.routed_from != view.tag:
+            known.route, known.routed_from = self.route_to(view, address), view.tag
         return known.route
+
+    def route_to(self, view: View, address: Address) -> Route:
+        return Route(view, address, self._scheme.route(self._views.table(view), address))
 
     def is_stale(self, node_id: int, route: Route) -> bool:
         views, known = self._views, self._known[node_id]
         if route.view is not views.current and route.view is not views.newest:
             return True
-        learnt = route.view.label.tag in known.addresses  # Else it is a neighbour, or permanent.
-        return learnt and self._node.now - known.learnt_at > TRUSTED_FOR
+        if any(not link.suspect for link in views.links_to(node_id)):
+            return False
+        learnt = known.living if route.view.living else route.view.tag in known.addresses
+        return bool(learnt) and self._node.now - known.learnt_at > TRUSTED_FOR
 
-    def touch(self, node_id: int) -> None:
+    def touch(self, node_id: int, packets: int = 1) -> None:
         if known := self._known.get(node_id):
-            known.used_at = self._node.now
+            talking = self._node.now - known.used_at < CONVERSATION
+            known.used_at, known.packets = self._node.now, known.packets * talking + packets
 
-    def used_since(self, when: float) -> list[int]:
+    def talking(self, least_packets: int) -> list[int]:
         """Return the nodes in conversation with this one, the latest first."""
-        return [i for i, known in reversed(self._known.items()) if known.used_at >= when]
+        since = self._node.now - CONVERSATION
+        return [
+            node_id
+            for node_id, known in reversed(self._known.items())
+            if known.used_at >= since and known.packets >= least_packets
+        ]
 
     def _release_views(self, _: View) -> None:
         """A route would keep its whole epoch in memory."""
         for known in self._known.values():
-            if known.route and known.route.view.label.tag not in self._views.by_tag:
+            if known.route and known.route.view.tag not in self._views.by_tag:
                 known.route = None
 
     def _on_departure(self, link: Link, view: View, address: Address) -> None:
         known = self._known.get(link.neighbour.id)
-        if known is None or view.label.tag not in known.addresses:
-            self.learn(link.neighbour.id, view.label.tag, address)
+        if view.living:
+            if known is None or known.learnt_at < link.confirmed_until:
+                self.learn(link.neighbour.id, _UNDATED, address)
+        elif known is None or view.tag not in known.addresses:
+            self.learn(link.neighbour.id, view.tag, address)
+
+
+def _store(known: _Known, tag: int, address: Address) -> bool:
+    """Return whether the address is news."""
+    if known.addresses.get(tag) == address:
+        return False
+    known.addresses[tag] = address
+    if len(known.addresses) > 2:
+        del known.addresses[next(iter(known.addresses))]
+    return True
+
+
+def _store_living(known: _Known, tag: int, address: Address) -> bool:
+    overtaken = tag < known.living_tag and tag // EPOCH_TAGS == known.living_tag // EPOCH_TAGS
+    if overtaken or not address.founders:
+        return False
+    before, known.living, known.living_tag = known.living, address, tag
+    return address != before
+
+
+def _address_in(view: View, known: _Known) -> Address | None:
+    if not view.living:
+        return known.addresses.get(view.tag)
+    address, ours = known.living, view.own.founders
+    if address is None or address.founders == ours:
+        return address
+    # A chromosome from another founder than ours would lead anywhere. One in 256 has our mark.
+    marks = zip(address.chromosomes, address.founders, ours, strict=False)
+    shared = tuple(packed if theirs == own else None for packed, theirs, own in marks)
+    usable = len(shared) - shared.count(None)
+    return Address(b"", shared, ours) if 4 * usable >= len(ours) > 0 else None

@@ -1,29 +1,35 @@
-"""Look-ups: a question follows the summaries to whoever holds a pattern; answers retrace it."""
+"""Look-ups: a question follows the summaries to whoever holds a pattern; answers retrace it.
+
+A question climbs one guide tree until a child holds the pattern, and then goes down. Where that
+tree is broken or out of date, the node there *turns* it: it goes on along both guides, down every
+branch that matches and up to the founder. That costs at most the depth of the two trees.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
-from genroutd.core.base.bounded import Cache, Rate
+from genroutd.core.base.bounded import Cache, Recent
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.patterns import node_pattern
-from genroutd.core.convergence.epochs.epochs import Epochs
-from genroutd.core.convergence.views import View, Views
-from genroutd.core.lookup.guides import Guide, Summaries
+from genroutd.core.convergence.upkeep import Upkeep
+from genroutd.core.convergence.views import Views
+from genroutd.core.lookup.guides import Guide
+from genroutd.core.lookup.holdings import Holdings
+from genroutd.core.lookup.summary import MARK_SHIFT, mark_of
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError
 from genroutd.wire.control import MAX_NAME, fields, pack
 from genroutd.wire.items import Item
 
-FLOOD = 2  # In place of a guide's number: the tree is broken, so try every link.
+FLOOD = 2  # In place of a guide's number. Only the first release starts one.
 MAX_TRAILS = 4096
 MAX_ASKED = 4096
 MAX_PASSED = 16
 PASSED_FOR = 1.0
-FLOODS_A_SECOND = 10
-SURVEYS_A_SECOND = 0.25
+MAX_TWIN_CHECKS = 16
 
 
 class Lookup(NamedTuple):
@@ -49,30 +55,31 @@ class Answer(NamedTuple):
 
 class Directory:
     def __init__(
-        self, node: Node, links: Links, scheme: Scheme, views: Views, epochs: Epochs
+        self, node: Node, links: Links, scheme: Scheme, views: Views, upkeep: Upkeep
     ) -> None:
         self._node = node
         self._links = links
         self._scheme = scheme
         self._views = views
         kinds = (Item.SUMMARY_0, Item.SUMMARY_1)[: scheme.chromosomes]
-        self.guides = [Guide(index, links, views, epochs) for index in range(len(kinds))]
-        self._trees = [Summaries(node, links, g, kinds[g.index]) for g in self.guides]
+        self.guides = [Guide(index, upkeep) for index in range(len(kinds))]
+        self._trees = [Holdings(node, g, kinds[g.index], self._on_doubled) for g in self.guides]
+        self._own = node_pattern(node.id)
+        self._neighbours: dict[int, Link] = {}  # By pattern.
         self.learnt: Signal[[int, int, Address]] = Signal()  # A node, an epoch's tag, its address.
         self.asked_by_twin: Signal[[]] = Signal()
         self._trails: Cache[int, Link | None] = Cache(MAX_TRAILS)  # The way back to each asker.
-        self._flooded: Cache[int, None] = Cache(MAX_TRAILS)
+        self._handled = Recent(MAX_TRAILS)
         self._asked: Cache[int, Callable[[Answer], None]] = Cache(MAX_ASKED)
         self._passed: list[tuple[float, Link, Lookup]] = []
-        self._floods = Rate(FLOODS_A_SECOND, 2 * FLOODS_A_SECOND)
-        self._surveys = Rate(SURVEYS_A_SECOND, 1)
-        self._lost_child = False
         links.handlers[Item.LOOKUP] = self._on_lookup
         links.handlers[Item.ANSWER] = self._on_answer
-        links.suspected.connect(self._flood_passed)
-        links.changed.connect(self._notice_lost_child)
-        links.went_down.connect(self._flood_passed)
-        views.sealed.connect(self._on_sealed)
+        links.handlers[Item.MARKS] = self._on_marks
+        for kind, tree in zip(kinds, self._trees, strict=True):
+            links.handlers[kind] = tree.hear_summary
+        links.came_up.connect(self._on_link)
+        links.went_down.connect(self._on_link)
+        links.restated.connect(lambda link, _: self._on_link(link))
         self.hold(frozenset())
 
     @property
@@ -82,7 +89,7 @@ class Directory:
     def hold(self, patterns: frozenset[int]) -> None:
         """Answer for `patterns` as well as for this node's own."""
         for tree in self._trees:
-            tree.hold(patterns | {node_pattern(self._node.id)})
+            tree.hold(patterns | {self._own})
 
     def ask(
         self,
@@ -102,84 +109,92 @@ class Directory:
         self._trails.put(number, None)
         if answered:
             self._asked.put(number, answered)
-        insist, tag = every or attempt > 0, view.label.tag
-        self._pass(Lookup(number, pattern, guide, every, insist, node.id, tag, view.own), None)
+        insist = every or attempt > 0
+        self._pass(Lookup(number, pattern, guide, every, insist, node.id, view.tag, view.own), None)
+
+    def _on_marks(self, link: Link, item: tuple[Any, ...]) -> None:
+        guide, *change = fields(item, (int, bool, bytes, bytes))
+        if guide >= len(self._trees):
+            raise WireError("no such guide")
+        self._trees[guide].hear_marks(link, *change)
+
+    def _on_doubled(self, marks: set[int]) -> None:
+        """Two nodes may have one identity. A question for their mark makes each look."""
+        for mark in sorted(marks)[:MAX_TWIN_CHECKS]:
+            self.ask(mark << MARK_SHIFT, every=True)
+
+    def _on_link(self, link: Link) -> None:
+        pattern = node_pattern(link.neighbour.id)
+        if link.ready and not link.suspect:
+            self._neighbours[pattern] = link
+        elif self._neighbours.get(pattern) is link:
+            del self._neighbours[pattern]
+        for tree in self._trees:
+            tree.link_changed(link)
+        if link.suspect or not link.ready:
+            since = max(self._node.now - PASSED_FOR, link.confirmed_until)
+            lost = [one for when, way, one in self._passed if way is link and when >= since]
+            self._passed = [entry for entry in self._passed if entry[1] is not link]
+            for lookup in lost:
+                self._turn(lookup)
 
     def _on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
         lookup = Lookup(*fields(item, (int, int, int, bool, bool, int, int, tuple)))
         if lookup.guide != FLOOD and lookup.guide >= len(self._trees):
             raise WireError("no such guide")
+        held = lookup.pattern in self._trees[0].own
         if lookup.number not in self._trails:
             self._trails.put(lookup.number, link)
-            if lookup.pattern in self._trees[0].own:
+            if held:
                 self._answer(lookup, link)
-                if not lookup.every:
-                    return
-        elif lookup.guide != FLOOD:
-            return
-        self._pass(lookup, link)
+            elif mark_of(lookup.pattern) == mark_of(self._own):
+                self.asked_by_twin()
+        if lookup.every or not held:
+            self._pass(lookup, link)
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
+        if not self._handled.is_new(lookup.number << 3 | lookup.guide << 1 | lookup.every):
+            return
         if lookup.guide == FLOOD:
-            if lookup.number not in self._flooded:
-                # All see each flood, so the rate is the mesh's.
-                self._floods.allows(self._node.now)
-            self._flood(lookup, sender)
+            for link in self._links.ready:
+                if link is not sender:
+                    link.send_once(pack(Item.LOOKUP, *lookup))
+            self._node.counters["lookups_flooded"] += 1
             return
-        tree = self._trees[lookup.guide]
-        onward = [link for link in tree.toward(lookup.pattern) if link is not sender]
-        parent = tree.guide.parent
-        broken = any(link.suspect for link in onward)
-        if lookup.every or all(tree.below[link].bloom for link in onward):
-            broken = broken or self._lost_child or tree.guide.orphaned
-            if parent and parent is not sender and parent not in onward:
-                onward.append(parent)
-        if broken and self._may_flood(lookup):
-            self._flood(lookup, None)
-            return
+        onward = [link for link in self._onward(lookup) if link is not sender]
         item = pack(Item.LOOKUP, *lookup)
         for link in onward:
-            link.tell(item, insist=lookup.insist)
-            self._passed.append((self._node.now, link, lookup))
+            if link.ready:  # A suspect link may be only slow, and the only way.
+                self._send(link, item, insist=lookup.insist)
+                self._passed.append((self._node.now, link, lookup))
         del self._passed[:-MAX_PASSED]
+        if any(link.suspect or not link.ready for link in onward) or not (onward or lookup.every):
+            self._turn(lookup)
 
-    def _flood(self, lookup: Lookup, sender: Link | None) -> None:
-        if lookup.number in self._flooded:
-            return
-        self._links.discovery.hurry()
-        if self._surveys.allows(self._node.now):
-            for link in self._links.ready:
-                link.keepalive()  # One link has failed; find the rest now.
-        self._flooded.put(lookup.number, None)
-        self._node.counters["lookups_flooded"] += 1
-        item = pack(Item.LOOKUP, *lookup._replace(guide=FLOOD))
-        for link in self._links.ready:
-            if link is not sender:
-                link.send_once(item)  # A flood has copies to spare.
+    def _onward(self, lookup: Lookup) -> list[Link]:
+        direct = self._neighbours.get(lookup.pattern)
+        if direct and direct.meter.lossy:
+            direct = None
+        if direct and not lookup.every:
+            return [direct]
+        tree = self._trees[lookup.guide]
+        onward, parent = tree.toward(lookup.pattern), tree.guide.parent
+        climbs = lookup.every or not any(map(tree.is_sure, onward))
+        return list(dict.fromkeys(filter(None, (*onward, direct, parent if climbs else None))))
 
-    def _flood_passed(self, failed: Link) -> None:
-        now = self._node.now
-        since = max(now - PASSED_FOR, failed.confirmed_until)
-        for when, link, lookup in self._passed:
-            if link is failed and when >= since and self._may_flood(lookup):
-                self._flood(lookup, failed)
+    def _turn(self, lookup: Lookup) -> None:
+        self._node.counters["lookups_turned"] += not lookup.every
+        for guide in range(len(self._trees)):
+            self._pass(lookup._replace(guide=guide, every=True, insist=True), None)
 
-    def _may_flood(self, lookup: Lookup) -> bool:
-        """A flood loads the whole mesh, and is only of use where a working link leads round."""
-        return (
-            lookup.number not in self._flooded
-            and not all(link.suspect for link in self._links.ready)
-            and self._floods.allows(self._node.now)
-        )
-
-    def _notice_lost_child(self) -> None:
-        for tree in self._trees:
-            for link, summary in tree.below.items():
-                if not link.ready and summary.packed and not link.theirs.roaming:
-                    self._lost_child = True
-
-    def _on_sealed(self, _: View) -> None:
-        self._lost_child = False
+    @staticmethod
+    def _send(link: Link, item: bytes, *, insist: bool) -> None:
+        """The asker can mend a loss, so on a clean link the acknowledgement is saved."""
+        if link.clean and not insist:
+            link.send_once(item)
+            link.note_traffic()
+        else:
+            link.send(item)
 
     def _answer(self, lookup: Lookup, link: Link) -> None:
         node, views = self._node, self._views
@@ -190,10 +205,11 @@ class Directory:
             self.learnt(lookup.node, lookup.tag, address)
         # The asker's epoch has settled somewhere, so it may be used even if it has not here.
         newest = views.newest
-        view = newest if newest and newest.label.tag == lookup.tag else views.current
+        view = newest if newest and newest.tag == lookup.tag else views.current
         if view:
-            ours = node.id, node.boot, node.name, view.label.tag, view.own
-            link.tell(pack(Item.ANSWER, lookup.number, lookup.insist, *ours), insist=lookup.insist)
+            ours = node.id, node.boot, node.name, view.tag, view.own
+            answer = pack(Item.ANSWER, lookup.number, lookup.insist, *ours)
+            self._send(link, answer, insist=lookup.insist)
 
     def _on_answer(self, _: Link, item: tuple[Any, ...]) -> None:
         answer = Answer(*fields(item, (int, bool, int, int, str, int, tuple)))
@@ -207,7 +223,7 @@ class Directory:
         back = self._trails[answer.number]
         if back is not None:
             if back.ready:
-                back.tell(pack(Item.ANSWER, *answer), insist=answer.insist)
+                self._send(back, pack(Item.ANSWER, *answer), insist=answer.insist)
             return
         if answer.node != self._node.id:
             self.learnt(answer.node, answer.tag, self._scheme.decode_address(answer.address))

@@ -1,9 +1,14 @@
-"""The interfaces in use: hellos on them, and the MAC on all that crosses them."""
+"""The interfaces in use: hellos on them, and the MAC on all that crosses them.
+
+Hellos are all that an idle link carries, so they slow down for as long as nothing happens. They
+stay quicker where that costs nothing or tells much: on an interface with no neighbour, and on a
+restless one, whose neighbours have lately come or gone with no change of carrier.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
 
-from genroutd.core.base.bounded import Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendControl
 from genroutd.core.base.timers import Timer
@@ -12,7 +17,10 @@ from genroutd.wire.control import Hello, encode_hello
 
 FIRST_HELLO_GAP = 0.1  # Doubles up to the hello interval: the first hello is often too early.
 HELLO_JITTER = 0.1
-HURRIES_A_SECOND = 2
+HURRY_GAP = 0.5
+LONELY_GAP = 2.0
+RESTLESS_GAP = 0.5
+RESTLESS_FOR = 20.0
 
 
 @dataclass
@@ -21,6 +29,10 @@ class Interface:
     peers: tuple[str, ...]
     gap: float = FIRST_HELLO_GAP
     hello_at: float = 0.0
+    sent_at: float = -inf
+    up_at: float = 0.0
+    restless_until: float = -inf
+    links: int = 0
 
 
 class Discovery:
@@ -29,21 +41,41 @@ class Discovery:
         self.keys = tuple(keys)
         self.up: dict[str, Interface] = {}
         self._sequence = 0
-        self._hurries = Rate(HURRIES_A_SECOND, 1)
         self._timer: Timer = node.timer(self._send_hellos)
 
     def add(self, name: str, address: str, peers: Sequence[str]) -> None:
-        self.up[name] = Interface(address, tuple(dict.fromkeys(peers)), hello_at=self._node.now)
-        self._timer.by(self._node.now)
+        now, links = self._node.now, self.up[name].links if name in self.up else 0
+        self.up[name] = Interface(
+            address, tuple(dict.fromkeys(peers)), hello_at=now, up_at=now, links=links
+        )
+        self._timer.by(now)
+
+    def count_link(self, name: str, change: int) -> None:
+        if interface := self.up.get(name):
+            interface.links += change
+            if not interface.links:
+                self._hello_by(interface, self._node.now + LONELY_GAP)
 
     def hurry(self) -> None:
         """The network has changed, so there may be new neighbours in range: ask now."""
-        now = self._node.now
-        if self._hurries.allows(now):
-            for interface in self.up.values():
-                if interface.gap >= self._node.settings.hello_interval:
-                    interface.hello_at = now
-            self._timer.by(now)
+        for interface in self.up.values():
+            self._hello_by(interface, interface.sent_at + HURRY_GAP)
+
+    def stir(self, name: str) -> None:
+        """Make an interface restless."""
+        if interface := self.up.get(name):
+            interface.restless_until = self._node.now + RESTLESS_FOR
+            self._hello_by(interface, interface.sent_at + HURRY_GAP / 2)
+
+    def _hello_by(self, interface: Interface, when: float) -> None:
+        interface.hello_at = min(interface.hello_at, when)
+        self._timer.by(interface.hello_at)
+
+    def _longest_gap(self, interface: Interface) -> float:
+        usual = self._node.settings.hello_interval
+        if self._node.now < interface.restless_until:
+            return min(usual, RESTLESS_GAP)
+        return usual if interface.links else min(usual, LONELY_GAP)
 
     def remove(self, name: str) -> None:
         self.up.pop(name, None)
@@ -68,13 +100,13 @@ class Discovery:
     def _send_hellos(self) -> None:
         node = self._node
         self._sequence += 1
-        hello = encode_hello(Hello(node.id, node.boot, self._sequence))
         # One jitter for all, and hellos that are nearly due go too: an idle node wakes once.
         jitter = 1 - HELLO_JITTER * node.rng.random()
         for name, interface in self.up.items():
             if interface.hello_at - node.now <= interface.gap / 4:
+                interface.gap = gap = min(2 * interface.gap, self._longest_gap(interface))
+                interface.sent_at, interface.hello_at = node.now, node.now + gap * jitter
+                hello = encode_hello(Hello(node.id, node.boot, self._sequence, int(1000 * gap)))
                 for address in interface.peers or (None,):
                     self.transmit(name, address, hello)
-                interface.gap = min(2 * interface.gap, node.settings.hello_interval)
-                interface.hello_at = node.now + interface.gap * jitter
             self._timer.by(interface.hello_at)

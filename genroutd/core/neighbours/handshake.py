@@ -11,14 +11,17 @@ from typing import NamedTuple
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.neighbours.discovery import Discovery
-from genroutd.wire.control import MAX_NAME, Open, encode_open
+from genroutd.wire.control import MAX_NAME, REPAIRS, Open, encode_open
 
 MAX_PENDING = 2048
 HANDSHAKES_A_SECOND = 200
 MAX_REFUSED = 64
 REFUSAL_SHOWN = 30.0
 RETRY = 0.2
-TRIES = 6
+QUICK_TRIES = 15  # For a lossy link. Then the wait doubles, for a slow one.
+QUICK_TRIES_AGAIN = 3  # Where earlier handshakes had no answer.
+UNANSWERED_AFTER = 8.0
+LIFETIME = 30.0  # Of a cookie. Neighbour discovery and the handshake each take a round trip.
 LONGEST_GUESS = 0.05  # At the round trip. A longer handshake has most often lost a datagram.
 ONE_WAY = "we hear it, but it does not answer: the link may work one way only"
 
@@ -37,7 +40,8 @@ class _Pending:
     theirs: Open | None = None
     began: float = 0.0
     sent_at: float = -inf
-    tries: int = 0
+    quick_tries: int = QUICK_TRIES
+    wait: float = RETRY
 
 
 class Handshakes:
@@ -51,9 +55,17 @@ class Handshakes:
         self.met_clone: Signal[[int, str]] = Signal()  # Its boot and its name.
         self.unanswered: Signal[[LinkKey]] = Signal()
 
-    def begin(self, link_key: LinkKey) -> None:
-        if link_key not in self._pending and (pending := self._new(link_key)):
+    def begin(self, link_key: LinkKey, boot: int | None = None) -> None:
+        """A neighbour has been heard where there is no link. Its hello would give its `boot`."""
+        pending = self._pending.get(link_key)
+        if pending is None or (pending.theirs and boot not in (None, pending.theirs.boot)):
+            pending = self._new(link_key)
+        if pending and self._node.now >= pending.sent_at + RETRY:
             self._send(link_key, pending)
+
+    def forget(self, interface: str) -> None:
+        for link_key in [key for key in self._pending if key[0] == interface]:
+            del self._pending[link_key]
 
     def receive(self, link_key: LinkKey, theirs: Open) -> Opened | None:
         pending = self._pending.get(link_key)
@@ -120,25 +132,35 @@ class Handshakes:
             self._node.counters["dropped_handshake_rate"] += 1
             return None
         pending = _Pending(self._node.rng.getrandbits(64) or 1, began=self._node.now)
+        if link_key in self._refused:
+            pending.quick_tries = QUICK_TRIES_AGAIN
         self._pending.put(link_key, pending)
         return pending
 
-    def _send(self, link_key: LinkKey, pending: _Pending) -> None:
+    def _send(self, link_key: LinkKey, pending: _Pending, *, echoing: bool = True) -> None:
         node = self._node
-        echo = pending.theirs.cookie if pending.theirs else 0
-        ours = Open(node.id, node.boot, pending.cookie, echo, node.name, node.settings.shared())
+        echo = pending.theirs.cookie if pending.theirs and echoing else 0
+        ours = Open(
+            node.id, node.boot, pending.cookie, echo, node.name, node.settings.shared(), REPAIRS
+        )
         self._discovery.transmit(*link_key, encode_open(ours))
         pending.sent_at = node.now
-        pending.tries += 1
-        self._timer.by(node.now + RETRY)
+        self._timer.by(node.now + pending.wait)
 
     def _retry(self) -> None:
+        now = self._node.now
         for link_key, pending in list(self._pending.items()):
-            if pending.sent_at + RETRY > self._node.now:
-                self._timer.by(pending.sent_at + RETRY)
-            elif pending.tries < TRIES:
-                self._send(link_key, pending)
-            else:
+            if pending.sent_at + pending.wait > now:
+                self._timer.by(pending.sent_at + pending.wait)
+                continue
+            known = self._refused.get(link_key)
+            if now > pending.began + UNANSWERED_AFTER and (known is None or known[0] == ONE_WAY):
+                self.unanswered(link_key)
+            if now > pending.began + LIFETIME:
                 del self._pending[link_key]
-                if link_key not in self._refused or self._refused[link_key][0] == ONE_WAY:
-                    self.unanswered(link_key)
+                continue
+            pending.quick_tries -= 1
+            if pending.quick_tries <= 0:
+                pending.wait *= 2
+            # An echo of a cookie that the neighbour has forgotten would get no answer.
+            self._send(link_key, pending, echoing=pending.quick_tries % 3 > 0)

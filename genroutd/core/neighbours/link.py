@@ -1,29 +1,56 @@
-"""One open link to a neighbour: what is sent on it, and whether it still works."""
+"""One open link to a neighbour: what is sent on it, and when it is checked.
+
+Every control datagram is an exchange, which may carry items, ask for an answer, and give one. An
+exchange that asks is a keepalive. One follows any traffic closely, so a failure under traffic is
+seen at once, while an idle link trusts the neighbour's hellos and sends nothing. Copies of data
+packets are kept until a later keepalive is answered, and go another way if none is.
+
+`liveness.py` has the table of a link's states.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.settings import HOP
-from genroutd.core.neighbours.channel import BATCH_BYTES, Channel
+from genroutd.core.neighbours.channel import BATCH_BYTES, Channel, Record
+from genroutd.core.neighbours.handshake import LinkKey, Opened
+from genroutd.core.neighbours.liveness import TRANSITIONS, Event, Misses, State
+from genroutd.core.neighbours.loss import FIRST_SAMPLES, LOSSY_SAMPLES
 from genroutd.core.neighbours.meter import QUEUE_LOW, Meter
-from genroutd.wire.control import ASK, BYE, PROMPT, Exchange, encode_exchange
+from genroutd.wire.control import (
+    ASK,
+    BYE,
+    CLOCK_MODULUS,
+    MAX_NAME,
+    PROMPT,
+    REPAIRS,
+    Exchange,
+    encode_exchange,
+)
 
-STREAM_INTERVAL = 0.1  # While the link carries a stream.
-SPARSE_INTERVAL = 0.25  # While it carries a few packets, which its keepalives would outnumber.
+# Between keepalives:
+STREAM_INTERVAL = 0.1  # while the link carries a stream;
+SPARSE_INTERVAL = 0.25  # while it carries a few packets, which its keepalives would outnumber;
+QUEUED_INTERVAL = 1.0  # to learn when a queue has gone, and in a study;
+IDLE_INTERVAL = 300.0  # when idle, since hellos cannot show that the way out works.
 STREAM_PACKETS = 4  # Since the last keepalive.
 KEEPALIVE_LAG = 0.02  # Keeps a keepalive from competing with the packet that called for it.
-PENALISED_INTERVAL = 1.0  # To learn when a bad link is good again.
-IDLE_INTERVAL = 30.0  # Hellos cannot show that the way out works.
 HELLOS_MISSED = 2.5
-SUSPECT_MISSES = 3
-DEAD_MISSES = 16
-LONG_SILENCE = 1.2  # Then half as many misses do: a past burst of load leaves timeouts long.
-LONGEST_SILENCE = 10.0  # For a suspect link, however slow and lossy it has been.
-CLEAN_LOSS = 0.005
+FIRST_RELEASE_HELLO_GAP = 2.0
+
+# Samples are empty exchanges, by which the neighbour measures our loss.
+SAMPLES_AT_ONCE = 2
+SAMPLE_GAP, LONGEST_SAMPLE_GAP = 0.05, 0.25
+IDLE_SAMPLE_GAP = 2.0  # To learn when a lossy link is good again.
+WATCHED_LOSS = 0.02
+
+CLEAN_CHANCE = 0.99
 MAX_KEPT = 64
 LOOSE_A_DATAGRAM = 16
-SMALL_BATCH = 256  # A larger batch is resent only once it is known lost: it may be on a slow link.
+SMALL_BATCH = (
+    256  # On a clean link a larger batch is late, not lost, and is not sent again at once.
+)
 
 
 class Profile(NamedTuple):
@@ -46,125 +73,143 @@ class LinkOwner(Protocol):
     def transmit(self, interface: str, address: str | None, body: bytes) -> None: ...
     def wake(self, link: "Link") -> None: ...
     def close(self, link: "Link", reason: str) -> None: ...
-    def suspicion_changed(self, link: "Link") -> None: ...
+    def state_changed(self, link: "Link", before: State) -> None: ...
     def measured(self, link: "Link") -> None: ...
 
 
 class Link:
-    def __init__(
-        self,
-        node: Node,
-        owner: LinkOwner,
-        link_key: tuple[str, str],
-        neighbour: Neighbour,
-        name: str,
-        cookies: tuple[int, int],
-        rtt: float,
-    ) -> None:
+    def __init__(self, node: Node, owner: LinkOwner, key: LinkKey, opened: Opened) -> None:
+        theirs = opened.theirs
         self._node = node
         self._owner = owner
-        self.interface, self.address = link_key
-        self.neighbour = neighbour
-        self.name = name
-        self.cookie, self.their_cookie = cookies
-        self.channel = Channel()
-        self.meter = Meter(rtt)
+        self.interface, self.address = key
+        self.neighbour = Neighbour(theirs.node, theirs.boot)
+        self.name = theirs.name[:MAX_NAME]
+        self.repairs = bool(theirs.features & REPAIRS)  # Else it runs the first release.
+        self.cookie, self.their_cookie = opened.cookie, theirs.cookie
         self.opened_at = node.now
+        self.state = State.OPENING
+        self.ready = self.suspect = False  # From UP to SILENT; from SUSPECT to SILENT.
+        self.channel = Channel()
+        self.meter = Meter(opened.rtt)
         self.ours = self.theirs = Profile(0, HOP, transit=True, roaming=False)
-        self.ready = False  # The neighbour's profile has come, so the link works both ways.
-        self.suspect = False
-        self.damped = False
-        self.leaf = False  # The neighbour had no other link when it last said.
+        self.damped = self.unproven = False
         self.extra_costs: Sequence[int] = ()  # In each chromosome's tree, by either end's policy.
-        self._sequence = self._heard = self._ack = 0
-        self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
-        self._misses = 0  # Since the last answer.
-        self._silent_misses = 0  # Since the neighbour was last heard at all.
-        self._asked_at = self._hello_at = self._heard_at = self._ack_arrived = node.now
+        self.degree = 0  # The neighbour's links when it last said, or 0.
         self.confirmed_until = node.now  # What was sent before this has had time to arrive.
-        self._hello_sequence = -1
-        self._must_ack = self._must_ask = self._must_resend = False
+        self._misses = Misses(self.meter)
+        self._sequence = self._ack = 0
+        self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
+        self._asked_at = self._sent_at = self._heard_at = self._ack_arrived = node.now
+        self._hello_sequence, self._hello_gap = -1, FIRST_RELEASE_HELLO_GAP
+        self._must_ack = self._must_ask = self._must_resend = self._checking = False
         self._kept: list[tuple[int, bytes]] = []
         self._loose: list[bytes] = []  # To be sent once, at the end of this batch of input.
         self._carried = 0
+        self._sample_until = FIRST_SAMPLES if self.repairs else 0  # A sequence number.
         self._timer = node.timer(self._on_timer)
+        self._sample_timer = node.timer(self._send_samples)
+        self._sample_timer.at(node.now + 2 * SAMPLE_GAP)
 
     @property
     def tree_cost(self) -> int:
         """One cost for both directions, since a distance along a tree has no direction."""
         return max(self.ours.cost, self.theirs.cost)
 
-    def post(self, key: Hashable, item: bytes) -> None:
-        self.channel.post(key, item)
-        self._owner.wake(self)
+    @property
+    def in_trees(self) -> bool:
+        return State.UP <= self.state <= State.STALLED
 
-    def post_last(self, key: Hashable, item: bytes) -> None:
-        self.channel.post_last(key, item)
-        self._owner.wake(self)
+    @property
+    def clean(self) -> bool:
+        return self.meter.least_chance > CLEAN_CHANCE
 
-    def mail(self, item: bytes) -> None:
-        if not self.channel.mail(item):
+    @property
+    def settled(self) -> bool:
+        """Whether nothing about this link is worth waiting for."""
+        if self.state == State.UP and self.channel.synced:
+            studying = self.meter.inward.studying or self._sequence < self._sample_until
+            if not (studying and self.repairs):
+                return True
+        return self.state in (State.OPENING, State.SILENT) or self.meter.lossy
+
+    def send(self, item: Record, key: Hashable = None) -> bool:
+        """Send reliably: with a `key` a record, else a message. False if the queue is full."""
+        self._owner.wake(self)
+        if key is not None:
+            self.channel.add_record(key, item)
+        elif not (isinstance(item, bytes) and self.channel.add_message(item)):
             self._node.counters["dropped_letter_queue_full"] += 1
-        self._owner.wake(self)
+            return False
+        return True
 
     def send_once(self, item: bytes) -> None:
         self._loose.append(item)
         self._owner.wake(self)
 
-    def tell(self, item: bytes, *, insist: bool) -> None:
-        """Send an item whose loss its sender can mend. On a clean link that saves the answer."""
-        if insist or self.meter.loss_in > CLEAN_LOSS or self.meter.loss_out > CLEAN_LOSS:
-            self.mail(item)
-        else:
-            self.send_once(item)
-            self.carry(None)
-
-    def keep(self, datagram: bytes | None) -> None:
-        """Hold a copy of what was sent, until something sent after it is acknowledged."""
+    def note_traffic(self, datagram: bytes | None = None, packets: int = 1) -> None:
+        """Have a keepalive follow what was sent, and keep `datagram` until that is answered."""
         if datagram is not None:
             if len(self._kept) >= MAX_KEPT:
                 del self._kept[0]
             self._kept.append((self._sequence, datagram))
-
-    def carry(self, datagram: bytes | None, packets: int = 1) -> None:
-        """Note data traffic, so that a keepalive follows it."""
-        self.keep(datagram)
         before, self._carried = self._carried, self._carried + packets
-        if not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
+        if packets and not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
             self._rest()
 
     def take_kept(self) -> list[bytes]:
         kept, self._kept = self._kept, []
         return [datagram for _, datagram in kept]
 
-    def keepalive(self) -> None:
+    def check(self) -> None:
+        """Send a keepalive soon, unless one is unanswered."""
         if not self._asked:
-            self._timer.by(self._asked_at + STREAM_INTERVAL)
+            self._checking = True
+            self._rest()
 
-    def hear_hello(self, boot: int, sequence: int) -> None:
+    def apply(self, event: Event) -> None:
+        before, self.state = self.state, TRANSITIONS.get((self.state, event), self.state)
+        if self.state != before:
+            self.ready = State.UP <= self.state <= State.SILENT
+            self.suspect = State.SUSPECT <= self.state <= State.SILENT
+            self._owner.state_changed(self, before)
+
+    def hear_hello(self, boot: int, sequence: int, gap: float) -> None:
         if boot != self.neighbour.boot:
-            self.keepalive()  # A restarted neighbour answers by opening a new link.
+            self.check()  # A restarted neighbour answers by opening a new link.
         elif sequence > self._hello_sequence:
-            self._hello_sequence, self._hello_at = sequence, self._node.now
+            self._hello_sequence, self._heard_at = sequence, self._node.now
+            self._hello_gap = gap or max(
+                FIRST_RELEASE_HELLO_GAP, self._node.settings.hello_interval
+            )
             if not self._asked:
                 self._rest()
+
+    def hear_quality(self, loss: float, until: int) -> None:
+        """The neighbour holds `loss` to be ours, and wants samples up to the sequence `until`."""
+        self.meter.loss_out = loss
+        self._sample_until = min(until, self._sequence + LOSSY_SAMPLES)
+        self._sample_timer.by(self._sent_at + SAMPLE_GAP)
 
     def receive(self, exchange: Exchange, arrived: float) -> Sequence[Any]:
         """Take in an exchange, and return those of its items that are new."""
         _, sequence, flags, ack, taken, owed, clock, loss, batch, items = exchange
-        if sequence <= self._heard:
+        if sequence <= self.meter.inward.heard:
             self._node.counters["dropped_stale"] += 1
+            self.meter.inward.count_late(sequence)
             return ()
         if flags & BYE:
             self._owner.close(self, "it said goodbye")
             return ()
         channel = self.channel
-        self.meter.heard(sequence - self._heard - 1)
-        self._heard, self._heard_at, self._silent_misses = sequence, self._node.now, 0
+        self._count(sequence, loss)
         channel.they_owe = owed
         channel.acknowledge(taken)
         if ack in self._asked:
-            self._answered(ack, bool(flags & PROMPT), clock, loss, arrived)
+            self._answered(ack, bool(flags & PROMPT), clock, arrived)
+        elif self.state == State.SILENT:
+            self._must_ask = True
+            self.apply(Event.HEARD)
         if flags & ASK:
             self._ack, self._ack_arrived, self._must_ack = sequence, arrived, True
         self._owner.wake(self)
@@ -181,37 +226,51 @@ class Link:
         if channel.start_batch() or (self._must_resend and channel.batch):
             self._ask(channel.batch)
         elif self._must_ask:
-            self._ask(channel.batch if sum(map(len, channel.batch)) <= SMALL_BATCH else ())
+            likely_lost = not (self.clean or self.suspect)
+            small = sum(map(len, channel.batch)) <= SMALL_BATCH
+            self._ask(channel.batch if small or likely_lost else ())
         if self._loose:
             loose, self._loose = self._loose, []
             count = max(1, min(LOOSE_A_DATAGRAM, BATCH_BYTES // max(map(len, loose))))
             for start in range(0, len(loose), count):
-                self._send(0, 0, loose[start : start + count])
+                self._transmit(0, 0, loose[start : start + count])
         if self._must_ack:
-            self._send(0, 0, ())
+            self._transmit(0, 0, ())
 
-    def shut(self, *, say_goodbye: bool) -> None:
+    def shut(self) -> None:
         self._timer.stop()
-        self.ready = False
-        if say_goodbye:
-            self._send(BYE, 0, ())
+        self._sample_timer.stop()
+        self._transmit(BYE, 0, ())  # It may still hear us, if the link has turned one-way.
+
+    def _count(self, sequence: int, their_percent: int) -> None:
+        meter, inward = self.meter, self.meter.inward
+        before = inward.held, inward.until, inward.heard < FIRST_SAMPLES
+        self._heard_at = self._node.now
+        self._misses.heard()
+        inward.count(sequence, self._node.now)
+        meter.recent_loss_out = min(their_percent, 100) / 100
+        if (inward.held, inward.until, inward.heard < FIRST_SAMPLES) != before:
+            if not self.repairs:  # Its own figure wanders, and ours is the better guess.
+                meter.loss_out = inward.held
+            if not self._asked:
+                self._rest()
+            self._owner.measured(self)
 
     def _ask(self, items: Sequence[bytes]) -> None:
         now = self._asked_at = self._node.now
-        self._must_ask = self._must_resend = False
+        self._must_ask = self._must_resend = self._checking = False
         self._carried = 0
-        self._send(ASK, self.channel.number if items else 0, items)
+        self._transmit(ASK, self.channel.number if items else 0, items)
         self._asked[self._sequence] = (now, not items)
         self._timer.at(self._answer_due())
 
     def _answer_due(self) -> float:
         """While this host lags, the answer may have come and lie unread."""
-        timeout = self.meter.timeout * (1 if self._misses <= SUSPECT_MISSES else 2)
-        return self._asked_at + timeout + self._node.timers.lag(self._node.now)
+        return self._asked_at + self._misses.wait() + self._node.timers.lag(self._node.now)
 
-    def _send(self, flags: int, batch: int, items: Sequence[bytes]) -> None:
+    def _transmit(self, flags: int, batch: int, items: Sequence[bytes]) -> None:
         self._sequence += 1
-        clock = self._node.now
+        clock = self._sent_at = self._node.now
         if self._must_ack:
             self._must_ack = False
             flags |= PROMPT
@@ -224,74 +283,79 @@ class Link:
             self._ack,
             channel.taken,
             channel.owed,
-            int(clock * 1000) % 0x10000,
-            int(self.meter.loss_in * 100),
+            int(clock * 1000) % CLOCK_MODULUS,
+            int(self.meter.inward.recent * 100),
             batch,
         )
         self._owner.transmit(self.interface, self.address, encode_exchange(numbers, items))
 
-    def _answered(self, ack: int, prompt: bool, clock: int, loss: int, arrived: float) -> None:
-        now = self._hello_at = self._node.now
+    def _answered(self, ack: int, prompt: bool, clock: int, arrived: float) -> None:
+        now, meter = self._node.now, self.meter
         sent_at, bare = self._asked[ack]
         self.confirmed_until = sent_at
-        meter = self.meter
-        cost = meter.cost
         if prompt:
-            rtt = (arrived if arrived > sent_at else now) - sent_at
-            meter.time_round_trip(rtt)
+            rtt, before = (arrived if arrived > sent_at else now) - sent_at, meter.delay_figures
+            meter.time_round_trip(rtt, now)
             # A busy host is also late in sending, which would pass for a queue on the link.
             if bare and self._node.timers.lag(now) < rtt / 4 + QUEUE_LOW:
                 meter.time_keepalive(rtt, clock - int(sent_at * 1000), now)
-        if bare or loss or meter.loss_out:
-            meter.report_loss(min(loss, 100) / 100, now)
-        if meter.cost != cost:
-            self._owner.measured(self)
+            if meter.delay_figures != before:
+                self._owner.measured(self)
         self._asked = {number: ask for number, ask in self._asked.items() if number > ack}
         if self._kept:
             self._kept = [entry for entry in self._kept if entry[0] >= ack]
-        self._misses = 0
+        self._misses.answered()
         if not self._asked:
             self._must_resend = bool(self.channel.batch)
             self._rest()
         if self.suspect:
-            self.suspect = False
-            self._owner.suspicion_changed(self)
+            self.apply(Event.ANSWER)
 
     def _rest(self) -> None:
         """With nothing unanswered, set the time of the next keepalive."""
-        if self._carried or self._kept:
+        if self._checking:
+            self._timer.at(self._asked_at + STREAM_INTERVAL)
+        elif self._carried or self._kept:
             interval = STREAM_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
             self._timer.at(max(self._asked_at + interval, self._node.now + KEEPALIVE_LAG))
-            return
-        penalised = self.ours.cost > HOP and self.meter.penalty
-        interval = PENALISED_INTERVAL if penalised else IDLE_INTERVAL
-        hello_interval = self._node.settings.hello_interval
-        unheard_at = self._hello_at + HELLOS_MISSED * hello_interval
-        idle_at = self._asked_at + (interval if penalised else max(interval, 15 * hello_interval))
-        self._timer.at(min(idle_at, unheard_at))
+        else:
+            self._timer.at(self._idle_until())
+
+    def _idle_until(self) -> float:
+        # An answer also ends a study whose last samples were lost.
+        studying = self.repairs and self.meter.inward.studying
+        interval = QUEUED_INTERVAL if studying or self.meter.queued else IDLE_INTERVAL
+        return min(self._asked_at + interval, self._heard_at + HELLOS_MISSED * self._hello_gap)
 
     def _on_timer(self) -> None:
         if self._asked:
             if (due := self._answer_due()) > self._node.now:
                 self._timer.at(due)
                 return
-            # Misses are counted, not timed, so a stall of our own condemns no neighbour.
-            self._misses += 1
-            self._silent_misses += 1
-            patience = 1 + 4 * (self.meter.loss_in + self.meter.loss_out)
-            if self._is_dead(DEAD_MISSES * patience):
+            event = self._misses.add(self.state, self._node.now)
+            if event == Event.END:
                 self._owner.close(self, "it stopped answering")
                 return
-            if not self.suspect and self._misses >= int(SUSPECT_MISSES * patience):
-                self.suspect = True
-                self._owner.suspicion_changed(self)
+            if event:
+                self.apply(event)
+        elif (
+            not (self._checking or self._carried or self._kept)
+            and self._idle_until() > self._node.now
+        ):
+            self._rest()  # It has been heard since the timer was set.
+            return
         self._must_ask = True
         self._owner.wake(self)
 
-    def _is_dead(self, most_misses: float) -> bool:
-        """A neighbour that still talks is slow; or it is deaf, and will close the link itself."""
-        now, first_asked_at = self._node.now, next(iter(self._asked.values()))[0]
-        if self.suspect and now - first_asked_at > LONGEST_SILENCE:
-            return True
-        long_silent = now - max(first_asked_at, self._heard_at) > LONG_SILENCE
-        return self._silent_misses >= (most_misses / 2 if long_silent else most_misses)
+    def _send_samples(self) -> None:
+        now, wanted = self._node.now, self._sample_until - self._sequence
+        if wanted > 0 and self.state <= State.SUSPECT:
+            for _ in range(min(wanted, SAMPLES_AT_ONCE)):
+                self._transmit(0, 0, ())
+        elif self.meter.loss_out > WATCHED_LOSS and now >= self._sent_at + IDLE_SAMPLE_GAP:
+            self._transmit(0, 0, ())
+        if self._sequence < self._sample_until:
+            gap = min(max(SAMPLE_GAP, 2 * self.meter.rtt), LONGEST_SAMPLE_GAP)
+            self._sample_timer.at(now + gap)
+        elif self.meter.loss_out > WATCHED_LOSS:
+            self._sample_timer.at(self._sent_at + IDLE_SAMPLE_GAP)

@@ -1,6 +1,7 @@
 """The neighbours: every link's opening, profile and end, and the items that arrive on it."""
 
 from collections.abc import Callable, Sequence
+from math import inf
 from typing import Any
 
 from genroutd.core.base.bounded import Cache
@@ -10,9 +11,10 @@ from genroutd.core.neighbours.damping import Damping
 from genroutd.core.neighbours.discovery import Discovery
 from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, LinkKey, Opened
 from genroutd.core.neighbours.link import Link, Neighbour, Profile
+from genroutd.core.neighbours.liveness import Event, State
+from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.wire import VERSION, WireError, auth
 from genroutd.wire.control import (
-    MAX_NAME,
     Exchange,
     Hello,
     Open,
@@ -25,7 +27,13 @@ from genroutd.wire.items import Item
 
 MAX_LINKS = 2048
 MAX_PORTS = 2 * MAX_LINKS
+ONE_BYTE_PORTS = 128  # In an address.
+PORT_REST = 600.0  # Far longer than any node trusts an address.
 DAMPED_COST = 8 * HOP
+UNPROVEN_COST = 8 * HOP  # For a new link's first samples, at a node whose other links lose some.
+SETTLING = 3.0  # A neighbour that is found later than this on an interface has moved there.
+SURVEY_GAP = 0.5
+LOSS_UNIT = 1000
 
 Handler = Callable[[Link, tuple[Any, ...]], None]
 Adjuster = Callable[[Link, Profile], Profile]
@@ -38,16 +46,22 @@ class Links:
         self.transmit = self.discovery.transmit
         self.handshakes = Handshakes(node, self.discovery)
         self.ready: list[Link] = []
-        self.handlers: dict[int, Handler] = {Item.PROFILE: self._on_profile}
+        self.handlers: dict[int, Handler] = {
+            Item.PROFILE: self._on_profile,
+            Item.QUALITY: self._on_quality,
+        }
         self.adjusters: list[Adjuster] = []  # Each may change what we tell a neighbour of us.
         self.came_up: Signal[[Link]] = Signal()
         self.went_down: Signal[[Link]] = Signal()
         self.suspected: Signal[[Link]] = Signal()
+        self.restated: Signal[[Link, State]] = Signal()  # Among the ready states; gives the last.
         self.repriced: Signal[[Link]] = Signal()  # A profile has changed, at either end.
         self.changed: Signal[[]] = Signal()  # Comes before each of the four above.
         self._links: dict[LinkKey, Link] = {}
         self._awake: dict[Link, None] = {}
-        self._ports: Cache[int, int] = Cache(MAX_PORTS)
+        self._ports: Cache[Neighbour, tuple[int, float]] = Cache(MAX_PORTS)  # And when last used.
+        self._wary = False
+        self._surveyed_at = -inf
         self._fixed_costs: dict[str, int] = {}
         self._leaving = False
         self._damping = Damping()
@@ -65,11 +79,12 @@ class Links:
         return min(links, key=lambda link: link.tree_cost, default=None)
 
     @property
-    def synced(self) -> bool:
-        return all(link.ready and link.channel.synced for link in self._links.values())
+    def settled(self) -> bool:
+        return all(link.settled for link in self.ready)
 
     def interface_down(self, name: str) -> None:
         self.discovery.remove(name)
+        self.handshakes.forget(name)
         for link in [link for link in self._links.values() if link.interface == name]:
             self.close(link, "its interface went down")
 
@@ -86,7 +101,7 @@ class Links:
 
     def close_all(self) -> None:
         for link in self._links.values():
-            link.shut(say_goodbye=True)
+            link.shut()
         self._links.clear()
         self._awake.clear()
         self.ready.clear()
@@ -130,24 +145,58 @@ class Links:
         self._awake[link] = None
 
     def close(self, link: Link, reason: str) -> None:
-        node, was_ready = self._node, link.ready
+        node = self._node
         del self._links[link.interface, link.address]
-        link.shut(say_goodbye=True)  # It may still hear us, if the link has turned one-way.
-        if was_ready:
-            self.ready.remove(link)
+        link.shut()
+        self._port(link.neighbour)
+        self._wary = self._wary and any(other.meter.chance < 1 for other in self._links.values())
+        if link.ready:
             self._damping.fail((link.interface, link.neighbour.id), node.now)
             node.counters["links_lost"] += 1
             node.log("neighbour", f"lost {self._describe(link)}: {reason}")
-            self.changed()
-            self.went_down(link)
+        link.apply(Event.END)
 
-    def suspicion_changed(self, link: Link) -> None:
-        if link.ready:
+    def state_changed(self, link: Link, before: State) -> None:
+        if link.state == State.CLOSED:
+            if before != State.OPENING:
+                self.ready.remove(link)
+                self.discovery.count_link(link.interface, -1)
+                self.changed()
+                self.went_down(link)
+        elif before == State.OPENING:
+            self.ready.append(link)
+            self.discovery.count_link(link.interface, 1)
+            self._node.log("neighbour", f"found {self._describe(link)}")
+            self._notice_arrival(link)
             self.changed()
-            if link.suspect:
+            self.came_up(link)
+        else:
+            self.changed()
+            if link.state == State.SUSPECT:
                 self._node.counters["links_suspected"] += 1
-                self.discovery.hurry()
+                self._notice_departure(link)
                 self.suspected(link)
+            self.restated(link, before)
+
+    def _survey(self, interface: str) -> None:
+        """Nodes are moving, so find now which other links have gone with them."""
+        if self._node.now >= self._surveyed_at + SURVEY_GAP:
+            self._surveyed_at = self._node.now
+            for link in self.ready:
+                if link.interface == interface or self._node.settings.roaming:
+                    link.check()
+
+    def _notice_arrival(self, link: Link) -> None:
+        interface = self.discovery.up[link.interface]
+        moved = interface.links > 1 and self._node.now > interface.up_at + SETTLING
+        if (moved and not self._wary) or self._node.settings.roaming:
+            self.discovery.stir(link.interface)
+            self._survey(link.interface)
+
+    def _notice_departure(self, link: Link) -> None:
+        if not link.meter.lossy:
+            self.discovery.stir(link.interface)
+            self._survey(link.interface)
 
     def measured(self, link: Link) -> None:
         node, settings = self._node, self._node.settings
@@ -155,18 +204,44 @@ class Links:
         link.damped = damped_until is not None
         if damped_until is not None:
             self._damping_timer.by(damped_until)
-        measured = link.meter.cost if settings.reflect_traffic else HOP
+        self._tell_quality(link)
+        measured = HOP
+        if settings.reflect_traffic:
+            inward = link.meter.inward
+            unproven = link.unproven and inward.heard < FIRST_SAMPLES
+            measured = link.meter.cost + UNPROVEN_COST * unproven
         cost = self._fixed_costs.get(link.interface, measured) + DAMPED_COST * link.damped
         transit = not (self._leaving or settings.roaming)
-        profile = Profile(self._port(link.neighbour.id), cost, transit, settings.roaming)
+        profile = Profile(self._port(link.neighbour), cost, transit, settings.roaming)
         for adjust in self.adjusters:
             profile = adjust(link, profile)
         profile = profile._replace(cost=min(max(profile.cost, 1), MAX_COST))
-        link.post(Item.PROFILE, pack(Item.PROFILE, *profile))
+        link.send(pack(Item.PROFILE, *profile), Item.PROFILE)
         changed, link.ours = profile != link.ours, profile
         if changed and link.ready:
             self.changed()
+        if link.ready:
             self.repriced(link)
+
+    def _tell_quality(self, link: Link) -> None:
+        inward = link.meter.inward
+        if inward.lost and not self._wary:
+            self._wary = True
+            for other in self._links.values():
+                other.meter.inward.be_wary()
+                self._tell_quality(other)
+        if link.repairs and (inward.held or inward.until > FIRST_SAMPLES):
+            link.send(
+                pack(Item.QUALITY, round(inward.held * LOSS_UNIT), inward.until), Item.QUALITY
+            )
+
+    def _on_quality(self, link: Link, item: tuple[Any, ...]) -> None:
+        loss, until = fields(item, (int, int))
+        if loss > LOSS_UNIT:
+            raise WireError("a loss out of range")
+        link.hear_quality(loss / LOSS_UNIT, until)
+        link.meter.inward.be_wary()
+        self.measured(link)
 
     def _refuse(self, link_key: LinkKey, reason: str) -> None:
         """Anyone can forge a working neighbour's address, so that earns it no complaint."""
@@ -188,9 +263,9 @@ class Links:
             if link is None or link.their_cookie != message.cookie:
                 self._open(link_key, self.handshakes.receive(link_key, message))
         elif link is None:
-            self.handshakes.begin(link_key)
+            self.handshakes.begin(link_key, message.boot)
         else:
-            link.hear_hello(message.boot, message.sequence)
+            link.hear_hello(message.boot, message.sequence, message.gap_ms / 1000)
 
     def _on_exchange(self, link_key: LinkKey, exchange: Exchange, arrived: float) -> None:
         counters = self._node.counters
@@ -207,7 +282,7 @@ class Links:
                 if type(item) is not tuple or not item or type(item[0]) is not int:
                     raise WireError("not an item")
                 handler = self.handlers.get(item[0])
-                if handler and (link.ready or item[0] == Item.PROFILE):
+                if handler and (link.ready or item[0] in (Item.PROFILE, Item.QUALITY)):
                     handler(link, item)
                 else:
                     counters["items_ignored"] += 1
@@ -222,11 +297,10 @@ class Links:
         if len(self._links) >= MAX_LINKS:
             self.handshakes.refuse(link_key, f"we have {MAX_LINKS} links, which is the limit")
             return None
-        theirs = opened.theirs
-        neighbour, cookies = Neighbour(theirs.node, theirs.boot), (opened.cookie, theirs.cookie)
-        link = Link(
-            self._node, self, link_key, neighbour, theirs.name[:MAX_NAME], cookies, opened.rtt
-        )
+        link = Link(self._node, self, link_key, opened)
+        if self._wary:
+            link.meter.inward.be_wary()
+            link.unproven = link.repairs
         self._links[link_key] = link
         self.measured(link)
         return link
@@ -240,23 +314,22 @@ class Links:
             self.changed()
             self.repriced(link)
             return
-        link.ready = True
-        self.ready.append(link)
-        self._node.log("neighbour", f"found {self._describe(link)}")
-        self.changed()
-        self.came_up(link)
+        link.apply(Event.PROFILE)
 
-    def _port(self, node_id: int) -> int:
-        """A neighbour keeps its port when it comes back, and so, often, its address."""
-        ports = self._ports
-        port = ports.get(node_id)
-        if port is None:
-            port = len(ports)
-            # Ports under 128 take one byte of an address, so those long out of use are recycled.
-            if port >= max(128, 2 * len(self._links)):
-                present = {link.neighbour.id for link in self._links.values()}
-                port = ports.pop(next(known for known in ports if known not in present))
-        ports.put(node_id, port)
+    def _port(self, neighbour: Neighbour) -> int:
+        """Return our number for a neighbour, which is a digit in the addresses below it.
+
+        It keeps that when it comes back. One that has restarted numbers its own neighbours anew,
+        and so gets another, or old addresses through it would lead to the wrong nodes.
+        """
+        ports, now = self._ports, self._node.now
+        port = ports[neighbour][0] if neighbour in ports else len(ports)
+        if neighbour not in ports and port >= ONE_BYTE_PORTS:
+            present = {link.neighbour for link in self._links.values()}
+            oldest = next((known for known in ports if known not in present), None)
+            if oldest and (port == MAX_PORTS or now > ports[oldest][1] + PORT_REST):
+                port = ports.pop(oldest)[0]
+        ports.put(neighbour, (port, now))
         return port
 
     def _describe(self, link: Link) -> str:

@@ -1,26 +1,29 @@
-"""Turns the delay and loss that a link shows into the cost of sending over it."""
+"""Turns the delay and loss that a link shows into its timeouts, and the cost of sending over it."""
 
-from math import inf
+from math import inf, log
 
 from genroutd.core.base.settings import HOP
+from genroutd.core.neighbours.loss import FIRST_HOLD, LONGEST_HOLD, LossEstimate
+from genroutd.wire.control import CLOCK_MODULUS
 
 MIN_TIMEOUT = 0.04
-MAX_TIMEOUT = 2.0
+MAX_TIMEOUT = 30.0
+PEAK_HALF_LIFE = 20.0
+FAST_RTT_MS = 256
 
 # A queue counts only if no keepalive in a whole window found it empty, as in CoDel.
 WINDOW = 1.5
 WINDOW_SAMPLES = 6
 QUEUE_HIGH, QUEUE_LOW = 0.015, 0.005
 DELAY_PER_HOP = 0.05
+MAX_DELAY_COST = 50 * HOP
 CONGESTED = HOP * 3 // 2  # Loses to an equal arm and to a two-hop way round, not to a longer one.
 
-LOSS_WEIGHT = 1 / 32
-LONGEST_GAP = 2  # A longer run of losses is an outage, and counts as no more than this.
-# (raised at, cleared under, cost)
-LOSS_LEVELS = ((0.12, 0.05, 2 * HOP), (0.42, 0.30, 8 * HOP))
-
-FIRST_HOLD = 30.0
-LONGEST_HOLD = 1920.0
+# Logarithms add where chances multiply, so the cheapest path loses least. 5% is worth a hop.
+COST_OF_LOSS = 20 * HOP
+MAX_LOSS_COST = 100 * HOP
+LOSSY_CHANCE = 0.3  # Of a round trip. Nobody waits for a link that is worse,
+SLOW_RTT = 0.5  # nor an epoch for one that is slower.
 
 
 class Penalty:
@@ -47,12 +50,15 @@ class Penalty:
 class Meter:
     def __init__(self, rtt: float) -> None:
         self.rtt = rtt
-        self._spread = rtt / 2
-        self._timed = False
+        self.rough_rtt_ms = 0  # A power of two that seldom changes, or 0 for a fast link.
+        self.timed = False  # Until then, `rtt` is a guess.
         self.queue_delay = 0.0  # On the way out, averaged over the last few keepalives.
-        self.loss_in = 0.0
-        self.loss_out = 0.0
-        self._lossy = [Penalty() for _ in LOSS_LEVELS]
+        self.inward = LossEstimate()
+        self.loss_out = 0.0  # As the neighbour holds it.
+        self.recent_loss_out = 0.0
+        self._spread = rtt / 2
+        self._shortest = inf
+        self._peak = self._peaked_at = 0.0
         self._congested = Penalty()
         self._path_cost = 0
         self._least = self._window_least = (inf, 0)  # (round trip, clock offset)
@@ -63,33 +69,65 @@ class Meter:
     def timeout(self) -> float:
         return min(max(MIN_TIMEOUT, 1.25 * self.rtt + 4 * self._spread), MAX_TIMEOUT)
 
+    def peak(self, now: float) -> float:
+        """Return the longest round trip of late."""
+        return float(self._peak * 0.5 ** ((now - self._peaked_at) / PEAK_HALF_LIFE))
+
     @property
-    def penalty(self) -> int:
-        """The part of the cost that may go again."""
-        levels = zip(self._lossy, LOSS_LEVELS, strict=True)
-        lossy = max((level[2] for penalty, level in levels if penalty.active), default=0)
-        return max(lossy, CONGESTED * self._congested.active)
+    def chance(self) -> float:
+        """Of a round trip, by the held figures."""
+        return (1 - self.inward.held) * (1 - self.loss_out)
+
+    @property
+    def least_chance(self) -> float:
+        """The same, or by recent datagrams if they show worse."""
+        inward = self.inward
+        return (1 - max(inward.held, inward.recent)) * (
+            1 - max(self.loss_out, self.recent_loss_out)
+        )
+
+    @property
+    def lossy(self) -> bool:
+        return self.chance < LOSSY_CHANCE
+
+    @property
+    def slow(self) -> bool:
+        return self.timed and self._shortest > SLOW_RTT
+
+    @property
+    def queued(self) -> bool:
+        """Whether the figures show a queue, which may since have gone."""
+        return self._congested.active or self.rtt > 2 * self._shortest + MIN_TIMEOUT
+
+    @property
+    def delay_figures(self) -> tuple[int, bool, bool, int]:
+        """All that the round trip decides, other than timeouts."""
+        return self._path_cost, self._congested.active, self.slow, self.rough_rtt_ms
 
     @property
     def cost(self) -> int:
-        return HOP + self._path_cost + self.penalty
+        chance = self.chance
+        loss_cost = (
+            min(round(-COST_OF_LOSS * log(chance)), MAX_LOSS_COST) if chance else MAX_LOSS_COST
+        )
+        return HOP + self._path_cost + loss_cost + CONGESTED * self._congested.active
 
-    def heard(self, gap: int) -> None:
-        """Count a datagram that arrived after `gap` lost ones."""
-        for _ in range(min(gap, LONGEST_GAP)):
-            self.loss_in += (1 - self.loss_in) * LOSS_WEIGHT
-        self.loss_in *= 1 - LOSS_WEIGHT
-
-    def report_loss(self, loss: float, now: float) -> None:
-        self.loss_out = loss
-        for penalty, (high, low, _) in zip(self._lossy, LOSS_LEVELS, strict=True):
-            penalty.update(loss >= high, loss < low, now)
-
-    def time_round_trip(self, rtt: float) -> None:
-        if not self._timed:  # The handshake's figure may include a retry.
-            self._timed, self.rtt, self._spread = True, rtt, rtt / 2
-        self._spread += (abs(rtt - self.rtt) - self._spread) / 4
-        self.rtt += (rtt - self.rtt) / 8
+    def time_round_trip(self, rtt: float, now: float) -> None:
+        if not self.timed:  # The handshake's figure may include a retry.
+            self.timed, self.rtt, self._spread = True, rtt, rtt / 2
+        if rtt > self.peak(now):
+            self._peak, self._peaked_at = min(rtt, MAX_TIMEOUT), now
+        if rtt < self._shortest:
+            self._shortest = rtt
+            self._path_cost = min(HOP * int(rtt / 2 / DELAY_PER_HOP), MAX_DELAY_COST)
+        if rtt < self.rtt / 8:  # A deep queue has emptied, and a failure must be seen soon again.
+            self.rtt, self._spread = self.rtt / 2, self._spread / 2
+        else:
+            self._spread += (abs(rtt - self.rtt) - self._spread) / 4
+            self.rtt += (rtt - self.rtt) / 8
+        if not self.rough_rtt_ms / 4 <= 1000 * self.rtt <= max(self.rough_rtt_ms, FAST_RTT_MS):
+            rtt_ms = int(1000 * self.rtt)
+            self.rough_rtt_ms = 1 << rtt_ms.bit_length() if rtt_ms >= FAST_RTT_MS else 0
 
     def time_keepalive(self, rtt: float, offset_ms: int, now: float) -> None:
         """`offset_ms` is the neighbour's clock when a keepalive came, less ours when it left."""
@@ -103,10 +141,10 @@ class Meter:
             self._close_window(now)
 
     def _queue(self, rtt: float, offset: int) -> float:
-        least_rtt, least_offset = self._least
+        (least_rtt, least_offset), half = self._least, CLOCK_MODULUS // 2
         # The offset moves only with the delay on the way out. The round trip caps it, so that
         # clocks which drift apart cannot invent a queue.
-        moved = ((offset - least_offset + 0x8000) % 0x10000 - 0x8000) / 1000
+        moved = ((offset - least_offset + half) % CLOCK_MODULUS - half) / 1000
         return min(max(moved, 0), rtt - least_rtt)
 
     def _close_window(self, now: float) -> None:
@@ -115,5 +153,4 @@ class Meter:
         queue = self._queue(rtt, offset)
         if rtt - least_rtt < QUEUE_LOW:
             self._least = (least_rtt, offset)
-        self._path_cost = HOP * int(least_rtt / 2 / DELAY_PER_HOP)
         self._congested.update(queue >= QUEUE_HIGH, queue < QUEUE_LOW, now)

@@ -4,11 +4,11 @@ from math import inf
 
 import numpy as np
 
-from genroutd.core.base.settings import HOP
+from genroutd.core.base.settings import HOP, SHUNNED
 from genroutd.core.convergence.views import Views
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.services.pricing.quote import quote
-from genroutd.core.services.transit.tolls import SHUNNED, plain
+from genroutd.core.services.transit.tolls import plain
 
 
 def estimate_distance(views: Views, cache: AddressCache, node_id: int) -> float:

@@ -11,11 +11,12 @@ from genroutd.core.base.bounded import Recent
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.outputs import Deliver, SendData
 from genroutd.core.base.patterns import pattern
-from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.guides import Guide, Summaries
+from genroutd.core.lookup.guides import Guide
+from genroutd.core.lookup.holdings import Holdings
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError, ip
@@ -49,16 +50,19 @@ class Multicast:
         self,
         node: Node,
         links: Links,
-        epochs: Epochs,
+        upkeep: Upkeep,
         guide: Guide,
         flows: Flows,
         forwarder: Forwarder,
         endpoint: IpEndpoint,
     ) -> None:
         self._node = node
-        self._epochs = epochs
+        self._upkeep = upkeep
         self._flows = flows
-        self._tree = Summaries(node, links, guide, Item.GROUPS, exact_limit=0)
+        self._tree = Holdings(node, guide, Item.GROUPS)
+        links.handlers[Item.GROUPS] = self._tree.hear_summary
+        links.went_down.connect(self._tree.link_changed)
+        links.restated.connect(lambda link, _: self._tree.link_changed(link))
         self.reported: Signal[[]] = Signal()  # The host has joined or left a group.
         self.groups: frozenset[bytes] = frozenset()
         self._seen = Recent(REMEMBERED_PACKETS)
@@ -107,8 +111,8 @@ class Multicast:
         if group in self.groups:
             node.counters["multicast_delivered"] += 1
             node.outputs.append(Deliver(packet.payload))
-        # A refusal of transit holds once an epoch has had the chance to lead the tree round us.
-        if node.settings.transit or not self._epochs.converged:
+        # A refusal of transit holds once there has been time to lead the tree round us.
+        if node.settings.transit or not self._upkeep.method.at_rest:
             self._spread(packet, link)
 
     def _spread(self, packet: Packet, sender: Link | None) -> None:
@@ -125,4 +129,4 @@ class Multicast:
         for link in onward.values():
             node.counters["multicast_transmissions"] += 1
             node.outputs.append(SendData(link.interface, link.address, datagram))
-            link.carry(None)
+            link.note_traffic()

@@ -2,7 +2,7 @@
 
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
-from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import Views
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.endpoint.resolver import Resolver
@@ -33,7 +33,7 @@ class Services:
         node: Node,
         links: Links,
         views: Views,
-        epochs: Epochs,
+        upkeep: Upkeep,
         directory: Directory,
         cache: AddressCache,
         flows: Flows,
@@ -42,9 +42,9 @@ class Services:
         endpoint: IpEndpoint,
     ) -> None:
         guide = directory.guides[0]
-        self.multicast = Multicast(node, links, epochs, guide, flows, forwarder, endpoint)
-        self.announcements = announcements = Announcements(node, links, views, epochs, guide)
-        self.routes = routes = Routes(node, epochs, announcements)
+        self.multicast = Multicast(node, links, upkeep, guide, flows, forwarder, endpoint)
+        self.announcements = announcements = Announcements(node, links, views, upkeep, guide)
+        self.routes = routes = Routes(node, upkeep, announcements)
         anycast = Anycast(node, views, directory, cache, resolver, announcements, routes)
         checks = Checks(node, resolver, routes, anycast)
         self.gateways = gateways = Gateways(node, endpoint, flows, routes, anycast, checks)
@@ -62,14 +62,14 @@ class Transit:
         links: Links,
         scheme: Scheme,
         views: Views,
-        epochs: Epochs,
+        upkeep: Upkeep,
         flows: Flows,
         chooser: Chooser,
         forwarder: Forwarder,
     ) -> None:
-        self.tolls = tolls = Tolls(links, scheme, views, epochs, chooser)
-        self.policy = Policy(node, links, scheme, views, epochs, tolls)
-        self.power = Power(node, views, epochs, tolls)
+        self.tolls = tolls = Tolls(links, scheme, views, upkeep, chooser)
+        self.policy = Policy(node, links, scheme, views, upkeep, tolls)
+        self.power = Power(node, views, upkeep, tolls)
         self.backbone = Backbone(node, links, tolls, self.power)
         self.pricing = Pricing(node, links, flows, forwarder)
         PairRules(node, links, scheme, views, flows, chooser, forwarder, tolls)

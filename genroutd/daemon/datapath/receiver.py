@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from genroutd.core.forwarding.flows import KEY_EPOCH
 from genroutd.core.neighbours.link import Link
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.bursts import Joiner
@@ -34,6 +35,7 @@ from genroutd.wire.packet import (
 _FIXED = struct.Struct("!4sBcH24s4xxH")  # Magic, kind, flags, hops left, flow, route size.
 _ORIGIN = struct.Struct("!24xQI")  # Source, sequence.
 _DESTINATION = slice(16, 24)
+_UNDECIDED = None, b""
 
 
 class Receiver:
@@ -95,9 +97,9 @@ class Receiver:
             payload_at = trail_at + len(NO_TRAIL)
             if magic == MAGIC and kind in (IP, SEGMENT) and run[trail_at:payload_at] == NO_TRAIL:
                 key = flags + flow
-                link = self._flows.transit.get(key)
+                link, key_out = self._flows.transit.get(key, _UNDECIDED)
                 if link and hops > 1 and (neighbour, link) not in self._flows.barred:
-                    way = Way(key, interface, sender, link.interface, link.address)
+                    way = Way(key, interface, sender, link.interface, link.address, key_out)
                     self._forward(way, link, run, size, hops - 1, now)
                     return
                 if key in self._flows.inbound:
@@ -115,11 +117,14 @@ class Receiver:
         self, way: Way, link: Link, run: memoryview, size: int, hops: int, now: float
     ) -> None:
         count = -(-len(run) // size)
-        run[HOPS_LEFT_AT::size] = bytes((hops >> 8,)) * count
-        run[HOPS_LEFT_AT + 1 :: size] = bytes((hops & 0xFF,)) * count
+        written = hops.to_bytes(2) + way.key_out[KEY_EPOCH]  # The two fields are side by side.
+        if count == 1:
+            run[HOPS_LEFT_AT : HOPS_LEFT_AT + len(written)] = written
+        else:
+            np.ndarray(count, f"V{len(written)}", run, HOPS_LEFT_AT, (size,))[:] = written
         self._port.send_batch(self._port.target(link.interface, link.address), run, size)
         last = bytes(run[(count - 1) * size :])
-        self._flows.carried(way.key, link, count, len(run), now, last)
+        self._flows.carried(way.key_out, link, count, len(run), now, last)
         self._kernel.offer(way, min(size, len(run)), count > 1, now)
 
     def _is_repeat(self, datagram: bytes) -> bool:

@@ -23,7 +23,7 @@ def tree_distance(first, second):
     if first is None or second is None:
         return inf
     common = 0
-    while common < min(len(first), len(second)) and first[common] == second[common]:
+    while common < min(len(first), len(second)) and first[common][0] == second[common][0]:
         common += 1
     return depth(first[common:]) + depth(second[common:])
 

@@ -4,24 +4,38 @@ The node that starts an epoch leads it through its phases. Each phase spreads as
 leader learns exactly when it has died down, by Dijkstra and Scholten's method: a node is engaged
 to the neighbour that set it to work, until it and all who are engaged to it are done. No timer
 guesses how large or slow the network is.
+
+That would let the worst link set everyone's pace. So a link that has stalled, or is very lossy or
+slow, takes no part. Nodes that have no other link join each epoch late, once it is sealed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
+from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.epochs.growth import Growth
-from genroutd.core.convergence.epochs.reports import EpochState, Phase, Report, Reports
+from genroutd.core.convergence.epochs.reports import (
+    LATE,
+    NEEDLESS,
+    EpochState,
+    Phase,
+    Report,
+    Reports,
+)
 from genroutd.core.convergence.epochs.schedule import Schedule
 from genroutd.core.convergence.views import Label, View, Views
-from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.link import Link, Neighbour
 from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import MAX_NUMBER, pack
 from genroutd.wire.items import Item
 
 ALONE_AFTER = 0.5
+MAX_SIZE = 2**32 - 1
 GENE_GAP = 0.002  # Between a node's announcements, so that near changes share a datagram.
 REPRICE_DELAY = 0.2
 DAMPED_REPAIR_DELAY = 15.0
@@ -44,21 +58,44 @@ class Wave:
     growth: Growth | None = None
     digits: bytes = b""
     sealed_at: float = 0.0
+    notes: int = 0
+
+
+def _no_wave() -> Wave:
+    return Wave(Label(0, 0), fresh=False, leading=False, phase=Phase.SETTLED, working=False)
 
 
 class Epochs:
-    def __init__(self, node: Node, links: Links, scheme: Scheme, views: Views) -> None:
+    def __init__(
+        self,
+        node: Node,
+        links: Links,
+        scheme: Scheme,
+        views: Views,
+        needless: Callable[[int], None],
+        moved: Callable[[], None],
+    ) -> None:
+        """`needless` is given the number of an epoch whose census found that no node needs it.
+        `moved` is told when a parent or a child may have changed."""
+        self._needless = needless
+        self._moved = moved
         self._node = node
         self._links = links
         self._scheme = scheme
         self._views = views
         self.reports = Reports(links, scheme)
         self.schedule = Schedule(node, self._lead)
-        self.wave = Wave(Label(0, 0), fresh=False, leading=False, phase=Phase.SETTLED)
-        self.wave.working = False
+        self.wave = _no_wave()
         self.crossing_time = 0.0  # To the far side of the mesh and back, as last seen.
-        self.standings = bytes([founders.ORDINARY]) * scheme.chromosomes  # Policy may change them.
-        self._highest = 0
+        self._standings = bytes([founders.ORDINARY]) * scheme.chromosomes
+        self._restood = False
+        self._afresh_since: Label | None = None
+        self._highest = self.ended = 0
+        self._members: set[Link] = set()
+        self._digits: dict[Link, bytes] = {}  # Each neighbour's, as last sealed.
+        self._was_needed = self.needed
+        self._parents: list[Neighbour | None] = []  # In the newest sealed epoch.
+        self._children: dict[int, list[Link]] = {}
         self._unannounced = False
         self._announced_at = float("-inf")
         self._announce_timer = node.timer(self._announce)
@@ -66,26 +103,76 @@ class Epochs:
         links.came_up.connect(self._on_link_up)
         links.went_down.connect(self._on_link_down)
         links.repriced.connect(self._on_repriced)
-        self.schedule.want(ALONE_AFTER)
+        links.restated.connect(lambda link, _: self._review_member(link))
+        node.reconfigured.connect(self._on_reconfigured)
+        self._want(ALONE_AFTER)
 
     @property
     def converged(self) -> bool:
         return self.wave.phase == Phase.SETTLED and not self.schedule.wanted
 
+    @property
+    def at_rest(self) -> bool:
+        growth = self.wave.growth
+        if growth is None or not self.converged:
+            return False
+        costs = [(cost, link.tree_cost) for link, cost in growth.costs.items() if link.ready]
+        return all(then // SHUNNED == now // SHUNNED for then, now in costs)
+
+    @property
+    def engaged(self) -> bool:
+        """Whether this node is in an epoch that no round has ended."""
+        return self.wave.label.number > 0 or self._scheme.needs_guide
+
+    @property
+    def needed(self) -> bool:
+        wanted = self._scheme.needs_guide or not self._node.settings.repair
+        return wanted or not all(link.repairs for link in self._links.ready)
+
+    def end_through(self, number: int) -> None:
+        """Leave every epoch up to `number`."""
+        self.ended, self._highest = number, max(self._highest, number)
+        if 0 < self.wave.label.number <= number:
+            self.wave, self._unannounced = _no_wave(), False
+            self.schedule.stop()
+            self._want()
+
+    def stand(self, standings: bytes) -> None:
+        if standings != self._standings:
+            self._standings, self._restood = standings, True
+            if self._views.current:
+                self._want()
+
+    def start_afresh(self) -> None:
+        """Ask for an epoch that owes nothing to the last, as drift's digits otherwise do."""
+        self._afresh_since, self.schedule.afresh = self.wave.label, True
+        self._want()
+
+    def reprice(self, link: Link) -> None:
+        """Policy has changed what a link costs in some trees, or what a damped link costs."""
+        if self.wave.growth and link in self.wave.growth.costs:
+            self._want(REPRICE_DELAY)
+
+    def parent(self, index: int) -> Link | None:
+        view = self._views.newest
+        return self._links.to(self._parents[index]) if view and self._parents else None
+
     def members(self) -> list[Link]:
-        """The links over which epochs run. A roaming node takes no part in them."""
+        """The links over which epochs run."""
         return [link for link in self._links.ready if self._takes_part(link)]
 
     def children(self, index: int) -> list[Link]:
-        """The links of those who, in this epoch, have named us their parent in a chromosome."""
-        return [
-            link
-            for link, report in self.reports.items()
-            if report.label == self.wave.label
-            and (offer := report.offer(index))
-            and offer.chromosome
-            and offer.up_port == link.theirs.port
-        ]
+        """The links of those who name us their parent. Until an epoch is sealed, the last's."""
+        if self.wave.phase >= Phase.SEAL:
+            self._children[index] = [
+                link
+                for link, report in self.reports.items()
+                if report.label == self.wave.label
+                and (offer := report.offer(index))
+                and offer.chromosome
+                and offer.up_port == link.theirs.port
+            ]
+        return [link for link in self._children.get(index, ()) if link.ready]
 
     def flush(self) -> None:
         """After a batch of input: tell the neighbours what changed, and finish what is done."""
@@ -99,6 +186,7 @@ class Epochs:
         report = self.reports[link]
         self.wave = wave = Wave(report.label, fresh=False, leading=False, working=False)
         wave.founders, wave.size = report.founders, report.state.size
+        wave.notes = LATE * self._is_beyond(link)
         self.schedule.progress()
         self._grow()
         sealed = [r for r in self.reports.values() if r.has_reached(wave.label, Phase.SEAL)]
@@ -108,11 +196,18 @@ class Epochs:
         self._enter(Phase(report.state.phase), link)
 
     def _lead(self, fresh: bool) -> None:
-        if self._node.settings.roaming and self._views.current:
-            self.schedule.satisfy()
-            self.schedule.settle()
+        alone = not any(link.state < State.STALLED for link in self._links.ready)
+        number = 0 if alone else min(self._highest + 1, MAX_NUMBER - 1)
+        roaming = self._node.settings.roaming
+        if (roaming and self._views.current) or not (self.needed or self.engaged):
+            self.schedule.stop()
             return
-        number = min(self._highest + 1, MAX_NUMBER - 1) if self.members() else 0
+        if roaming:
+            number = 0
+        elif alone and not self._scheme.needs_guide:  # Repair has an address for a lone node.
+            self.wave = _no_wave()
+            self.schedule.stop()
+            return
         self._highest = max(self._highest, number)
         self._node.counters["epochs_led"] += 1
         self._begin(Wave(Label(number, self._node.rng.getrandbits(32)), fresh, leading=True), None)
@@ -150,7 +245,8 @@ class Epochs:
                 growth.hear(link, report, range(self._scheme.chromosomes))
 
     def _may_parent(self, link: Link, report: Report) -> bool:
-        unfit = link.theirs.roaming or (link.suspect and self._node.settings.roaming)
+        unfit = link.theirs.roaming or link.state >= State.STALLED
+        unfit = unfit or (link.suspect and self._node.settings.roaming)
         return not unfit and report.has_reached(self.wave.label, Phase.BUILD)
 
     def _seal(self) -> View:
@@ -158,13 +254,14 @@ class Epochs:
         assert wave.growth
         wave.phase, wave.sealed_at, wave.digits = Phase.SEAL, self._node.now, self._scheme.seal()
         own = Address(wave.digits, tuple(o and o.chromosome for o in wave.growth.offers))
-        parents = [link.neighbour if link else None for link in wave.growth.parents]
-        view = View(wave.label, own, parents, wave.founders)
-        view.size = wave.size
+        self._parents = [link.neighbour if link else None for link in wave.growth.parents]
+        view = View(wave.label, own)
+        view.size, view.permanent = wave.size, founders.permanent(wave.founders)
         self._views.seal(view)
         for link, report in self.reports.items():
             if report.has_reached(wave.label, Phase.SEAL):
                 self._views.learn(link, wave.label, report.address())
+        self._moved()
         return view
 
     def _settle(self) -> None:
@@ -173,14 +270,36 @@ class Epochs:
         self._node.counters["epochs"] += 1
         self.schedule.settle()
         outranks = founders.best(self._ranks(), wave.founders) != wave.founders
-        apart = any(self.reports[link].label > wave.label for link in self.members())
+        ahead = [link for link, report in self.reports.items() if report.label > wave.label]
+        apart = any(not (link.theirs.roaming or self._is_beyond(link)) for link in ahead)
+        apart = apart and not self._node.settings.roaming
         if apart or (not view.joined_late and (outranks or None in view.own.chromosomes)):
             self.schedule.want()
+        self._honour_policy()
         self._views.settle(view)
+        self._moved()
+        for link in ahead:
+            if self._is_beyond(link):
+                self._hear_from_beyond(link, self.reports[link])
+
+    def _honour_policy(self) -> None:
+        """The epoch that has just settled may have begun before a change of policy."""
+        wave, node = self.wave, self._node
+        if self.schedule.afresh:
+            self.schedule.afresh = not wave.fresh or wave.label == self._afresh_since
+            if self.schedule.afresh:
+                self.schedule.want()
+        if self._restood:
+            self._restood = False
+            for rank, standing in zip(founders.split(wave.founders), self._standings, strict=True):
+                if founders.identity_of(rank) == (node.id, node.boot) and rank[0] < standing:
+                    self.schedule.want()
 
     def _ranks(self) -> bytes:
         reluctant = not all(link.ours.transit for link in self._links.ready)
-        return founders.ranks(self._node, self.standings, reluctant=reluctant)
+        return founders.ranks(
+            self._node, founders.own_standings(self._node, self._standings, reluctant=reluctant)
+        )
 
     def _done(self) -> bool:
         wave = self.wave
@@ -196,25 +315,32 @@ class Epochs:
         wave = self.wave
         if wave.phase == Phase.CENSUS:
             wave.founders, wave.size = self._ranks(), 1
+            wave.notes = 0 if self.needed else NEEDLESS
             for report in self.reports.values():
                 if report.label == wave.label and report.state.size and report.candidates:
                     wave.founders = founders.best(wave.founders, report.candidates)
-                    wave.size = min(wave.size + report.state.size, 2**32 - 1)
+                    wave.size = min(wave.size + report.state.size, MAX_SIZE)
+                    wave.notes &= report.state.notes
+            if wave.leading and wave.notes & NEEDLESS:
+                self._needless(wave.label.number)
+                return
         if wave.leading:
             self._enter(Phase(wave.phase + 1), None)
             return
         link, wave.engaged_to, wave.working = wave.engaged_to, None, False
         if link and link.ready:
             if wave.phase == Phase.CENSUS:
-                link.post(Item.CANDIDATES, pack(Item.CANDIDATES, wave.founders))
-            link.post_last(Item.EPOCH, self._state(engaged=False, size=wave.size))
+                link.send(pack(Item.CANDIDATES, wave.founders), Item.CANDIDATES)
+            self._commit(link, self._state(engaged=False, size=wave.size))
 
     def _state(self, *, engaged: bool, size: int | None = None) -> bytes:
         wave = self.wave
         if size is None:
             size = 0 if wave.phase == Phase.CENSUS else wave.size
         present = wave.growth.present if wave.growth else 0
-        state = EpochState(*wave.label, wave.phase, engaged, wave.fresh, present, wave.degree, size)
+        state = EpochState(
+            *wave.label, wave.phase, engaged, wave.fresh, present, wave.degree, size, wave.notes
+        )
         return pack(Item.EPOCH, *state)
 
     def _announce(self, only: Link | None = None) -> None:
@@ -227,7 +353,7 @@ class Epochs:
             for index, offer in enumerate(growth.offers):
                 if offer and (only or index in growth.changed):
                     indices.append(index)
-                    records.append((-1 - index, pack(Item.CHROMOSOME, index, *offer)))
+                    records.append(((Item.CHROMOSOME, index), pack(Item.CHROMOSOME, index, *offer)))
         if wave.digits:
             records.append((Item.DIGITS, pack(Item.DIGITS, wave.digits)))
         if only is None:
@@ -241,18 +367,29 @@ class Epochs:
         for link in [only] if only else self._links.ready:
             self._node.counters["chromosomes_sent"] += len(indices)
             for key, item in records:
-                link.channel.post(key, item)
+                link.send(item, key)
             engaged = link is wave.engaged_to
-            link.post_last(Item.EPOCH, self._state(engaged=True) if engaged else state)
+            self._commit(link, self._state(engaged=True) if engaged else state)
+
+    @staticmethod
+    def _commit(link: Link, state: bytes) -> None:
+        """The state follows the records that it puts into effect, even if it is as before."""
+        link.channel.forget(Item.EPOCH)
+        link.send(state, Item.EPOCH)
 
     def _on_report(self, link: Link, news: list[int]) -> None:
         report = self.reports[link]
         label, phase = report.label, Phase(report.state.phase)
         if phase >= Phase.SEAL:
             self._views.learn(link, label, report.address())
-        if not self._takes_part(link):
+            self._digits[link] = report.digits
+            self._moved()
+        if link.theirs.roaming or self._node.settings.roaming or label.number <= self.ended:
             return
         self._highest = max(self._highest, label.number)
+        if self._is_beyond(link):
+            self._hear_from_beyond(link, report)
+            return
         if label > self.wave.label:
             if phase <= Phase.BUILD:
                 self.schedule.supersede()
@@ -263,6 +400,23 @@ class Epochs:
                 self.join_late(link)
         if label == self.wave.label:
             self._follow(link, report, news)
+
+    def _is_beyond(self, link: Link) -> bool:
+        """Tell whether epochs reach us from this neighbour only when they have settled."""
+        state = self.reports[link].state
+        late = state.notes & LATE and state.phase == Phase.SETTLED
+        return not self._node.settings.roaming and (bool(late) or not self._takes_part(link))
+
+    def _hear_from_beyond(self, link: Link, report: Report) -> None:
+        """The smaller part joins the larger's epoch, which must have the higher number for it."""
+        wave = self.wave
+        if report.state.phase != Phase.SETTLED or link.state >= State.STALLED:
+            return
+        if report.label > wave.label and wave.phase == Phase.SETTLED:
+            if report.state.size >= wave.size:
+                self.join_late(link)
+            else:
+                self.schedule.want()
 
     def _follow(self, link: Link, report: Report, news: list[int]) -> None:
         wave = self.wave
@@ -280,25 +434,60 @@ class Epochs:
 
     def _on_link_up(self, link: Link) -> None:
         self._announce(link)
-        alone = not self.wave.label.number
-        if self._takes_part(link) and (alone or not link.damped):
-            self.schedule.want()
+        self._review_member(link)
+        self._moved()
 
     def _on_link_down(self, link: Link) -> None:
-        if not self._takes_part(link):
-            return
-        if link is self.wave.told_by:
+        self._review_member(link)
+        self._digits.pop(link, None)
+        wave = self.wave
+        if wave.notes & LATE and wave.growth and link in wave.growth.parents:
+            self._want()
+        if not link.repairs and not self.needed:
+            self._want()  # It may have been the last that needed epochs.
+        self._moved()
+
+    def _review_member(self, link: Link) -> None:
+        wave, member = self.wave, link.ready and self._takes_part(link)
+        if member and link not in self._members:
+            self._members.add(link)
+            if not (link.damped and wave.label.number):
+                self._want()
+        elif not member and link in self._members:
+            self._members.remove(link)
+            self._lose_member(link)
+        if not link.repairs and link.ready and not self.engaged:
+            self._want()
+
+    def _lose_member(self, link: Link) -> None:
+        wave = self.wave
+        if digits := self._digits.pop(link, None):
+            self._scheme.lose(link.neighbour.id, digits)
+        if link is wave.told_by:
             self.schedule.shake()
         if not link.damped:
-            self.schedule.want()
-        elif self.wave.growth and link in self.wave.growth.parents:
-            self.schedule.want(DAMPED_REPAIR_DELAY)
+            self._want()
+        elif wave.growth and link in wave.growth.parents:
+            self._want(DAMPED_REPAIR_DELAY)
 
     def _on_repriced(self, link: Link) -> None:
+        self._review_member(link)
         growth = self.wave.growth
         outdated = growth and growth.costs.get(link) != link.tree_cost
         if outdated and not link.damped and self._takes_part(link):
-            self.schedule.want(REPRICE_DELAY)
+            self._want(REPRICE_DELAY)
+
+    def _on_reconfigured(self) -> None:
+        if self.needed != self._was_needed:
+            self._was_needed = self.needed
+            self._want()
+
+    def _want(self, delay: float = 0.0) -> None:
+        if self.engaged or self.needed:
+            self.schedule.want(delay)
 
     def _takes_part(self, link: Link) -> bool:
-        return not (link.theirs.roaming or self._node.settings.roaming)
+        if link.theirs.roaming or self._node.settings.roaming or link.state >= State.STALLED:
+            return False
+        # The first release waits for every link, so it must be waited for.
+        return not (link.repairs and (link.meter.lossy or link.meter.slow))

@@ -7,6 +7,7 @@ from genroutd.core.addresses import chromosome
 from genroutd.core.base.node import Node
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.epochs.reports import Offer, Report
+from genroutd.core.convergence.parents import child_of, tie_break
 from genroutd.core.neighbours.link import Link
 
 
@@ -41,13 +42,10 @@ class Growth:
             if depth > self._merits[index][0]:
                 continue
             # The same ties fall the same way in every epoch, so most addresses survive one.
-            mixed = ((link.neighbour.id ^ self._node.id) * (2 * index + 1)) % 65521
-            merit = (depth, -report.state.degree, mixed)
+            merit = (depth, *tie_break(self._node.id, link, index))
             if link is not self.parents[index] and merit >= self._merits[index]:
                 continue
-            # Relative to the parent's own way up, a chain has one digit throughout: a run.
-            digit = link.theirs.port ^ offer.up_port
-            ours = Offer(chromosome.extend(offer.chromosome, digit, cost), link.ours.port)
+            ours = Offer(child_of(*offer, link, cost), link.ours.port)
             if len(ours.chromosome) > chromosome.MAX_BYTES:
                 self._node.counters["chromosomes_too_long"] += 1
                 continue

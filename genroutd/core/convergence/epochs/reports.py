@@ -12,7 +12,7 @@ from genroutd.core.convergence.views import Label
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError
-from genroutd.wire.control import MAX_NUMBER, fields
+from genroutd.wire.control import MAX_NUMBER, fields, optional
 from genroutd.wire.items import Item
 
 
@@ -21,6 +21,10 @@ class Phase(IntEnum):
     BUILD = 1  # Genes spread.
     SEAL = 2  # Addresses freeze, and neighbours learn them.
     SETTLED = 3  # Traffic moves over.
+
+
+NEEDLESS = 1  # No node that the sender counted in the census needs epochs.
+LATE = 2  # The sender joined after the epoch's genes, from behind a poor link.
 
 
 class EpochState(NamedTuple):
@@ -34,6 +38,7 @@ class EpochState(NamedTuple):
     present: int  # A bit for each chromosome that the sender has in this epoch.
     degree: int
     size: int  # In the census, the nodes counted through the sender; after it, all of them.
+    notes: int = 0  # The first release sends none.
 
 
 class Offer(NamedTuple):
@@ -82,7 +87,8 @@ class Reports(dict[Link, Report]):
         self[link] = Report([None] * self._scheme.chromosomes)
 
     def _on_state(self, link: Link, item: tuple[Any, ...]) -> None:
-        state = EpochState(*fields(item, (int, int, int, bool, bool, int, int, int)))
+        told = fields(item, (int, int, int, bool, bool, int, int, int))
+        state = EpochState._make((*told, optional(item, 1 + len(told))))
         report = self[link]
         if (
             not 0 < state.number < MAX_NUMBER
@@ -98,7 +104,7 @@ class Reports(dict[Link, Report]):
             news |= 1 << index
         report.staged.clear()
         if state.degree:
-            link.leaf = state.degree == 1
+            link.degree = state.degree
         report.label, report.state, report.digits = label, state, report.staged_digits
         self.updated(link, [i for i in range(len(report.offers)) if news >> i & 1] if news else [])
 

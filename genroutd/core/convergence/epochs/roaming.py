@@ -18,16 +18,9 @@ class Roaming:
         self._epochs = epochs
         self._was_roaming = node.settings.roaming
         epochs.reports.updated.connect(lambda link, _: self._attach(link))
-        links.came_up.connect(self._on_arrival)
         links.suspected.connect(self._attach)
         links.went_down.connect(self._attach)
         node.reconfigured.connect(self._on_reconfigured)
-
-    def _on_arrival(self, _: Link) -> None:
-        """A new neighbour suggests that we have moved, so see which of the old ones are left."""
-        if self._node.settings.roaming:
-            for link in self._links.ready:
-                link.keepalive()
 
     def _attach(self, _: Link) -> None:
         if not self._node.settings.roaming:
@@ -36,7 +29,7 @@ class Roaming:
         anchors = [
             link
             for link, report in reports.items()
-            if report.label.number
+            if report.label.number > (self._epochs.ended if link.repairs else 0)
             and report.state.phase == Phase.SETTLED
             and not (link.suspect or link.theirs.roaming)
         ]

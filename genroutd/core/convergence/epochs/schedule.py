@@ -20,6 +20,7 @@ class Schedule:
         self._running = self._shaken = False
         self._began = self._progress_at = self._settled_at = self._rested_at = node.now
         self._stalls = 0
+        self._stopped = True  # Until an epoch settles, `epoch_period` starts none.
         self._period_share = 1.0
         self._timer = node.timer(self._on_timer)
         node.reconfigured.connect(self._arm)
@@ -37,6 +38,12 @@ class Schedule:
 
     def satisfy(self) -> None:
         self._wanted_at = inf
+
+    def stop(self) -> None:
+        """No epoch is running or wanted."""
+        self._wanted_at, self._running, self._shaken = inf, False, False
+        self._timer.stop()
+        self._stopped = True
 
     def shake(self) -> None:
         self._shaken = self._running
@@ -60,7 +67,7 @@ class Schedule:
     def settle(self) -> None:
         now = self._settled_at = self._node.now
         self._rested_at = now + min((now - self._began) / 2, LONGEST_REST)
-        self._running = self._shaken = False
+        self._running = self._shaken = self._stopped = False
         self._stalls = 0
         self._period_share = 1 + self._node.rng.random() / 10
         self._arm()
@@ -70,7 +77,9 @@ class Schedule:
             patience = PATIENCE_SHAKEN if self._shaken else PATIENCE
             self._timer.at(self._progress_at + patience * 2 ** min(self._stalls, 5))
         else:
-            period = self._node.settings.epoch_period * self._period_share or inf
+            period = (
+                self._node.settings.epoch_period * self._period_share * (not self._stopped) or inf
+            )
             self._timer.at(max(min(self._wanted_at, self._settled_at + period), self._rested_at))
 
     def _on_timer(self) -> None:

@@ -10,9 +10,8 @@ from typing import Any
 
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.convergence.epochs.epochs import Epochs
-from genroutd.core.convergence.epochs.reports import Phase
-from genroutd.core.convergence.views import Views
+from genroutd.core.convergence.upkeep import Upkeep
+from genroutd.core.convergence.views import View, Views
 from genroutd.core.lookup.guides import Guide
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
@@ -24,7 +23,8 @@ PAGES = 64  # A prefix's pattern picks its page, and a change sends only that pa
 PAGE_SIZE = 60  # So that a page fits a datagram.
 MAX_HOLDERS = 255
 GAP = 0.05
-LONGEST_REPAIR = 20.0
+REPAIR_TIME = 0.5
+LONGEST_EPOCH = 20.0
 _IPV4 = 192  # Added to the length of an IPv4 prefix.
 _BELOW, _ABOVE = Item.PREFIXES_BELOW, Item.PREFIXES_ABOVE
 
@@ -55,10 +55,10 @@ def decode_page(number: int, packed: bytes) -> Page:
 
 class Announcements:
     def __init__(
-        self, node: Node, links: Links, views: Views, epochs: Epochs, guide: Guide
+        self, node: Node, links: Links, views: Views, upkeep: Upkeep, guide: Guide
     ) -> None:
         self._node = node
-        self._epochs = epochs
+        self._upkeep = upkeep
         self._guide = guide
         self.changed: Signal[[list[Prefix]]] = Signal()  # Those whose count has.
         self.counts: dict[Prefix, int] = {}
@@ -67,16 +67,14 @@ class Announcements:
         # By page, then by direction and link. What lost links said stands under None.
         self._heard: dict[int, dict[tuple[int, Link | None], Page]] = {}
         self._told: dict[int, set[tuple[int, Link]]] = {}
-        self._children: set[Link] = set()
         self._dirty: set[int] = set()
         self._told_at = -inf
         self._timer = node.timer(self._tell)
         self._repair = node.timer(self._forget_lost)
         links.handlers[_BELOW] = links.handlers[_ABOVE] = self._on_page
         links.went_down.connect(self._on_link_down)
-        views.settled.connect(lambda _: self._forget_lost())
+        views.settled.connect(self._on_settled)
         guide.moved.connect(self._on_move)
-        epochs.reports.updated.connect(self._on_report)
 
     @property
     def synced(self) -> bool:
@@ -107,9 +105,17 @@ class Announcements:
                 page = heard.pop((kind, link), None)
                 if page and not link.theirs.roaming:
                     heard[kind, None] = self._merge([heard.get((kind, None), {}), page], kind)
-                    self._repair.by(self._node.now + LONGEST_REPAIR)
+                    self._repair.by(self._node.now + self._mending_time())
                 if page:
                     self._review([number])
+
+    def _mending_time(self) -> float:
+        upkeep = self._upkeep
+        return REPAIR_TIME + upkeep.crossing_time if upkeep.repairing else LONGEST_EPOCH
+
+    def _on_settled(self, view: View) -> None:
+        if not view.living:
+            self._forget_lost()
 
     def _forget_lost(self) -> None:
         self._repair.stop()
@@ -119,11 +125,7 @@ class Announcements:
                     self._review([number])
 
     def _on_move(self) -> None:
-        self._review(self._totals)
-
-    def _on_report(self, _link: Link, _news: list[int]) -> None:
-        if self._totals and self._epochs.wave.phase == Phase.SETTLED:
-            self._on_move()  # A node may have joined below us, with no epoch.
+        self._review([*self._totals, *self._heard])
 
     def _review(self, numbers: Iterable[int]) -> None:
         self._dirty.update(numbers)
@@ -132,22 +134,24 @@ class Announcements:
 
     def _tell(self) -> None:
         self._told_at = self._node.now
-        if self._epochs.wave.phase >= Phase.SEAL:  # Until then, the old tree stands.
-            self._children = set(self._guide.children)
-        self._children = {link for link in self._children if link.ready}
+        children = self._guide.children
         dirty, self._dirty = sorted(self._dirty), set()
-        if changed := [prefix for number in dirty for prefix in self._tell_page(number)]:
+        if changed := [prefix for number in dirty for prefix in self._tell_page(number, children)]:
             self.changed(changed)
 
-    def _tell_page(self, number: int) -> list[Prefix]:
-        heard = self._heard.get(number, {})
+    def _tell_page(self, number: int, children: list[Link]) -> list[Prefix]:
+        heard = {
+            (kind, link): page
+            for (kind, link), page in self._heard.get(number, {}).items()
+            if link is None or link.in_trees
+        }
         parts = [page for (kind, _), page in heard.items() if kind == _BELOW]
         below = self._merge([self._own.get(number, {}), *parts], _BELOW)
         parts = [page for (kind, _), page in heard.items() if kind == _ABOVE]
         total = self._merge([below, *parts], _ABOVE)
         parent = self._guide.parent
         self._post(number, _BELOW, [parent] if parent and parent.ready else [], below)
-        self._post(number, _ABOVE, [link for link in self._children if link is not parent], total)
+        self._post(number, _ABOVE, [link for link in children if link is not parent], total)
 
         before = self._totals.pop(number, {})
         if total:
@@ -165,7 +169,7 @@ class Announcements:
             item = pack(kind, number, encode_page(its_page))
             for link in sorted(links, key=lambda link: link.cookie):
                 if link.ready and (its_page or (kind, link) in told):
-                    link.post((kind, number), item)
+                    link.send(item, (kind, number))
                 (told.add if its_page else told.discard)((kind, link))
 
     def _merge(self, pages: list[Page], kind: int) -> Page:

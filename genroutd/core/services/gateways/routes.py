@@ -4,7 +4,7 @@ from math import inf
 
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.prefixes import Prefix, PrefixSet, objection, parse_prefix
-from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.services.gateways.announcements import PAGE_SIZE, PAGES, Announcements
 
 # When a tree changes, a prefix may leave one branch a moment before it comes by another.
@@ -13,9 +13,9 @@ MAX_LINGERING = PAGES * PAGE_SIZE
 
 
 class Routes:
-    def __init__(self, node: Node, epochs: Epochs, announcements: Announcements) -> None:
+    def __init__(self, node: Node, upkeep: Upkeep, announcements: Announcements) -> None:
         self._node = node
-        self._epochs = epochs
+        self._upkeep = upkeep
         self._announcements = announcements
         self.changed: Signal[[]] = Signal()
         self.own: frozenset[Prefix] = frozenset()
@@ -54,7 +54,7 @@ class Routes:
         return not self._accepted.prefixes or self._accepted.covers(prefix)
 
     def _on_news(self, prefixes: list[Prefix]) -> None:
-        until = self._node.now + max(LINGER, 4 * self._epochs.crossing_time)
+        until = self._node.now + max(LINGER, 4 * self._upkeep.crossing_time)
         for prefix in prefixes:
             if prefix in self._announcements.counts:
                 self._lingering.pop(prefix, None)

@@ -10,7 +10,7 @@ from typing import Any
 
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
-from genroutd.core.forwarding.flows import LIFETIME, MAX_FLOWS, Flows, ends_of
+from genroutd.core.forwarding.flows import KEY_ENDS, KEY_SIZE, LIFETIME, MAX_FLOWS, Flows, ends_of
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
@@ -25,8 +25,6 @@ from genroutd.wire.packet import RECOVERING
 CREDITS_A_QUEUED_SECOND = 1000  # For each byte: a queue of 10 ms doubles a good link's price.
 PASS_GAP = 0.02  # Lets the bills of many flows share a datagram.
 REMEMBERED_FOR = 2 * LIFETIME  # The data path may keep a flow from us for one lifetime.
-KEY_SIZE = 25
-_ENDS = slice(9, KEY_SIZE)
 _MODULUS = 2**64  # Of receipts.
 _MAX_AMOUNT = 2**62
 
@@ -93,7 +91,7 @@ class Pricing:
     def _on_relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None:
         upstream = _Upstream(incoming, key_in, self._node.now)
         if not key_in[0] & RECOVERING:
-            self._upstream.put(key_out[_ENDS], upstream)  # For a packet that is sent again.
+            self._upstream.put(key_out[KEY_ENDS], upstream)  # For a packet that is sent again.
         # A search comes back to nodes that it has crossed, and a bill must not follow it round.
         if not (key_out[0] & RECOVERING and self._live(key_out)):
             self._upstream.put(key_out, upstream)
@@ -119,7 +117,7 @@ class Pricing:
         self._save_soon()
         if ends_of(key)[0] == self._node.id:
             self._paid += amount
-        elif upstream := self._live(key) or self._live(key[_ENDS]):
+        elif upstream := self._live(key) or self._live(key[KEY_ENDS]):
             self._due[upstream.link, upstream.key] += amount
             self._bill_timer.by(self._node.now + PASS_GAP)
         else:
@@ -156,7 +154,7 @@ class Pricing:
             self._due.update(fees)
             self._bill()
             for link, total in accepted.items():
-                link.post(Item.RECEIPT, pack(Item.RECEIPT, total % _MODULUS))
+                link.send(pack(Item.RECEIPT, total % _MODULUS), Item.RECEIPT)
 
         if self.store:
             self.store(totals, saved)
@@ -167,9 +165,8 @@ class Pricing:
         due, self._due = self._due, Counter()
         for (link, key), amount in due.items():
             bill = pack(Item.BILL, key, min(amount, _MAX_AMOUNT))
-            if link.ready and amount <= _MAX_AMOUNT and link.channel.mail(bill):
+            if link.ready and amount <= _MAX_AMOUNT and link.send(bill):
                 self._billed[link] += amount
-                self._links.wake(link)
             else:
                 self._written_off += amount
                 self._save_soon()

@@ -1,9 +1,10 @@
 """The price of sending to a node, from its address (section 3.1, point 5)."""
 
 from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.chromosome import steps
 from genroutd.core.convergence.views import Views
 from genroutd.core.lookup.address_cache import AddressCache
-from genroutd.core.services.transit.tolls import plain, steps
+from genroutd.core.services.transit.tolls import plain
 
 
 def quote(views: Views, cache: AddressCache, node_id: int) -> int | None:

@@ -81,7 +81,7 @@ class Backbone:
         listed = b"".join(_ENTRY.pack(one, merits[one]) for one in best if mode != "off")
         record = pack(Item.NEIGHBOURHOOD, merit, listed)
         for link in ready:
-            link.post(Item.NEIGHBOURHOOD, record)
+            link.send(record, Item.NEIGHBOURHOOD)
         self.member = None if mode == "off" else merit != UNWILLING and self._needed(merit, merits)
         self._tolls.charge("backbone", OFF_BACKBONE * (mode == "transit" and not self.member))
 

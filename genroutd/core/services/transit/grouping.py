@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 
+from genroutd.core.addresses.chromosome import steps
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.convergence.views import View
 from genroutd.core.neighbours.link import Link
-from genroutd.core.services.transit.tolls import plain, steps
+from genroutd.core.services.transit.tolls import plain
 
 MAX_COMPARED = 64
 LIKENESS = 0.85  # Of the similarity that we have to the two, which are linked to us for sure.

@@ -16,7 +16,7 @@ from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.base.rules import LEAST_EXTRA, pair_rules, selects
 from genroutd.core.base.settings import HOP
-from genroutd.core.convergence.views import View, Views
+from genroutd.core.convergence.views import EPOCH_TAGS, View, Views
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
@@ -26,7 +26,7 @@ from genroutd.core.services.transit.tolls import REFUSING, Toll, Tolls
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
-from genroutd.wire.packet import GUIDED, Packet
+from genroutd.wire.packet import GUIDED, WATERMARKED, Packet
 
 MAX_PAIRS = 4096
 MAX_HEARD = 1024  # Turns of all neighbours, in all the epochs kept.
@@ -39,6 +39,11 @@ class _Heard(NamedTuple):
     surcharge: int
     onward_cost: int
     table: Table  # Of that node's address alone.
+
+
+def _tag_of(view: View) -> int:
+    """A living view has one tag here, whatever changes in it."""
+    return EPOCH_TAGS if view.living else view.tag
 
 
 def named(node: Node, links: Links, word: str) -> list[Link]:
@@ -106,7 +111,7 @@ class PairRules:
             if surcharge > 0 and all(sides):
                 self._weigh_trees(number, sides, surcharge)
         for x, y in before.keys() - self._surcharges.keys():
-            x.post((Item.TURN, y.neighbour.id), pack(Item.TURN, y.neighbour.id, 0))
+            x.send(pack(Item.TURN, y.neighbour.id, 0), (Item.TURN, y.neighbour.id))
             x.channel.forget((Item.TURN, y.neighbour.id))
         if before != self._surcharges:
             barred = (pair for pair, extra in self._surcharges.items() if extra == REFUSING)
@@ -135,10 +140,9 @@ class PairRules:
         view = self._views.newest
         for (x, y), surcharge in self._surcharges.items():
             if view and y in view.neighbours:
-                where = (y.tree_cost, view.label.tag, view.neighbours[y])
-                x.post(
-                    (Item.TURN, y.neighbour.id),
-                    pack(Item.TURN, y.neighbour.id, surcharge, *where),
+                where = (y.tree_cost, _tag_of(view), view.neighbours[y])
+                x.send(
+                    pack(Item.TURN, y.neighbour.id, surcharge, *where), (Item.TURN, y.neighbour.id)
                 )
 
     def _open_ways(self, packet: Packet) -> Floats:
@@ -213,8 +217,9 @@ class Surcharges:
         links = self._views.ways.links
         bias = np.zeros(len(links))
         destination = self._scheme.decode_route(packet.route)
+        wanted = EPOCH_TAGS if packet.flags & WATERMARKED else packet.epoch
         for (link, beyond, tag), pair in self._heard.items():
-            if tag != packet.epoch or not link.ready or link.neighbour.id == packet.destination:
+            if tag != wanted or not link.ready or link.neighbour.id == packet.destination:
                 continue
             row = links.index(link)
             theirs = scores.distance[1 + row]

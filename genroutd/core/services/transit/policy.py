@@ -5,13 +5,13 @@ from typing import NamedTuple
 from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
-from genroutd.core.base.settings import HOP
+from genroutd.core.base.settings import HOP, SHUNNED
 from genroutd.core.convergence import founders
-from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Links
-from genroutd.core.services.transit.tolls import DRAINING, REFUSING, SHUNNED, Toll, Tolls
+from genroutd.core.services.transit.tolls import DRAINING, REFUSING, Toll, Tolls
 
 
 class _Levers(NamedTuple):
@@ -22,21 +22,18 @@ class _Levers(NamedTuple):
 
 class Policy:
     def __init__(
-        self, node: Node, links: Links, scheme: Scheme, views: Views, epochs: Epochs, tolls: Tolls
+        self, node: Node, links: Links, scheme: Scheme, views: Views, upkeep: Upkeep, tolls: Tolls
     ) -> None:
         self._node = node
         self._links = links
         self._scheme = scheme
         self._views = views
-        self._epochs = epochs
+        self._upkeep = upkeep
         self._tolls = tolls
         self.draining = False
         self._levers = _Levers()
-        self._changed_in = epochs.wave.label
-        self._restood = False
         node.reconfigured.connect(self._follow_settings)
         tolls.changed.connect(self._stand)
-        views.settled.connect(self._on_settled)
         self._follow_settings()
 
     def drain(self, draining: bool = True) -> None:
@@ -47,11 +44,7 @@ class Policy:
     @property
     def in_effect(self) -> bool:
         """Whether the addresses in use were made with this node shunned as it now is."""
-        growth = self._epochs.wave.growth
-        if growth is None or not (self._epochs.converged and self._links.synced):
-            return False
-        costs = [(cost, link.tree_cost) for link, cost in growth.costs.items() if link.ready]
-        return all(then // SHUNNED == now // SHUNNED for then, now in costs)
+        return self._upkeep.method.at_rest and self._links.settled
 
     def dependants(self) -> list[Link]:
         """Return the links to those who have no way round this node, once it is drained."""
@@ -59,7 +52,9 @@ class Policy:
         if view is None:
             return []
         trees = [index for index, packed in enumerate(view.own.chromosomes) if packed]
-        found = [self._epochs.children(index) or self._far_round(view, index) for index in trees]
+        found = [
+            self._upkeep.method.children(index) or self._far_round(view, index) for index in trees
+        ]
         return min(found, key=len, default=[])
 
     def _far_round(self, view: View, index: int) -> list[Link]:
@@ -90,9 +85,7 @@ class Policy:
             self._stand()
         elif self._views.current:
             # Digits keep what earlier genes made of them, unless an epoch starts afresh.
-            self._changed_in = self._epochs.wave.label
-            self._epochs.schedule.afresh = True
-            self._epochs.schedule.want()
+            self._upkeep.epochs.start_afresh()
 
     def _refuse(self, _: Link, profile: Profile) -> Profile:
         return profile._replace(transit=profile.transit and self._node.settings.transit)
@@ -117,19 +110,4 @@ class Policy:
             reluctance = max(shunned, far * DRAINING // SHUNNED)
             eager = deaf and not reluctance
             standings.append(founders.EAGER if eager else founders.ORDINARY + reluctance)
-        if standings != self._epochs.standings:
-            self._epochs.standings, self._restood = bytes(standings), True
-            if self._views.current:
-                self._epochs.schedule.want()
-
-    def _on_settled(self, view: View) -> None:
-        epochs, node = self._epochs, self._node
-        if epochs.schedule.afresh:
-            epochs.schedule.afresh = not epochs.wave.fresh or view.label == self._changed_in
-            if epochs.schedule.afresh:
-                epochs.schedule.want()
-        if self._restood:  # This epoch's census may have come before the change.
-            self._restood, ranks = False, founders.split(epochs.wave.founders)
-            for rank, standing in zip(ranks, epochs.standings, strict=True):
-                if founders.identity_of(rank) == (node.id, node.boot) and rank[0] < standing:
-                    epochs.schedule.want()
+        self._upkeep.stand(bytes(standings))

@@ -2,8 +2,8 @@
 
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.rules import link_rules, selects
-from genroutd.core.convergence.epochs.epochs import Epochs
 from genroutd.core.convergence.epochs.reports import Phase
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.neighbours.link import Link
 from genroutd.core.services.transit.tolls import Toll, Tolls
@@ -19,9 +19,9 @@ def step_of(level: float) -> int:
 
 
 class Power:
-    def __init__(self, node: Node, views: Views, epochs: Epochs, tolls: Tolls) -> None:
+    def __init__(self, node: Node, views: Views, upkeep: Upkeep, tolls: Tolls) -> None:
         self._node = node
-        self._epochs = epochs
+        self._upkeep = upkeep
         self._tolls = tolls
         self.level: float | None = None  # From 0 to 1. None on mains power.
         self.step = 0  # As the neighbours know it.
@@ -35,7 +35,8 @@ class Power:
         self._follow_settings()
 
     def set_level(self, level: float | None) -> None:
-        """A new step waits for an epoch, so that many batteries cause no more epochs than one."""
+        """Steps are `battery_interval` apart. Where each would cost an epoch, they wait for one,
+        so that many batteries cause no more epochs than one."""
         self.level = level
         full = 1.0 if level is None else level
         self._wanted_step = max(step_of(full), min(self._wanted_step, step_of(full - HYSTERESIS)))
@@ -44,19 +45,21 @@ class Power:
             return
         if not self._hooked:
             self._hooked = True
-            self._epochs.reports.updated.connect(self._join_epoch)
+            self._upkeep.epochs.reports.updated.connect(self._join_epoch)
         self._timer.by(self._settled_at + self._node.settings.battery_interval)
 
     def _on_settled(self, view: View) -> None:
-        if view.label.number:
+        if view.label.number and not view.living:
             self._settled_at = self._node.now
 
     def _join_epoch(self, _link: Link, _news: list[int]) -> None:
-        if self._timer.running and self._epochs.wave.phase == Phase.CENSUS:
+        if self._timer.running and self._upkeep.epochs.wave.phase == Phase.CENSUS:
             self._take_step()
 
     def _take_step(self) -> None:
         self._timer.stop()
+        if self._upkeep.repairing:
+            self._settled_at = self._node.now
         self.step = self._wanted_step
         self._tolls.charge("battery", STEP_TOLLS[self.step])
         self.stepped()

@@ -1,6 +1,6 @@
 """Tolls: what a node adds to the cost of its links, so that addresses lead traffic to it or away.
 
-Both ends of a link add both tolls. So the trees of the next epoch weigh nodes as well as links,
+Both ends of a link add both tolls. So the trees weigh nodes as well as links,
 and no packet takes a step that is not greedy.
 """
 
@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Signal
 from genroutd.core.base.rules import LEAST_EXTRA
-from genroutd.core.base.settings import MAX_COST
-from genroutd.core.convergence.epochs.epochs import REPRICE_DELAY, Epochs
+from genroutd.core.base.settings import MAX_COST, SHUNNED
+from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import Views
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.neighbours.link import Link, Profile
@@ -27,22 +26,12 @@ from genroutd.wire.packet import Packet
 
 # Tolls that mean "only if there is no other way". They are multiples of SHUNNED, so that they can
 # be taken out of a cost again, and two of the highest fit in MAX_COST.
-SHUNNED = 2000
 OFF_BACKBONE, DRAINING, REFUSING = SHUNNED, 7 * SHUNNED, 14 * SHUNNED
 
 
 def plain(cost: int) -> int:
     """Return a link's cost, less the tolls that shun it."""
     return cost % SHUNNED or cost
-
-
-def steps(packed: bytes) -> list[tuple[int, int]]:
-    """Return the digit and the cost of each step of a chromosome."""
-    costs: list[int] = []
-    for byte, cost in zip(packed, chromosome.byte_costs(packed), strict=True):
-        if count := chromosome.STEPS[byte]:
-            costs += [cost // count] * count
-    return list(zip(chromosome.digits(packed), costs, strict=False))
 
 
 class Toll(NamedTuple):
@@ -60,13 +49,13 @@ class Tolls:
         links: Links,
         scheme: Scheme,
         views: Views,
-        epochs: Epochs,
+        upkeep: Upkeep,
         chooser: Chooser,
     ) -> None:
         self._links = links
         self._scheme = scheme
         self._views = views
-        self._epochs = epochs
+        self._upkeep = upkeep
         self._chooser = chooser
         self.amount = 0  # On every link.
         self.changed: Signal[[]] = Signal()  # `amount` has.
@@ -106,7 +95,7 @@ class Tolls:
         toll = toll._replace(extras=tuple(min(extra, MAX_COST) for extra in toll.extras))
         if toll != self._ours.get(link, FREE):
             self._ours[link] = toll
-            link.post(Item.TOLL, pack(Item.TOLL, *toll))
+            link.send(pack(Item.TOLL, *toll), Item.TOLL)
             self._apply(link)
 
     def _on_toll(self, link: Link, item: tuple[Any, ...]) -> None:
@@ -132,10 +121,8 @@ class Tolls:
         extras = _sum(self._ours.get(link, FREE), self._theirs.get(link, FREE)).extras
         changed, link.extra_costs = extras != link.extra_costs, extras
         self._links.measured(link)
-        # Neither of these brings an epoch by itself. A link that has just flapped up gets none.
-        growth = self._epochs.wave.growth
-        if (changed or link.damped) and growth and link in growth.costs:
-            self._epochs.schedule.want(REPRICE_DELAY)
+        if changed or link.damped:  # Neither of these brings an epoch by itself.
+            self._upkeep.epochs.reprice(link)
 
     def _adjust(self, link: Link, profile: Profile) -> Profile:
         return profile._replace(cost=profile.cost + self.on(link))

@@ -114,5 +114,5 @@ class KernelPath:
                 continue
             router.counters["kernel_forwarded"] += packets
             if link := router.links.find(way.interface_out, way.receiver):
-                router.flows.carried(way.key, link, packets, size, now, datagram)
+                router.flows.carried(way.key_out, link, packets, size, now, datagram)
         return bool(traffic)

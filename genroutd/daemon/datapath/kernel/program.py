@@ -12,6 +12,7 @@ import sys
 from genroutd.daemon.datapath.kernel.assembler import Assembler, Helper, Register
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import (
+    EPOCH_AT,
     FLAGS_AT,
     FLOW,
     HOPS_LEFT_AT,
@@ -24,7 +25,7 @@ from genroutd.wire.packet import (
 )
 
 LEASE_NS = 250_000_000  # A slot works this long after the daemon last renewed it.
-SAMPLE_SIZE = 292
+SAMPLE_SIZE = 296
 SEEN_SIZE = 8192  # Recent arrivals: source + sequence, at that number modulo this one.
 
 # The interface it came in on, its flags, its outer source and destination, and its flow.
@@ -39,6 +40,7 @@ class Slot(ctypes.Structure):
         ("interface", ctypes.c_uint32),
         ("room", ctypes.c_uint32),
         ("payload_at", ctypes.c_uint32),  # If the flow ends here; 0 for transit.
+        ("epoch", ctypes.c_uint8 * 4),  # For that field of the packet: its new watermark.
         ("addresses", ctypes.c_uint8 * 32),  # The new outer source and destination.
         ("next_hop", ctypes.c_uint8 * 20),  # struct bpf_redir_neigh
         ("sample_size", ctypes.c_uint32),
@@ -55,7 +57,7 @@ _IPV6, _ADDRESSES, _UDP_CHECKSUM, _DATAGRAM = 14, 22, 60, 62
 # The stack: copies of the IPv6, UDP and mesh headers, then working space.
 _COMPARED = FLOW.stop
 _S_IPV6, _S_ADDRESSES, _S_UDP, _S_HEADER = -80, -72, -40, -32
-_S_KEY, _S_OTHER, _S_HOPS = -144, -176, -184
+_S_KEY, _S_OTHER, _S_HOPS, _S_EPOCH = -144, -176, -182, -180  # The last two as in a packet.
 
 _PASS, _DROP = -1, 2  # TC_ACT_UNSPEC lets later filters run.
 _AFTER_LINK_HEADER = _TO_INGRESS = 1
@@ -202,16 +204,20 @@ def _check_one_flow(code: Assembler, max_batch: int) -> None:
 
 
 def _spend_a_hop(code: Assembler, max_batch: int) -> None:
+    """Write the hops left and the watermark."""
+    code.load(R1, ENTRY, Slot.epoch.offset, 4)
+    code.store(FRAME, _S_EPOCH, R1, 4)
     for index in range(max_batch):
         _locate(code, index, HOPS_LEFT_AT, "spent")
-        code.call(Helper.SKB_STORE_BYTES, SKB, None, (FRAME, _S_HOPS), 2, 0)
+        code.call(Helper.SKB_STORE_BYTES, SKB, None, (FRAME, _S_HOPS), 2 + 4, 0)
         code.jump_if(R0, "!=", 0, "drop")
     code.label("spent")
     # A batch's checksums are computed when it is cut, and for it this call does nothing.
-    code.load(R3, FRAME, _S_HEADER + HOPS_LEFT_AT, 2)
-    code.load(R4, FRAME, _S_HOPS, 2)
-    code.call(Helper.L4_CSUM_REPLACE, SKB, _UDP_CHECKSUM, None, None, 2 | _NEVER_ZERO)
-    code.jump_if(R0, "!=", 0, "drop")
+    for at, written, width in ((HOPS_LEFT_AT, _S_HOPS, 2), (EPOCH_AT, _S_EPOCH, 4)):
+        code.load(R3, FRAME, _S_HEADER + at, width)
+        code.load(R4, FRAME, written, width)
+        code.call(Helper.L4_CSUM_REPLACE, SKB, _UDP_CHECKSUM, None, None, width | _NEVER_ZERO)
+        code.jump_if(R0, "!=", 0, "drop")
 
 
 def _readdress(code: Assembler) -> None:

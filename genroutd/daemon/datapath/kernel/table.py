@@ -10,6 +10,7 @@ from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from genroutd.core.forwarding.flows import KEY_EPOCH
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.program import KEY, LEASE_NS, SEEN_SIZE, Slot, build_program
 from genroutd.daemon.datapath.port import MAX_BATCH, OVERHEAD, Interface
@@ -28,6 +29,7 @@ class Way(NamedTuple):
     sender: str
     interface_out: str = ""  # Empty if the flow ends here.
     receiver: str = ""
+    key_out: bytes = b""  # The same as it leaves, with its new watermark.
 
 
 class Carried(NamedTuple):
@@ -143,6 +145,7 @@ class KernelTable:
             return None
         slot = entry.slot
         slot.interface, slot.room = outward.index, outward.mtu - OVERHEAD
+        slot.epoch[:] = way.key_out[KEY_EPOCH]
         slot.addresses[:] = _packed(outward.address, way.receiver)
         slot.next_hop[:] = struct.pack("I", socket.AF_INET6) + _packed(way.receiver)
         entry.room = min(entry.room, slot.room)

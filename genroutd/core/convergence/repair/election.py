@@ -1,0 +1,99 @@
+"""Who founds each chromosome under repair.
+
+A node that lacks a chromosome claims it, and the best claim spreads over the rest. The better a
+node's rank, the sooner it claims, so most never do. A founder keeps its place until it goes or a
+far better node appears. That still happens now and then as a mesh grows, or all its founders
+would stay among its first few nodes.
+"""
+
+from collections.abc import Callable, Sequence
+from math import inf
+
+from genroutd.core.base.node import Node
+from genroutd.core.convergence import founders
+from genroutd.core.convergence.founders import ORDINARY, PERMANENT, Rank, unpack_rank
+from genroutd.core.convergence.repair.tree import Tree
+
+_HASH_BITS = 8 * founders.TICKET_BYTES - 1
+_LEAF = 1 << _HASH_BITS  # In the ticket of a node with under two good links.
+MOST_WEIGHT = 4  # A ticket is divided by the good links past the first, up to this.
+FAR_BETTER = 4
+
+FIRST_WAIT = 0.03  # For the neighbours' offers.
+WAIT_AFTER_LOSS = 0.15  # For the nodes below, who may find another way.
+STAGE_WAIT = 0.02
+STAGES = 4
+BITS_A_STAGE = 3  # Each stage has eight times the claimants of the last.
+
+
+class Election:
+    def __init__(self, node: Node, trees: Sequence[Tree], claimed: Callable[[Tree], None]) -> None:
+        """`claimed` is told of each tree whose `claim` has changed."""
+        self._node = node
+        self._trees = trees
+        self._claimed = claimed
+        self._hashes = [ticket >> 1 for ticket in founders.tickets(node.id, len(trees))]
+        self._standings: Sequence[int] = ()  # Empty while this node cannot found.
+        self._good_links = 0
+        self._founded = False  # Whether any tree has had a founder since we were last alone.
+        self._due: dict[Tree, float] = {}
+        self._timer = node.timer(self._claim)
+
+    @property
+    def pending(self) -> bool:
+        return bool(self._due)
+
+    def stand(self, standings: Sequence[int], good_links: int) -> None:
+        good_links = min(good_links, MOST_WEIGHT + 1)
+        if (standings, good_links) != (self._standings, self._good_links):
+            self._standings, self._good_links = standings, good_links
+            self._founded = self._founded and bool(standings)
+            for tree in self._trees:
+                self.review(tree)
+
+    def review(self, tree: Tree) -> None:
+        """Call this when a tree's founder has changed."""
+        if tree.claim and self._must_resign(tree, unpack_rank(tree.claim)):
+            tree.claim = None
+            self._claimed(tree)
+        self._founded = self._founded or bool(tree.own and self._standings)
+        rank = self._rank(tree) if self._standings else None
+        if rank is None or (tree.own and not _far_better(rank, unpack_rank(tree.own.founder))):
+            self._due.pop(tree, None)
+        elif tree not in self._due:
+            wait = WAIT_AFTER_LOSS if self._founded and not tree.own else FIRST_WAIT
+            self._due[tree] = self._node.now + wait + STAGE_WAIT * _stage(rank)
+            self._timer.by(self._due[tree])
+
+    def _must_resign(self, tree: Tree, claim: Rank) -> bool:
+        if not self._standings or self._standings[tree.index] > claim.standing:
+            return True
+        return not self._good_links and claim.ticket < _LEAF and claim.standing != PERMANENT
+
+    def _rank(self, tree: Tree) -> Rank:
+        ticket, standing = self._hashes[tree.index], self._standings[tree.index]
+        if standing != PERMANENT:
+            ticket = ticket // (self._good_links - 1) if self._good_links > 1 else ticket | _LEAF
+        return Rank(standing, ticket, self._node.id, self._node.boot)
+
+    def _claim(self) -> None:
+        for tree, due in list(self._due.items()):
+            if due <= self._node.now:
+                del self._due[tree]
+                tree.claim = self._rank(tree).pack()
+                self._claimed(tree)
+        self._timer.at(min(self._due.values(), default=inf))
+
+
+def _far_better(ours: Rank, theirs: Rank) -> bool:
+    our_class, their_class = ((rank.standing, rank.ticket >= _LEAF) for rank in (ours, theirs))
+    if our_class != their_class:
+        return our_class < their_class
+    return ours.node != theirs.node and FAR_BETTER * (ours.ticket % _LEAF) < theirs.ticket % _LEAF
+
+
+def _stage(rank: Rank) -> int:
+    if rank.standing < ORDINARY:
+        return 0
+    stage = max(STAGES - (_HASH_BITS - (rank.ticket % _LEAF).bit_length()) // BITS_A_STAGE, 0)
+    return stage + STAGES * (rank.standing > ORDINARY or rank.ticket >= _LEAF)

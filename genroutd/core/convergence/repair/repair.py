@@ -1,0 +1,261 @@
+"""Keeping this node's chromosomes up to date as links and neighbours' offers change.
+
+Input only marks trees as outdated. After each batch of it, `flush` lets those choose again,
+publishes the living view, and tells the neighbours. A change goes no farther than the neighbours
+of the nodes whose chromosomes it alters. While changes keep coming a node speaks less often, so
+that many share a datagram.
+"""
+
+import zlib
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import Any
+
+from genroutd.core.addresses.address import Address
+from genroutd.core.base.node import Node
+from genroutd.core.base.settings import SHUNNED
+from genroutd.core.convergence import founders
+from genroutd.core.convergence.repair.census import Census
+from genroutd.core.convergence.repair.election import Election
+from genroutd.core.convergence.repair.tree import BREAK_HOLD, Tree
+from genroutd.core.convergence.repair.updates import Updates, hear_entry
+from genroutd.core.convergence.views import Label, Views
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.liveness import State
+from genroutd.wire.control import fields
+from genroutd.wire.items import Item
+
+GUIDES = 2
+STALLED_COST = 15 * SHUNNED  # More than any toll.
+LEAVING_COST = SHUNNED
+
+LEAST_GAP, LONGEST_GAP = 0.01, 0.2  # Between a node's updates.
+GAP_GROWTH = 1.25
+SETTLE_AFTER = 0.05  # From a change of address until those who have the old one are told.
+REST_AFTER = 0.5
+FORGET_AFTER = 120.0
+
+
+class Repair:
+    def __init__(
+        self, node: Node, links: Links, views: Views, count: int, moved: Callable[[], None]
+    ) -> None:
+        """`count` is of chromosomes. `moved` is told when a guide's parent or children change."""
+        self._node = node
+        self._links = links
+        self._views = views
+        self._moved = moved
+        self._trees = trees = [Tree(node, index) for index in range(count)]
+        self._election = Election(node, trees, self._outdate)
+        self._census = Census(node, links, trees[0], self._on_count)
+        self._standings: Sequence[int] = bytes([founders.ORDINARY]) * count
+        self._round = 0
+        self._updates: dict[Link, Updates] = {}
+        self._costs: dict[Link, int] = {}  # Of the links that may lead to a parent.
+        self._prices: dict[Link, object] = {}  # All that trees last knew of each link.
+        self._outdated: dict[Tree, set[Link] | None] = {}  # With the links that have news, or all.
+        self._heard: set[Link] = set()
+        self._links_changed = True
+        self._guides_changed = self._alone = False
+        self._told_at, self._gap = -inf, LEAST_GAP
+        self._tell_timer = node.timer(self._tell)
+        self._settle_timer = node.timer(self._settle)
+        self._retry_timer = node.timer(self._retry)
+        self._rest_timer = node.timer(lambda: None)
+        self._forget_timer = node.timer(self._forget_past)
+        links.handlers[Item.TREES] = self._on_trees
+
+    @property
+    def converged(self) -> bool:
+        busy = self._tell_timer.running or self._settle_timer.running or self._outdated
+        return not (busy or self._election.pending or self._census.pending)
+
+    @property
+    def at_rest(self) -> bool:
+        """Whether the neighbours too have had time to answer every change."""
+        return self.converged and not (self._rest_timer.running or self._retry_timer.running)
+
+    @property
+    def crossing_time(self) -> float:
+        return 2 * self._census.mesh.delay_ms / 1000
+
+    def parent(self, index: int) -> Link | None:
+        return self._trees[index].parent
+
+    def children(self, index: int) -> list[Link]:
+        tree = self._trees[index]
+        return [link for link in tree.offers if tree.is_child(link) and link.in_trees]
+
+    def stand(self, standings: Sequence[int]) -> None:
+        self._standings, self._links_changed = standings, True
+
+    def begin_round(self, number: int) -> None:
+        """An epoch under repair: choose every parent and founder as if for the first time."""
+        self._round = number
+        for tree in self._trees:
+            tree.parent = None
+            self._outdate(tree)
+        self._guides_changed = True
+        self._label()
+
+    def link_changed(self, link: Link) -> None:
+        """A link has come or gone, or its state, cost or profile has changed."""
+        if not link.repairs:
+            return
+        if link.ready and link not in self._updates:
+            self._updates[link] = Updates(self._node, self._links, self._trees, link)
+            self._updates[link].send()
+        elif not link.ready:
+            self._remove(link)
+        cost = self._cost_of(link)
+        price = cost, link.extra_costs, link.in_trees, link.theirs.port
+        if price != self._prices.get(link):
+            self._set_cost(link, cost)
+            self._prices[link] = price
+            self._guides_changed = True
+        if not link.ready:
+            del self._prices[link]
+        self._links_changed = True
+        if self._trees[0].is_child(link):
+            self._census.review()
+
+    def flush(self) -> None:
+        if self._links_changed:
+            self._count_links()
+        changed = refounded = False
+        while self._outdated:
+            tree, news = self._outdated.popitem()
+            before, parent = tree.own, tree.parent
+            if tree.choose(self._costs, news):
+                changed = True
+                if not (before and tree.own and before.founder == tree.own.founder):
+                    refounded = True
+                    self._election.review(tree)
+            self._guides_changed |= tree.index < GUIDES and tree.parent is not parent
+            if tree.held_back:
+                self._retry_timer.by(self._node.now + BREAK_HOLD / 4)
+        if changed or self._heard:
+            self._publish(changed=changed, refounded=refounded)
+        if self._guides_changed:
+            self._guides_changed = False
+            self._census.review()
+            self._moved()
+
+    def _cost_of(self, link: Link) -> int | None:
+        if not link.in_trees or link.theirs.roaming:
+            return None
+        if link.state == State.STALLED:
+            return link.tree_cost + STALLED_COST
+        return link.tree_cost + LEAVING_COST * (not link.theirs.transit)
+
+    def _set_cost(self, link: Link, cost: int | None) -> None:
+        if cost is None:
+            self._costs.pop(link, None)
+        else:
+            self._costs[link] = cost
+        for tree in self._trees:
+            if link in tree.offers or link is tree.parent:
+                self._outdate(tree, link)
+        self._rest_timer.at(self._node.now + REST_AFTER + self.crossing_time)
+
+    def _remove(self, link: Link) -> None:
+        self._updates.pop(link, None)
+        self._heard.discard(link)
+        self._census.remove(link)
+        for tree in self._trees:
+            tree.remove(link)
+
+    def _outdate(self, tree: Tree, link: Link | None = None) -> None:
+        if link is None:
+            self._outdated[tree] = None
+        elif (news := self._outdated.setdefault(tree, set())) is not None:
+            news.add(link)
+
+    def _count_links(self) -> None:
+        self._links_changed = False
+        node, roaming = self._node, self._node.settings.roaming
+        alone = not (self._costs if roaming else any(link.in_trees for link in self._updates))
+        reluctant = not all(link.ours.transit for link in self._updates)
+        standings = founders.own_standings(node, self._standings, reluctant=reluctant)
+        good = {w.neighbour for w in self._costs if w.state < State.STALLED and not w.meter.lossy}
+        self._election.stand(() if alone or roaming else standings, len(good))
+        if len(self._updates) <= 2:  # We may have become a leaf, or ceased to be one.
+            for updates in self._updates.values():
+                updates.send()
+        if alone != self._alone:
+            self._alone = alone
+            self._publish(changed=True, refounded=True)
+
+    def _on_trees(self, link: Link, item: tuple[Any, ...]) -> None:
+        if link not in self._updates:
+            return
+        link.degree, entries = fields(item, (int, tuple))
+        self._heard.add(link)
+        were_children = [tree.is_child(link) for tree in self._trees[:GUIDES]]
+        for entry in entries:
+            tree, doubted = hear_entry(self._trees, link, entry)
+            self._outdate(tree, link)
+            if doubted and tree.parent and tree.parent is not link:
+                tree.parent.check()  # It should have told us, so its link may have failed too.
+        if were_children != [tree.is_child(link) for tree in self._trees[:GUIDES]]:
+            self._guides_changed = True
+
+    def _publish(self, *, changed: bool, refounded: bool) -> None:
+        now, trees, view = self._node.now, self._trees, self._views.living
+        marks = self._label() if refounded else view.own.founders
+        own = view.own
+        if changed:
+            lacking = b"" if self._alone else None  # A node alone is its own founder.
+            own = Address(b"", tuple(t.own.chromosome if t.own else lacking for t in trees), marks)
+            self._node.counters["readdressed"] += own != view.own
+            self._tell_timer.by(self._told_at + self._gap)
+            self._settle_timer.by(now + SETTLE_AFTER)
+            self._forget_timer.at(now + FORGET_AFTER)
+        heard, self._heard = self._updates if refounded else self._heard, set()
+        self._views.update_living(own, {link: self._address_of(link, marks) for link in heard})
+        self._rest_timer.at(now + REST_AFTER + self.crossing_time)
+
+    def _address_of(self, link: Link, marks: bytes) -> Address:
+        """A chromosome from another founder than ours says nothing of where its node is."""
+        chromosomes = []
+        for tree in self._trees:
+            offer = tree.offers.get(link)
+            shared = offer and tree.own and offer.founder == tree.own.founder
+            chromosomes.append(offer.chromosome if offer and shared else None)
+        return Address(b"", tuple(chromosomes), marks)
+
+    def _label(self) -> bytes:
+        """Name the living view by its founders, and return a mark of each."""
+        view, node = self._views.living, self._node
+        lacking = founders.Rank(founders.RELUCTANT, 0, node.id, node.boot).pack()
+        ranks = [tree.own.founder if tree.own else lacking for tree in self._trees]
+        number, joined = self._round or int(not self._alone), b"".join(ranks)
+        view.label = Label(number, zlib.crc32(joined + number.to_bytes(8)))
+        view.permanent = founders.permanent(joined)
+        return bytes(zlib.crc32(rank) & 0xFF for rank in ranks)
+
+    def _tell(self) -> None:
+        now = self._node.now
+        busy = now < self._told_at + max(2 * self._gap, LONGEST_GAP)
+        self._gap = min(self._gap * GAP_GROWTH, LONGEST_GAP) if busy else LEAST_GAP
+        self._told_at = now
+        for updates in self._updates.values():
+            updates.send()
+
+    def _settle(self) -> None:
+        if self._views.current is self._views.living:
+            self._views.settled(self._views.living)
+
+    def _retry(self) -> None:
+        for tree in self._trees:
+            if tree.held_back:
+                self._outdate(tree)
+
+    def _forget_past(self) -> None:
+        for tree in self._trees:
+            tree.forget_past()
+            self._outdate(tree)
+
+    def _on_count(self) -> None:
+        self._views.living.size = self._census.mesh.size

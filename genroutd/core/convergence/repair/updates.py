@@ -1,0 +1,101 @@
+"""The item TREES: what has changed in a node's chromosomes since it last told one neighbour."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.address import check_chromosome
+from genroutd.core.base.node import Node
+from genroutd.core.convergence.founders import RANK_SIZE
+from genroutd.core.convergence.repair.tree import BREAK_NUMBERS, Break, Offer, Tree
+from genroutd.core.neighbours.channel import BATCH_BYTES
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import MAX_PORTS, Links
+from genroutd.wire import WireError
+from genroutd.wire.control import fields, pack
+from genroutd.wire.items import Item
+
+_ENTRY_BYTES = 2 * RANK_SIZE + 16  # At most, apart from its chromosomes.
+
+
+class Updates:
+    """What one neighbour has been told. A founder's rank is sent only when it is another."""
+
+    __slots__ = ("_causes", "_leaf", "_link", "_links", "_node", "_told", "_trees")
+
+    def __init__(self, node: Node, links: Links, trees: Sequence[Tree], link: Link) -> None:
+        self._node = node
+        self._links = links
+        self._trees = trees
+        self._link = link
+        self._told: list[Offer | None] = [None] * len(trees)
+        self._causes: list[Break | None] = [None] * len(trees)
+        self._leaf = False
+
+    def send(self) -> None:
+        self._link.send(self._compose, Item.TREES)
+
+    def _compose(self) -> bytes | None:
+        entries: list[tuple[Any, ...]] = []
+        room = BATCH_BYTES
+        for tree, told in zip(self._trees, self._told, strict=True):
+            own, cause = tree.own, tree.cause
+            if cause and (cause is self._causes[tree.index] or self._node.now > cause.until):
+                cause = None
+            if own == told and not cause:
+                continue
+            room -= _ENTRY_BYTES + sum(len(part.chromosome) for part in (own, cause) if part)
+            if room < 0 and entries:
+                self.send()
+                break
+            entries.append(_entry(tree.index, own, told, cause))
+            self._told[tree.index], self._causes[tree.index] = own, tree.cause
+        # Other changes of degree only break ties, and are not worth a datagram.
+        degree = len(self._links.ready)
+        if not entries and self._leaf == (degree == 1):
+            return None
+        self._leaf = degree == 1
+        self._node.counters["chromosomes_sent"] += len(entries)
+        return pack(Item.TREES, degree, entries)
+
+
+def _entry(
+    index: int, own: Offer | None, told: Offer | None, cause: Break | None
+) -> tuple[Any, ...]:
+    last = told.founder if told else None
+    entry: tuple[Any, ...] = (index, None, 0, b"")
+    if own:
+        entry = (index, own.chromosome, own.up_port, b"" if own.founder == last else own.founder)
+    if cause:
+        entry += (cause.chromosome, cause.number, b"" if cause.founder == last else cause.founder)
+    return entry
+
+
+def hear_entry(trees: Sequence[Tree], link: Link, entry: Any) -> tuple[Tree, bool]:
+    """Apply one entry. Return its tree, and whether it says that our own way there is broken."""
+    (index,) = fields(entry, (int,), 0)
+    up_port, founder = fields(entry, (int, bytes), 2)
+    if index >= len(trees) or up_port >= MAX_PORTS:
+        raise WireError("a chromosome out of range")
+    tree, packed = trees[index], entry[1]
+    last, offer, doubted = tree.offers.get(link), None, False
+    if packed is not None:
+        check_chromosome(packed)
+        offer = Offer(_founder(founder, last), packed, up_port, chromosome.depth(packed))
+    if len(entry) > 4 and type(entry[4]) is bytes:
+        broken, number, founder = fields(entry, (bytes, int, bytes), 4)
+        check_chromosome(broken)
+        doubted = tree.hear_break(link, _founder(founder, last), broken, number % BREAK_NUMBERS)
+    if offer:
+        tree.offers[link] = offer
+    else:
+        tree.offers.pop(link, None)
+    return tree, doubted
+
+
+def _founder(named: bytes, last: Offer | None) -> bytes:
+    if len(named) == RANK_SIZE:
+        return named
+    if named or last is None:
+        raise WireError("a chromosome with no founder")
+    return last.founder

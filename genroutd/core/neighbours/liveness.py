@@ -1,0 +1,111 @@
+"""Whether a link still works: its states, and the unanswered keepalives that change them.
+
+Going round a link is cheap and can be undone, so that begins after three misses. Moving addresses
+costs more, and closing loses all that the two ends know of each other, so each waits longer. No
+wait is fixed: the misses grow with the link's loss, and the times with its round trip.
+
+    state     packets                  trees
+    OPENING   none                     not in any
+    UP        use it                   use it
+    SUSPECT   go round, with a copy    use it
+    STALLED   the same                 use it only where there is no other way
+    SILENT    the same                 not in any
+    CLOSED    none                     not in any
+"""
+
+from enum import Enum, IntEnum, auto
+from math import ceil, log
+
+from genroutd.core.neighbours.meter import Meter
+
+
+class State(IntEnum):
+    OPENING = auto()
+    UP = auto()
+    SUSPECT = auto()
+    STALLED = auto()
+    SILENT = auto()
+    CLOSED = auto()
+
+
+class Event(Enum):
+    PROFILE = auto()  # The neighbour's first has come, so the link works both ways.
+    ANSWER = auto()  # To a keepalive.
+    HEARD = auto()  # Anything else from the neighbour.
+    DOUBT = auto()  # These three come from `Misses`.
+    STALL = auto()
+    SILENCE = auto()
+    END = auto()
+
+
+TRANSITIONS = {
+    (State.OPENING, Event.PROFILE): State.UP,
+    (State.UP, Event.DOUBT): State.SUSPECT,
+    (State.SUSPECT, Event.STALL): State.STALLED,
+    (State.STALLED, Event.SILENCE): State.SILENT,
+    (State.SILENT, Event.HEARD): State.STALLED,
+    (State.SUSPECT, Event.ANSWER): State.UP,
+    (State.STALLED, Event.ANSWER): State.UP,
+    (State.SILENT, Event.ANSWER): State.UP,
+} | {(state, Event.END): State.CLOSED for state in State if state != State.CLOSED}
+
+SUSPECT_MISSES = 3
+FALSE_DOUBT = 1e-3  # The chance that loss alone makes a link suspect.
+LEAST_CHANCE = 0.05
+LONGEST_RETRY = 0.5  # Unless the timeout is longer.
+# The least seconds of silence for each step.
+STALL_AFTER, SILENCE_AFTER, END_AFTER = 0.15, 3.0, 15.0
+# A neighbour that talks but does not answer is behind a deep queue, or is deaf and will itself
+# close the link.
+TALKER_STALL_AFTER, TALKER_END_AFTER = 3.0, 90.0
+
+
+class Misses:
+    """Only the waits that ended in a miss add up, so a stall of our own condemns no neighbour."""
+
+    __slots__ = ("_meter", "_silent", "_silent_for", "_unanswered_for", "count")
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter = meter
+        self.count = 0  # Since the last answer.
+        self._silent = 0  # Since the neighbour was last heard at all.
+        self._unanswered_for = self._silent_for = 0.0
+
+    def answered(self) -> None:
+        self.count, self._unanswered_for = 0, 0.0
+
+    def heard(self) -> None:
+        self._silent, self._silent_for = 0, 0.0
+
+    def wait(self) -> float:
+        """Return how long to wait for the next answer."""
+        timeout = self._meter.timeout
+        if self.count <= 2 * SUSPECT_MISSES:
+            return timeout
+        doublings = min(max(self.count - 2 * self._doubtful(), 0), 4)
+        return max(timeout, min(timeout * (1 << doublings), LONGEST_RETRY))
+
+    def add(self, state: State, now: float) -> Event | None:
+        """Count a miss, and return what it means for a link in `state`."""
+        waited, meter = self.wait(), self._meter
+        self.count += 1
+        self._silent += 1
+        self._unanswered_for += waited
+        self._silent_for += waited
+        doubtful, usual = self._doubtful(), max(meter.timeout, meter.peak(now))
+        unheard_for = self._silent_for if self._silent >= doubtful + doubtful // 2 else 0.0
+        if unheard_for > max(END_AFTER, 4 * usual) or self._unanswered_for > TALKER_END_AFTER:
+            return Event.END
+        if state == State.UP:
+            # Until a first answer, nothing tells a long round trip from silence.
+            known = meter.timed or unheard_for > SILENCE_AFTER
+            return Event.DOUBT if known and self.count >= doubtful else None
+        if state == State.SUSPECT:
+            deaf = self._unanswered_for > max(TALKER_STALL_AFTER, 4 * usual)
+            stalled = unheard_for > max(STALL_AFTER, 2 * usual)
+            return Event.STALL if stalled or (deaf and self.count > 2 * doubtful) else None
+        return Event.SILENCE if unheard_for > max(SILENCE_AFTER, 3 * usual) else None
+
+    def _doubtful(self) -> int:
+        failure = 1 - max(self._meter.least_chance, LEAST_CHANCE)
+        return max(SUSPECT_MISSES, ceil(log(FALSE_DOUBT) / log(failure)) if failure > 0 else 0)
