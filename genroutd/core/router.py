@@ -161,8 +161,7 @@ class Router:
             "upkeep": "repair" if self.upkeep.repairing else "epochs",
             "converged": self.converged,
             "mesh_size": view.size if view else 1,
-            "neighbours": len({link.neighbour.id for link in self.links.ready}),
-            "neighbours_up": len({w.neighbour.id for w in self.links.ready if not w.suspect}),
+            "neighbours": len({link.neighbour.id for link in self.links.ready if link.in_trees}),
             "address": describe_address(view, self.scheme),
             "clones": self._clones.names(),
             "refused": self.links.handshakes.refusals(),
@@ -170,4 +169,4 @@ class Router:
         }
 
     def neighbours(self) -> list[dict[str, Any]]:
-        return [describe_link(link, self.node) for link in self.links.ready]
+        return [describe_link(link, self.node) for link in self.links.ready if link.in_trees]

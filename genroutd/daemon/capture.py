@@ -11,6 +11,7 @@ import dpkt
 from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.drift.genes import Gene
 from genroutd.core.convergence.epochs.reports import EpochState
+from genroutd.core.convergence.repair.census import Count
 from genroutd.core.lookup.directory import Answer, Lookup
 from genroutd.core.neighbours.link import Profile
 from genroutd.errors import InputError
@@ -43,7 +44,13 @@ _FIELDS: dict[int, tuple[str, ...]] = {
     Item.CHROMOSOME: ("index", "chromosome", "up_port"),
     Item.LOOKUP: Lookup._fields,
     Item.ANSWER: Answer._fields,
+    Item.QUALITY: ("loss_permille", "until", "has_risen"),
+    Item.SUBTREE: Count._fields,
+    Item.MESH: Count._fields,
+    Item.ROUND: ("number",),
+    Item.MARKS: ("guide", "afresh", "added", "removed"),
 }
+_TREE_FIELDS = ("index", "chromosome", "up_port", "founder", "breaks")
 # dpkt lets these out of its parsers when the bytes are not what it expects.
 _UNPARSED = (dpkt.Error, struct.error, ValueError, LookupError, AttributeError, RecursionError)
 
@@ -173,13 +180,20 @@ def _describe_item(item: Any) -> Description:
         mask = "".join(str(gene.mask >> at & 1) for at in range(min(len(gene.digits), 64)))
         positions = _plain(gene.positions)
         return {"item": name, "positions": positions, "digits": list(gene.digits), "mask": mask}
+    if item[0] == Item.TREES and tuple(map(type, item[1:3])) == (int, tuple):
+        entries = [_describe(_TREE_FIELDS, one) for one in item[2] if type(one) is tuple]
+        return {"item": name, "degree": item[1], "chromosomes": entries}
     if item[0] not in _FIELDS:
         return {"item": name, "fields": _plain(item[1:])}
-    values = dict(zip(_FIELDS[item[0]], item[1:], strict=False))
+    return {"item": name} | _describe(_FIELDS[item[0]], item[1:])
+
+
+def _describe(names: tuple[str, ...], fields: tuple[Any, ...]) -> Description:
+    values = dict(zip(names, fields, strict=False))
     packed = values.get("chromosome")
     if type(packed) is bytes and len(packed) <= chromosome.MAX_BYTES:
         values["digits"] = tuple(chromosome.digits(packed))
-    return {"item": name} | _named(values)
+    return _named(values)
 
 
 def _named(values: dict[str, Any]) -> Description:

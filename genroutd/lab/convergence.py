@@ -113,7 +113,7 @@ def _unsettled(graph: "nx.Graph[str]", name: str, status: Status | None, weak: b
         return "does not answer"
     links = graph[name]
     sound = [other for other, link in links.items() if not is_hopeless(link)]
-    up = status.get("neighbours_up", status["neighbours"])  # Earlier releases have one count.
+    up = status["neighbours"]
     if not len(sound) <= up <= len(links):
         return f"has {up} neighbours for {len(links)} links"
     for other in status.get("unheard", ()):

@@ -243,6 +243,8 @@ class Engine:
         if link.cut or (spec.loss and chance() < spec.loss):
             self.counters["lost"] += 1
             return
+        if link.stalled_until > departure:
+            departure = link.stalled_until
         for _ in range(2 if spec.duplication and chance() < spec.duplication else 1):
             delay = spec.delay_s + spec.jitter_s * chance() if spec.jitter_s else spec.delay_s
             self._schedule(max(self._tick_at(departure + delay), self._tick + 1), event)

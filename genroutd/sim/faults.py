@@ -24,6 +24,7 @@ PING_S = 0.04
 CALM_PING_S = 0.4
 TURMOIL_S = 0.3
 RECOVERY_S = 300.0  # Longer than the damping of a flapping link.
+DELIVERY_S = 90.0  # For a look-up and a packet over several links of 2.5 s.
 QUIET_S = 16.0  # Longer than the core puts off any repair.
 STATE_LIMIT_BYTES = 100_000  # For a node, with as much again for each ten links.
 MOST_VISITS_A_NODE = 500  # By all copies of one packet.
@@ -89,6 +90,8 @@ class Trial(Observer):
             self._network.add_node(name)
         for a, b in self._schedule.links:
             self._network.add_link(a, b, self._schedule.link)
+        for a, b, loss in self._schedule.losses:
+            self._network.shape(a, b, True, loss=loss)
         self._converge()
 
     def _suffer(self) -> None:
@@ -120,7 +123,9 @@ class Trial(Observer):
         self._converge()
         for component in network.components():
             for source in component:
-                journeys = network.deliver((source, to) for to in component if to != source)
+                journeys = network.deliver(
+                    [(source, to) for to in component if to != source], DELIVERY_S
+                )
                 self._journeys += journeys
                 self._insist("all_delivered", [invariants.loss(journey) for journey in journeys])
 
@@ -132,12 +137,15 @@ class Trial(Observer):
             if self._epochs() == before and network.converged():
                 self._check_packets()
                 self._check_state()
+                self._check_trees()
                 return
-        raise Breach("epochs_cease", f"epochs went on for {RECOVERY_S:g} s with no fault")
+        raise Breach(
+            "epochs_cease", f"addresses went on changing for {RECOVERY_S:g} s with no fault"
+        )
 
     def _epochs(self) -> list[object]:
         routers = (node.router for node in self._network.nodes.values())
-        return [router.status()["epoch_tag"] for router in routers if router]
+        return [(r.status()["epoch_tag"], r.counters["readdressed"]) for r in routers if r]
 
     def _converge(self) -> None:
         try:
@@ -155,6 +163,14 @@ class Trial(Observer):
         self._insist("no_circle", [invariants.circling(j) for j in journeys])
         self._insist("once", [invariants.duplicate(j, self._starts[j.target]) for j in journeys])
         self._insist("right_node", [invariants.misdelivery(j) for j in journeys])
+
+    def _check_trees(self) -> None:
+        for component in self._network.components():
+            routers = {name: self._network.nodes[name].router for name in component}
+            addresses = {
+                n: r.views.living.own for n, r in routers.items() if r and r.upkeep.repairing
+            }
+            self._insist("whole_trees", [invariants.broken_tree(addresses)])
 
     def _check_state(self) -> None:
         for name, node in self._network.nodes.items():

@@ -1,21 +1,26 @@
 """What must hold of every packet, whatever goes wrong. Each check returns a breach, or None."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.address import Address
 from genroutd.sim.traffic import Journey, Visit
-from genroutd.wire.packet import RECOVERING, decode_packet
+from genroutd.wire.packet import FLAGS_AT, RECOVERING, WATERMARKED, decode_packet
 
 
 def circling(journey: Journey) -> str | None:
     """Find a copy that came to a node twice under one set of flags.
 
+    Under repair, nodes that disagree may hand a packet back, so there it must not *leave* a node
+    twice with one route, unless that node has meanwhile got a nearer address.
     In recovery a packet may back up, but never crosses a link the same way with the same trail
     and the same address to go to.
     A packet that a node sends again, after its link turned suspect, is a new copy from there.
     """
     for visit in journey.visits:
         earlier = visit
+        marked = bool(visit.header and visit.header[FLAGS_AT] & WATERMARKED)
         while earlier.previous and not earlier.new_copy:
             earlier = earlier.previous
             if visit.flags & RECOVERING:
@@ -23,8 +28,30 @@ def circling(journey: Journey) -> str | None:
                     return _describe(journey, visit, "crossed a link twice with one trail")
             elif earlier.flags != visit.flags:
                 break
+            elif marked:
+                if visit.node != journey.target and _left_twice(earlier, visit):
+                    return _describe(journey, visit, "left a node twice with no progress")
             elif earlier.node == visit.node:
                 return _describe(journey, visit, f"came to {visit.node!r} twice")
+    return None
+
+
+def _left_twice(first: Visit, second: Visit) -> bool:
+    """Each visit shows how the packet left the node before it."""
+    if not (first.previous and second.previous and first.previous.node == second.previous.node):
+        return False
+    before, after = decode_packet(first.header), decode_packet(second.header)
+    moved = first.new_copy or first.previous.address != second.previous.address
+    nearer = moved and after.watermark < before.watermark
+    return not (len(after.route) < len(before.route) or nearer)
+
+
+def broken_tree(addresses: Mapping[str, Address]) -> str | None:
+    """In a converged part of a mesh, each chromosome is one tree that holds every node once."""
+    for index, column in enumerate(zip(*(a.chromosomes for a in addresses.values()), strict=True)):
+        ways = {tuple(chromosome.digits(packed)) for packed in column if packed is not None}
+        if len(ways) < len(addresses) or any(way[:-1] not in ways for way in ways):
+            return f"chromosome {index} is no tree of {', '.join(addresses)}"
     return None
 
 
@@ -50,10 +77,10 @@ def loss(journey: Journey) -> str | None:
     return _describe(journey, journey.visits[-1], fate)
 
 
-def _crossing(visit: Visit) -> tuple[str | None, str, int, bytes, bytes]:
+def _crossing(visit: Visit) -> tuple[str | None, str, int, int, bytes, bytes]:
     sender = visit.previous.node if visit.previous else None
     packet = decode_packet(visit.header)
-    return sender, visit.node, packet.epoch, packet.route, packet.trail
+    return sender, visit.node, packet.flags, packet.epoch, packet.route, packet.trail
 
 
 def _describe(journey: Journey, visit: Visit, breach: str) -> str:

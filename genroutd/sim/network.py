@@ -146,6 +146,20 @@ class Network(Engine):
             link.spec = dataclasses.replace(link.spec, **changes)
         self._announce("shape", a, b)
 
+    def stall(self, a: str, b: str, seconds: float) -> None:
+        """Hold all that is sent on a link, and lose none of it, as a Wi-Fi scan does."""
+        for link in self._both(a, b):
+            link.stalled_until = self.now + seconds
+        self._announce("stall", a, b)
+
+    def configure(self, name: str, **changes: Any) -> None:
+        """Change a node's settings, as a reload does."""
+        node = self.node(name)
+        node.settings = node.settings.updated(changes)
+        if node.router:
+            with self.acting(name) as (router, now):
+                router.reconfigure(node.settings, node.keys, now)
+
     def neighbours(self, name: str, least_chance: float = 0.0) -> list[str]:
         """Return the living nodes with which `name` has a link that works both ways, and on
         which a round trip has at least `least_chance`."""

@@ -26,6 +26,7 @@ class Link:
     queue: Queue
     cut: bool = False
     carrier: bool = True
+    stalled_until: float = 0.0
     resolved_at: float = math.inf  # From when the sender's host knows the receiver's MAC address.
 
     @property

@@ -9,6 +9,16 @@ from genroutd.sim.network import Network
 from genroutd.topology import load
 
 FAULTS_S = 10.0
+# Freifunk Leipzig's links, counted by their chance of a round trip.
+RADIO_LINKS = {
+    (0.02, 0.1): 7,
+    (0.1, 0.25): 19,
+    (0.25, 0.5): 44,
+    (0.5, 0.8): 54,
+    (0.8, 0.99): 66,
+    (1.0, 1.0): 223,
+}
+SLOW_LINKS = ({"delay_s": 0.3}, {"delay_s": 2.5}, {"rate_bps": 32e3})
 CLEAN = {"loss": 0.0, "jitter_s": 0.0, "duplication": 0.0}
 
 
@@ -36,6 +46,8 @@ class Schedule:
     radio: bool
     keyed: bool
     steps: tuple[Step, ...]
+    # How some directions of links differ from `link` from the start, until the faults stop.
+    losses: tuple[tuple[str, str, float], ...] = ()
 
 
 def draw_schedule(seed: int) -> Schedule:
@@ -50,8 +62,22 @@ def draw_schedule(seed: int) -> Schedule:
     for _ in range(rng.randint(1, 10)):
         start = rng.uniform(0, span_s)
         steps += _draw_fault(rng, links, start, start + rng.choice((0.03, 0.5, 4.0)) * rng.random())
+    losses = _draw_losses(rng, links) if rng.random() < 0.3 else ()
     in_time = (step._replace(at_s=round(min(step.at_s, FAULTS_S), 3)) for step in steps)
-    return Schedule(seed, links, link, radio, keyed, tuple(sorted(in_time, key=lambda s: s.at_s)))
+    return Schedule(
+        seed, links, link, radio, keyed, tuple(sorted(in_time, key=lambda s: s.at_s)), losses
+    )
+
+
+def _draw_losses(
+    rng: random.Random, links: tuple[tuple[str, str], ...]
+) -> tuple[tuple[str, str, float], ...]:
+    losses = []
+    for a, b in links:
+        (band,) = rng.choices(list(RADIO_LINKS), list(RADIO_LINKS.values()))
+        chance, share = rng.uniform(*band), rng.random()
+        losses += [(a, b, 1 - chance**share), (b, a, 1 - chance ** (1 - share))]
+    return tuple(losses)
 
 
 def _draw_links(rng: random.Random) -> tuple[tuple[str, str], ...]:
@@ -93,6 +119,20 @@ def _draw_fault(
             return [Step(start, "stop", node, {}), restart]
         case "restart":
             return [restart]
+        case "slow":
+            return [Step(start, "shape", link, rng.choice(SLOW_LINKS))]
+        case "stall":
+            return [Step(start, "stall", link, {"seconds": rng.choice((0.3, 1.3, 5.0))})]
+        case "churn":
+            period, churn = rng.uniform(0.05, 0.5), []
+            for number in range(int((FAULTS_S - start) / period)):
+                at_s, pair = start + number * period, rng.choice(links)
+                churn.append(Step(at_s, "cut", pair, {"carrier": rng.random() < 0.5}))
+                churn.append(Step(at_s + rng.uniform(0, 2), "heal", pair, {}))
+            return churn
+        case "epochs":
+            turn = (Step(at, "configure", node, {"repair": at == end}) for at in (start, end))
+            return list(turn)[: rng.choice((1, 2, 2))]
         case "clock":
             return [Step(start, "shift_clock", node, {"seconds": rng.choice((0.5, 30, 86_400))})]
         case _:
@@ -113,5 +153,9 @@ _KINDS = (
     "stop",
     "restart",
     "clock",
+    "slow",
+    "stall",
+    "churn",
+    "epochs",
     *("cut", "crash", "noise") * 2,
 )

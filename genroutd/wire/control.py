@@ -16,6 +16,7 @@ HELLO, OPEN, EXCHANGE = range(3)
 ASK = 1  # Acknowledge this at once.
 PROMPT = 2  # This is that acknowledgement, so it times the round trip.
 BYE = 4
+DOUBT = 8  # The sender holds the link suspect, so the receiver should check it too.
 
 # Features of a node, in an Open. The first release has none.
 REPAIRS = 1  # It knows local repair, exact summaries and studies of loss.

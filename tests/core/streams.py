@@ -15,9 +15,10 @@ def stream(network, source, target, seconds, interval=0.01, size=64):
 
 
 def freeze(network):
-    """Put off every epoch, so that addresses stay as they are."""
+    """Put off every epoch, so that addresses stay as they are. Lineage needs `repair` off."""
     for node in network.nodes.values():
         with network.acting(node.name) as (router, now):
+            assert not router.upkeep.repairing
             router.reconfigure(node.settings.updated({"hold_down": 3600}), (), now)
 
 

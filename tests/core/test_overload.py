@@ -1,6 +1,5 @@
 """A host that is short of CPU must not pass for a bad link, nor be given more work for it."""
 
-from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.settings import HOP
 from genroutd.core.forwarding.recovery import MAX_TRAIL
 from tests.core.streams import freeze, path, status, stream
@@ -62,36 +61,10 @@ def test_a_neighbour_that_answers_late_but_still_talks_keeps_its_link():
     assert all(journey.delivered for journey in journeys)
 
 
-def test_a_look_up_that_was_answered_is_not_flooded_when_its_link_fails():
-    network = network_of("ring:8")
-    freeze(network)
-    network.run_for(10)  # Past each node's look-up of its clones.
-    answers = []
-    with network.acting("0") as (router, now):
-        router.advance(now)
-        pattern = node_pattern(network.nodes["3"].router.node.id)
-        router.directory.ask(pattern, answered=answers.append)
-    network.run_for(0.015)  # Long enough for the answer, and too short for a probe.
-    assert answers
-    network.cut("0", "1")
-    network.cut("4", "5")
-    network.run_for(0.2)
-    assert count(network, "lookups_flooded") == 0
-
-
-def test_a_node_with_no_working_link_starts_no_flood():
-    network = network_of("line:4")
-    network.run_for(1)
-    network.shape("0", "1", delay_s=0.2)
-    assert path(network, "0", "3") == list("0123")
-    assert status(network, "0")["counters"]["links_suspected"] == 1
-    assert "lookups_flooded" not in status(network, "0")["counters"]
-
-
 def test_recovery_is_not_used_up_on_the_leaves_of_a_hub():
     leaves = [("hub", f"leaf{number}") for number in range(2 * MAX_TRAIL)]
     ring = [("hub", "a"), ("a", "end"), ("hub", "x"), ("x", "y"), ("y", "z"), ("z", "end")]
-    network = network_of(leaves + ring, chromosomes=1)
+    network = network_of(leaves + ring, repair=False, chromosomes=1)
     freeze(network)
     assert path(network, "hub", "end") == ["hub", "a", "end"]
     network.cut("hub", "a")

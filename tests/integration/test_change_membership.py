@@ -74,7 +74,7 @@ async def test_a_cloned_identity_is_reported_by_name(up, scheme):
     await mesh.reaches("1", "2")
 
 
-@pytest.mark.parametrize("roaming", [False, True], ids=["by epoch", "by pattern"])
+@pytest.mark.parametrize("roaming", [False, True], ids=["by readdressing", "by pattern"])
 async def test_tcp_survives_as_a_node_moves_along_the_mesh(up, scheme, roaming):
     links = [("0", "1"), ("1", "2"), ("2", "3"), ("1", "walker")]
     walker = NodeOptions(arguments=[f"--set=roaming={str(roaming).lower()}"])
@@ -89,7 +89,7 @@ async def test_tcp_survives_as_a_node_moves_along_the_mesh(up, scheme, roaming):
             await stream.flows()
             assert (await eventually(lambda: mesh.path("0", "walker")))[-2] == new
         await mesh.converged()
-    assert (await epoch(mesh, "0") == before) == roaming
+    assert (await epoch(mesh, "0") == before) == (roaming or scheme == "lineage")
 
 
 async def test_periodic_epochs_lose_no_packet(up, scheme, kernel_path):

@@ -214,7 +214,7 @@ async def test_decode_reads_what_tcpdump_saw(up, tmp_path, scheme):
 
     async def shows_genes_and_the_ping():
         text = (await mesh.run("0", "genroutd", "decode", path, check=False)).stdout
-        gene = "gene positions=" if scheme == "drift" else "chromosome index="
+        gene = "gene positions=" if scheme == "drift" else "trees degree="
         assert "unreadable" not in text
         return gene in text and f"payload=ICMP6 {mesh.ip('0')} > {mesh.ip('1')}" in text
 

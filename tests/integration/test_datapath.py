@@ -266,7 +266,7 @@ async def test_a_repeat_is_dropped_whichever_way_the_first_was_delivered(up, ker
     before = await counter(mesh, "1", "dropped_duplicate")
     echoes = await kernel_count(mesh, "1", "Icmp6InEchos")
     in_recovery = bytearray(frame)
-    in_recovery[62 + FLAGS_AT] = RECOVERING
+    in_recovery[62 + FLAGS_AT] |= RECOVERING
     in_recovery[60:62] = ((int.from_bytes(frame[60:62]) - RECOVERING) % 0xFFFF or 0xFFFF).to_bytes(
         2
     )

@@ -18,11 +18,13 @@ PASSED, REDIRECTED = 0xFFFFFFFF, 7
 SENDER, OURS_IN, OURS_OUT, RECEIVER = "fe80::1", "fe80::2", "fe80::aa:3", "fe80::bb:4"
 LOOPBACK = 1  # The device on which the kernel pretends that a test frame arrived.
 IPV6_PACKET = b"\x60" + b"y" * 59
+WATERMARK_IN, WATERMARK_OUT = 0x01020304, 0x00F0E0D0  # Each byte and the checksum must change.
 AHEAD = 0.24  # Doubles a lease, for a slow machine.
 
 
 def datagram(kind=IP, flags=0, hops=256, source=3, payload=b"x" * 51):
-    return Packet(kind, flags, hops, 1, 2, source, 4, b"route", b"", payload).encode()
+    watermark = WATERMARK_OUT if hops == 255 else WATERMARK_IN
+    return Packet(kind, flags, hops, watermark, 2, source, 4, b"route", b"", payload).encode()
 
 
 def frame(data, source=SENDER, destination=OURS_IN, port=DATA_PORT, mac=bytes(6)):
@@ -35,7 +37,8 @@ def frame(data, source=SENDER, destination=OURS_IN, port=DATA_PORT, mac=bytes(6)
 
 
 def way(source=3):
-    return Way(b"\0" + datagram(source=source)[FLOW], "in", SENDER, "out", RECEIVER)
+    key, key_out = (b"\0" + datagram(source=source, hops=hops)[FLOW] for hops in (256, 255))
+    return Way(key, "in", SENDER, "out", RECEIVER, key_out)
 
 
 def run(table, data, gso_size=0):

@@ -83,11 +83,6 @@ def test_a_hopeless_link_does_not_stand_in_for_a_sound_one():
     assert unconverged(graph_of("ab", "bc", bc=0.9), statuses) == {"b": "has no link to 'a'"}
 
 
-def test_a_silent_link_that_is_not_yet_closed_is_no_neighbour():
-    statuses = dict.fromkeys("ab", status(2) | {"neighbours_up": 1})
-    assert unconverged(graph_of("ab"), statuses) == {}
-
-
 async def test_one_clean_poll_is_not_enough():
     answers = [True, False, True, True]
 

@@ -10,7 +10,7 @@ from genroutd.sim.faults import Trial, run_seed, shrink
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.schedules import Schedule, Step, draw_schedule
 from genroutd.sim.traffic import Journey, Visit
-from genroutd.wire.packet import GUIDED, RECOVERING, Packet
+from genroutd.wire.packet import GUIDED, RECOVERING, WATERMARKED, Packet
 
 
 @pytest.mark.parametrize("scheme", ["lineage", "drift"])
@@ -29,9 +29,21 @@ def test_a_seed_replays_exactly():
 
 def test_schedules_hold_every_kind_of_fault():
     steps = [step for seed in range(60) for step in draw_schedule(seed).steps]
-    methods = {"cut", "heal", "kill", "stop", "restart", "shape", "shift_clock"}
+    methods = {
+        "cut",
+        "heal",
+        "kill",
+        "stop",
+        "restart",
+        "shape",
+        "shift_clock",
+        "stall",
+        "configure",
+    }
     assert {step.method for step in steps} == methods
     options = {"carrier", "one_way", "keep_state", "loss", "jitter_s", "duplication", "seconds"}
+    options |= {"delay_s", "rate_bps", "repair"}
+    assert sum(bool(draw_schedule(seed).losses) for seed in range(60)) > 10
     assert {key for step in steps for key, value in step.options.items() if value} == options
 
 
@@ -64,6 +76,21 @@ def recovering(names, trails):
 )
 def test_what_counts_as_circling(hops, circles):
     assert bool(invariants.circling(journey_over(*hops))) == circles
+
+
+@pytest.mark.parametrize(
+    ("watermark", "route", "address", "circles"),
+    [(30, b"ab", 2, False), (30, b"ab", 1, True), (40, b"ab", 2, True), (99, b"a", 1, False)],
+)
+def test_leaving_again_needs_a_shorter_route_or_a_nearer_address(
+    watermark, route, address, circles
+):
+    journey = journey_over()
+    hops = ("a", 50, b"ab", 1), ("b", 40, b"ab", 0), ("a", 35, b"ab", address)
+    for name, *state in (*hops, ("c", watermark, route, 0)):
+        header = Packet(0, WATERMARKED, 9, state[0], 0, 0, 0, state[1], b"", b"").encode()
+        journey.visits.append(Visit(name, 0.0, header, 0, journey.visits[-1], False, state[2]))
+    assert bool(invariants.circling(journey)) == circles
 
 
 def test_a_second_delivery_is_excused_only_by_a_restart_between():

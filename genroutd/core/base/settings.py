@@ -69,7 +69,7 @@ class Settings:
     )
 
     repair: bool = setting(True, "lineage: mend addresses locally; if off, the mesh uses epochs")
-    hello_interval: float = setting(15.0, "seconds between hellos when idle", limits=(0.05, 600))
+    hello_interval: float = setting(20.0, "seconds between hellos when idle", limits=(0.05, 600))
     hold_down: float = setting(0.05, "least seconds from a change to an epoch", limits=(0, 3600))
     epoch_period: float = setting(
         0.0, "seconds between epochs when nothing changes; 0 for never", limits=(0, 1e7)

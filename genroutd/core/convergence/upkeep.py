@@ -75,7 +75,15 @@ class Upkeep:
 
     @property
     def crossing_time(self) -> float:
-        return self.method.crossing_time
+        """A queue on one of our own links holds back the news of itself."""
+        slowest = max((link.meter.rough_rtt_ms for link in self._links.ready), default=0)
+        return max(self.method.crossing_time, 2 * slowest / 1000)
+
+    @property
+    def troubled(self) -> bool:
+        """Whether a question may go unanswered for a passing reason near this node."""
+        doubtful = any(link.suspect and link.in_trees for link in self._links.ready)
+        return doubtful or not self.converged
 
     def stand(self, standings: bytes) -> None:
         """Say how willing this node is to found each chromosome."""

@@ -118,7 +118,7 @@ class Resolver:
     def _attempt(self, destination: int) -> None:
         node, search = self._node, self._searches[destination]
         spent = node.now - search.began
-        if spent >= self.patience and (self._upkeep.converged or spent > LONGEST_SEARCH):
+        if spent >= self.patience and (not self._upkeep.troubled or spent > LONGEST_SEARCH):
             self._give_up(destination)
             return
         found = self._cache.address(destination) if search.attempt == 0 else None

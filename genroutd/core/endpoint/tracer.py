@@ -17,7 +17,7 @@ from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.wire import WireError
 from genroutd.wire.control import fields
 from genroutd.wire.items import Message
-from genroutd.wire.packet import GUIDED, MAX_HOPS, RECOVERING, TRACE, Packet
+from genroutd.wire.packet import GUIDED, MAX_HOPS, PRUNED, RECOVERING, TRACE, Packet
 
 MAX_TRACES = 1024
 STEPS = ("source", "greedy", "guide", "recovery")
@@ -71,7 +71,7 @@ class Tracer:
         score = UNKNOWN_SCORE
         if scores and abs(scores.distance[0]) < 1e30:
             score = scores.distance[0] / HOP if scores.weighted else -scores.distance[0]
-        step = 3 if packet.flags & RECOVERING else 2 if packet.flags & GUIDED else 1
+        step = 3 if packet.flags & (RECOVERING | PRUNED) else 2 if packet.flags & GUIDED else 1
         packet.payload += _HOP.pack(self._node.id, score, step * (len(payload) > _TOKEN.size))
 
     def _on_probe(self, packet: Packet) -> None:

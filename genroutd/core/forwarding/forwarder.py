@@ -54,6 +54,7 @@ class Forwarder:
         self._incoming_key = b""
         self._detoured = Recent(REMEMBERED_DETOURS)
         self._resending = False
+        self._hedged: set[Link] = set()  # With the packet that is being forwarded.
         links.handlers[Item.ROUTED] = self._on_routed
         links.suspected.connect(self._resend)
         links.went_down.connect(self._resend)
@@ -64,6 +65,7 @@ class Forwarder:
         if link is None:
             self._node.counters["dropped_not_neighbour"] += 1
             return
+        link.note_arrival(self._node.now)
         try:
             packet = decode_packet(datagram)
             if packet.kind == MESSAGE:
@@ -145,6 +147,7 @@ class Forwarder:
             self._node.counters["dropped_hop_limit"] += 1
             return None
         packet.hops_left -= 1
+        self._hedged.clear()
         link = self._chooser.choose(packet)
         if (self.incoming, link) in self._flows.barred:
             self._node.counters["dropped_by_policy"] += 1
@@ -170,7 +173,8 @@ class Forwarder:
 
     def _hedge(self, packet: Packet, suspect: Link) -> None:
         """A suspect link may only be slow, and the only way. The destination drops a repeat."""
-        if not self._resending:
+        if not self._resending and suspect not in self._hedged:
+            self._hedged.add(suspect)
             self._node.counters["packets_hedged"] += 1
             self._send(packet, suspect, keep=False)
 

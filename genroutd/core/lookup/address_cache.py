@@ -102,14 +102,17 @@ class AddressCache:
     def route_to(self, view: View, address: Address) -> Route:
         return Route(view, address, self._scheme.route(self._views.table(view), address))
 
-    def is_stale(self, node_id: int, route: Route) -> bool:
+    def is_stale(self, node_id: int, route: Route, living_for: float = TRUSTED_FOR) -> bool:
+        """A living address is taken to be outdated when it is `living_for` seconds old."""
         views, known = self._views, self._known[node_id]
         if route.view is not views.current and route.view is not views.newest:
             return True
         if any(not link.suspect for link in views.links_to(node_id)):
             return False
-        learnt = known.living if route.view.living else route.view.tag in known.addresses
-        return bool(learnt) and self._node.now - known.learnt_at > TRUSTED_FOR
+        age = self._node.now - known.learnt_at
+        if route.view.living:
+            return known.living is not None and age > living_for
+        return route.view.tag in known.addresses and age > TRUSTED_FOR
 
     def touch(self, node_id: int, packets: int = 1) -> None:
         if known := self._known.get(node_id):

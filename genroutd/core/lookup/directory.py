@@ -166,6 +166,7 @@ class Directory:
         for link in onward:
             if link.ready:  # A suspect link may be only slow, and the only way.
                 self._send(link, item, insist=lookup.insist)
+                self._node.counters["lookups_passed"] += 1
                 self._passed.append((self._node.now, link, lookup))
         del self._passed[:-MAX_PASSED]
         if any(link.suspect or not link.ready for link in onward) or not (onward or lookup.every):
@@ -215,6 +216,8 @@ class Directory:
         answer = Answer(*fields(item, (int, bool, int, int, str, int, tuple)))
         if answer.number not in self._trails or len(answer.name) > MAX_NAME:
             return
+        if not self._handled.is_new((answer.number, answer.node, answer.boot)):
+            return  # Trails that were forgotten and laid again could lead in a circle.
         self._passed = [
             (when, link, lookup)
             for when, link, lookup in self._passed

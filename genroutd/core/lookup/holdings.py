@@ -149,7 +149,7 @@ class Holdings:
             self._offer(parent, marks, [s for w, s in self._summaries.items() if self._counts(w)])
 
     def _counts(self, child: Link) -> bool:
-        return child is not self._parent and (child.in_trees or not child.ready)
+        return child is not self._parent and not child.given_up
 
     def _parts(self) -> list[set[int]]:
         below = [marks for link, marks in self._marks.items() if self._counts(link)]

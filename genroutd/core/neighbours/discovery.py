@@ -33,6 +33,7 @@ class Interface:
     up_at: float = 0.0
     restless_until: float = -inf
     links: int = 0
+    sequence: int = 0  # Of its last hello. It never falls, even if the interface is added anew.
 
 
 class Discovery:
@@ -46,7 +47,12 @@ class Discovery:
     def add(self, name: str, address: str, peers: Sequence[str]) -> None:
         now, links = self._node.now, self.up[name].links if name in self.up else 0
         self.up[name] = Interface(
-            address, tuple(dict.fromkeys(peers)), hello_at=now, up_at=now, links=links
+            address,
+            tuple(dict.fromkeys(peers)),
+            hello_at=now,
+            up_at=now,
+            links=links,
+            sequence=self._sequence,
         )
         self._timer.by(now)
 
@@ -105,8 +111,9 @@ class Discovery:
         for name, interface in self.up.items():
             if interface.hello_at - node.now <= interface.gap / 4:
                 interface.gap = gap = min(2 * interface.gap, self._longest_gap(interface))
+                interface.sequence += 1
                 interface.sent_at, interface.hello_at = node.now, node.now + gap * jitter
-                hello = encode_hello(Hello(node.id, node.boot, self._sequence, int(1000 * gap)))
+                hello = encode_hello(Hello(node.id, node.boot, interface.sequence, int(1000 * gap)))
                 for address in interface.peers or (None,):
                     self.transmit(name, address, hello)
             self._timer.by(interface.hello_at)

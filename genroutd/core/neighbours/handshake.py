@@ -42,6 +42,7 @@ class _Pending:
     sent_at: float = -inf
     quick_tries: int = QUICK_TRIES
     wait: float = RETRY
+    replaces: bool = False  # A link is open there, and a recording must not disturb it.
 
 
 class Handshakes:
@@ -67,7 +68,7 @@ class Handshakes:
         for link_key in [key for key in self._pending if key[0] == interface]:
             del self._pending[link_key]
 
-    def receive(self, link_key: LinkKey, theirs: Open) -> Opened | None:
+    def receive(self, link_key: LinkKey, theirs: Open, *, linked: bool) -> Opened | None:
         pending = self._pending.get(link_key)
         if theirs.echo:
             if pending is None or theirs.echo != pending.cookie:
@@ -78,7 +79,7 @@ class Handshakes:
             pending = self._new(link_key)
         if pending is None:
             return None
-        pending.theirs = theirs
+        pending.theirs, pending.replaces = theirs, linked
         self._send(link_key, pending)
         self._acceptable(link_key, theirs, live=False)
         return None
@@ -163,4 +164,4 @@ class Handshakes:
             if pending.quick_tries <= 0:
                 pending.wait *= 2
             # An echo of a cookie that the neighbour has forgotten would get no answer.
-            self._send(link_key, pending, echoing=pending.quick_tries % 3 > 0)
+            self._send(link_key, pending, echoing=pending.replaces or pending.quick_tries % 3 > 0)

@@ -9,19 +9,21 @@ packets are kept until a later keepalive is answered, and go another way if none
 """
 
 from collections.abc import Hashable, Sequence
+from math import log
 from typing import Any, NamedTuple, Protocol
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.channel import BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.handshake import LinkKey, Opened
-from genroutd.core.neighbours.liveness import TRANSITIONS, Event, Misses, State
+from genroutd.core.neighbours.liveness import FALSE_DOUBT, TRANSITIONS, Event, Misses, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES, LOSSY_SAMPLES
 from genroutd.core.neighbours.meter import QUEUE_LOW, Meter
 from genroutd.wire.control import (
     ASK,
     BYE,
     CLOCK_MODULUS,
+    DOUBT,
     MAX_NAME,
     PROMPT,
     REPAIRS,
@@ -33,18 +35,18 @@ from genroutd.wire.control import (
 STREAM_INTERVAL = 0.1  # while the link carries a stream;
 SPARSE_INTERVAL = 0.25  # while it carries a few packets, which its keepalives would outnumber;
 QUEUED_INTERVAL = 1.0  # to learn when a queue has gone, and in a study;
-IDLE_INTERVAL = 300.0  # when idle, since hellos cannot show that the way out works.
+IDLE_INTERVAL = 600.0  # when idle, since hellos cannot show that the way out works.
 STREAM_PACKETS = 4  # Since the last keepalive.
 KEEPALIVE_LAG = 0.02  # Keeps a keepalive from competing with the packet that called for it.
-HELLOS_MISSED = 2.5
+HELLOS_MISSED, MOST_HELLOS_MISSED = 2.5, 20  # The more, the lossier the link.
 FIRST_RELEASE_HELLO_GAP = 2.0
 
 # Samples are empty exchanges, by which the neighbour measures our loss.
 SAMPLES_AT_ONCE = 2
 SAMPLE_GAP, LONGEST_SAMPLE_GAP = 0.05, 0.25
-IDLE_SAMPLE_GAP = 2.0  # To learn when a lossy link is good again.
-WATCHED_LOSS = 0.02
+WATCH_GAP, WATCHED_FOR = 2.0, 300.0  # To learn soon when a link that got worse is good again.
 
+UNASKED_GAP = 0.6
 CLEAN_CHANCE = 0.99
 MAX_KEPT = 64
 LOOSE_A_DATAGRAM = 16
@@ -90,6 +92,7 @@ class Link:
         self.opened_at = node.now
         self.state = State.OPENING
         self.ready = self.suspect = False  # From UP to SILENT; from SUSPECT to SILENT.
+        self.given_up = False  # SILENT, or closed when it was.
         self.channel = Channel()
         self.meter = Meter(opened.rtt)
         self.ours = self.theirs = Profile(0, HOP, transit=True, roaming=False)
@@ -107,6 +110,8 @@ class Link:
         self._loose: list[bytes] = []  # To be sent once, at the end of this batch of input.
         self._carried = 0
         self._sample_until = FIRST_SAMPLES if self.repairs else 0  # A sequence number.
+        self._watched_until = self._arrived_at = node.now
+        self._must_speak = False
         self._timer = node.timer(self._on_timer)
         self._sample_timer = node.timer(self._send_samples)
         self._sample_timer.at(node.now + 2 * SAMPLE_GAP)
@@ -119,6 +124,11 @@ class Link:
     @property
     def in_trees(self) -> bool:
         return State.UP <= self.state <= State.STALLED
+
+    @property
+    def poor(self) -> bool:
+        """Whether an epoch goes on without it. The first release waits for every link."""
+        return self.repairs and (self.meter.lossy or self.meter.slow)
 
     @property
     def clean(self) -> bool:
@@ -157,6 +167,14 @@ class Link:
         if packets and not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
             self._rest()
 
+    def note_arrival(self, now: float) -> None:
+        """Data has come. If no keepalive follows, those may be behind a deep queue: speak first."""
+        if self._heard_at >= self._arrived_at:
+            self._arrived_at = now
+        elif now > self._arrived_at + UNASKED_GAP:
+            self._arrived_at, self._must_speak = now, True
+            self._sample_timer.by(now)
+
     def take_kept(self) -> list[bytes]:
         kept, self._kept = self._kept, []
         return [datagram for _, datagram in kept]
@@ -171,6 +189,7 @@ class Link:
         before, self.state = self.state, TRANSITIONS.get((self.state, event), self.state)
         if self.state != before:
             self.ready = State.UP <= self.state <= State.SILENT
+            self.given_up = State.SILENT in (self.state, before) and not self.in_trees
             self.suspect = State.SUSPECT <= self.state <= State.SILENT
             self._owner.state_changed(self, before)
 
@@ -178,6 +197,12 @@ class Link:
         if boot != self.neighbour.boot:
             self.check()  # A restarted neighbour answers by opening a new link.
         elif sequence > self._hello_sequence:
+            inward = self.meter.inward
+            if self.repairs and self._hello_sequence >= 0:
+                until, missed = inward.until, sequence - self._hello_sequence - 1
+                inward.count_hello(min(missed, MOST_HELLOS_MISSED), self._node.now)
+                if inward.until != until:
+                    self._owner.measured(self)
             self._hello_sequence, self._heard_at = sequence, self._node.now
             self._hello_gap = gap or max(
                 FIRST_RELEASE_HELLO_GAP, self._node.settings.hello_interval
@@ -185,9 +210,12 @@ class Link:
             if not self._asked:
                 self._rest()
 
-    def hear_quality(self, loss: float, until: int) -> None:
+    def hear_quality(self, loss: float, until: int, has_risen: bool) -> None:
         """The neighbour holds `loss` to be ours, and wants samples up to the sequence `until`."""
         self.meter.loss_out = loss
+        self._watched_until = self._node.now + WATCHED_FOR * (
+            has_risen or self.meter.inward.has_risen
+        )
         self._sample_until = min(until, self._sequence + LOSSY_SAMPLES)
         self._sample_timer.by(self._sent_at + SAMPLE_GAP)
 
@@ -210,6 +238,8 @@ class Link:
         elif self.state == State.SILENT:
             self._must_ask = True
             self.apply(Event.HEARD)
+        if flags & DOUBT:
+            self.check()
         if flags & ASK:
             self._ack, self._ack_arrived, self._must_ack = sequence, arrived, True
         self._owner.wake(self)
@@ -252,6 +282,9 @@ class Link:
         if (inward.held, inward.until, inward.heard < FIRST_SAMPLES) != before:
             if not self.repairs:  # Its own figure wanders, and ours is the better guess.
                 meter.loss_out = inward.held
+            if inward.has_risen:  # The way out is most likely as bad, and as soon mended.
+                self._watched_until = self._node.now + WATCHED_FOR
+                self._sample_timer.by(self._sent_at + WATCH_GAP)
             if not self._asked:
                 self._rest()
             self._owner.measured(self)
@@ -260,7 +293,7 @@ class Link:
         now = self._asked_at = self._node.now
         self._must_ask = self._must_resend = self._checking = False
         self._carried = 0
-        self._transmit(ASK, self.channel.number if items else 0, items)
+        self._transmit(ASK | DOUBT * self.suspect, self.channel.number if items else 0, items)
         self._asked[self._sequence] = (now, not items)
         self._timer.at(self._answer_due())
 
@@ -325,7 +358,10 @@ class Link:
         # An answer also ends a study whose last samples were lost.
         studying = self.repairs and self.meter.inward.studying
         interval = QUEUED_INTERVAL if studying or self.meter.queued else IDLE_INTERVAL
-        return min(self._asked_at + interval, self._heard_at + HELLOS_MISSED * self._hello_gap)
+        missed = HELLOS_MISSED
+        if 0 < (loss := self.meter.inward.held) < 1:
+            missed = min(max(missed, log(FALSE_DOUBT) / log(loss) + 0.5), MOST_HELLOS_MISSED)
+        return min(self._asked_at + interval, self._heard_at + missed * self._hello_gap)
 
     def _on_timer(self) -> None:
         if self._asked:
@@ -352,10 +388,11 @@ class Link:
         if wanted > 0 and self.state <= State.SUSPECT:
             for _ in range(min(wanted, SAMPLES_AT_ONCE)):
                 self._transmit(0, 0, ())
-        elif self.meter.loss_out > WATCHED_LOSS and now >= self._sent_at + IDLE_SAMPLE_GAP:
+        elif self._must_speak or self._watched_until > now >= self._sent_at + WATCH_GAP:
             self._transmit(0, 0, ())
+        self._must_speak = False
         if self._sequence < self._sample_until:
             gap = min(max(SAMPLE_GAP, 2 * self.meter.rtt), LONGEST_SAMPLE_GAP)
             self._sample_timer.at(now + gap)
-        elif self.meter.loss_out > WATCHED_LOSS:
-            self._sample_timer.at(self._sent_at + IDLE_SAMPLE_GAP)
+        elif now < self._watched_until:
+            self._sample_timer.at(self._sent_at + WATCH_GAP)

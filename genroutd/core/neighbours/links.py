@@ -231,15 +231,14 @@ class Links:
                 other.meter.inward.be_wary()
                 self._tell_quality(other)
         if link.repairs and (inward.held or inward.until > FIRST_SAMPLES):
-            link.send(
-                pack(Item.QUALITY, round(inward.held * LOSS_UNIT), inward.until), Item.QUALITY
-            )
+            quality = round(inward.held * LOSS_UNIT), inward.until, inward.has_risen
+            link.send(pack(Item.QUALITY, *quality), Item.QUALITY)
 
     def _on_quality(self, link: Link, item: tuple[Any, ...]) -> None:
-        loss, until = fields(item, (int, int))
+        loss, until, has_risen = fields(item, (int, int, bool))
         if loss > LOSS_UNIT:
             raise WireError("a loss out of range")
-        link.hear_quality(loss / LOSS_UNIT, until)
+        link.hear_quality(loss / LOSS_UNIT, until, has_risen)
         link.meter.inward.be_wary()
         self.measured(link)
 
@@ -261,7 +260,7 @@ class Links:
         link = self._links.get(link_key)
         if isinstance(message, Open):
             if link is None or link.their_cookie != message.cookie:
-                self._open(link_key, self.handshakes.receive(link_key, message))
+                self._open(link_key, self.handshakes.receive(link_key, message, linked=bool(link)))
         elif link is None:
             self.handshakes.begin(link_key, message.boot)
         else:

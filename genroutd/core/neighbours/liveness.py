@@ -50,7 +50,7 @@ TRANSITIONS = {
 } | {(state, Event.END): State.CLOSED for state in State if state != State.CLOSED}
 
 SUSPECT_MISSES = 3
-FALSE_DOUBT = 1e-3  # The chance that loss alone makes a link suspect.
+FALSE_DOUBT = 1e-4  # The chance that loss alone makes a link suspect.
 LEAST_CHANCE = 0.05
 LONGEST_RETRY = 0.5  # Unless the timeout is longer.
 # The least seconds of silence for each step.

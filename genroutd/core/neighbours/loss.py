@@ -14,6 +14,7 @@ WARY_SAMPLES = 64
 LOSSY_SAMPLES = 192
 HOPELESS_LOSS = 0.6  # An exact figure for such a link would change no choice.
 
+DIGITS = 3  # As the neighbour is told.
 EARLY_SAMPLES = 10
 SIGNIFICANT = 3.0  # Standard deviations.
 CHANGE_ODDS = 3.0
@@ -47,6 +48,11 @@ class LossEstimate:
     def studying(self) -> bool:
         return self.heard < self.until
 
+    @property
+    def has_risen(self) -> bool:
+        """Whether the link was better once, and so may soon be again."""
+        return self._rose_at > -inf and self.held > LEAST_LOSS
+
     def be_wary(self) -> None:
         """Loss has shown nearby, so a few clean datagrams prove little."""
         if not self._began:
@@ -65,6 +71,11 @@ class LossEstimate:
             self._study(gap, now)
         elif gap or self._worse or self._level:
             self._watch(gap, now)
+
+    def count_hello(self, gap: int, now: float) -> None:
+        """Radios lose more multicast than unicast, so hellos can only show a link better."""
+        if not self.studying:
+            self._watch_for_better(gap, now)
 
     def count_late(self, sequence: int) -> None:
         """A datagram that was overtaken was not lost."""
@@ -92,7 +103,9 @@ class LossEstimate:
         if first_verdict or (self._counted >= EARLY_SAMPLES and self._differs(loss)):
             self._take(loss, now)
         elif not self.studying and (self._rose_at > self._began_at or not self.lost):
-            self.held = loss  # The held figure was an early one, or the link is now clean.
+            self.held = round(
+                loss, DIGITS
+            )  # The held figure was an early one, or the link is now clean.
 
     def _differs(self, loss: float) -> bool:
         middle = (loss + self.held) / 2
@@ -104,13 +117,17 @@ class LossEstimate:
             relapse = now - self._rose_at < 8 * self._hold
             self._hold = min(2 * self._hold, LONGEST_HOLD) if relapse else FIRST_HOLD
             self._rose_at = now
-        self.held = loss
+        self.held = round(loss, DIGITS)
 
     def _watch(self, gap: int, now: float) -> None:
         level = min(max(self._level, LEAST_LOSS), 1 - LEAST_LOSS)
         worse = max(_with_odds(level, CHANGE_ODDS), LEAST_WORSE)
         self._worse = max(self._worse + _evidence(gap, level, worse), 0.0)
+        self._watch_for_better(gap, now)
+
+    def _watch_for_better(self, gap: int, now: float) -> None:
         if self.held > LEAST_LOSS:
+            level = min(max(self._level, LEAST_LOSS), 1 - LEAST_LOSS)
             better = _with_odds(level, 1 / CHANGE_ODDS)
             self._better = max(self._better + _evidence(gap, level, better), 0.0)
         improved = self._better > CHANGE_EVIDENCE and now > self._rose_at + self._hold

@@ -19,9 +19,11 @@ DELAY_PER_HOP = 0.05
 MAX_DELAY_COST = 50 * HOP
 CONGESTED = HOP * 3 // 2  # Loses to an equal arm and to a two-hop way round, not to a longer one.
 
-# Logarithms add where chances multiply, so the cheapest path loses least. 5% is worth a hop.
-COST_OF_LOSS = 20 * HOP
-MAX_LOSS_COST = 100 * HOP
+# Logarithms add where chances multiply, so the cheapest path loses least. 1.7% is worth a hop.
+COST_OF_LOSS = 60 * HOP
+FLATTER_ABOVE, FLATTER = 100 * HOP, 10  # So that hopeless links too stay in their order.
+MAX_MEASURED_COST = 140 * HOP  # Leaves room under SHUNNED for damping and tolls.
+LEAST_CHANCE = 1e-6
 LOSSY_CHANCE = 0.3  # Of a round trip. Nobody waits for a link that is worse,
 SLOW_RTT = 0.5  # nor an epoch for one that is slower.
 
@@ -106,11 +108,9 @@ class Meter:
 
     @property
     def cost(self) -> int:
-        chance = self.chance
-        loss_cost = (
-            min(round(-COST_OF_LOSS * log(chance)), MAX_LOSS_COST) if chance else MAX_LOSS_COST
-        )
-        return HOP + self._path_cost + loss_cost + CONGESTED * self._congested.active
+        loss_cost = round(-COST_OF_LOSS * log(max(self.chance, LEAST_CHANCE)))
+        cost = HOP + self._path_cost + loss_cost + CONGESTED * self._congested.active
+        return min(cost, FLATTER_ABOVE + (cost - FLATTER_ABOVE) // FLATTER, MAX_MEASURED_COST)
 
     def time_round_trip(self, rtt: float, now: float) -> None:
         if not self.timed:  # The handshake's figure may include a retry.

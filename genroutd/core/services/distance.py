@@ -11,6 +11,8 @@ from genroutd.core.services.gateways.anycast import Anycast
 from genroutd.core.services.gateways.gateways import Gateways
 from genroutd.core.services.gateways.routes import Routes
 
+FRESH_FOR = 1.0  # Under repair, only a look-up shows that a far node has moved or gone.
+
 
 class Distances:
     """No packet goes to a replica but the look-up of its address, and that only if it is needed."""
@@ -44,7 +46,7 @@ class Distances:
         if node_id is None or node_id == self._node.id or self._gateways.matches(ip):
             return
         route = self._cache.route(node_id)
-        if route is None or self._cache.is_stale(node_id, route):
+        if route is None or self._cache.is_stale(node_id, route, FRESH_FOR):
             self._searching.add(node_id)
             if not self._resolver.search(node_id):
                 self._searching.discard(node_id)

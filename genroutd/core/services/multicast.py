@@ -111,8 +111,8 @@ class Multicast:
         if group in self.groups:
             node.counters["multicast_delivered"] += 1
             node.outputs.append(Deliver(packet.payload))
-        # A refusal of transit holds once there has been time to lead the tree round us.
-        if node.settings.transit or not self._upkeep.method.at_rest:
+        # A refusal of transit holds at once under repair, and else once an epoch has had time.
+        if node.settings.transit or not (self._upkeep.repairing or self._upkeep.converged):
             self._spread(packet, link)
 
     def _spread(self, packet: Packet, sender: Link | None) -> None:

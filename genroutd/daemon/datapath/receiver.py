@@ -92,6 +92,7 @@ class Receiver:
         """`run` is one datagram, or several of `size` bytes that are alike up to the sequence."""
         neighbour = self._router.links.find(interface, sender)
         if neighbour and len(run) > ROUTE_AT:
+            neighbour.note_arrival(now)
             magic, kind, flags, hops, flow, route_size = _FIXED.unpack_from(run)
             trail_at = ROUTE_AT + route_size
             payload_at = trail_at + len(NO_TRAIL)

@@ -5,7 +5,7 @@ import pytest
 
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.lookup.directory import MAX_TRAILS
-from genroutd.core.lookup.summary import EXACT_LIMIT, summarise
+from genroutd.core.lookup.summary import EXACT_LIMIT, mark_of, summarise
 from genroutd.sim.links import LinkSpec
 from genroutd.topology import load
 from tests.core.streams import both_schemes, path, status
@@ -75,7 +75,7 @@ def test_parallel_neighbours_on_one_interface():
 @pytest.mark.parametrize("count", [1, EXACT_LIMIT, EXACT_LIMIT + 1, 1000])
 def test_a_summary_holds_all_below_it_in_bounded_room(count):
     patterns = [node_pattern(number) for number in range(count)]
-    halves = [summarise(patterns[start::2], [], EXACT_LIMIT) for start in (0, 1)]
+    halves = [summarise(map(mark_of, patterns[start::2]), [], EXACT_LIMIT) for start in (0, 1)]
     summary = summarise([], halves, EXACT_LIMIT)
     assert all(map(summary.holds, patterns))
     assert summary.bloom == (count > EXACT_LIMIT)

@@ -31,7 +31,7 @@ def test_packets_go_round_a_failure_and_then_addresses_are_repaired(scheme, faul
 
 
 def test_recovery_backs_out_of_a_blind_alley_with_addresses_frozen():
-    network = network_of("ring:12", hold_down=0.01, chromosomes=1)
+    network = network_of("ring:12", repair=False, hold_down=0.01, chromosomes=1)
     freeze(network)
     way = path(network, "0", "4")
     network.cut(*way[2:4])
@@ -51,20 +51,23 @@ def test_losing_a_founder():
 def test_a_one_way_link_is_no_neighbour_at_either_end():
     network = network_of("triangle")
     network.cut("a", "b", one_way=True)
-    network.run_for(10)
+    network.run_for(40)
     assert [status(network, name)["neighbours"] for name in "abc"] == [1, 1, 2]
     assert "one way" in status(network, "a")["refused"][0]["reason"]
     assert path(network, "b", "a") == ["b", "c", "a"]
 
 
-def test_a_flapping_link_is_damped_and_later_trusted_again():
-    network = network_of("grid:3x3")
+@pytest.mark.parametrize("repair", [True, False])
+def test_a_flapping_link_is_damped_and_later_trusted_again(repair):
+    network = network_of("grid:3x3", repair=repair)
+    before = status(network, "5")["counters"]["readdressed"]
     for _ in range(30):
         network.cut("4", "5")
         network.run_for(0.5)
         network.heal("4", "5")
         network.run_for(0.5)
-    assert status(network, "0")["counters"]["epochs"] <= 7
+    assert status(network, "0")["counters"].get("epochs", 0) <= 7
+    assert status(network, "5")["counters"]["readdressed"] - before <= 14
     assert len(path(network, "4", "5")) == 4
     network.run_for(90)
     assert path(network, "4", "5") == ["4", "5"]
@@ -82,10 +85,10 @@ def test_a_flapping_link_that_is_the_only_way_still_carries_traffic():
 
 def test_an_idle_link_carries_little_but_hellos():
     network = network_of("line:2")
-    network.run_for(10)
+    network.run_for(30)
     before = network.counters["control_bytes"]
     network.run_for(120)
-    assert (network.counters["control_bytes"] - before) / 120 / 2 < 50
+    assert (network.counters["control_bytes"] - before) / 120 / 2 < 5
 
 
 def test_a_grid_with_a_fifth_of_all_datagrams_lost_stays_up():
@@ -99,7 +102,7 @@ def test_a_grid_with_a_fifth_of_all_datagrams_lost_stays_up():
 
 
 def test_links_that_repeat_packets_do_not_multiply_one_on_a_long_detour():
-    network = network_of("ring:24")
+    network = network_of("ring:24", repair=False)
     freeze(network)
     path(network, "0", "1")
     network.cut("0", "1")

@@ -1,6 +1,12 @@
+import math
+from collections import Counter
+
+import pytest
+
 from genroutd.core.base.settings import HOP
+from genroutd.core.neighbours.meter import CONGESTED
 from genroutd.sim.links import LinkSpec
-from tests.core.streams import path, stream
+from tests.core.streams import path, status, stream
 from tests.sim.networks import network_of
 
 SLOW = LinkSpec(rate_bps=1e6, queue=20)
@@ -18,8 +24,7 @@ def test_a_flow_leaves_a_congested_arm_and_stays_away():
     network.every(0.0095, lambda: bool(network.send(arm, "east", 1200)) and network.now < 40)
     journeys = stream(network, "west", "east", 40, interval=0.1)
     assert all(journey.delivered and arm not in journey.path for journey in journeys[100:])
-    assert costs(network, arm)["east"] in (25, 30)  # A full queue shows as delay, or as loss.
-    assert costs(network, "east")[arm] == HOP
+    assert costs(network, arm)["east"] >= HOP + CONGESTED  # A full queue shows as delay and loss.
 
 
 def test_a_clean_way_round_beats_a_lossy_link_until_that_heals():
@@ -32,11 +37,40 @@ def test_a_clean_way_round_beats_a_lossy_link_until_that_heals():
     assert path(network, "a", "b") == ["a", "b"]
 
 
-def test_loss_raises_the_cost_of_its_own_direction():
+@pytest.mark.parametrize(("there", "back"), [(0.1, 0), (0, 0.3), (0.2, 0.2), (0.6, 0.3)])
+def test_cost_follows_the_loss_of_both_directions(there, back):
     network = network_of("line:2")
-    network.shape("0", "1", one_way=True, loss=0.3)
-    stream(network, "0", "1", 10, interval=0.1)
-    assert (costs(network, "0"), costs(network, "1")) == ({"1": 3 * HOP}, {"0": HOP})
+    network.shape("0", "1", one_way=True, loss=there)
+    network.shape("1", "0", one_way=True, loss=back)
+    stream(network, "0", "1", 30, interval=0.02)
+    expected = HOP - 600 * math.log((1 - there) * (1 - back))
+    assert costs(network, "0")["1"] == costs(network, "1")["0"] == pytest.approx(expected, rel=0.35)
+
+
+def test_two_mildly_lossy_links_beat_one_bad_link_and_lose_to_one_mild():
+    for direct, way in (0.4, ["a", "c", "b"]), (0.1, ["a", "b"]):
+        links = [("a", "b", {"loss": direct}), ("a", "c", {"loss": 0.1}), ("c", "b", {"loss": 0.1})]
+        journeys = stream(network_of(links), "a", "b", 2, interval=0.1)
+        assert {tuple(j.path) for j in journeys if j.delivered} == {tuple(way)}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steady_loss_neither_readdresses_nodes_nor_swings_a_flow(seed):
+    network = network_of("grid:3x3", seed=seed, link=LinkSpec(loss=0.15))
+    stream(network, "0", "8", 2, interval=0.05)
+    before = [status(network, name)["address"] for name in network.nodes]
+    journeys = stream(network, "0", "8", 120, interval=0.05)
+    assert [status(network, name)["address"] for name in network.nodes] == before
+    ways = Counter(tuple(journey.path) for journey in journeys if journey.delivered)
+    assert max(ways.values()) > 0.995 * ways.total()  # A link may be suspect for a moment.
+
+
+def test_a_bad_link_is_used_where_it_is_the_only_way():
+    network = network_of([("a", "b"), ("b", "c", {"loss": 0.7}), ("c", "d")])
+    network.run_for(60)
+    journeys = stream(network, "a", "d", 60, interval=0.1)
+    assert sum(journey.delivered for journey in journeys) > 0.25 * len(journeys)
+    assert network.router_counters()["links_lost"] == 0
 
 
 def test_a_cost_by_hand_moves_traffic_far_from_the_link():
@@ -45,6 +79,7 @@ def test_a_cost_by_hand_moves_traffic_far_from_the_link():
     with network.acting(way[2]) as (router, now):
         router.set_interface_cost("3", 5 * HOP, now)
     network.converge()
+    path(network, "0", "3")  # Its address shows the old cost, so it is told the new.
     network.run_for(0.1)
     assert way[2] not in path(network, "0", "3")
 

@@ -3,6 +3,7 @@ from math import inf
 import networkx as nx
 import pytest
 
+from genroutd.core.services.distance import FRESH_FOR
 from genroutd.experiments.distance import estimates
 from genroutd.topology import load
 from tests.core.services.packets import mesh_of
@@ -39,4 +40,5 @@ def test_a_node_that_has_gone_is_infinitely_far():
     assert estimates(network, "0", ["3"]) == [3]
     network.kill("3", carrier=True)
     network.converge()
+    network.run_for(FRESH_FOR)
     assert estimates(network, "0", ["3", "2"]) == [inf, 2]

@@ -160,7 +160,9 @@ class Drift(Scheme):
             return
         if rng.random() < settings.distribution:
             others = [
-                link for link in self._links.ready if link is not sender and not link.theirs.roaming
+                link
+                for link in self._links.ready
+                if link is not sender and not (link.theirs.roaming or link.poor or link.suspect)
             ]
             if others and self.passing:
                 weights = [self.passing(sender, link) for link in others]

@@ -59,6 +59,7 @@ class Wave:
     digits: bytes = b""
     sealed_at: float = 0.0
     notes: int = 0
+    delay_ms: int = 0
 
 
 def _no_wave() -> Wave:
@@ -186,6 +187,7 @@ class Epochs:
         report = self.reports[link]
         self.wave = wave = Wave(report.label, fresh=False, leading=False, working=False)
         wave.founders, wave.size = report.founders, report.state.size
+        wave.delay_ms = max(report.state.delay_ms, link.meter.rough_rtt_ms)
         wave.notes = LATE * self._is_beyond(link)
         self.schedule.progress()
         self._grow()
@@ -266,7 +268,7 @@ class Epochs:
 
     def _settle(self) -> None:
         wave, view = self.wave, self._views.by_tag[self.wave.label.tag]
-        self.crossing_time = self._node.now - wave.sealed_at
+        self.crossing_time = self._node.now - wave.sealed_at + 2 * wave.delay_ms / 1000
         self._node.counters["epochs"] += 1
         self.schedule.settle()
         outranks = founders.best(self._ranks(), wave.founders) != wave.founders
@@ -315,12 +317,15 @@ class Epochs:
         wave = self.wave
         if wave.phase == Phase.CENSUS:
             wave.founders, wave.size = self._ranks(), 1
+            poor = (link.meter.rough_rtt_ms for link in self._links.ready if link.poor)
+            wave.delay_ms = max(poor, default=0)
             wave.notes = 0 if self.needed else NEEDLESS
             for report in self.reports.values():
                 if report.label == wave.label and report.state.size and report.candidates:
                     wave.founders = founders.best(wave.founders, report.candidates)
                     wave.size = min(wave.size + report.state.size, MAX_SIZE)
                     wave.notes &= report.state.notes
+                    wave.delay_ms = max(wave.delay_ms, report.state.delay_ms)
             if wave.leading and wave.notes & NEEDLESS:
                 self._needless(wave.label.number)
                 return
@@ -339,7 +344,15 @@ class Epochs:
             size = 0 if wave.phase == Phase.CENSUS else wave.size
         present = wave.growth.present if wave.growth else 0
         state = EpochState(
-            *wave.label, wave.phase, engaged, wave.fresh, present, wave.degree, size, wave.notes
+            *wave.label,
+            wave.phase,
+            engaged,
+            wave.fresh,
+            present,
+            wave.degree,
+            size,
+            wave.notes,
+            wave.delay_ms,
         )
         return pack(Item.EPOCH, *state)
 
@@ -430,6 +443,7 @@ class Epochs:
         if report.state.phase > wave.phase:
             if wave.phase == Phase.CENSUS:
                 wave.founders, wave.size = report.founders, report.state.size
+                wave.delay_ms = report.state.delay_ms
             self._enter(Phase(report.state.phase), link)
 
     def _on_link_up(self, link: Link) -> None:
@@ -456,6 +470,9 @@ class Epochs:
         elif not member and link in self._members:
             self._members.remove(link)
             self._lose_member(link)
+        slower = link.ready and link.poor and link.meter.rough_rtt_ms > 2 * wave.delay_ms
+        if slower and wave.phase == Phase.SETTLED:
+            self._want()  # So that all learn how long to wait for answers from beyond it.
         if not link.repairs and link.ready and not self.engaged:
             self._want()
 
@@ -487,7 +504,5 @@ class Epochs:
             self.schedule.want(delay)
 
     def _takes_part(self, link: Link) -> bool:
-        if link.theirs.roaming or self._node.settings.roaming or link.state >= State.STALLED:
-            return False
-        # The first release waits for every link, so it must be waited for.
-        return not (link.repairs and (link.meter.lossy or link.meter.slow))
+        roaming = link.theirs.roaming or self._node.settings.roaming
+        return not (roaming or link.poor or link.state >= State.STALLED)

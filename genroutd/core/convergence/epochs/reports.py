@@ -38,7 +38,9 @@ class EpochState(NamedTuple):
     present: int  # A bit for each chromosome that the sender has in this epoch.
     degree: int
     size: int  # In the census, the nodes counted through the sender; after it, all of them.
-    notes: int = 0  # The first release sends none.
+    # The first release sends neither of these.
+    notes: int = 0
+    delay_ms: int = 0  # The longest round trip of a link that takes no part, counted like `size`.
 
 
 class Offer(NamedTuple):
@@ -88,11 +90,11 @@ class Reports(dict[Link, Report]):
 
     def _on_state(self, link: Link, item: tuple[Any, ...]) -> None:
         told = fields(item, (int, int, int, bool, bool, int, int, int))
-        state = EpochState._make((*told, optional(item, 1 + len(told))))
+        state = EpochState._make((*told, *(optional(item, len(told) + at) for at in (1, 2))))
         report = self[link]
         if (
             not 0 < state.number < MAX_NUMBER
-            or max(state.tag, state.size) >= 2**32
+            or max(state.tag, state.size, state.delay_ms) >= 2**32
             or state.phase > Phase.SETTLED
             or (state.phase >= Phase.BUILD and not report.founders)
         ):

@@ -20,7 +20,7 @@ MOST_WEIGHT = 4  # A ticket is divided by the good links past the first, up to t
 FAR_BETTER = 4
 
 FIRST_WAIT = 0.03  # For the neighbours' offers.
-WAIT_AFTER_LOSS = 0.15  # For the nodes below, who may find another way.
+WAIT_AFTER_LOSS = 0.1  # For the nodes below, who may find another way.
 STAGE_WAIT = 0.02
 STAGES = 4
 BITS_A_STAGE = 3  # Each stage has eight times the claimants of the last.

@@ -30,7 +30,7 @@ GUIDES = 2
 STALLED_COST = 15 * SHUNNED  # More than any toll.
 LEAVING_COST = SHUNNED
 
-LEAST_GAP, LONGEST_GAP = 0.01, 0.2  # Between a node's updates.
+LEAST_GAP, LONGEST_GAP = 0.01, 0.1  # Between a node's updates.
 GAP_GROWTH = 1.25
 SETTLE_AFTER = 0.05  # From a change of address until those who have the old one are told.
 REST_AFTER = 0.5

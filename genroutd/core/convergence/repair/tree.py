@@ -21,7 +21,8 @@ from genroutd.core.convergence.parents import child_of, tie_break
 from genroutd.core.neighbours.link import Link
 
 MAX_FORMER = 8
-MAX_BREAKS = 8
+MAX_BREAKS = 16
+MAX_CAUSES = 4
 BREAK_HOLD = 2.0  # After this, the same way may have been mended.
 BREAK_NUMBERS = 2**16
 
@@ -55,7 +56,7 @@ class Tree:
         "_breaks",
         "_former",
         "_node",
-        "cause",
+        "causes",
         "claim",
         "held_back",
         "index",
@@ -71,7 +72,7 @@ class Tree:
         self.own: Offer | None = None
         self.parent: Link | None = None
         self.claim: bytes | None = None  # Our rank, while we stand as the founder.
-        self.cause: Break | None = None  # Why `own` last got worse.
+        self.causes: list[Break] = []  # Why `own` has lately got worse.
         self.held_back = False  # A break keeps us from a better offer.
         self._former: list[Offer] = []
         self._breaks: list[Break] = []
@@ -98,7 +99,7 @@ class Tree:
         """Nothing has changed for long, so no offer still runs through an old chromosome."""
         self._former.clear()
         self._breaks.clear()
-        self.cause = None
+        self.causes = []
 
     def choose(self, costs: Mapping[Link, int], news: Collection[Link] | None) -> bool:
         """Take the best offer, and return whether `own` has changed.
@@ -171,14 +172,16 @@ class Tree:
         return Offer(offer.founder, packed, link.ours.port, depth)
 
     def _take(self, own: Offer | None) -> bool:
-        before = self.own
+        before, now = self.own, self._node.now
         if own == before:
             return False
         self.own = own
         if before:
             self._former = [before, *self._former[: MAX_FORMER - 1]]
             if own is None or (own.founder, own.depth) > (before.founder, before.depth):
-                self.cause = self._cause_of_losing(before)
+                cause = self._cause_of_losing(before)
+                others = [one for one in self.causes if one is not cause and now < one.until]
+                self.causes = [cause, *others[: MAX_CAUSES - 1]]
         return True
 
     def _cause_of_losing(self, lost: Offer) -> Break:

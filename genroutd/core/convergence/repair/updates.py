@@ -7,7 +7,7 @@ from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.address import check_chromosome
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.founders import RANK_SIZE
-from genroutd.core.convergence.repair.tree import BREAK_NUMBERS, Break, Offer, Tree
+from genroutd.core.convergence.repair.tree import BREAK_NUMBERS, MAX_CAUSES, Break, Offer, Tree
 from genroutd.core.neighbours.channel import BATCH_BYTES
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import MAX_PORTS, Links
@@ -15,7 +15,7 @@ from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 
-_ENTRY_BYTES = 2 * RANK_SIZE + 16  # At most, apart from its chromosomes.
+_PART_BYTES = RANK_SIZE + 12  # The most that an offer or a break takes beside its chromosome.
 
 
 class Updates:
@@ -29,7 +29,7 @@ class Updates:
         self._trees = trees
         self._link = link
         self._told: list[Offer | None] = [None] * len(trees)
-        self._causes: list[Break | None] = [None] * len(trees)
+        self._causes: list[Sequence[Break]] = [()] * len(trees)
         self._leaf = False
 
     def send(self) -> None:
@@ -37,19 +37,21 @@ class Updates:
 
     def _compose(self) -> bytes | None:
         entries: list[tuple[Any, ...]] = []
-        room = BATCH_BYTES
+        room, now = BATCH_BYTES, self._node.now
         for tree, told in zip(self._trees, self._told, strict=True):
-            own, cause = tree.own, tree.cause
-            if cause and (cause is self._causes[tree.index] or self._node.now > cause.until):
-                cause = None
-            if own == told and not cause:
+            own, known = tree.own, self._causes[tree.index]
+            if own is told and not tree.causes:
                 continue
-            room -= _ENTRY_BYTES + sum(len(part.chromosome) for part in (own, cause) if part)
+            causes = [one for one in tree.causes if one not in known and now < one.until]
+            if own == told and not causes:
+                continue
+            parts: Sequence[Offer | Break] = [own, *causes] if own else causes
+            room -= sum(_PART_BYTES + len(part.chromosome) for part in parts)
             if room < 0 and entries:
                 self.send()
                 break
-            entries.append(_entry(tree.index, own, told, cause))
-            self._told[tree.index], self._causes[tree.index] = own, tree.cause
+            entries.append(_entry(tree.index, own, told, causes))
+            self._told[tree.index], self._causes[tree.index] = own, tree.causes or ()
         # Other changes of degree only break ties, and are not worth a datagram.
         degree = len(self._links.ready)
         if not entries and self._leaf == (degree == 1):
@@ -60,14 +62,15 @@ class Updates:
 
 
 def _entry(
-    index: int, own: Offer | None, told: Offer | None, cause: Break | None
+    index: int, own: Offer | None, told: Offer | None, causes: list[Break]
 ) -> tuple[Any, ...]:
     last = told.founder if told else None
     entry: tuple[Any, ...] = (index, None, 0, b"")
     if own:
         entry = (index, own.chromosome, own.up_port, b"" if own.founder == last else own.founder)
-    if cause:
-        entry += (cause.chromosome, cause.number, b"" if cause.founder == last else cause.founder)
+    if causes:
+        named = [(c.chromosome, c.number, b"" if c.founder == last else c.founder) for c in causes]
+        entry += (named,)
     return entry
 
 
@@ -82,10 +85,10 @@ def hear_entry(trees: Sequence[Tree], link: Link, entry: Any) -> tuple[Tree, boo
     if packed is not None:
         check_chromosome(packed)
         offer = Offer(_founder(founder, last), packed, up_port, chromosome.depth(packed))
-    if len(entry) > 4 and type(entry[4]) is bytes:
-        broken, number, founder = fields(entry, (bytes, int, bytes), 4)
+    for cause in entry[4][:MAX_CAUSES] if len(entry) > 4 and type(entry[4]) is tuple else ():
+        broken, number, founder = fields(cause, (bytes, int, bytes), 0)
         check_chromosome(broken)
-        doubted = tree.hear_break(link, _founder(founder, last), broken, number % BREAK_NUMBERS)
+        doubted |= tree.hear_break(link, _founder(founder, last), broken, number % BREAK_NUMBERS)
     if offer:
         tree.offers[link] = offer
     else:

@@ -75,6 +75,7 @@ class Announcements:
         links.went_down.connect(self._on_link_down)
         views.settled.connect(self._on_settled)
         guide.moved.connect(self._on_move)
+        links.restated.connect(lambda *_: self._on_move())
 
     @property
     def synced(self) -> bool:
@@ -103,7 +104,7 @@ class Announcements:
         for number, heard in self._heard.items():
             for kind in (_BELOW, _ABOVE):
                 page = heard.pop((kind, link), None)
-                if page and not link.theirs.roaming:
+                if page and not (link.theirs.roaming or link.given_up):
                     heard[kind, None] = self._merge([heard.get((kind, None), {}), page], kind)
                     self._repair.by(self._node.now + self._mending_time())
                 if page:

@@ -12,19 +12,23 @@ from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.forwarding.flows import KEY_ENDS, KEY_SIZE, LIFETIME, MAX_FLOWS, Flows, ends_of
 from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.forwarding.recovery import MAX_TRAIL
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.meter import QUEUE_LOW
 from genroutd.core.services.pricing.ledger import Store, Totals
 from genroutd.core.services.transit.tolls import plain
 from genroutd.wire import WireError
-from genroutd.wire.control import fields, pack
+from genroutd.wire.control import fields, optional, pack
 from genroutd.wire.items import Item
 from genroutd.wire.packet import RECOVERING
 
 CREDITS_A_QUEUED_SECOND = 1000  # For each byte: a queue of 10 ms doubles a good link's price.
 PASS_GAP = 0.02  # Lets the bills of many flows share a datagram.
 REMEMBERED_FOR = 2 * LIFETIME  # The data path may keep a flow from us for one lifetime.
+# The bill for a packet that waited or searched goes the way that others came. While paths change,
+# such guesses could lead in a circle.
+MAX_GUESSES = MAX_TRAIL
 _MODULUS = 2**64  # Of receipts.
 _MAX_AMOUNT = 2**62
 
@@ -63,6 +67,7 @@ class Pricing:
         self._fees: Counter[tuple[Link, bytes]] = Counter()  # Not yet saved.
         self._fees_in_saving = 0
         self._due: Counter[tuple[Link, bytes]] = Counter()  # Not yet billed.
+        self._guesses: Counter[tuple[Link, bytes]] = Counter()
         self._billed: Counter[Link] = Counter()
         self._receipted: Counter[Link] = Counter()
         self._accepted: Counter[Link] = Counter()
@@ -117,8 +122,14 @@ class Pricing:
         self._save_soon()
         if ends_of(key)[0] == self._node.id:
             self._paid += amount
-        elif upstream := self._live(key) or self._live(key[KEY_ENDS]):
-            self._due[upstream.link, upstream.key] += amount
+            return
+        upstream = self._live(key)
+        guesses = optional(item, 3) + (upstream is None or bool(key[0] & RECOVERING))
+        upstream = upstream or self._live(key[KEY_ENDS])
+        if upstream and guesses <= MAX_GUESSES:
+            account = upstream.link, upstream.key
+            self._due[account] += amount
+            self._guesses[account] = max(self._guesses[account], guesses)
             self._bill_timer.by(self._node.now + PASS_GAP)
         else:
             self._written_off += amount
@@ -163,8 +174,9 @@ class Pricing:
 
     def _bill(self) -> None:
         due, self._due = self._due, Counter()
+        guesses, self._guesses = self._guesses, Counter()
         for (link, key), amount in due.items():
-            bill = pack(Item.BILL, key, min(amount, _MAX_AMOUNT))
+            bill = pack(Item.BILL, key, min(amount, _MAX_AMOUNT), guesses[link, key])
             if link.ready and amount <= _MAX_AMOUNT and link.send(bill):
                 self._billed[link] += amount
             else:

@@ -13,6 +13,7 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.liveness import State
 from genroutd.core.services.transit.power import STEP_TOLLS, Power
 from genroutd.core.services.transit.tolls import DRAINING, OFF_BACKBONE, Tolls
 from genroutd.wire import WireError
@@ -45,6 +46,7 @@ class Backbone:
             links = self._links
             for signal in (links.came_up, links.went_down, links.repriced):
                 signal.connect(self._elect_soon)
+            links.restated.connect(self._elect_soon)
             self._tolls.changed.connect(self._elect_soon)
             self._power.stepped.connect(self._elect_soon)
         if self._hooked:
@@ -73,7 +75,7 @@ class Backbone:
     def _elect(self) -> None:
         ready, mode = self._links.ready, self._node.settings.backbone
         # A flapping link is left out altogether, or each flap would bring an epoch.
-        stable = [link for link in ready if not link.damped]
+        stable = [link for link in ready if not link.damped and link.state < State.STALLED]
         merits = {link.neighbour.id: self._heard.get(link, (UNWILLING,))[0] for link in stable}
         good = {link.neighbour.id for link in stable if self._is_good(link)}
         merit = self._merit(len(good))
@@ -90,7 +92,7 @@ class Backbone:
         merits: dict[int, int] = {}
         around: defaultdict[int, set[int]] = defaultdict(set)
         for link, (_, listed) in self._heard.items():
-            if link.damped:
+            if link.damped or link.state >= State.STALLED:
                 continue
             merits |= listed
             around[link.neighbour.id].update(listed)

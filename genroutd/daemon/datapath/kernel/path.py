@@ -109,6 +109,8 @@ class KernelPath:
     def _report(self, traffic: list[Carried]) -> bool:
         router, now = self._router, time.monotonic()
         for way, packets, size, datagram in traffic:
+            if sender := router.links.find(way.interface_in, way.sender):
+                sender.note_arrival(now)
             if not way.interface_out:
                 router.counters.update(kernel_delivered=packets, packets_delivered=packets)
                 continue

@@ -1,0 +1,69 @@
+"""Look-ups over exact summaries: their cost, and trees that are lossy, broken or outdated."""
+
+import random
+
+import networkx as nx
+import pytest
+
+from genroutd.core.base.patterns import node_pattern
+from genroutd.core.base.settings import Settings
+from genroutd.core.lookup.holdings import MARKS_AN_ITEM
+from genroutd.experiments import lookups
+from genroutd.sim.links import LinkSpec
+from genroutd.topology import load
+from tests.core.streams import path
+from tests.sim.networks import network_of
+
+
+def ask(network, source, target):
+    answers = []
+    with network.acting(source) as (router, now):
+        router.advance(now)
+        router.directory.ask(node_pattern(network.nodes[target].node_id), answered=answers.append)
+    return answers
+
+
+def test_a_look_up_crosses_little_more_than_the_path_however_many_marks_there_are():
+    figures = lookups.measure(load(f"geometric:{MARKS_AN_ITEM + 30}:6"), Settings(chromosomes=2), 0)
+    assert figures["answered"] == 1
+    assert figures["hops_over_path"] < 2
+
+
+@pytest.mark.parametrize("carrier", [True, False])
+def test_one_look_up_gets_past_a_cut_at_any_place_on_its_way(carrier):
+    for a, b in load("grid:3x3").edges:
+        network = network_of("grid:3x3")
+        network.run_for(30)
+        network.cut(a, b, carrier=carrier)
+        (journey,) = network.deliver([("0", "8")])
+        assert journey.delay_s < 1
+        assert network.router_counters()["lookups_flooded"] == 0
+
+
+def test_look_ups_survive_a_lossy_tree_at_the_first_attempt():
+    network, rng = network_of("grid:4x4", link=LinkSpec(loss=0.25)), random.Random(0)
+    asked = [ask(network, *rng.sample(list(network.nodes), 2)) for _ in range(40)]
+    network.run_for(3)
+    assert all(len(answers) == 1 for answers in asked)
+
+
+def test_a_look_up_for_nobody_costs_no_more_than_the_depth_of_the_guides():
+    network = network_of("grid:8x8")
+    network.run_for(5)
+    with network.acting("0") as (router, now):
+        router.advance(now)
+        router.directory.ask(node_pattern(12345))
+    network.run_for(1)
+    assert network.router_counters()["lookups_passed"] <= 2 * nx.diameter(load("grid:8x8"))
+
+
+def test_a_moved_subtree_is_never_missing_and_leaves_no_marks_behind():
+    network = network_of("ring:9")
+    network.cut("0", "1")
+    network.run_for(0.2)
+    assert len(path(network, "0", "1")) == 9
+    network.run_for(3)
+    wanted = node_pattern(network.nodes["4"].node_id)
+    for node in network.nodes.values():
+        for tree in node.router.directory._trees:
+            assert all(link in tree.guide.children for link in tree.toward(wanted))
