@@ -96,6 +96,10 @@ def _print_report(report: Report) -> None:
         ("delivered", f"{percent(report.delivered)} of {report.pairs:,} pairs"),
         ("by greedy steps alone", percent(report.delivered_greedy)),
     ]
+    if report.delivered_best is not None and report.delivered_best < 1:
+        rows.append(("the best paths would", percent(report.delivered_best)))
+    if report.weakly_linked:
+        rows.append(("only hopeless links reach", ", ".join(report.weakly_linked)))
     for label, key in (("stretch in hops", "stretch"), ("stretch in delay", "delay_stretch")):
         if figures[key] is not None:
             values = (figures[key + suffix] for suffix in ("", "_p99", "_worst"))

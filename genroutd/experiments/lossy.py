@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PINGS = 2000
-PINGS_A_SECOND = 200
+PINGS_A_SECOND = 400
 REST_S = 20.0
 IDLE_S = 30.0
 # Each figure's worst is its least or its most.

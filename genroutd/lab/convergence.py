@@ -86,7 +86,7 @@ class _Watch:
             # In a count, a hopeless link that is up could stand in for a sound one that is not.
             if any(map(is_hopeless, links.values())):
                 rows = await lab.ask(name, "neighbours")
-                heard = {row["ip"] for row in rows if row.get("state") != "silent"}
+                heard = {row["ip"] for row in rows}
                 status["unheard"] = [other for other in links if lab.ip(other) not in heard]
         except GenroutdError:
             lab.require_running(name)

@@ -49,6 +49,8 @@ class Report:
     link_control_bytes: float | None
     state_bytes: float | None
     state_worst_bytes: int | None
+    delivered_best: float | None = None
+    weakly_linked: tuple[str, ...] = ()
     scenario: dict[str, Any] | None = None
     packets: tuple[PacketRecord, ...] = field(default=(), repr=False)
 

@@ -1,7 +1,7 @@
 """One whole simulation: build the network, let it converge, send packets and report."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +11,11 @@ from genroutd.sim.build import DEFAULT_LINK, populate
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.network import Network
 from genroutd.sim.playing import play, set_stage
-from genroutd.sim.report import DIGITS, Report, packet_figures, ratio
+from genroutd.sim.report import DIGITS, PacketRecord, Report, packet_figures, ratio
 from genroutd.sim.state import state_bytes
 from genroutd.sim.survey import Survey
 from genroutd.topology import Map, normalise
+from genroutd.topology.best_paths import BestPaths, weakly_linked
 from genroutd.topology.events import Scenario
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ def run(
         convergence_s = network.converge()
         control_bytes = network.counters["control_bytes"]
         states = _weigh(network)
+        lossy = _lossy_graph(network)
         survey, scenario = Survey(network, network.seed), None
         if isinstance(world, Scenario):
             play(network, world, link)
@@ -80,9 +82,32 @@ def run(
         link_control_bytes=ratio(control_bytes, graph.number_of_edges()),
         **states,
         **packet_figures(packets),
+        delivered_best=None if scenario else _best_share(lossy, packets),
+        weakly_linked=tuple(weakly_linked(lossy)) if lossy else (),
         scenario=scenario,
         packets=packets,
     )
+
+
+def _lossy_graph(network: Network) -> Map | None:
+    """Return the working links with their losses, or None if none loses anything."""
+    if not any(link.spec.loss for node in network.nodes.values() for link in node.links.values()):
+        return None
+    graph = Map()
+    for a, node in network.nodes.items():
+        for b, link in node.links.items():
+            if node.router and link.receiver.router and not link.cut:
+                graph.add_edge(
+                    a, b, loss_from={a: link.spec.loss, b: link.receiver.links[a].spec.loss}
+                )
+    return graph
+
+
+def _best_share(lossy: Map | None, packets: Sequence[PacketRecord]) -> float | None:
+    if lossy is None:
+        return ratio(len(packets), len(packets))
+    best = BestPaths(lossy)
+    return ratio(sum(best.one_way(p.source, p.target) for p in packets), len(packets))
 
 
 def _weigh(network: Network) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pytest
 
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.table import IDLE_S, MAX_ENTRIES, KernelTable, Way
-from genroutd.daemon.datapath.port import Interface
+from genroutd.daemon.datapath.port import MAX_BATCH, Interface
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import FLOW, GUIDED, IP, SEGMENT, TRACE, Packet
 from tests.daemon.datapath.test_bursts import folded
@@ -62,7 +62,7 @@ def table(lab_name, monkeypatch):
     table = KernelTable(batches=True)
     table.attach(Interface("in", LOOPBACK, 1500, OURS_IN))
     table.attach(Interface("out", 2, 1280, OURS_OUT))
-    table.offer(way(), 100, True, time.monotonic())
+    table.offer(way(), 100, MAX_BATCH, time.monotonic())
     yield table
     table.close()
 
@@ -123,7 +123,7 @@ def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
 def test_after_passing_a_batch_up_the_kernel_waits_for_the_daemon_to_catch_up(table):
     renew_and_run(table, frame(datagram() + datagram(source=9)), len(datagram()))
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
-    table.offer(way(), 100, False, time.monotonic())
+    table.offer(way(), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == REDIRECTED
 
 
@@ -171,16 +171,16 @@ def test_an_entry_works_only_while_its_lease_runs(table):
 
 
 def test_a_flow_with_fragments_stays_in_the_daemon(table):
-    table.offer(way(), 1300, False, time.monotonic())
+    table.offer(way(), 1300, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
 
 
 def test_the_table_is_bounded_and_idle_entries_make_room(table):
     now = time.monotonic()
     for source in range(10, MAX_ENTRIES + 100):
-        table.offer(way(source), 100, False, now)
+        table.offer(way(source), 100, 1, now)
     assert table.size == MAX_ENTRIES
     table.poll(now + IDLE_S + 1)
     assert table.size == 0
-    table.offer(way(9999), 100, False, time.monotonic())
+    table.offer(way(9999), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9999)))[0] == REDIRECTED

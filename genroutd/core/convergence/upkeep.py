@@ -80,6 +80,16 @@ class Upkeep:
         return max(self.method.crossing_time, 2 * slowest / 1000)
 
     @property
+    def forming(self) -> bool:
+        """Whether a guide has only just found its founder."""
+        return bool(self.repairing and self._repair and self._repair.forming)
+
+    @property
+    def in_motion(self) -> bool:
+        """Whether nodes around this one have lately moved, so that addresses soon go stale."""
+        return self.repairing and self._links.discovery.restless
+
+    @property
     def troubled(self) -> bool:
         """Whether a question may go unanswered for a passing reason near this node."""
         doubtful = any(link.suspect and link.in_trees for link in self._links.ready)

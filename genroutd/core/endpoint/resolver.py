@@ -11,7 +11,7 @@ from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import AddressCache
+from genroutd.core.lookup.address_cache import AddressCache, Route
 from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link
 from genroutd.wire import WireError
@@ -26,6 +26,7 @@ LEAST_WAIT = 0.25
 LONGEST_WAIT = 2.0
 # After each attempt, in units of the time that answers have lately taken. The last is repeated.
 WAITS = (0.8, 0.8, 0.8, 0.8, 2, 4)
+FRESH_IN_MOTION = 1.0
 ANSWER_WEIGHT = 1 / 8
 LEAST_SEARCH = 3.0
 LONGEST_SEARCH = 15.0  # While the mesh is converging, silence proves nothing.
@@ -52,6 +53,7 @@ class Resolver:
         forwarder: Forwarder,
     ) -> None:
         self._node = node
+        self._views = views
         self._upkeep = upkeep
         self._directory = directory
         self._cache = cache
@@ -83,7 +85,7 @@ class Resolver:
     ) -> tuple[Packet, Link | None] | None:
         """Send now, and return the packet and its first hop; or else hold it for a look-up."""
         route = self._cache.route(destination)
-        if route is None:
+        if route is None or (kind != MESSAGE and self._is_doubtful(destination, route)):
             self._hold(destination, kind, payload)
             return None
         stale = self._cache.is_stale(destination, route)
@@ -106,6 +108,11 @@ class Resolver:
             self._attempt(destination)
         return True
 
+    def _is_doubtful(self, destination: int, route: Route) -> bool:
+        """Among moving nodes, a look-up costs less than the detours of an old address."""
+        idle = self._upkeep.in_motion and self._cache.is_idle(destination)
+        return idle and self._cache.is_stale(destination, route, FRESH_IN_MOTION)
+
     def _hold(self, destination: int, kind: int, payload: bytes) -> None:
         if self._waiting < MAX_WAITING_IN_ALL and self.search(destination):
             waiting = self._searches[destination].waiting
@@ -121,6 +128,11 @@ class Resolver:
         if spent >= self.patience and (not self._upkeep.troubled or spent > LONGEST_SEARCH):
             self._give_up(destination)
             return
+        if self._upkeep.forming and spent < LONGEST_SEARCH and search.attempt < len(WAITS):
+            search.timer.at(node.now + LEAST_WAIT / 5)  # The question would only go astray.
+            return
+        if search.attempt:
+            self._send_waiting(destination, search)  # An old address is better than none.
         found = self._cache.address(destination) if search.attempt == 0 else None
         if found and not found[0].living:
             self.outdated(destination)
@@ -128,7 +140,9 @@ class Resolver:
             # A summary may hold another node's like pattern, so later attempts go everywhere.
             every = search.attempt > 1
             self._directory.ask(node_pattern(destination), search.attempt, every=every)
-        pace = min(max(LEAST_WAIT, 2 * self._answer_time), LONGEST_WAIT)
+        pace = min(
+            max(LEAST_WAIT, 2 * self._answer_time) + 8 * node.timers.lag(node.now), LONGEST_WAIT
+        )
         wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
         left = self.patience - spent
         search.timer.at(node.now + (min(wait, left + LEAST_WAIT / 10) if left > 0 else wait))
@@ -142,15 +156,19 @@ class Resolver:
             if search.attempt <= 2:  # A later answer says more of faults than of the mesh's pace.
                 taken = self._node.now - search.began
                 self._answer_time += (taken - self._answer_time) * ANSWER_WEIGHT
-            for kind, payload in self._take_waiting(search):
-                self._forwarder.originate(kind, destination, route, payload)
+            self._send_waiting(destination, search)
             if not self._cache.is_stale(destination, route):
                 self._end(destination)
 
-    def _on_settled(self, _: View) -> None:
+    def _send_waiting(self, destination: int, search: _Search) -> None:
+        if search.waiting and (route := self._cache.route(destination)):
+            for kind, payload in self._take_waiting(search):
+                self._forwarder.originate(kind, destination, route, payload)
+
+    def _on_settled(self, view: View) -> None:
         """Questions may have been lost among the changing trees: ask again soon."""
         for destination, search in list(self._searches.items()):
-            if search.waiting:
+            if search.waiting and (not view.living or self._views.links_to(destination)):
                 self._on_address(destination)  # It may be a neighbour, whose address we now have.
         for search in self._searches.values():
             if self._node.now - search.began < LONGEST_SEARCH:

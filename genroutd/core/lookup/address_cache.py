@@ -114,6 +114,10 @@ class AddressCache:
             return known.living is not None and age > living_for
         return route.view.tag in known.addresses and age > TRUSTED_FOR
 
+    def is_idle(self, node_id: int) -> bool:
+        """Tell whether a node has had no reason to send us its latest address."""
+        return self._node.now - self._known[node_id].used_at > CONVERSATION
+
     def touch(self, node_id: int, packets: int = 1) -> None:
         if known := self._known.get(node_id):
             talking = self._node.now - known.used_at < CONVERSATION

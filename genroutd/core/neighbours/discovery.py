@@ -42,6 +42,7 @@ class Discovery:
         self.keys = tuple(keys)
         self.up: dict[str, Interface] = {}
         self._sequence = 0
+        self._restless_until = -inf
         self._timer: Timer = node.timer(self._send_hellos)
 
     def add(self, name: str, address: str, peers: Sequence[str]) -> None:
@@ -62,6 +63,10 @@ class Discovery:
             if not interface.links:
                 self._hello_by(interface, self._node.now + LONELY_GAP)
 
+    @property
+    def restless(self) -> bool:
+        return self._node.now < self._restless_until
+
     def hurry(self) -> None:
         """The network has changed, so there may be new neighbours in range: ask now."""
         for interface in self.up.values():
@@ -70,7 +75,7 @@ class Discovery:
     def stir(self, name: str) -> None:
         """Make an interface restless."""
         if interface := self.up.get(name):
-            interface.restless_until = self._node.now + RESTLESS_FOR
+            interface.restless_until = self._restless_until = self._node.now + RESTLESS_FOR
             self._hello_by(interface, interface.sent_at + HURRY_GAP / 2)
 
     def _hello_by(self, interface: Interface, when: float) -> None:

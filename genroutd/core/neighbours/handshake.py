@@ -40,6 +40,7 @@ class _Pending:
     theirs: Open | None = None
     began: float = 0.0
     sent_at: float = -inf
+    retry_at: float = 0.0
     quick_tries: int = QUICK_TRIES
     wait: float = RETRY
     replaces: bool = False  # A link is open there, and a recording must not disturb it.
@@ -129,13 +130,15 @@ class Handshakes:
         return True
 
     def _new(self, link_key: LinkKey) -> _Pending | None:
-        if not self._rate.allows(self._node.now):
+        now = self._node.now
+        if not self._rate.allows(now):
             self._node.counters["dropped_handshake_rate"] += 1
             return None
-        pending = _Pending(self._node.rng.getrandbits(64) or 1, began=self._node.now)
+        pending = _Pending(self._node.rng.getrandbits(64) or 1, began=now, retry_at=now + RETRY)
         if link_key in self._refused:
             pending.quick_tries = QUICK_TRIES_AGAIN
         self._pending.put(link_key, pending)
+        self._timer.by(pending.retry_at)
         return pending
 
     def _send(self, link_key: LinkKey, pending: _Pending, *, echoing: bool = True) -> None:
@@ -146,13 +149,12 @@ class Handshakes:
         )
         self._discovery.transmit(*link_key, encode_open(ours))
         pending.sent_at = node.now
-        self._timer.by(node.now + pending.wait)
 
     def _retry(self) -> None:
         now = self._node.now
         for link_key, pending in list(self._pending.items()):
-            if pending.sent_at + pending.wait > now:
-                self._timer.by(pending.sent_at + pending.wait)
+            if pending.retry_at > now:
+                self._timer.by(pending.retry_at)
                 continue
             known = self._refused.get(link_key)
             if now > pending.began + UNANSWERED_AFTER and (known is None or known[0] == ONE_WAY):
@@ -163,5 +165,7 @@ class Handshakes:
             pending.quick_tries -= 1
             if pending.quick_tries <= 0:
                 pending.wait *= 2
+            pending.retry_at = now + pending.wait
+            self._timer.by(pending.retry_at)
             # An echo of a cookie that the neighbour has forgotten would get no answer.
             self._send(link_key, pending, echoing=pending.replaces or pending.quick_tries % 3 > 0)

@@ -42,8 +42,8 @@ HELLOS_MISSED, MOST_HELLOS_MISSED = 2.5, 20  # The more, the lossier the link.
 FIRST_RELEASE_HELLO_GAP = 2.0
 
 # Samples are empty exchanges, by which the neighbour measures our loss.
-SAMPLES_AT_ONCE = 2
-SAMPLE_GAP, LONGEST_SAMPLE_GAP = 0.05, 0.25
+SAMPLES_AT_ONCE = 4
+SAMPLE_GAP, LONGEST_SAMPLE_GAP = 0.1, 0.4
 WATCH_GAP, WATCHED_FOR = 2.0, 300.0  # To learn soon when a link that got worse is good again.
 
 UNASKED_GAP = 0.6
@@ -350,6 +350,7 @@ class Link:
             self._timer.at(self._asked_at + STREAM_INTERVAL)
         elif self._carried or self._kept:
             interval = STREAM_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
+            interval += 4 * self._node.timers.lag(self._node.now)  # A busy host checks less.
             self._timer.at(max(self._asked_at + interval, self._node.now + KEEPALIVE_LAG))
         else:
             self._timer.at(self._idle_until())
@@ -392,7 +393,7 @@ class Link:
             self._transmit(0, 0, ())
         self._must_speak = False
         if self._sequence < self._sample_until:
-            gap = min(max(SAMPLE_GAP, 2 * self.meter.rtt), LONGEST_SAMPLE_GAP)
+            gap = min(max(SAMPLE_GAP, 4 * self.meter.rtt), LONGEST_SAMPLE_GAP)
             self._sample_timer.at(now + gap)
         elif now < self._watched_until:
             self._sample_timer.at(self._sent_at + WATCH_GAP)

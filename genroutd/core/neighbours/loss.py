@@ -16,9 +16,10 @@ HOPELESS_LOSS = 0.6  # An exact figure for such a link would change no choice.
 
 DIGITS = 3  # As the neighbour is told.
 EARLY_SAMPLES = 10
-SIGNIFICANT = 3.0  # Standard deviations.
+# In standard deviations. A study is looked at after each sample, so an early verdict needs more.
+SIGNIFICANT, SIGNIFICANT_EARLY = 3.0, 4.0
 CHANGE_ODDS = 3.0
-CHANGE_EVIDENCE = 10.0  # A log of likelihoods: about one false alarm in 100,000 datagrams.
+CHANGE_EVIDENCE = 11.5  # A log of likelihoods: about one false alarm in 100,000 datagrams.
 LEAST_LOSS, LEAST_WORSE = 0.005, 0.08
 OUTAGE_GAP, OUTAGE_CHANCE = 6, 1e-4  # So long and unlikely a run of losses says nothing of loss.
 REORDER_WINDOW = 64
@@ -110,7 +111,9 @@ class LossEstimate:
     def _differs(self, loss: float) -> bool:
         middle = (loss + self.held) / 2
         variance = middle * (1 - middle) * (1 / self._counted + 1 / LOSSY_SAMPLES)
-        return abs(loss - self.held) > SIGNIFICANT * sqrt(variance)
+        return abs(loss - self.held) > (
+            SIGNIFICANT_EARLY if self.studying and self._began else SIGNIFICANT
+        ) * sqrt(variance)
 
     def _take(self, loss: float, now: float) -> None:
         if self._began and loss > self.held and self._rose_at <= self._began_at:

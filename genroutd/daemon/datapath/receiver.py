@@ -126,7 +126,7 @@ class Receiver:
         self._port.send_batch(self._port.target(link.interface, link.address), run, size)
         last = bytes(run[(count - 1) * size :])
         self._flows.carried(way.key_out, link, count, len(run), now, last)
-        self._kernel.offer(way, min(size, len(run)), count > 1, now)
+        self._kernel.offer(way, min(size, len(run)), count, now)
 
     def _is_repeat(self, datagram: bytes) -> bool:
         """The router does not know what the kernel has delivered."""

@@ -33,6 +33,7 @@ LEAVING_COST = SHUNNED
 LEAST_GAP, LONGEST_GAP = 0.01, 0.1  # Between a node's updates.
 GAP_GROWTH = 1.25
 SETTLE_AFTER = 0.05  # From a change of address until those who have the old one are told.
+FORMING_FOR = 0.15  # From a guide's new founder until summaries have reached it.
 REST_AFTER = 0.5
 FORGET_AFTER = 120.0
 
@@ -51,6 +52,7 @@ class Repair:
         self._census = Census(node, links, trees[0], self._on_count)
         self._standings: Sequence[int] = bytes([founders.ORDINARY]) * count
         self._round = 0
+        self._forming_until = -inf
         self._updates: dict[Link, Updates] = {}
         self._costs: dict[Link, int] = {}  # Of the links that may lead to a parent.
         self._prices: dict[Link, object] = {}  # All that trees last knew of each link.
@@ -75,6 +77,10 @@ class Repair:
     def at_rest(self) -> bool:
         """Whether the neighbours too have had time to answer every change."""
         return self.converged and not (self._rest_timer.running or self._retry_timer.running)
+
+    @property
+    def forming(self) -> bool:
+        return self._node.now < self._forming_until
 
     @property
     def crossing_time(self) -> float:
@@ -205,11 +211,15 @@ class Repair:
         now, trees, view = self._node.now, self._trees, self._views.living
         marks = self._label() if refounded else view.own.founders
         own = view.own
+        if marks[:GUIDES] != own.founders[:GUIDES] and not self._alone:
+            self._forming_until = now + FORMING_FOR
         if changed:
             lacking = b"" if self._alone else None  # A node alone is its own founder.
             own = Address(b"", tuple(t.own.chromosome if t.own else lacking for t in trees), marks)
             self._node.counters["readdressed"] += own != view.own
-            self._tell_timer.by(self._told_at + self._gap)
+            # A host that is behind with its input is about to change its mind again.
+            lag = self._node.timers.lag(now)
+            self._tell_timer.by(max(self._told_at + self._gap, now + min(2 * lag, LONGEST_GAP)))
             self._settle_timer.by(now + SETTLE_AFTER)
             self._forget_timer.at(now + FORGET_AFTER)
         heard, self._heard = self._updates if refounded else self._heard, set()

@@ -59,9 +59,9 @@ class KernelPath:
             self._report(self._table.clear())
             self._table.detach(name)
 
-    def offer(self, way: Way, size: int, batch: bool, now: float) -> None:
+    def offer(self, way: Way, size: int, count: int, now: float) -> None:
         if self._table:
-            self._table.offer(way, size, batch, now)
+            self._table.offer(way, size, count, now)
             self._start_polling()
 
     def offer_arrival(

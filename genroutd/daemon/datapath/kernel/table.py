@@ -69,6 +69,7 @@ class KernelTable:
             self._descriptors = stack.pop_all()
         self._slots = (Slot * MAX_ENTRIES).from_buffer(memory)
         self._batches_to_come = batches
+        self._batched = 0
         self._free = deque(range(MAX_ENTRIES))
         self._entries: dict[Way, _Entry] = {}
         self._waiting: dict[int, _Entry] = {}
@@ -91,13 +92,15 @@ class KernelTable:
         if gone and all(other.index != gone.index for other in self.attached.values()):
             tc.detach(gone.index)
 
-    def offer(self, way: Way, size: int, batch: bool, now: float) -> None:
-        """The daemon has just forwarded datagrams of `size` this way: let the kernel take over."""
+    def offer(self, way: Way, size: int, count: int, now: float) -> None:
+        """The daemon has just forwarded `count` datagrams of `size`: let the kernel take over."""
         entry = self._entries.get(way) or self._add_transit(way, now)
         if entry:
             self._resume(entry, size <= entry.room, now)
-            if batch and self._batches_to_come and not entry.barred:
-                self._learn_batches()
+            if count > 1 and self._batches_to_come and not entry.barred:
+                self._batched += count  # A few packets that queued are not worth the stall.
+                if self._batched >= MAX_BATCH:
+                    self._learn_batches()
 
     def offer_arrival(
         self, way: Way, device: int, payload_at: int, size: int | None, now: float
