@@ -14,6 +14,7 @@ from genroutd.core.forwarding.flows import Decision, Flows, flow_key, with_epoch
 from genroutd.core.lookup.address_cache import Route
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.liveness import State
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
@@ -162,7 +163,8 @@ class Forwarder:
         datagram = packet.encode()
         kept = datagram if keep else None
         if packet.kind == MESSAGE:
-            link.send(pack(Item.ROUTED, datagram))
+            send = link.send_once if link.state >= State.STALLED else link.send
+            send(pack(Item.ROUTED, datagram))
             link.note_traffic(kept, 0)
         else:
             self._node.outputs.append(SendData(link.interface, link.address, datagram))

@@ -20,6 +20,7 @@ from genroutd.core.lookup.holdings import Holdings
 from genroutd.core.lookup.summary import MARK_SHIFT, mark_of
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.liveness import State
 from genroutd.wire import WireError
 from genroutd.wire.control import MAX_NAME, fields, pack
 from genroutd.wire.items import Item
@@ -190,8 +191,9 @@ class Directory:
 
     @staticmethod
     def _send(link: Link, item: bytes, *, insist: bool) -> None:
-        """The asker can mend a loss, so on a clean link the acknowledgement is saved."""
-        if link.clean and not insist:
+        """The asker can mend a loss, so on a clean link the acknowledgement is saved, and
+        nothing queues for a stalled one."""
+        if (link.clean and not insist) or link.state >= State.STALLED:
             link.send_once(item)
             link.note_traffic()
         else:

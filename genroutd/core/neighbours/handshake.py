@@ -43,7 +43,6 @@ class _Pending:
     retry_at: float = 0.0
     quick_tries: int = QUICK_TRIES
     wait: float = RETRY
-    replaces: bool = False  # A link is open there, and a recording must not disturb it.
 
 
 class Handshakes:
@@ -69,7 +68,7 @@ class Handshakes:
         for link_key in [key for key in self._pending if key[0] == interface]:
             del self._pending[link_key]
 
-    def receive(self, link_key: LinkKey, theirs: Open, *, linked: bool) -> Opened | None:
+    def receive(self, link_key: LinkKey, theirs: Open) -> Opened | None:
         pending = self._pending.get(link_key)
         if theirs.echo:
             if pending is None or theirs.echo != pending.cookie:
@@ -80,7 +79,7 @@ class Handshakes:
             pending = self._new(link_key)
         if pending is None:
             return None
-        pending.theirs, pending.replaces = theirs, linked
+        pending.theirs = theirs
         self._send(link_key, pending)
         self._acceptable(link_key, theirs, live=False)
         return None
@@ -141,9 +140,9 @@ class Handshakes:
         self._timer.by(pending.retry_at)
         return pending
 
-    def _send(self, link_key: LinkKey, pending: _Pending, *, echoing: bool = True) -> None:
+    def _send(self, link_key: LinkKey, pending: _Pending) -> None:
         node = self._node
-        echo = pending.theirs.cookie if pending.theirs and echoing else 0
+        echo = pending.theirs.cookie if pending.theirs else 0
         ours = Open(
             node.id, node.boot, pending.cookie, echo, node.name, node.settings.shared(), REPAIRS
         )
@@ -167,5 +166,4 @@ class Handshakes:
                 pending.wait *= 2
             pending.retry_at = now + pending.wait
             self._timer.by(pending.retry_at)
-            # An echo of a cookie that the neighbour has forgotten would get no answer.
-            self._send(link_key, pending, echoing=pending.replaces or pending.quick_tries % 3 > 0)
+            self._send(link_key, pending)

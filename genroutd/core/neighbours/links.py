@@ -260,7 +260,7 @@ class Links:
         link = self._links.get(link_key)
         if isinstance(message, Open):
             if link is None or link.their_cookie != message.cookie:
-                self._open(link_key, self.handshakes.receive(link_key, message, linked=bool(link)))
+                self._open(link_key, self.handshakes.receive(link_key, message))
         elif link is None:
             self.handshakes.begin(link_key, message.boot)
         else:

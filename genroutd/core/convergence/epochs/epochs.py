@@ -198,7 +198,8 @@ class Epochs:
         self._enter(Phase(report.state.phase), link)
 
     def _lead(self, fresh: bool) -> None:
-        alone = not any(link.state < State.STALLED for link in self._links.ready)
+        # With number 0 we could join an epoch twice, and a stalled link keeps our first address.
+        alone = not self._links.ready
         number = 0 if alone else min(self._highest + 1, MAX_NUMBER - 1)
         roaming = self._node.settings.roaming
         if (roaming and self._views.current) or not (self.needed or self.engaged):
