@@ -110,7 +110,7 @@ class ControlPort:
             except OSError:
                 counters["control_socket_errors"] += 1
             else:
-                address, _, _, index, arrival = cast(tuple[str, int, int, int, float], sender)
+                address, _, _, index, arrival = cast("tuple[str, int, int, int, float]", sender)
                 waited = time.time() - arrival
                 if not 0 < waited < _LONGEST_WAIT:
                     waited = 0.0

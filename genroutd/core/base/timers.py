@@ -9,6 +9,7 @@ LEAST_SWEPT = 64
 USUAL_LAG = 0.005
 MOST_LAG = 0.5
 LAG_HALF_LIFE = 0.5
+LEISURE_A_LAG, MOST_LEISURE = 40, 1.5
 
 
 class Timers:
@@ -22,6 +23,10 @@ class Timers:
     def lag(self, now: float) -> float:
         """Return how long timers and datagrams have lately waited for us: a sign of overload."""
         return self._lag * 0.5 ** ((now - self._lagged_at) / LAG_HALF_LIFE) if self._lag else 0.0
+
+    def leisure(self, now: float) -> float:
+        """Return the least gap between pieces of work that can wait. It is 0 on an idle host."""
+        return min(LEISURE_A_LAG * self.lag(now), MOST_LEISURE)
 
     def wake(self, now: float) -> None:
         self.note_lag(now - self._promised, now)

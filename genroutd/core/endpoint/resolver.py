@@ -141,7 +141,7 @@ class Resolver:
             every = search.attempt > 1
             self._directory.ask(node_pattern(destination), search.attempt, every=every)
         pace = min(
-            max(LEAST_WAIT, 2 * self._answer_time) + 8 * node.timers.lag(node.now), LONGEST_WAIT
+            max(LEAST_WAIT, 2 * self._answer_time) + 2 * node.timers.lag(node.now), LONGEST_WAIT
         )
         wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
         left = self.patience - spent

@@ -175,4 +175,5 @@ def _address_in(view: View, known: _Known) -> Address | None:
     marks = zip(address.chromosomes, address.founders, ours, strict=False)
     shared = tuple(packed if theirs == own else None for packed, theirs, own in marks)
     usable = len(shared) - shared.count(None)
-    return Address(b"", shared, ours) if 4 * usable >= len(ours) > 0 else None
+    ours_present = len(ours) - view.own.chromosomes.count(None)
+    return Address(b"", shared, ours) if 4 * usable >= ours_present > 0 else None

@@ -30,6 +30,7 @@ MAX_TRAILS = 4096
 MAX_ASKED = 4096
 MAX_PASSED = 16
 PASSED_FOR = 1.0
+LONGEST_BACKLOG = 0.25
 MAX_TWIN_CHECKS = 16
 
 
@@ -165,7 +166,9 @@ class Directory:
         onward = [link for link in self._onward(lookup) if link is not sender]
         item = pack(Item.LOOKUP, *lookup)
         for link in onward:
-            if link.ready:  # A suspect link may be only slow, and the only way.
+            if lookup.insist and link.channel.backlog * link.meter.rtt > LONGEST_BACKLOG:
+                self._node.counters["dropped_lookup_queue_full"] += 1  # Repeats would choke it.
+            elif link.ready:  # A suspect link may be only slow, and the only way.
                 self._send(link, item, insist=lookup.insist)
                 self._node.counters["lookups_passed"] += 1
                 self._passed.append((self._node.now, link, lookup))

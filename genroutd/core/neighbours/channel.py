@@ -50,6 +50,11 @@ class Channel:
                 self._records.pop(key, None)
             self._latest[key] = self._records[key] = record
 
+    @property
+    def backlog(self) -> float:
+        """The batches that waiting messages would fill."""
+        return self._message_bytes / BATCH_BYTES
+
     def knows(self, key: Hashable) -> bool:
         return key in self._latest
 

@@ -44,6 +44,7 @@ FIRST_RELEASE_HELLO_GAP = 2.0
 # Samples are empty exchanges, by which the neighbour measures our loss.
 SAMPLES_AT_ONCE = 4
 SAMPLE_GAP, LONGEST_SAMPLE_GAP = 0.1, 0.4
+SPARED_FOR = 1.5
 WATCH_GAP, WATCHED_FOR = 2.0, 300.0  # To learn soon when a link that got worse is good again.
 
 UNASKED_GAP = 0.6
@@ -350,7 +351,7 @@ class Link:
             self._timer.at(self._asked_at + STREAM_INTERVAL)
         elif self._carried or self._kept:
             interval = STREAM_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
-            interval += 4 * self._node.timers.lag(self._node.now)  # A busy host checks less.
+            interval += self._node.timers.leisure(self._node.now) / 4  # A busy host checks less.
             self._timer.at(max(self._asked_at + interval, self._node.now + KEEPALIVE_LAG))
         else:
             self._timer.at(self._idle_until())
@@ -386,14 +387,20 @@ class Link:
 
     def _send_samples(self) -> None:
         now, wanted = self._node.now, self._sample_until - self._sequence
-        if wanted > 0 and self.state <= State.SUSPECT:
-            for _ in range(min(wanted, SAMPLES_AT_ONCE)):
+        busy = self._node.timers.leisure(now) > 2 * SAMPLE_GAP
+        # On a busy host, other traffic is likely to give a clean link all its samples.
+        spared = busy and self._sample_until == FIRST_SAMPLES and now < self.opened_at + SPARED_FOR
+        if wanted > 0 and self.state <= State.SUSPECT and not spared:
+            # A host wakes for each train, so a busy one sends fewer and longer.
+            for _ in range(min(wanted, SAMPLES_AT_ONCE * (2 if busy else 1))):
                 self._transmit(0, 0, ())
         elif self._must_speak or self._watched_until > now >= self._sent_at + WATCH_GAP:
             self._transmit(0, 0, ())
         self._must_speak = False
         if self._sequence < self._sample_until:
             gap = min(max(SAMPLE_GAP, 4 * self.meter.rtt), LONGEST_SAMPLE_GAP)
+            if self._sequence >= FIRST_SAMPLES:  # The rest only refine the figure.
+                gap = max(gap, self._node.timers.leisure(now))
             self._sample_timer.at(now + gap)
         elif now < self._watched_until:
             self._sample_timer.at(self._sent_at + WATCH_GAP)

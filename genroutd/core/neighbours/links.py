@@ -82,6 +82,10 @@ class Links:
     def settled(self) -> bool:
         return all(link.settled for link in self.ready)
 
+    @property
+    def measuring(self) -> bool:
+        return self._wary and any(link.meter.inward.studying for link in self.ready)
+
     def interface_down(self, name: str) -> None:
         self.discovery.remove(name)
         self.handshakes.forget(name)

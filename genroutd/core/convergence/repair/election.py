@@ -12,7 +12,7 @@ from math import inf
 from genroutd.core.base.node import Node
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.founders import ORDINARY, PERMANENT, Rank, unpack_rank
-from genroutd.core.convergence.repair.tree import Tree
+from genroutd.core.convergence.repair.tree import GUIDES, Tree
 
 _HASH_BITS = 8 * founders.TICKET_BYTES - 1
 _LEAF = 1 << _HASH_BITS  # In the ticket of a node with under two good links.
@@ -22,6 +22,8 @@ FAR_BETTER = 4
 FIRST_WAIT = 0.03  # For the neighbours' offers.
 WAIT_AFTER_LOSS = 0.1  # For the nodes below, who may find another way.
 STAGE_WAIT = 0.02
+OTHERS_WAIT = 0.15  # For the trees that are not guides, in a new mesh.
+BUSY_LEISURE, LONGEST_PUT_OFF = 0.2, 3.0
 STAGES = 4
 BITS_A_STAGE = 3  # Each stage has eight times the claimants of the last.
 
@@ -35,7 +37,7 @@ class Election:
         self._hashes = [ticket >> 1 for ticket in founders.tickets(node.id, len(trees))]
         self._standings: Sequence[int] = ()  # Empty while this node cannot found.
         self._good_links = 0
-        self._founded = False  # Whether any tree has had a founder since we were last alone.
+        self._founded: set[int] = set()  # The trees that we have had since we were last alone.
         self._due: dict[Tree, float] = {}
         self._timer = node.timer(self._claim)
 
@@ -47,7 +49,8 @@ class Election:
         good_links = min(good_links, MOST_WEIGHT + 1)
         if (standings, good_links) != (self._standings, self._good_links):
             self._standings, self._good_links = standings, good_links
-            self._founded = self._founded and bool(standings)
+            if not standings:
+                self._founded.clear()
             for tree in self._trees:
                 self.review(tree)
 
@@ -56,13 +59,17 @@ class Election:
         if tree.claim and self._must_resign(tree, unpack_rank(tree.claim)):
             tree.claim = None
             self._claimed(tree)
-        self._founded = self._founded or bool(tree.own and self._standings)
+        if tree.own and self._standings:
+            self._founded.add(tree.index)
         rank = self._rank(tree) if self._standings else None
         if rank is None or (tree.own and not _far_better(rank, unpack_rank(tree.own.founder))):
             self._due.pop(tree, None)
         elif tree not in self._due:
-            wait = WAIT_AFTER_LOSS if self._founded and not tree.own else FIRST_WAIT
-            self._due[tree] = self._node.now + wait + STAGE_WAIT * _stage(rank)
+            wait = WAIT_AFTER_LOSS if tree.index in self._founded and not tree.own else FIRST_WAIT
+            wait += STAGE_WAIT * _stage(rank)
+            if tree.index >= GUIDES and tree.index not in self._founded:
+                wait += OTHERS_WAIT
+            self._due[tree] = self._node.now + wait
             self._timer.by(self._due[tree])
 
     def _must_resign(self, tree: Tree, claim: Rank) -> bool:
@@ -77,12 +84,19 @@ class Election:
         return Rank(standing, ticket, self._node.id, self._node.boot)
 
     def _claim(self) -> None:
+        """The guides come first: a busy host puts the other trees off, for a while."""
+        now, soonest = self._node.now, inf
+        busy = self._node.timers.leisure(now) > BUSY_LEISURE
         for tree, due in list(self._due.items()):
-            if due <= self._node.now:
+            if due > now:
+                soonest = min(soonest, due)
+            elif busy and tree.index >= GUIDES and now < due + LONGEST_PUT_OFF:
+                soonest = min(soonest, now + OTHERS_WAIT)
+            else:
                 del self._due[tree]
                 tree.claim = self._rank(tree).pack()
                 self._claimed(tree)
-        self._timer.at(min(self._due.values(), default=inf))
+        self._timer.at(soonest)
 
 
 def _far_better(ours: Rank, theirs: Rank) -> bool:

@@ -17,7 +17,7 @@ from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.repair.census import Census
 from genroutd.core.convergence.repair.election import Election
-from genroutd.core.convergence.repair.tree import BREAK_HOLD, Tree
+from genroutd.core.convergence.repair.tree import BREAK_HOLD, GUIDES, Tree
 from genroutd.core.convergence.repair.updates import Updates, hear_entry
 from genroutd.core.convergence.views import Label, Views
 from genroutd.core.neighbours.link import Link
@@ -26,11 +26,12 @@ from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import fields
 from genroutd.wire.items import Item
 
-GUIDES = 2
 STALLED_COST = 15 * SHUNNED  # More than any toll.
 LEAVING_COST = SHUNNED
 
 LEAST_GAP, LONGEST_GAP = 0.01, 0.1  # Between a node's updates.
+MEASURING_GAP = 0.5
+REFINING_FOR = 5.0  # After our own guides and links are settled, others' news still comes.
 GAP_GROWTH = 1.25
 SETTLE_AFTER = 0.05  # From a change of address until those who have the old one are told.
 FORMING_FOR = 0.15  # From a guide's new founder until summaries have reached it.
@@ -52,7 +53,8 @@ class Repair:
         self._census = Census(node, links, trees[0], self._on_count)
         self._standings: Sequence[int] = bytes([founders.ORDINARY]) * count
         self._round = 0
-        self._forming_until = -inf
+        self._forming_until = self._refining_until = -inf
+        self._leaf = False
         self._updates: dict[Link, Updates] = {}
         self._costs: dict[Link, int] = {}  # Of the links that may lead to a parent.
         self._prices: dict[Link, object] = {}  # All that trees last knew of each link.
@@ -186,9 +188,9 @@ class Repair:
         standings = founders.own_standings(node, self._standings, reluctant=reluctant)
         good = {w.neighbour for w in self._costs if w.state < State.STALLED and not w.meter.lossy}
         self._election.stand(() if alone or roaming else standings, len(good))
-        if len(self._updates) <= 2:  # We may have become a leaf, or ceased to be one.
-            for updates in self._updates.values():
-                updates.send()
+        if self._leaf != (len(self._links.ready) == 1):
+            self._leaf = not self._leaf
+            self._tell_timer.by(self._told_at + self._gap)
         if alone != self._alone:
             self._alone = alone
             self._publish(changed=True, refounded=True)
@@ -212,19 +214,27 @@ class Repair:
         marks = self._label() if refounded else view.own.founders
         own = view.own
         if marks[:GUIDES] != own.founders[:GUIDES] and not self._alone:
-            self._forming_until = now + FORMING_FOR
+            self._forming_until, self._refining_until = now + FORMING_FOR, now + REFINING_FOR
         if changed:
             lacking = b"" if self._alone else None  # A node alone is its own founder.
             own = Address(b"", tuple(t.own.chromosome if t.own else lacking for t in trees), marks)
             self._node.counters["readdressed"] += own != view.own
-            # A host that is behind with its input is about to change its mind again.
-            lag = self._node.timers.lag(now)
-            self._tell_timer.by(max(self._told_at + self._gap, now + min(2 * lag, LONGEST_GAP)))
+            self._tell_timer.by(self._next_telling())
             self._settle_timer.by(now + SETTLE_AFTER)
             self._forget_timer.at(now + FORGET_AFTER)
         heard, self._heard = self._updates if refounded else self._heard, set()
         self._views.update_living(own, {link: self._address_of(link, marks) for link in heard})
         self._rest_timer.at(now + REST_AFTER + self.crossing_time)
+
+    def _next_telling(self) -> float:
+        """Once the guides stand, packets find a way. New trees and newly measured costs only
+        improve it, and on a busy host give way to those packets."""
+        now, gap = self._node.now, self._gap
+        if self._links.measuring:
+            self._refining_until, gap = now + REFINING_FOR, MEASURING_GAP
+        if self.forming or now >= self._refining_until:
+            return self._told_at + self._gap
+        return self._told_at + max(gap, self._node.timers.leisure(now))
 
     def _address_of(self, link: Link, marks: bytes) -> Address:
         """A chromosome from another founder than ours says nothing of where its node is."""

@@ -20,6 +20,7 @@ from genroutd.core.base.settings import MAX_COST
 from genroutd.core.convergence.parents import child_of, tie_break
 from genroutd.core.neighbours.link import Link
 
+GUIDES = 2  # The first trees, along which look-ups go.
 MAX_FORMER = 8
 MAX_BREAKS = 16
 MAX_CAUSES = 4
