@@ -20,7 +20,7 @@ from genroutd.sim.parallel import run_each
 from genroutd.topology import Map, load
 
 MAX_RUNS = 100_000
-FIGURES_LEFT_OUT = ("scheme", "seed", "scenario")
+FIGURES_LEFT_OUT = ("scheme", "seed", "scenario", "weakly_linked")
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ class Item(IntEnum):
     LOOKUP = 16
     ANSWER = 17
     ROUTED = 18
+    DETAINED = 19
     BILL = 24
     # Sent once.
     GENE = 32

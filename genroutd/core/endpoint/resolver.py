@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 from genroutd.core.base.bounded import Rate
@@ -30,6 +31,7 @@ FRESH_IN_MOTION = 1.0
 ANSWER_WEIGHT = 1 / 8
 LEAST_SEARCH = 3.0
 LONGEST_SEARCH = 15.0  # While the mesh is converging, silence proves nothing.
+DETAINED_FOR = 8.0  # The link may have become slow, which takes its round trip to learn.
 LONGEST_CROSSING = 30.0
 
 
@@ -37,9 +39,11 @@ LONGEST_CROSSING = 30.0
 class _Search:
     timer: Timer
     began: float
+    pattern: int
     waiting: list[tuple[int, bytes]] = field(default_factory=list)
     attempt: int = 0
     answered: bool = False
+    detained_at: float = -inf
 
 
 class Resolver:
@@ -68,6 +72,7 @@ class Resolver:
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
         forwarder.receivers[MESSAGE] = self._on_message
         directory.learnt.connect(cache.learn)
+        directory.detained.connect(self._on_detained)
         cache.heard_of.connect(self._on_address)
         views.settled.connect(self._on_settled)
 
@@ -104,7 +109,7 @@ class Resolver:
             if len(self._searches) >= MAX_SEARCHES or not self._rate.allows(node.now):
                 return False
             timer = node.timer(lambda: self._attempt(destination))
-            self._searches[destination] = _Search(timer, node.now)
+            self._searches[destination] = _Search(timer, node.now, node_pattern(destination))
             self._attempt(destination)
         return True
 
@@ -125,7 +130,8 @@ class Resolver:
     def _attempt(self, destination: int) -> None:
         node, search = self._node, self._searches[destination]
         spent = node.now - search.began
-        if spent >= self.patience and (not self._upkeep.troubled or spent > LONGEST_SEARCH):
+        troubled = self._upkeep.troubled or node.now < search.detained_at + DETAINED_FOR
+        if spent >= self.patience and (not troubled or spent > LONGEST_SEARCH):
             self._give_up(destination)
             return
         if self._upkeep.forming and spent < LONGEST_SEARCH and search.attempt < len(WAITS):
@@ -139,7 +145,7 @@ class Resolver:
         else:
             # A summary may hold another node's like pattern, so later attempts go everywhere.
             every = search.attempt > 1
-            self._directory.ask(node_pattern(destination), search.attempt, every=every)
+            self._directory.ask(search.pattern, search.attempt, every=every)
         pace = min(
             max(LEAST_WAIT, 2 * self._answer_time) + 2 * node.timers.lag(node.now), LONGEST_WAIT
         )
@@ -159,6 +165,11 @@ class Resolver:
             self._send_waiting(destination, search)
             if not self._cache.is_stale(destination, route):
                 self._end(destination)
+
+    def _on_detained(self, pattern: int) -> None:
+        for search in self._searches.values():
+            if search.pattern == pattern:
+                search.detained_at = self._node.now
 
     def _send_waiting(self, destination: int, search: _Search) -> None:
         if search.waiting and (route := self._cache.route(destination)):

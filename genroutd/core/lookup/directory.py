@@ -30,7 +30,7 @@ MAX_TRAILS = 4096
 MAX_ASKED = 4096
 MAX_PASSED = 16
 PASSED_FOR = 1.0
-LONGEST_BACKLOG = 0.25
+LONGEST_BACKLOG = 0.4  # Seconds.
 MAX_TWIN_CHECKS = 16
 
 
@@ -69,6 +69,7 @@ class Directory:
         self._own = node_pattern(node.id)
         self._neighbours: dict[int, Link] = {}  # By pattern.
         self.learnt: Signal[[int, int, Address]] = Signal()  # A node, an epoch's tag, its address.
+        self.detained: Signal[[int]] = Signal()  # One of our own questions, for this pattern.
         self.asked_by_twin: Signal[[]] = Signal()
         self._trails: Cache[int, Link | None] = Cache(MAX_TRAILS)  # The way back to each asker.
         self._handled = Recent(MAX_TRAILS)
@@ -76,6 +77,7 @@ class Directory:
         self._passed: list[tuple[float, Link, Lookup]] = []
         links.handlers[Item.LOOKUP] = self._on_lookup
         links.handlers[Item.ANSWER] = self._on_answer
+        links.handlers[Item.DETAINED] = lambda _, item: self._detain(*fields(item, (int, int)))
         links.handlers[Item.MARKS] = self._on_marks
         for kind, tree in zip(kinds, self._trees, strict=True):
             links.handlers[kind] = tree.hear_summary
@@ -139,6 +141,7 @@ class Directory:
             self._passed = [entry for entry in self._passed if entry[1] is not link]
             for lookup in lost:
                 self._turn(lookup)
+                self._detain(lookup.number, lookup.pattern)
 
     def _on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
         lookup = Lookup(*fields(item, (int, int, int, bool, bool, int, int, tuple)))
@@ -166,7 +169,9 @@ class Directory:
         onward = [link for link in self._onward(lookup) if link is not sender]
         item = pack(Item.LOOKUP, *lookup)
         for link in onward:
-            if lookup.insist and link.channel.backlog * link.meter.rtt > LONGEST_BACKLOG:
+            if lookup.insist and link.channel.backlog > max(
+                1, LONGEST_BACKLOG / link.meter.timeout
+            ):
                 self._node.counters["dropped_lookup_queue_full"] += 1  # Repeats would choke it.
             elif link.ready:  # A suspect link may be only slow, and the only way.
                 self._send(link, item, insist=lookup.insist)
@@ -175,6 +180,17 @@ class Directory:
         del self._passed[:-MAX_PASSED]
         if any(link.suspect or not link.ready for link in onward) or not (onward or lookup.every):
             self._turn(lookup)
+        if any(link.suspect and link.in_trees for link in onward):
+            self._detain(lookup.number, lookup.pattern)
+
+    def _detain(self, number: int, pattern: int) -> None:
+        """Tell the asker that its question met a doubtful link, so that silence proves nothing."""
+        if number in self._trails and self._handled.is_new((number,)):
+            back = self._trails[number]
+            if back is None:
+                self.detained(pattern)
+            elif back.ready:
+                self._send(back, pack(Item.DETAINED, number, pattern), insist=False)
 
     def _onward(self, lookup: Lookup) -> list[Link]:
         direct = self._neighbours.get(lookup.pattern)

@@ -75,10 +75,10 @@ def test_a_founders_death_rebuilds_its_own_chromosomes_and_counts_to_nothing():
     network = network_of("grid:7x7")
     before, sent = founders(network), network.counters["control_datagrams"]
     network.kill(before[0], carrier=True)
-    assert network.converge() < 2
+    assert network.converge() < 1
     kept = {index: name for index, name in before.items() if name != before[0]}
     assert kept.items() <= founders(network).items()
-    assert network.counters["control_datagrams"] - sent < 150 * 49
+    assert network.counters["control_datagrams"] - sent < 80 * 49
     assert_shortest_trees(network)
 
 

@@ -25,6 +25,14 @@ def test_a_link_with_a_long_round_trip_opens_and_carries_the_first_ping(scheme, 
     assert lost_links(network) == 0
 
 
+def test_a_first_packet_waits_for_a_far_link_that_has_just_become_slow():
+    network = network_of("line:6")
+    network.run_for(30)
+    network.shape("3", "4", delay_s=2.5)
+    (journey,) = network.deliver([("0", "5")], timeout=30)
+    assert journey.delivered
+
+
 def test_the_simulator_holds_a_first_unicast_for_neighbour_discovery():
     """So a cookie that lives for little over one round trip never comes back, as on real hosts."""
     network = build_network(load("line:2"), link=LinkSpec(delay_s=0.5))

@@ -150,16 +150,17 @@ class Tree:
         for former in self._former:
             if offer.is_within(former.founder, former.chromosome):
                 return False
-        if link is self.parent:  # It will tell us itself.
-            return True
         for known in self._breaks:
-            # Over a link that is behind with its news, an offer may be outdated for longer.
-            holds = self._node.now < known.until or not link.channel.synced
+            if link in known.informed or not offer.is_within(known.founder, known.chromosome):
+                continue
             if (
-                holds
-                and link not in known.informed
-                and offer.is_within(known.founder, known.chromosome)
+                link is self.parent
+                and self.own
+                and self.own.is_within(known.founder, known.chromosome)
             ):
+                continue  # We are on that way already, and our parent will tell us itself.
+            # Over a link that is behind with its news, an offer may be outdated for longer.
+            if self._node.now < known.until or not link.channel.synced:
                 self.held_back = True
                 return False
         return True
