@@ -150,6 +150,8 @@ class Resolver:
             max(LEAST_WAIT, 2 * self._answer_time) + 2 * node.timers.lag(node.now), LONGEST_WAIT
         )
         wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
+        if search.attempt >= len(WAITS):
+            wait = max(wait, self.crossing_time / 4)
         left = self.patience - spent
         search.timer.at(node.now + (min(wait, left + LEAST_WAIT / 10) if left > 0 else wait))
         search.attempt += 1

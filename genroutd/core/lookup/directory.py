@@ -172,7 +172,7 @@ class Directory:
             if lookup.insist and link.channel.backlog > max(
                 1, LONGEST_BACKLOG / link.meter.timeout
             ):
-                self._node.counters["dropped_lookup_queue_full"] += 1  # Repeats would choke it.
+                self._node.counters["dropped_lookup_repeat"] += 1  # Repeats would choke it.
             elif link.ready:  # A suspect link may be only slow, and the only way.
                 self._send(link, item, insist=lookup.insist)
                 self._node.counters["lookups_passed"] += 1
@@ -210,9 +210,10 @@ class Directory:
 
     @staticmethod
     def _send(link: Link, item: bytes, *, insist: bool) -> None:
-        """The asker can mend a loss, so on a clean link the acknowledgement is saved, and
-        nothing queues for a stalled one."""
-        if (link.clean and not insist) or link.state >= State.STALLED:
+        """The asker can mend a loss, so on a clean link the acknowledgement is saved. Nothing
+        queues for a stalled link, or for one whose acknowledgements take long."""
+        slow = link.meter.rough_rtt_ms or link.state >= State.STALLED
+        if slow or (link.clean and not insist):
             link.send_once(item)
             link.note_traffic()
         else:
