@@ -80,7 +80,9 @@ class AddressCache:
             for suspect, address in heard:
                 if not suspect:
                     return view, address
-            if known and (address_known := _address_in(view, known)):
+            # A permanent address never goes stale, so a fuller one serves only in a conversation.
+            fixed = view.living and node_id in view.permanent and known and self.is_idle(node_id)
+            if known and not fixed and (address_known := _address_in(view, known)):
                 return view, address_known
             if view is views.current and node_id in view.permanent:
                 return view, self._scheme.permanent_address(node_id, view.permanent[node_id])
@@ -111,7 +113,8 @@ class AddressCache:
             return False
         age = self._node.now - known.learnt_at
         if route.view.living:
-            return known.living is not None and age > living_for
+            learnt = known.living is not None and node_id not in route.view.permanent
+            return learnt and age > living_for
         return route.view.tag in known.addresses and age > TRUSTED_FOR
 
     def is_idle(self, node_id: int) -> bool:

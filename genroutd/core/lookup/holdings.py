@@ -142,7 +142,9 @@ class Holdings:
         self._parent = parent
         parts = self._parts()
         marks = _NONE.union(*parts)
-        if self._doubled and (self._twice or len(marks) < sum(map(len, parts))):
+        if self._twice:
+            self._twice &= _in_two(parts)
+        if self._doubled and (self._reported or len(marks) < sum(map(len, parts))):
             self._twice_timer.by(self._node.now + 1.5 * LINGER)
         if parent and parent.ready:
             self._lingering.pop(parent, None)
@@ -181,18 +183,23 @@ class Holdings:
         return pack(Item.MARKS, self.guide.index, False, pack_marks(added), pack_marks(removed))
 
     def _find_doubled(self) -> None:
-        """A moving subtree is in two places for a moment, so a mark must be found so twice."""
-        seen: set[int] = set()
-        twice: set[int] = set()
-        for part in self._parts():
-            twice |= seen & part
-            seen |= part
+        """A moving subtree is in two places for a moment, so a mark must stay so for longer."""
+        twice = _in_two(self._parts())
         lasting, self._twice = twice & self._twice, twice
         news, self._reported = lasting - self._reported, lasting
         if twice != lasting:
             self._twice_timer.by(self._node.now + 1.5 * LINGER)
         if news and self._doubled:
             self._doubled(news)
+
+
+def _in_two(parts: Iterable[set[int]]) -> set[int]:
+    seen: set[int] = set()
+    twice: set[int] = set()
+    for part in parts:
+        twice |= seen & part
+        seen |= part
+    return twice
 
 
 def _some(marks: Iterable[int], most: int) -> list[int]:

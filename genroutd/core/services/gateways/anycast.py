@@ -6,7 +6,7 @@ from math import inf
 from genroutd.core.base.node import Node, Signal
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.timers import Timer
-from genroutd.core.convergence.views import Views
+from genroutd.core.convergence.views import View, Views
 from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.directory import Answer, Directory
@@ -36,6 +36,7 @@ class Search:
     nearest: Holder | None = None
     pending: bool = True  # `nearest` may be outdated, and answers are on their way.
     ask_at: float = -inf
+    unsure_until: float = -inf
     attempt: int = 0
     answered: set[int] = field(default_factory=set)
 
@@ -64,7 +65,7 @@ class Anycast:
         self._searches: dict[Prefix, Search] = {}
         self._held: frozenset[Prefix] = frozenset()
         announcements.changed.connect(self._outdate)
-        views.settled.connect(lambda _: self._outdate(list(self._searches)))
+        views.settled.connect(self._on_settled)
         routes.changed.connect(self._on_routes)
         self._on_routes()
 
@@ -100,6 +101,7 @@ class Anycast:
         search.timer.at(self._node.now + self._resolver.crossing_time)
 
     def _on_answer(self, prefix: Prefix, search: Search, node_id: int) -> None:
+        now = self._node.now
         if node_id not in search.holders and len(search.holders) >= 2 * MAX_HOLDERS:
             del search.holders[max(search.holders.values(), key=lambda h: h.distance).node]
         holder = search.holders.setdefault(node_id, Holder(prefix, node_id))
@@ -109,7 +111,9 @@ class Anycast:
         if search.timer.running and len(search.answered) >= self._counts.get(prefix, 1):
             search.timer.stop()
             search.holders = {i: h for i, h in search.holders.items() if i in search.answered}
-            search.pending, search.ask_at = False, self._node.now + TRUSTED_FOR
+            search.pending, search.ask_at = False, now + TRUSTED_FOR
+            if now < search.unsure_until:
+                search.ask_at = search.unsure_until
             self._choose(search)
             self.changed(prefix)
         elif not search.pending and self._choose(search):
@@ -137,9 +141,25 @@ class Anycast:
         )
         return search.nearest is not before
 
+    def _on_settled(self, view: View) -> None:
+        """Under repair addresses change too often to make packets wait for new distances."""
+        if not view.living:
+            self._outdate(list(self._searches))
+            return
+        for search in self._searches.values():
+            if not search.timer.running:
+                search.ask_at = min(search.ask_at, self._node.now + ASK_AGAIN_AFTER)
+
     def _outdate(self, prefixes: list[Prefix]) -> None:
+        now = self._node.now
         for prefix in prefixes:
             if search := self._searches.get(prefix):
+                # Counts waver while trees are mended, and packets must not wait for every change.
+                wavering = self._views.current is self._views.living and now < search.unsure_until
+                search.unsure_until = now + ASK_AGAIN_AFTER
+                if wavering and search.holders and prefix in self._counts:
+                    search.ask_at = min(search.ask_at, search.unsure_until)
+                    continue
                 search.timer.stop()
                 search.pending, search.ask_at = prefix in self._counts, -inf
                 self.changed(prefix)

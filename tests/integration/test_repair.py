@@ -1,0 +1,78 @@
+"""Local repair in real daemons: on clean, lossy and slow links, and on every data path."""
+
+import socket
+
+import networkx as nx
+import pytest
+
+from genroutd.lab.check import check
+from genroutd.wire import DATA_PORT
+from genroutd.wire.packet import WATERMARKED, decode_packet
+from tests.integration.mesh import eventually
+
+UDP_PAYLOAD_AT = 62
+
+
+async def addresses(mesh):
+    return {name: (await mesh.ask(name, "status"))["address"] for name in mesh.nodes}
+
+
+@pytest.mark.parametrize("links", [{}, {"loss": 0.05}, {"delay_ms": 30}], ids=str)
+async def test_a_cut_is_mended_with_no_epoch_while_pings_go_on(up, links):
+    graph = nx.cycle_graph(6)
+    for key, value in links.items():
+        nx.set_edge_attributes(graph, value, key)
+    mesh = await up(graph)
+    async with mesh.pinging("0", "2", interval=0.02) as pings:
+        way = await eventually(lambda: mesh.path("0", "2"))
+        await mesh.set_link(*way[1:3], state="silent")
+        await pings.answered(50)
+        await mesh.converged()
+    other_way = await eventually(lambda: mesh.path("0", "2"))
+    assert sorted([way, other_way]) == [list("012"), list("05432")]
+    for name in mesh.nodes:
+        status = await mesh.ask(name, "status")
+        assert (status["upkeep"], status["epoch"]) == ("repair", 1)
+    assert pings.duplicates == 0
+
+
+async def test_a_new_leaf_changes_no_other_address(up):
+    mesh = await up(nx.wheel_graph(7))
+    before = await addresses(mesh)
+    await mesh.join("leaf", ["0"])
+    await mesh.reaches("3", "leaf")
+    await mesh.converged()
+    after = await addresses(mesh)
+    assert {name: after[name] for name in before} == before
+
+
+async def test_a_mesh_with_a_hopeless_link_comes_up_and_names_what_lies_behind(up):
+    graph = nx.Graph(
+        [("a", "b"), ("b", "c"), ("a", "c", {"loss": 0.4}), ("c", "far", {"loss": 0.9})]
+    )
+    mesh = await up(graph)
+    assert mesh.weakly_linked() == ["far"]
+    assert await mesh.path("a", "c") == ["a", "b", "c"]
+    assert (await check(mesh, pairs=4, seed=1)).loops == 0
+
+
+async def test_cached_decisions_lower_the_watermark_at_each_hop(up, kernel_path):
+    mesh = await up("line:5")
+    async with mesh.pinging("0", "4") as pings:
+        await pings.answered(30)
+        counters = (await mesh.ask("2", "status"))["counters"]
+        assert bool(counters.get("kernel_forwarded")) == kernel_path
+        marks = [await watermark_from(mesh, str(hop), str(hop + 1)) for hop in range(4)]
+    assert marks == [40, 30, 20, 10]
+
+
+async def watermark_from(mesh, sender, receiver):
+    capture = mesh.socket(receiver, socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    capture.bind((mesh.interface(receiver, sender), 0))
+    capture.settimeout(10)
+    while True:
+        frame, (_, _, kind, *_) = capture.recvfrom(2048)
+        if kind == socket.PACKET_HOST and frame[56:58] == DATA_PORT.to_bytes(2):
+            packet = decode_packet(frame[UDP_PAYLOAD_AT:])
+            assert packet.flags == WATERMARKED
+            return packet.watermark
