@@ -20,6 +20,7 @@ REFUSAL_SHOWN = 30.0
 RETRY = 0.2
 QUICK_TRIES = 15  # For a lossy link. Then the wait doubles, for a slow one.
 QUICK_TRIES_AGAIN = 3  # Where earlier handshakes had no answer.
+HARD_AFTER = 1.0
 UNANSWERED_AFTER = 8.0
 LIFETIME = 30.0  # Of a cookie. Neighbour discovery and the handshake each take a round trip.
 LONGEST_GUESS = 0.05  # At the round trip. A longer handshake has most often lost a datagram.
@@ -32,6 +33,7 @@ class Opened(NamedTuple):
     theirs: Open
     cookie: int
     rtt: float
+    hard: bool  # It took many tries, as over a hopeless link that opens by luck.
 
 
 @dataclass
@@ -93,8 +95,9 @@ class Handshakes:
         if not self._acceptable(link_key, pending.theirs, live=True):
             self._send(link_key, pending)  # So that the other end learns why, too.
             return None
-        self._refused.pop(link_key, None)
-        return Opened(pending.theirs, cookie, min(self._node.now - pending.began, LONGEST_GUESS))
+        taken = self._node.now - pending.began
+        hard = bool(self._refused.pop(link_key, None)) or taken > HARD_AFTER
+        return Opened(pending.theirs, cookie, min(taken, LONGEST_GUESS), hard)
 
     def refuse(self, link_key: LinkKey, reason: str) -> None:
         known = self._refused.get(link_key)

@@ -18,7 +18,7 @@ from genroutd.core.neighbours.channel import BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.liveness import FALSE_DOUBT, TRANSITIONS, Event, Misses, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES, LOSSY_SAMPLES
-from genroutd.core.neighbours.meter import QUEUE_LOW, Meter
+from genroutd.core.neighbours.meter import LOSSY_CHANCE, QUEUE_LOW, Meter
 from genroutd.wire.control import (
     ASK,
     BYE,
@@ -97,7 +97,9 @@ class Link:
         self.channel = Channel()
         self.meter = Meter(opened.rtt)
         self.ours = self.theirs = Profile(0, HOP, transit=True, roaming=False)
-        self.damped = self.unproven = False
+        self.damped = False
+        self._hard = opened.hard
+        self.unproven = opened.hard and self.repairs  # Dear until its first samples have come.
         self.extra_costs: Sequence[int] = ()  # In each chromosome's tree, by either end's policy.
         self.degree = 0  # The neighbour's links when it last said, or 0.
         self.confirmed_until = node.now  # What was sent before this has had time to arrive.
@@ -142,7 +144,10 @@ class Link:
             studying = self.meter.inward.studying or self._sequence < self._sample_until
             if not (studying and self.repairs):
                 return True
-        return self.state in (State.OPENING, State.SILENT) or self.meter.lossy
+        meter = self.meter
+        doubtful = self._hard and meter.inward.heard < FIRST_SAMPLES
+        given_up = self.state in (State.OPENING, State.SILENT)
+        return given_up or doubtful or meter.least_chance < LOSSY_CHANCE
 
     def send(self, item: Record, key: Hashable = None) -> bool:
         """Send reliably: with a `key` a record, else a message. False if the queue is full."""

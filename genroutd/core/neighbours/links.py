@@ -30,7 +30,7 @@ MAX_PORTS = 2 * MAX_LINKS
 ONE_BYTE_PORTS = 128  # In an address.
 PORT_REST = 600.0  # Far longer than any node trusts an address.
 DAMPED_COST = 8 * HOP
-UNPROVEN_COST = 8 * HOP  # For a new link's first samples, at a node whose other links lose some.
+UNPROVEN_COST = 20 * HOP  # Until the first samples of a link that there is reason to doubt.
 SETTLING = 3.0  # A neighbour that is found later than this on an interface has moved there.
 SURVEY_GAP = 0.5
 LOSS_UNIT = 1000
@@ -232,8 +232,9 @@ class Links:
         if inward.lost and not self._wary:
             self._wary = True
             for other in self._links.values():
-                other.meter.inward.be_wary()
-                self._tell_quality(other)
+                if self._node.now < other.opened_at + SETTLING:
+                    other.meter.inward.be_wary()
+                    self._tell_quality(other)
         if link.repairs and (inward.held or inward.until > FIRST_SAMPLES):
             quality = round(inward.held * LOSS_UNIT), inward.until, inward.has_risen
             link.send(pack(Item.QUALITY, *quality), Item.QUALITY)

@@ -34,7 +34,7 @@ FIRST_HOLD, LONGEST_HOLD = 30.0, 1920.0
 class LossEstimate:
     def __init__(self) -> None:
         self.held = 0.0
-        self.recent = 0.0  # A running average, for timeouts alone.
+        self.recent = 0.0  # A running figure, which no cost depends on.
         self.until = FIRST_SAMPLES  # The sequence number that ends the study.
         self.heard = 0  # The highest sequence number.
         self.lost = self._counted = 0  # In the study.
@@ -87,6 +87,8 @@ class LossEstimate:
             self.lost = max(self.lost - 1, 0)
 
     def _is_outage(self, gap: int, studying: bool) -> bool:
+        if studying and self._counted - self.lost < EARLY_SAMPLES:
+            return False
         loss = (self.lost + 1) / (self._counted + 2) if studying else max(self._level, self.recent)
         return loss**gap < OUTAGE_CHANCE
 
@@ -95,6 +97,8 @@ class LossEstimate:
         self._counted += gap + 1
         loss = self.lost / self._counted
         if self.lost:
+            if self._counted >= EARLY_SAMPLES:
+                self.recent = loss
             hopeless = loss > HOPELESS_LOSS and self._counted >= FIRST_SAMPLES
             wanted = WARY_SAMPLES if hopeless else LOSSY_SAMPLES
             self.until = max(self.until, self._began + wanted)
