@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from genroutd.core.addresses.address import Address, decode_address, decode_route, encode_route
 from genroutd.core.addresses.distance import DistanceTable, Floats
 from genroutd.core.base.node import Node
+from genroutd.core.base.settings import MAX_COST
 from genroutd.core.neighbours.link import Link
 
 
@@ -91,10 +92,13 @@ class Scheme(ABC):
     def route(self, table: Table, theirs: Address) -> bytes:
         """Choose the chromosomes for a packet: those along which the destination is nearest.
 
-        The first row of `table` is our address.
+        The first row of `table` is our address. In a tie, those in which the other rows are
+        nearer leave more first hops to choose from.
         """
         indices, distances = table.along_each(theirs)
-        best_first = indices[np.argsort(distances[:, 0], kind="stable")].tolist()
+        best_first = indices[
+            np.lexsort((np.minimum(distances, MAX_COST).sum(axis=1), distances[:, 0]))
+        ].tolist()
         return encode_route(theirs, best_first, self._node.settings.carried)
 
     def decode_address(self, values: object) -> Address:

@@ -18,6 +18,7 @@ _HASH_BITS = 8 * founders.TICKET_BYTES - 1
 _LEAF = 1 << _HASH_BITS  # In the ticket of a node with under two good links.
 MOST_WEIGHT = 4  # A ticket is divided by the good links past the first, up to this.
 FAR_BETTER = 4
+SMALL_MESH = 8  # Up to this size a change of founder costs little, and any better rank wins.
 
 FIRST_WAIT = 0.03  # For the neighbours' offers.
 WAIT_AFTER_LOSS = 0.1  # For the nodes below, who may find another way.
@@ -37,6 +38,7 @@ class Election:
         self._hashes = [ticket >> 1 for ticket in founders.tickets(node.id, len(trees))]
         self._standings: Sequence[int] = ()  # Empty while this node cannot found.
         self._good_links = 0
+        self._margin = FAR_BETTER
         self._founded: set[int] = set()  # The trees that we have had since we were last alone.
         self._due: dict[Tree, float] = {}
         self._timer = node.timer(self._claim)
@@ -54,6 +56,14 @@ class Election:
             for tree in self._trees:
                 self.review(tree)
 
+    def count(self, size: int) -> None:
+        """Take note of the mesh's size."""
+        margin = 1 if 1 < size <= SMALL_MESH else FAR_BETTER
+        if margin != self._margin:
+            self._margin = margin
+            for tree in self._trees:
+                self.review(tree)
+
     def review(self, tree: Tree) -> None:
         """Call this when a tree's founder has changed."""
         if tree.claim and self._must_resign(tree, unpack_rank(tree.claim)):
@@ -62,7 +72,9 @@ class Election:
         if tree.own and self._standings:
             self._founded.add(tree.index)
         rank = self._rank(tree) if self._standings else None
-        if rank is None or (tree.own and not _far_better(rank, unpack_rank(tree.own.founder))):
+        if rank is None or (
+            tree.own and not _displaces(rank, unpack_rank(tree.own.founder), self._margin)
+        ):
             self._due.pop(tree, None)
         elif tree not in self._due:
             wait = WAIT_AFTER_LOSS if tree.index in self._founded and not tree.own else FIRST_WAIT
@@ -99,11 +111,11 @@ class Election:
         self._timer.at(soonest)
 
 
-def _far_better(ours: Rank, theirs: Rank) -> bool:
+def _displaces(ours: Rank, theirs: Rank, margin: int) -> bool:
     our_class, their_class = ((rank.standing, rank.ticket >= _LEAF) for rank in (ours, theirs))
     if our_class != their_class:
         return our_class < their_class
-    return ours.node != theirs.node and FAR_BETTER * (ours.ticket % _LEAF) < theirs.ticket % _LEAF
+    return ours.node != theirs.node and margin * (ours.ticket % _LEAF) < theirs.ticket % _LEAF
 
 
 def _stage(rank: Rank) -> int:

@@ -279,3 +279,4 @@ class Repair:
 
     def _on_count(self) -> None:
         self._views.living.size = self._census.mesh.size
+        self._election.count(self._census.mesh.size)
