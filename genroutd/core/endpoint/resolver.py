@@ -135,7 +135,7 @@ class Resolver:
             self._give_up(destination)
             return
         if self._upkeep.forming and spent < LONGEST_SEARCH and search.attempt < len(WAITS):
-            search.timer.at(node.now + LEAST_WAIT / 5)  # The question would only go astray.
+            search.timer.at(node.now + LEAST_WAIT / 10)  # The question would only go astray.
             return
         if search.attempt:
             self._send_waiting(destination, search)  # An old address is better than none.

@@ -16,7 +16,7 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.repair.census import Census
-from genroutd.core.convergence.repair.election import Election
+from genroutd.core.convergence.repair.election import SMALL_MESH, Election
 from genroutd.core.convergence.repair.tree import BREAK_HOLD, GUIDES, Tree
 from genroutd.core.convergence.repair.updates import Updates, hear_entry
 from genroutd.core.convergence.views import Label, Views
@@ -82,7 +82,8 @@ class Repair:
 
     @property
     def forming(self) -> bool:
-        return self._node.now < self._forming_until
+        """A node that joins a mesh of some size finds its summaries in place."""
+        return self._node.now < self._forming_until and self._census.mesh.size <= SMALL_MESH
 
     @property
     def crossing_time(self) -> float:
