@@ -1,4 +1,4 @@
-"""The router: it connects the protocol's parts, and is all that a daemon or a simulator calls.
+"""The router: all that a daemon or a simulator calls. `wiring.py` connects its parts.
 
 Hand it datagrams, packets and the time; after each batch call `advance`, carry out
 `take_outputs`, and call `advance` again by `deadline`.
@@ -9,28 +9,15 @@ from ipaddress import IPv6Address
 from random import Random
 from typing import Any
 
-from genroutd.core.addresses.drift.scheme import Drift
-from genroutd.core.addresses.lineage import Lineage
-from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Output
 from genroutd.core.base.settings import SettingError, Settings
-from genroutd.core.convergence.upkeep import Upkeep
-from genroutd.core.convergence.views import Views
 from genroutd.core.describe import describe_address, describe_link
-from genroutd.core.endpoint.clones import Clones
-from genroutd.core.endpoint.ip_endpoint import IpEndpoint
-from genroutd.core.endpoint.notices import Notices
-from genroutd.core.endpoint.parking import Parking
-from genroutd.core.endpoint.resolver import Resolver
-from genroutd.core.endpoint.tracer import Tracer
-from genroutd.core.forwarding.chooser import Chooser
-from genroutd.core.forwarding.flows import Flows
-from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import AddressCache
-from genroutd.core.lookup.directory import Directory
-from genroutd.core.neighbours.links import Links
-from genroutd.core.services.parts import Services, Transit
+from genroutd.core.services.gateways.service import Prefixes
+from genroutd.core.services.multicast import Multicast
+from genroutd.core.services.pricing.pricing import Pricing
+from genroutd.core.services.transit.service import Transit
+from genroutd.core.wiring import Wiring
 
 
 class Router:
@@ -48,82 +35,71 @@ class Router:
         self.node = node = Node(node_id, name, settings, rng, now)
         self.ip = node.ip
         self.counters = node.counters
-        self.links = links = Links(node, keys)
-        scheme: Scheme = Drift(node, links) if settings.scheme == "drift" else Lineage(node)
-        self.scheme = scheme
-        self.views = views = Views(node, links, scheme)
-        self.upkeep = upkeep = Upkeep(node, links, scheme, views)
-        self.directory = directory = Directory(node, links, scheme, views, upkeep)
-        self.address_cache = cache = AddressCache(node, scheme, views)
-        self.flows = flows = Flows(node, links, views, cache)
-        self.chooser = chooser = Chooser(node, scheme, views, cache)
-        self.forwarder = forwarder = Forwarder(node, links, chooser, flows)
-        self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, forwarder)
-        self.endpoint = IpEndpoint(node, flows, forwarder, resolver)
-        self._tracer = Tracer(node, views, chooser, forwarder, resolver)
-        self._clones = Clones(node, links, views, directory)
-        Notices(node, links, scheme, views, cache, chooser, forwarder, resolver)
-        Parking(node, views, cache, chooser, forwarder, resolver)
-        self.transit = Transit(node, links, scheme, views, upkeep, flows, chooser, forwarder)
-        self.services = Services(
-            node, links, views, upkeep, directory, cache, flows, forwarder, resolver, self.endpoint
-        )
+        self.wiring = wiring = Wiring(node, keys)
+        self.links, self.views, self.upkeep = wiring.links, wiring.views, wiring.upkeep
+        self.directory, self.address_cache = wiring.directory, wiring.cache
+        self.scheme, self.flows = wiring.parts.scheme, wiring.flows
+        self.transit = wiring.attach(Transit)
+        self.pricing = wiring.attach(Pricing)
+        self.multicast = wiring.attach(Multicast)
+        self.prefixes = wiring.attach(Prefixes)
 
     def interface_up(
         self, name: str, now: float, *, address: str = "", peers: Sequence[str] = ()
     ) -> None:
         """`address` is ours there. With `peers`, hellos go to them and not to the group."""
-        self.node.now = now
+        self.node.set_time(now)
         self.links.discovery.add(name, address, peers)
 
     def interface_down(self, name: str, now: float) -> None:
-        self.node.now = now
+        self.node.set_time(now)
         self.links.interface_down(name)
 
     def set_interface_cost(self, name: str, cost: int | None, now: float) -> None:
-        self.node.now = now
+        self.node.set_time(now)
         self.links.set_interface_cost(name, cost)
 
     def receive_control(
         self, interface: str, sender: str, datagram: bytes, now: float, waited: float = 0.0
     ) -> None:
         """`waited` is how long the datagram lay in this host, which is no fault of its link."""
-        self.node.now = now
+        self.node.set_time(now)
         self.node.timers.note_lag(waited, now)
         self.links.receive((interface, sender), datagram, now - waited)
 
     def receive_data(self, interface: str, sender: str, datagram: bytes, now: float) -> None:
-        self.node.now = now
-        self.forwarder.receive(interface, sender, datagram)
+        self.node.set_time(now)
+        self.wiring.forwarder.receive(interface, sender, datagram)
 
     def send_packet(self, packet: bytes, now: float) -> None:
-        self.node.now = now
-        self.endpoint.send(packet)
+        self.node.set_time(now)
+        self.wiring.endpoint.send(packet)
 
     def trace(self, ip: IPv6Address, now: float) -> int:
-        """Send a probe. A `Traced` output with the token returned here will follow."""
-        self.node.now = now
-        return self._tracer.trace(ip)
+        """Send a trace. A `Traced` output with the token returned here will follow."""
+        self.node.set_time(now)
+        return self.wiring.tracer.trace(ip)
 
     def reconfigure(self, settings: Settings, keys: Sequence[bytes], now: float) -> None:
         for key, value in self.node.settings.shared().items():
             if getattr(settings, key) != value:
                 raise SettingError(key, "cannot change while the daemon runs")
-        self.node.now, self.node.settings = now, settings
-        self.links.discovery.keys = tuple(keys)
-        self.node.reconfigured()
+        self.node.set_time(now)
+        self.node.configure(settings)
+        self.links.discovery.set_keys(keys)
+        self.wiring.reconfigured()
 
     def leave(self, now: float) -> None:
         """Ask the neighbours to send no more transit. What is on its way is still forwarded."""
-        self.node.now = now
+        self.node.set_time(now)
         self.links.leave()
 
     def close(self, now: float) -> None:
-        self.node.now = now
+        self.node.set_time(now)
         self.links.close_all()
 
     def advance(self, now: float) -> None:
-        self.node.now = now
+        self.node.set_time(now)
         timers = self.node.timers
         timers.wake(now)
         while True:
@@ -138,15 +114,14 @@ class Router:
         return self.node.timers.deadline()
 
     def take_outputs(self) -> list[Output]:
-        outputs, self.node.outputs = self.node.outputs, []
-        return outputs
+        return self.node.take_outputs()
 
     @property
     def converged(self) -> bool:
         return (
             self.upkeep.converged
             and self.directory.synced
-            and self.services.synced
+            and all(service.synced for service in self.wiring.services)
             and self.links.settled
         )
 
@@ -163,7 +138,7 @@ class Router:
             "mesh_size": view.size if view else 1,
             "neighbours": len({link.neighbour.id for link in self.links.ready if link.in_trees}),
             "address": describe_address(view, self.scheme),
-            "clones": self._clones.names(),
+            "clones": self.wiring.clones.names(),
             "refused": self.links.handshakes.refusals(),
             "counters": dict(sorted(self.counters.items())),
         }

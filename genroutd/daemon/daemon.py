@@ -5,10 +5,17 @@ import dataclasses
 import os
 import time
 from collections.abc import Callable, Coroutine, Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, get_args
 
 from genroutd import __version__
-from genroutd.core.base.outputs import Deliver, DeliverSegment, Log, SendControl, SendData
+from genroutd.core.base.outputs import (
+    Deliver,
+    DeliverSegment,
+    Log,
+    Notification,
+    SendControl,
+    SendData,
+)
 from genroutd.core.router import Router
 from genroutd.daemon.config import PEER, Config
 from genroutd.daemon.control.server import Command
@@ -59,7 +66,6 @@ class Daemon:
         self.netlink = netlink
         self.device = device
         self.services: list[Running] = []
-        self.on_change: list[Callable[[], None]] = []  # Called after each pump.
         self.stopping = asyncio.Event()
         self.failure: str | None = None
         self.last_send_error: dict[str, str] = {}  # By interface, until a send succeeds.
@@ -77,6 +83,7 @@ class Daemon:
         except OSError as error:
             raise port_error(DATA_PORT, error) from None
         self.outputs: dict[type, Callable[[Any], None]] = {
+            **dict.fromkeys(get_args(Notification), lambda _: None),  # Until a service wants one.
             SendControl: self._send_control,
             SendData: self._path.carry_out,
             Deliver: self._path.carry_out,
@@ -114,8 +121,6 @@ class Daemon:
             delay = min(deadline - self.now(), _LONGEST_SLEEP)
             self._deadline = deadline
             self._timer = self._loop.call_later(delay + _TIMER_STEP if delay > 0 else 0, self._wake)
-        for callback in self.on_change:
-            callback()
 
     def flush(self) -> None:
         for output in self.router.take_outputs():

@@ -59,11 +59,11 @@ def estimates(network: Network, source: str, replicas: list[str]) -> list[float 
 
     def ask() -> list[float | None]:
         with network.acting(source) as (router, now):
-            return [router.services.distances.distance(ip, now) for ip in ips]
+            return [router.prefixes.distances.distance(ip, now) for ip in ips]
 
     with network.acting(source) as (router, now):
         for ip in ips:
-            router.services.distances.look_up(ip, now)
+            router.prefixes.distances.look_up(ip, now)
     end = network.now + PATIENCE_S
     while None in (found := ask()) and network.now < end:
         network.run_for(0.02)

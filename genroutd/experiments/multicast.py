@@ -79,7 +79,7 @@ def _join(network: Network, groups: Groups) -> None:
             joined[name].append(group)
     for name, its_groups in joined.items():
         with network.acting(name) as (router, now):
-            router.services.multicast.listen(its_groups, now)
+            router.multicast.listen(its_groups, now)
     network.converge()
 
 

@@ -140,7 +140,7 @@ def _send(network: Network, sender: _Sender, rng: random.Random) -> None:
 def _answer_price(network: Network, sender: _Sender) -> None:
     """A sender knows only its own ledger."""
     with network.acting(sender.source) as (router, _):
-        paid = router.transit.pricing.totals.paid
+        paid = router.pricing.totals.paid
     sent = (len(sender.journeys) - sender.billed_packets) * (WIRE_BYTES - HEADERS)
     price = max((paid - sender.paid) / max(sent, 1), 1)
     sender.paid, sender.billed_packets = paid, len(sender.journeys)
@@ -170,7 +170,7 @@ def _judge(network: Network, senders: list[_Sender]) -> dict[str, float]:
         mean = statistics.fmean(rates)
         gaps.append(abs(mean / _best_rate(statistics.fmean(prices)) - 1))
         swings.append(statistics.pstdev(rates) / mean)
-    ledgers = [n.router.transit.pricing.totals for n in network.nodes.values() if n.router]
+    ledgers = [n.router.pricing.totals for n in network.nodes.values() if n.router]
     return {
         "best_response_gap": max(gaps),
         "rate_swing": max(swings),

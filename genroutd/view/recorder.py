@@ -7,6 +7,7 @@ from typing import Any
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Table
 from genroutd.core.base.bounded import Cache
+from genroutd.core.endpoint.tracer import step_of
 from genroutd.sim.network import Network, Observer
 from genroutd.sim.traffic import Journey, Visit
 from genroutd.view.history import frames_for
@@ -14,7 +15,7 @@ from genroutd.view.probes import Decision, explain
 from genroutd.view.sample import Sample
 from genroutd.view.sampling import sample_network
 from genroutd.view.scoring import Scorer
-from genroutd.wire.packet import GUIDED, PRUNED, RECOVERING, WATERMARKED, decode_packet
+from genroutd.wire.packet import GUIDED, WATERMARKED, decode_packet
 
 MOST_PROBES = 2500  # Of the run's own packets, and again of those sent after it.
 BUSY_STEP_S, CALM_STEP_S = 0.001, 0.02
@@ -142,9 +143,7 @@ class Recorder(Observer):
     def _decision(self, node: int, onward: Visit, known: dict[object, Floats]) -> Decision:
         """The header with which a packet came to the next node shows how this one chose."""
         guided = bool(onward.flags & GUIDED)
-        step = (
-            "recovery" if onward.flags & (RECOVERING | PRUNED) else "guide" if guided else "greedy"
-        )
+        step = step_of(onward.flags)
         if not onward.header:
             return Decision(node, step, guided, None)
         packet = decode_packet(onward.header)

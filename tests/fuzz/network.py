@@ -36,7 +36,7 @@ class Network:
         for near, far in "ab", "ba", "bc", "cb":
             self.routers[near].interface_up(far, self.now, address=near)
         for name in "bc":
-            self.routers[name].services.multicast.listen([GROUP], self.now)
+            self.routers[name].multicast.listen([GROUP], self.now)
         self.run(3.0)
         assert all(router.converged for router in self.routers.values())
 

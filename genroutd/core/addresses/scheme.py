@@ -46,8 +46,11 @@ class Scheme(ABC):
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        # Policy's weight, 1 by default, for passing a gene from one neighbour to another.
-        self.passing: Callable[[Link, Link], float] | None = None
+        self._passing: Callable[[Link, Link], float] | None = None
+
+    def weigh_genes(self, passing: Callable[[Link, Link], float] | None) -> None:
+        """Give policy's weight, 1 by default, for passing a gene from one neighbour to another."""
+        self._passing = passing
 
     @abstractmethod
     def table(self, addresses: Sequence[Address]) -> Table: ...

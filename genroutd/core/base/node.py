@@ -4,30 +4,11 @@ from collections import Counter
 from collections.abc import Callable
 from ipaddress import IPv6Address, IPv6Network
 from random import Random
-from typing import Generic, ParamSpec
 
 from genroutd.core.base.outputs import Log, Output
 from genroutd.core.base.settings import Settings
 from genroutd.core.base.timers import Timer, Timers
 from genroutd.wire.control import MAX_NAME
-
-P = ParamSpec("P")
-
-
-class Signal(Generic[P]):
-    """Lets a part tell the parts above it, without knowing them."""
-
-    __slots__ = ("_listeners",)
-
-    def __init__(self) -> None:
-        self._listeners: list[Callable[P, object]] = []
-
-    def connect(self, listener: Callable[P, object]) -> None:
-        self._listeners.append(listener)
-
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> None:
-        for listener in self._listeners:
-            listener(*args, **kwargs)
 
 
 class Node:
@@ -43,7 +24,17 @@ class Node:
         self.timers = Timers()
         self.counters: Counter[str] = Counter()
         self.outputs: list[Output] = []
-        self.reconfigured: Signal[[]] = Signal()
+
+    def set_time(self, now: float) -> None:
+        """Each call from outside the core begins with this."""
+        self.now = now
+
+    def configure(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def take_outputs(self) -> list[Output]:
+        outputs, self.outputs = self.outputs, []
+        return outputs
 
     def timer(self, action: Callable[[], None]) -> Timer:
         return Timer(self.timers, action)

@@ -55,4 +55,17 @@ class Traced(NamedTuple):
     error: str | None
 
 
-Output = SendControl | SendData | Deliver | DeliverSegment | Log | Traced
+class GroupsReported(NamedTuple):
+    """The host has joined or left a multicast group, so read its list again."""
+
+
+class RoutesChanged(NamedTuple):
+    """The prefixes that this node holds or takes have changed."""
+
+
+class DistanceProgressed(NamedTuple):
+    """A distance that was being looked up may now be known."""
+
+
+Notification = GroupsReported | RoutesChanged | DistanceProgressed
+Output = SendControl | SendData | Deliver | DeliverSegment | Log | Traced | Notification

@@ -13,9 +13,10 @@ from math import inf
 from typing import Any, Protocol
 
 from genroutd.core.addresses.scheme import Scheme
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.epochs.reports import Phase
 from genroutd.core.convergence.epochs.roaming import Roaming
 from genroutd.core.convergence.repair.repair import Repair
 from genroutd.core.convergence.views import Views
@@ -43,31 +44,32 @@ class Method(Protocol):
     def children(self, index: int) -> list[Link]: ...
 
 
+class UpkeepEvents(Protocol):
+    def guides_moved(self) -> None: ...
+    def census_heard(self) -> None: ...
+
+
 class Upkeep:
-    def __init__(self, node: Node, links: Links, scheme: Scheme, views: Views) -> None:
+    def __init__(
+        self, node: Node, links: Links, scheme: Scheme, views: Views, events: UpkeepEvents
+    ) -> None:
+        self._events = events
         self._node = node
         self._links = links
         self._views = views
-        self.moved: Signal[[]] = Signal()  # A guide's parent or children may have changed.
-        self.standings = bytes([founders.ORDINARY]) * scheme.chromosomes
-        self.epochs = Epochs(node, links, scheme, views, self._begin_round, self.moved)
-        self._roaming = Roaming(node, links, self.epochs)
-        self._repair: Repair | None = None
+        self._standings = bytes([founders.ORDINARY]) * scheme.chromosomes
+        self.epochs = Epochs(node, links, scheme, views, self._begin_round, events.guides_moved)
+        self.roaming = Roaming(node, links, self.epochs)
+        self.repair: Repair | None = None
         self.method: Method = self.epochs
         self._round = 0
         self._period_timer = node.timer(lambda: self._begin_round(max(self._round, 1) + 1))
         if not scheme.needs_guide:
-            self._repair = repair = Repair(node, links, views, scheme.chromosomes, self.moved)
-            links.handlers[Item.ROUND] = self._on_round
-            links.came_up.connect(self._tell_round)
-            for signal in (links.came_up, links.went_down, links.repriced):
-                signal.connect(repair.link_changed)
-            links.restated.connect(lambda link, _: repair.link_changed(link))
-            node.reconfigured.connect(self._on_reconfigured)
+            self.repair = Repair(node, links, views, scheme.chromosomes, events.guides_moved)
 
     @property
     def repairing(self) -> bool:
-        return self.method is self._repair
+        return self.method is self.repair
 
     @property
     def converged(self) -> bool:
@@ -82,7 +84,7 @@ class Upkeep:
     @property
     def forming(self) -> bool:
         """Whether a guide has only just found its founder."""
-        return bool(self.repairing and self._repair and self._repair.forming)
+        return bool(self.repairing and self.repair and self.repair.forming)
 
     @property
     def in_motion(self) -> bool:
@@ -97,18 +99,53 @@ class Upkeep:
 
     def stand(self, standings: bytes) -> None:
         """Say how willing this node is to found each chromosome."""
-        self.standings = standings
+        self._standings = standings
         self.epochs.stand(standings)
-        if self._repair:
-            self._repair.stand(standings)
+        if self.repair:
+            self.repair.stand(standings)
+
+    def link_came_up(self, link: Link) -> None:
+        self.epochs.link_came_up(link)
+        self._tell_round(link)
+        self._mend(link)
+
+    def link_went_down(self, link: Link) -> None:
+        self.epochs.link_went_down(link)
+        self.roaming.attach()
+        self._mend(link)
+
+    def link_state_changed(self, link: Link) -> None:
+        self.epochs.review_member(link)
+        self._mend(link)
+
+    def link_repriced(self, link: Link) -> None:
+        self.epochs.link_repriced(link)
+        self._mend(link)
+
+    def reconfigured(self) -> None:
+        self.epochs.reconfigured()
+        self.roaming.reconfigured()
+        if self.repair:
+            self.stand(self._standings)
+            self._set_period()
+
+    def on_epoch(self, link: Link, item: tuple[Any, ...]) -> None:
+        self.epochs.on_report(link, self.epochs.reports.on_state(link, item))
+        self.roaming.attach()
+        if self.epochs.wave.phase == Phase.CENSUS:
+            self._events.census_heard()
 
     def flush(self) -> None:
         """After a batch of input: tell the neighbours what changed."""
         self.epochs.flush()
-        if self._repair:
-            self._repair.flush()
+        if self.repair:
+            self.repair.flush()
             sealed = self._views.newest is not self._views.living and self.epochs.engaged
-            self._use(self.epochs if sealed and self._views.newest else self._repair)
+            self._use(self.epochs if sealed and self._views.newest else self.repair)
+
+    def _mend(self, link: Link) -> None:
+        if self.repair:
+            self.repair.link_changed(link)
 
     def _use(self, method: Method) -> None:
         if method is not self.method:
@@ -116,29 +153,25 @@ class Upkeep:
             if self.repairing:
                 self._views.settle(self._views.living)
             self._set_period()
-            self.moved()
-
-    def _on_reconfigured(self) -> None:
-        self.stand(self.standings)
-        self._set_period()
+            self._events.guides_moved()
 
     def _set_period(self) -> None:
         node = self._node
         period = node.settings.epoch_period * self.repairing * (not node.settings.roaming)
         self._period_timer.at(node.now + period * (1 + node.rng.random() / 10) if period else inf)
 
-    def _on_round(self, _: Link, item: tuple[Any, ...]) -> None:
+    def on_round(self, _: Link, item: tuple[Any, ...]) -> None:
         (number,) = fields(item, (int,))
         if number >= MAX_NUMBER - 2:
             raise WireError("a round out of range")
         self._begin_round(number)
 
     def _begin_round(self, number: int) -> None:
-        if self._repair and number > self._round:
+        if self.repair and number > self._round:
             self._round = number
             self._node.counters["epochs"] += 1
             self.epochs.end_through(number)
-            self._repair.begin_round(number)
+            self.repair.begin_round(number)
             self._set_period()
             for link in self._links.ready:
                 self._tell_round(link)

@@ -5,7 +5,7 @@ sealed view that never changes, and the last K are kept (section 4.1).
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Table
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.wire.packet import WATERMARKED, Packet
@@ -53,8 +53,16 @@ class Ways(NamedTuple):
     transit: NDArray[np.bool_]
 
 
+class ViewEvents(Protocol):
+    def addresses_changed(self) -> None: ...
+    def view_sealed(self) -> None: ...
+    def view_settled(self, view: View) -> None: ...
+    def neighbour_departed(self, link: Link, view: View, address: Address) -> None: ...
+
+
 class Views:
-    def __init__(self, node: Node, links: Links, scheme: Scheme) -> None:
+    def __init__(self, node: Node, links: Links, scheme: Scheme, events: ViewEvents) -> None:
+        self._events = events
         self._node = node
         self._links = links
         self._scheme = scheme
@@ -63,15 +71,8 @@ class Views:
         self.by_tag: dict[int, View] = {}  # The sealed ones, oldest first.
         self.current: View | None = None  # That of new packets.
         self.newest: View | None = None  # The same, or one that is sealed and about to settle.
-        self.sealed: Signal[[View]] = Signal()
-        self.settled: Signal[[View]] = Signal()
-        self.changed: Signal[[]] = Signal()
-        self.departed: Signal[[Link, View, Address]] = Signal()
         self._ways: Ways | None = None
         self._by_id: dict[int, list[Link]] | None = None
-        links.changed.connect(self._forget_ways)
-        links.came_up.connect(self._forget_tables)
-        links.went_down.connect(self._remove)
 
     def of(self, packet: Packet) -> View | None:
         return self.living if packet.flags & WATERMARKED else self.by_tag.get(packet.epoch)
@@ -92,16 +93,16 @@ class Views:
         self.by_tag[view.tag] = self.newest = view
         while len(self.by_tag) > self._node.settings.epochs_kept:
             del self.by_tag[next(t for t, old in self.by_tag.items() if old is not self.current)]
-        self.changed()
-        self.sealed(view)
+        self._events.addresses_changed()
+        self._events.view_sealed()
 
     def use(self, view: View) -> None:
         self.current = self.newest = view
-        self.changed()
+        self._events.addresses_changed()
 
     def settle(self, view: View) -> None:
         self.use(view)
-        self.settled(view)
+        self._events.view_settled(view)
 
     def learn(self, link: Link, label: Label, address: Address) -> None:
         """Take a neighbour's sealed address. Only a roaming node's can change."""
@@ -111,7 +112,7 @@ class Views:
         if link.theirs.roaming or link not in view.neighbours:
             view.neighbours[link] = address
             view.table = None
-            self.changed()
+            self._events.addresses_changed()
 
     def update_living(self, own: Address, neighbours: Mapping[Link, Address]) -> None:
         view = self.living
@@ -120,7 +121,18 @@ class Views:
             view.tag += view.tag % EPOCH_TAGS < EPOCH_TAGS - 1
         view.neighbours.update(neighbours)
         view.table = None
-        self.changed()
+        self._events.addresses_changed()
+
+    def name_living(self, label: Label, permanent: dict[int, int]) -> None:
+        self.living.label, self.living.permanent = label, permanent
+
+    def count_living(self, size: int) -> None:
+        self.living.size = size
+
+    def settle_living(self) -> None:
+        """Its address has changed, and has had a moment to come to rest."""
+        if self.current is self.living:
+            self._events.view_settled(self.living)
 
     def table(self, view: View) -> Table:
         if view.table is None:
@@ -142,15 +154,15 @@ class Views:
             )
         return self._ways
 
-    def _forget_ways(self) -> None:
+    def forget_ways(self) -> None:
         self._ways = self._by_id = None
 
-    def _forget_tables(self, _: Link) -> None:
+    def forget_tables(self) -> None:
         for view in (self.living, *self.by_tag.values()):
             view.table = None
 
-    def _remove(self, link: Link) -> None:
-        self._forget_tables(link)
+    def remove(self, link: Link) -> None:
+        self.forget_tables()
         known = [(v, v.neighbours.pop(link)) for v in self.best_first() if link in v.neighbours]
         if known:
-            self.departed(link, *known[0])
+            self._events.neighbour_departed(link, *known[0])

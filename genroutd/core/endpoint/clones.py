@@ -3,9 +3,8 @@
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
-from genroutd.core.convergence.views import View, Views
+from genroutd.core.convergence.views import View
 from genroutd.core.lookup.directory import Answer, Directory
-from genroutd.core.neighbours.links import Links
 
 MAX_CLONES = 16
 FIRST_CHECK = 0.5
@@ -15,25 +14,22 @@ FORGOTTEN_AFTER = 2.5 * RECHECK
 
 
 class Clones:
-    def __init__(self, node: Node, links: Links, views: Views, directory: Directory) -> None:
+    def __init__(self, node: Node, directory: Directory) -> None:
         self._node = node
         self._directory = directory
         self._seen: Cache[int, tuple[str, float]] = Cache(MAX_CLONES)  # By boot.
         self._size = 1
         self._prompted = Rate(2 / RECHECK, 1)
         self._timer = node.timer(self._check)
-        links.handshakes.met_clone.connect(self._report)
-        directory.asked_by_twin.connect(self._on_twin)
-        views.settled.connect(self._on_settled)
 
     def names(self) -> list[str]:
         now = self._node.now
         return [name for name, when in self._seen.values() if now - when < FORGOTTEN_AFTER]
 
-    def _on_settled(self, view: View) -> None:
+    def on_settled(self, view: View) -> None:
         """When two meshes meet, the smaller at least doubles, and its nodes check.
 
-        Under repair exact summaries show a clone, and `_on_twin` is called.
+        Under repair exact summaries show a clone, and `on_twin` is called.
         """
         if view.size >= 2 * self._size and not view.living:
             checkers = 1 if view.joined_late else view.size
@@ -41,7 +37,7 @@ class Clones:
             self._timer.by(self._node.now + FIRST_CHECK + spread)
         self._size = max(view.size, 1)
 
-    def _on_twin(self) -> None:
+    def on_twin(self) -> None:
         if self._prompted.allows(self._node.now):
             self._timer.by(self._node.now)
 
@@ -54,10 +50,10 @@ class Clones:
 
     def _on_answer(self, answer: Answer) -> None:
         if answer.node == self._node.id and answer.boot != self._node.boot:
-            self._report(answer.boot, answer.name)
+            self.report(answer.boot, answer.name)
             self._timer.by(self._node.now + RECHECK)
 
-    def _report(self, boot: int, name: str) -> None:
+    def report(self, boot: int, name: str) -> None:
         node = self._node
         if boot not in self._seen:
             node.log(

@@ -13,7 +13,6 @@ from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Message
@@ -30,7 +29,6 @@ class Notices:
     def __init__(
         self,
         node: Node,
-        links: Links,
         scheme: Scheme,
         views: Views,
         cache: AddressCache,
@@ -50,15 +48,8 @@ class Notices:
         self._corrections = Rate(CORRECTIONS_A_SECOND, CORRECTIONS_A_SECOND)
         self._unheard: Cache[Link, Address] = Cache(MAX_TOLD)
         self._warning_timer = node.timer(self._warn)
-        resolver.handlers[Message.NOTICE] = self._on_notice
-        resolver.handlers[Message.UNHEARD] = self._on_unheard
-        resolver.outdated.connect(lambda node_id: self._tell(node_id, ask=True))
-        forwarder.arrived.connect(self._on_arrival)
-        views.settled.connect(self._on_settled)
-        views.departed.connect(self._on_departure)
-        links.restated.connect(self._on_restated)
 
-    def _tell(self, node_id: int, *, ask: bool = False) -> None:
+    def tell(self, node_id: int, *, ask: bool = False) -> None:
         view, route = self._views.current, self._cache.route(node_id)
         if view and route:
             self._forwarder.originate(MESSAGE, node_id, route, self._notice(node_id, view, ask))
@@ -68,23 +59,23 @@ class Notices:
         self._told.put(node_id, (view.tag, self._node.now))
         return pack(Message.NOTICE, view.tag, view.own, ask)
 
-    def _on_settled(self, view: View) -> None:
+    def on_settled(self, view: View) -> None:
         talking = self._cache.talking(STREAM_PACKETS if view.living else 1)[:MAX_TOLD]
         for node_id in dict.fromkeys([*talking, *self._old_neighbours]):
             if not any(
                 w in view.neighbours and not w.suspect for w in self._views.links_to(node_id)
             ):
-                self._tell(node_id)
+                self.tell(node_id)
         self._old_neighbours.clear()
 
-    def _on_departure(self, link: Link, view: View, address: Address) -> None:
+    def on_departure(self, link: Link, view: View, address: Address) -> None:
         """We may be the one who moved, so register with the old neighbour, who then redirects."""
         if self._node.settings.roaming and not view.living:
-            self._tell(link.neighbour.id)  # Our address has changed already.
+            self.tell(link.neighbour.id)  # Our address has changed already.
         elif not view.living or any(_are_below(view.own, address)):
             self._old_neighbours.put(link.neighbour.id, None)
 
-    def _on_arrival(self, packet: Packet) -> None:
+    def on_arrival(self, packet: Packet) -> None:
         """A packet whose route is not ours, or that had to be mended, shows an outdated address."""
         view, now = self._views.current, self._node.now
         if packet.kind == MESSAGE or view is None:
@@ -100,14 +91,14 @@ class Notices:
                     packet.source, MESSAGE, self._notice(packet.source, view, False)
                 )
 
-    def _on_notice(self, source: int, values: tuple[Any, ...]) -> None:
+    def on_notice(self, source: int, values: tuple[Any, ...]) -> None:
         tag, address, asks = fields(values, (int, tuple, bool))
         self._cache.learn(source, tag, self._scheme.decode_address(address))
         if asks:
             self._cache.touch(source)
-            self._tell(source)
+            self.tell(source)
 
-    def _on_restated(self, link: Link, before: State) -> None:
+    def link_state_changed(self, link: Link, before: State) -> None:
         """The other end of a dead link may be idle, and the nodes below it would stay lost."""
         view = self._views.living
         stalled = (before, link.state) == (State.SUSPECT, State.STALLED)
@@ -126,7 +117,7 @@ class Notices:
                 self._forwarder.originate(MESSAGE, link.neighbour.id, route, pack(Message.UNHEARD))
         self._unheard.clear()
 
-    def _on_unheard(self, source: int, _: tuple[Any, ...]) -> None:
+    def on_unheard(self, source: int, _: tuple[Any, ...]) -> None:
         for link in self._views.links_to(source):
             link.check()
 

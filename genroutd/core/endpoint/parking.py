@@ -1,11 +1,9 @@
 """A last resort for a packet with no way on: hold it until its destination has a newer address."""
 
 from genroutd.core.base.node import Node
-from genroutd.core.convergence.views import View, Views
 from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_PARKED = 128
@@ -16,8 +14,6 @@ class Parking:
     def __init__(
         self,
         node: Node,
-        views: Views,
-        cache: AddressCache,
         chooser: Chooser,
         forwarder: Forwarder,
         resolver: Resolver,
@@ -28,11 +24,8 @@ class Parking:
         self._resolver = resolver
         self._parked: list[tuple[float, Packet]] = []  # Each with the end of its stay.
         self._timer = node.timer(self._expire)
-        forwarder.stranded.connect(self._park)
-        cache.heard_of.connect(self._release)
-        views.settled.connect(self._on_settled)
 
-    def _park(self, packet: Packet) -> None:
+    def park(self, packet: Packet) -> None:
         if packet.kind == MESSAGE or len(self._parked) >= MAX_PARKED:
             self._node.counters["dropped_no_way"] += 1
             return
@@ -43,7 +36,7 @@ class Parking:
         self._timer.by(self._parked[0][0])
         self._resolver.search(packet.destination)
 
-    def _release(self, destination: int) -> None:
+    def release(self, destination: int) -> None:
         parked, self._parked = self._parked, []
         freed = []
         for until, packet in parked:
@@ -54,9 +47,9 @@ class Parking:
         for packet in freed:
             self._forwarder.resume(packet)
 
-    def _on_settled(self, _: View) -> None:
+    def on_settled(self) -> None:
         for destination in dict.fromkeys(packet.destination for _, packet in self._parked):
-            self._release(destination)
+            self.release(destination)
             self._resolver.search(destination)
 
     def _expire(self) -> None:

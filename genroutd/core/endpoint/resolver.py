@@ -1,12 +1,17 @@
-"""Sending to a node by its identity: find its address, and hold its packets meanwhile."""
+"""Sending to a node by its identity: find its address, and hold its packets meanwhile.
 
-from collections.abc import Callable
+A search is a series of look-ups for one node. It repeats quickly at first, since a tree may be
+mended in a moment, and it gives up only when silence means something: not while links or
+addresses on the way are in doubt, and not before an answer could have crossed the mesh.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any
+from typing import Any, Protocol
 
 from genroutd.core.base.bounded import Rate
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.upkeep import Upkeep
@@ -46,6 +51,17 @@ class _Search:
     detained_at: float = -inf
 
 
+MessageHandler = Callable[[int, tuple[Any, ...]], None]  # Given the source, and the message.
+
+
+class ResolverEvents(Protocol):
+    messages: Mapping[int, MessageHandler]
+
+    def address_outdated(self, node_id: int) -> None: ...
+    def search_ended(self, node_id: int) -> None: ...
+    def unreachable(self, kind: int, payload: bytes) -> None: ...
+
+
 class Resolver:
     def __init__(
         self,
@@ -55,26 +71,19 @@ class Resolver:
         directory: Directory,
         cache: AddressCache,
         forwarder: Forwarder,
+        events: ResolverEvents,
     ) -> None:
+        self._events = events
         self._node = node
         self._views = views
         self._upkeep = upkeep
         self._directory = directory
         self._cache = cache
         self._forwarder = forwarder
-        self.handlers: dict[int, Callable[[int, tuple[Any, ...]], None]] = {}  # Given the source.
-        self.outdated: Signal[[int]] = Signal()  # Ask this node, at its old address, for its new.
-        self.ended: Signal[[int]] = Signal()  # A search has, with or without an address.
-        self.unreachable: Signal[[int, bytes]] = Signal()  # The kind and payload of a packet.
         self._searches: dict[int, _Search] = {}
         self._waiting = 0
         self._answer_time = 0.0
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
-        forwarder.receivers[MESSAGE] = self._on_message
-        directory.learnt.connect(cache.learn)
-        directory.detained.connect(self._on_detained)
-        cache.heard_of.connect(self._on_address)
-        views.settled.connect(self._on_settled)
 
     @property
     def crossing_time(self) -> float:
@@ -141,7 +150,7 @@ class Resolver:
             self._send_waiting(destination, search)  # An old address is better than none.
         found = self._cache.address(destination) if search.attempt == 0 else None
         if found and not found[0].living:
-            self.outdated(destination)
+            self._events.address_outdated(destination)
         else:
             # A summary may hold another node's like pattern, so later attempts go everywhere.
             every = search.attempt > 1
@@ -156,7 +165,7 @@ class Resolver:
         search.timer.at(node.now + (min(wait, left + LEAST_WAIT / 10) if left > 0 else wait))
         search.attempt += 1
 
-    def _on_address(self, destination: int) -> None:
+    def on_address(self, destination: int) -> None:
         search = self._searches.get(destination)
         route = search and self._cache.route(destination)
         if search and route:
@@ -168,7 +177,7 @@ class Resolver:
             if not self._cache.is_stale(destination, route):
                 self._end(destination)
 
-    def _on_detained(self, pattern: int) -> None:
+    def on_detained(self, pattern: int) -> None:
         for search in self._searches.values():
             if search.pattern == pattern:
                 search.detained_at = self._node.now
@@ -178,11 +187,11 @@ class Resolver:
             for kind, payload in self._take_waiting(search):
                 self._forwarder.originate(kind, destination, route, payload)
 
-    def _on_settled(self, view: View) -> None:
+    def on_settled(self, view: View) -> None:
         """Questions may have been lost among the changing trees: ask again soon."""
         for destination, search in list(self._searches.items()):
             if search.waiting and (not view.living or self._views.links_to(destination)):
-                self._on_address(destination)  # It may be a neighbour, whose address we now have.
+                self.on_address(destination)  # It may be a neighbour, whose address we now have.
         for search in self._searches.values():
             if self._node.now - search.began < LONGEST_SEARCH:
                 search.attempt = min(search.attempt, 1)
@@ -196,7 +205,7 @@ class Resolver:
         waiting = self._take_waiting(search)
         self._end(destination)
         for kind, payload in waiting:
-            self.unreachable(kind, payload)
+            self._events.unreachable(kind, payload)
 
     def _take_waiting(self, search: _Search) -> list[tuple[int, bytes]]:
         waiting, search.waiting = search.waiting, []
@@ -205,13 +214,13 @@ class Resolver:
 
     def _end(self, destination: int) -> None:
         self._searches.pop(destination).timer.stop()
-        self.ended(destination)
+        self._events.search_ended(destination)
 
-    def _on_message(self, packet: Packet) -> None:
+    def on_message(self, packet: Packet) -> None:
         values = unpack(packet.payload)
         if not values or type(values[0]) is not int:
             raise WireError("not a message")
-        if handler := self.handlers.get(values[0]):
+        if handler := self._events.messages.get(values[0]):
             handler(packet.source, values)
         else:
             self._node.counters["items_ignored"] += 1

@@ -1,4 +1,4 @@
-"""Probes: data packets that note each node they cross, and its score."""
+"""Traces: data packets that note each node they cross, and its score."""
 
 import math
 import struct
@@ -13,7 +13,6 @@ from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import Views
 from genroutd.core.endpoint.resolver import LONGEST_SEARCH, Resolver
 from genroutd.core.forwarding.chooser import Chooser
-from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.wire import WireError
 from genroutd.wire.control import fields
 from genroutd.wire.items import Message
@@ -22,25 +21,25 @@ from genroutd.wire.packet import GUIDED, MAX_HOPS, PRUNED, RECOVERING, TRACE, Pa
 MAX_TRACES = 1024
 STEPS = ("source", "greedy", "guide", "recovery")
 UNKNOWN_SCORE = -1.0
+_LARGEST_SCORE = 1e30  # It must fit a 32-bit float.
 _TOKEN = struct.Struct("!I")
 _HOP = struct.Struct("!QfB")
 _MAX_PAYLOAD = _TOKEN.size + MAX_HOPS * _HOP.size
 
 
+def step_of(flags: int) -> str:
+    """Name the way in which a packet with these flags came to a node."""
+    return "recovery" if flags & (RECOVERING | PRUNED) else "guide" if flags & GUIDED else "greedy"
+
+
 class Tracer:
-    def __init__(
-        self, node: Node, views: Views, chooser: Chooser, forwarder: Forwarder, resolver: Resolver
-    ) -> None:
+    def __init__(self, node: Node, views: Views, chooser: Chooser, resolver: Resolver) -> None:
         self._node = node
         self._views = views
         self._chooser = chooser
         self._resolver = resolver
         self._token = node.rng.getrandbits(31)
         self._running: dict[int, Timer] = {}
-        chooser.scored.connect(self._note)
-        forwarder.receivers[TRACE] = self._on_probe
-        resolver.handlers[Message.TRACED] = self._on_traced
-        resolver.unreachable.connect(self._on_unreachable)
 
     def trace(self, ip: IPv6Address) -> int:
         node = self._node
@@ -60,7 +59,7 @@ class Tracer:
                 timer.at(node.now + self._resolver.patience)
         return token
 
-    def _note(self, packet: Packet, scores: Scores | None) -> None:
+    def note(self, packet: Packet, scores: Scores | None) -> None:
         if packet.kind != TRACE:
             return
         ours, payload = self._node.id.to_bytes(8), packet.payload
@@ -69,17 +68,17 @@ class Tracer:
         if payload[-_HOP.size :].startswith(ours):
             return  # It is being scored again, or sent again.
         score = UNKNOWN_SCORE
-        if scores and abs(scores.distance[0]) < 1e30:
+        if scores and abs(scores.distance[0]) < _LARGEST_SCORE:
             score = scores.distance[0] / HOP if scores.weighted else -scores.distance[0]
-        step = 3 if packet.flags & (RECOVERING | PRUNED) else 2 if packet.flags & GUIDED else 1
+        step = STEPS.index(step_of(packet.flags))
         packet.payload += _HOP.pack(self._node.id, score, step * (len(payload) > _TOKEN.size))
 
-    def _on_probe(self, packet: Packet) -> None:
+    def on_trace(self, packet: Packet) -> None:
         view = self._views.of(packet)
-        self._note(packet, self._chooser.score(packet, view) if view else None)
+        self.note(packet, self._chooser.score(packet, view) if view else None)
         self._resolver.send_message(packet.source, Message.TRACED, packet.payload)
 
-    def _on_traced(self, _: int, values: tuple[Any, ...]) -> None:
+    def on_traced(self, _: int, values: tuple[Any, ...]) -> None:
         (payload,) = fields(values, (bytes,))
         if len(payload) < _TOKEN.size or (len(payload) - _TOKEN.size) % _HOP.size:
             raise WireError("not a probe")
@@ -90,7 +89,7 @@ class Tracer:
             hops.append(Hop(str(self._node.ip_of(node_id)), round(score, 3) + 0.0, STEPS[step]))
         self._end(_TOKEN.unpack_from(payload)[0], tuple(hops), None)
 
-    def _on_unreachable(self, kind: int, payload: bytes) -> None:
+    def on_unreachable(self, kind: int, payload: bytes) -> None:
         if kind == TRACE:
             self._end(_TOKEN.unpack(payload)[0], (), "no node in this mesh has that address")
 

@@ -7,7 +7,7 @@ and never a circle. At a dead end a packet tries, in turn, the other chromosomes
 newer address, and a bounded search. docs/protocol.md has the whole argument.
 """
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from genroutd.core.addresses.address import Address, encode_route
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.recovery import MAX_TRAIL, Trail, decode_trail, mark_of
 from genroutd.core.lookup.address_cache import AddressCache
@@ -31,23 +31,29 @@ from genroutd.wire.packet import (
 )
 
 _TIE = 1e-9  # Small enough that a tie-break never outweighs a difference in cost.
+_LONGEST_TIE = 1e8
+_COST_IN_SIMILARITY = 1e-6  # Cost only chooses among equally similar neighbours.
 _FAR = 1e12  # Stands for an unknown distance where one must still choose.
+
+
+class ChoiceEvents(Protocol):
+    def scored(self, packet: Packet, scores: Scores) -> None: ...
+    def blocked(self, packet: Packet, suspect: Link) -> None: ...
+    def bias(self, packet: Packet, scores: Scores) -> Floats | None: ...
+    def narrow(self, packet: Packet, view: View) -> bool: ...
 
 
 class Chooser:
     """A greedy step goes only to a neighbour that is strictly nearer, so it cannot loop."""
 
-    def __init__(self, node: Node, scheme: Scheme, views: Views, cache: AddressCache) -> None:
+    def __init__(
+        self, node: Node, scheme: Scheme, views: Views, cache: AddressCache, events: ChoiceEvents
+    ) -> None:
+        self._events = events
         self._node = node
         self._scheme = scheme
         self._views = views
         self._cache = cache
-        # Each gives a surcharge for each of the ways; an infinite one bars it.
-        self.biases: list[Callable[[Packet, Scores], Floats]] = []
-        # At a dead end, each may narrow the packet's route, and says whether it did.
-        self.detours: list[Callable[[Packet, View], bool]] = []
-        self.scored: Signal[[Packet, Scores]] = Signal()
-        self.blocked: Signal[[Packet, Link]] = Signal()  # Its only greedy step is a suspect link.
 
     def choose(self, packet: Packet) -> Link | None:
         """Return the next hop. A change of mode is written into `packet`."""
@@ -55,7 +61,7 @@ class Chooser:
         if view is None:
             return self.choose(packet) if self.redirect(packet) else self._direct(packet)
         scores = self.score(packet, view)
-        self.scored(packet, scores)
+        self._events.scored(packet, scores)
         if packet.flags & RECOVERING:
             return self._recover(packet, scores, decode_trail(packet.trail))
         ways, agreed = self._views.ways, True
@@ -71,7 +77,7 @@ class Chooser:
             if link := self._greedy(packet, scores, ways.working, agreed):
                 return link
         if suspect := self._greedy(packet, scores, ~ways.working, agreed):
-            self.blocked(packet, suspect)
+            self._events.blocked(packet, suspect)
         if self._narrow(packet, view, agreed) or self.redirect(packet):
             return self.choose(packet)
         self._node.counters["recoveries"] += 1
@@ -85,7 +91,7 @@ class Chooser:
 
     def _narrow(self, packet: Packet, view: View, agreed: bool) -> bool:
         """Take chromosomes out of the route. Distances then change, so the watermark is reset."""
-        if not any(detour(packet, view) for detour in self.detours):
+        if not self._events.narrow(packet, view):
             return view.living and self._prune(packet, view, agreed)
         if view.living:
             packet.watermark = NO_WATERMARK
@@ -116,14 +122,16 @@ class Chooser:
         """Of the usable links that lead onward or to the destination itself, take the cheapest."""
         ways = self._views.ways
         last_hop = ways.ids == np.uint64(packet.destination)
-        costs = ways.costs if scores.weighted else ways.costs * 1e-6
-        for bias in self.biases:
-            costs = costs + bias(packet, scores)
+        costs = ways.costs if scores.weighted else ways.costs * _COST_IN_SIMILARITY
+        if (bias := self._events.bias(packet, scores)) is not None:
+            costs = costs + bias
             usable = usable & (costs < np.inf)
         allowed = (usable & (last_hop | (onward & ways.transit))).nonzero()[0]
         if len(allowed) < 2:
             return ways.links[allowed[0]] if len(allowed) else None
-        remaining = np.minimum(scores.distance[1:], _FAR) + np.minimum(scores.tie[1:], 1e8) * _TIE
+        remaining = (
+            np.minimum(scores.distance[1:], _FAR) + np.minimum(scores.tie[1:], _LONGEST_TIE) * _TIE
+        )
         total = np.where(last_hop, 0 if scores.weighted else -_FAR, remaining) + costs
         link: Link = ways.links[allowed[total[allowed].argmin()]]
         return link

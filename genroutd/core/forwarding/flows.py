@@ -1,13 +1,12 @@
 """Decisions already made, for a data path that would not ask again for every packet."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from genroutd.core.base.bounded import Recent
-from genroutd.core.base.node import Node, Signal
-from genroutd.core.convergence.views import Views
+from genroutd.core.base.node import Node
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
 from genroutd.wire.packet import FLAGS_AT, FLOW
 
 MAX_FLOWS = 4096
@@ -44,7 +43,11 @@ def with_epoch(key: bytes, epoch: int) -> bytes:
 
 
 class Flows:
-    def __init__(self, node: Node, links: Links, views: Views, cache: AddressCache) -> None:
+    def __init__(
+        self, node: Node, cache: AddressCache, carried: Callable[[bytes, Link, int], None]
+    ) -> None:
+        """`carried` is told of all traffic: its flow's key, its next hop and its bytes."""
+        self._carried = carried
         self._node = node
         self._cache = cache
         self.transit: dict[bytes, Decision] = {}
@@ -53,14 +56,9 @@ class Flows:
         # Policy's refusals, as (link in, link out). They override `transit`.
         self.barred: frozenset[tuple[Link, Link]] = frozenset()
         self.generation = 0
-        self.flowed: Signal[[bytes, Link, int, int]] = Signal()  # Key, next hop, packets, bytes.
         self._sequence = node.rng.getrandbits(32)
         self._delivered = Recent(REMEMBERED_PACKETS)
         self._expiry = node.timer(self.clear)
-        links.changed.connect(self.clear)
-        views.changed.connect(self.clear)
-        node.reconfigured.connect(self.clear)
-        cache.readdressed.connect(self._on_readdressed)
 
     def next_sequence(self) -> int:
         self._sequence = (self._sequence + 1) & 0xFFFF_FFFF
@@ -80,7 +78,7 @@ class Flows:
     ) -> None:
         """Account for packets sent on `link`. `datagram` goes another way if the link fails."""
         node = self._node
-        node.now = now
+        node.set_time(now)
         source, destination = ends_of(key)
         if source == node.id:
             node.counters["packets_sent"] += packets
@@ -89,10 +87,28 @@ class Flows:
             node.counters["packets_forwarded"] += packets
         if link.ready:
             link.note_traffic(datagram, packets)
-        self.flowed(key, link, packets, size)
+        self._carried(key, link, size)
 
-    def make_room(self) -> None:
-        """Call before adding an entry."""
+    def add_transit(self, key: bytes, decision: Decision) -> None:
+        self._make_room()
+        self.transit[key] = decision
+
+    def add_outbound(self, destination: bytes, outbound: Outbound) -> None:
+        self._make_room()
+        self.outbound[destination] = outbound
+
+    def add_inbound(self, key: bytes) -> None:
+        self._make_room()
+        self.inbound.add(key)
+
+    def remove_outbound(self, destination: bytes) -> None:
+        self.outbound.pop(destination, None)
+
+    def bar(self, pairs: frozenset[tuple[Link, Link]]) -> None:
+        self.barred = pairs
+        self.clear()
+
+    def _make_room(self) -> None:
         if len(self.transit) + len(self.outbound) + len(self.inbound) >= MAX_FLOWS:
             self.clear()
         self._expiry.by(self._node.now + LIFETIME)
@@ -105,6 +121,6 @@ class Flows:
             self.inbound.clear()
             self.generation += 1
 
-    def _on_readdressed(self, node_id: int) -> None:
+    def forget_route(self, node_id: int) -> None:
         if any(ends_of(flow.key)[1] == node_id for flow in self.outbound.values()):
             self.clear()

@@ -1,13 +1,19 @@
-"""A packet's way through a node: receive, decode, decide, send."""
+"""A packet's way through a node: receive, decode, decide, send.
+
+Only a flow's first packet comes here. If the choice for it depended on its header alone, and left
+that as it was, it goes into `Flows` for the data path to repeat. When a link falls under
+suspicion, the packets that it has not confirmed are forwarded again, and the destination drops
+whichever copy comes second.
+"""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.identity import digest
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendData
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Decision, Flows, flow_key, with_epoch
@@ -23,7 +29,6 @@ from genroutd.wire.packet import (
     IP,
     MAX_HOPS,
     MESSAGE,
-    MULTICAST,
     NO_WATERMARK,
     SEGMENT,
     WATERMARKED,
@@ -39,27 +44,29 @@ def _state_of(packet: Packet) -> bytes:
     return digest(replace(packet, hops_left=0).encode())
 
 
+class ForwarderEvents(Protocol):
+    receivers: Mapping[int, Callable[[Packet], None]]  # By kind, at a packet's destination.
+    carriers: Mapping[int, Callable[[Link, Packet], None]]  # Of kinds that find their own way.
+
+    def arrived(self, packet: Packet) -> None: ...
+    def stranded(self, packet: Packet) -> None: ...
+    def relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None: ...
+
+
 class Forwarder:
-    def __init__(self, node: Node, links: Links, chooser: Chooser, flows: Flows) -> None:
+    def __init__(
+        self, node: Node, links: Links, chooser: Chooser, flows: Flows, events: ForwarderEvents
+    ) -> None:
+        self._events = events
         self._node = node
         self._links = links
         self._chooser = chooser
         self._flows = flows
-        self.receivers: dict[int, Callable[[Packet], None]] = {}  # By kind, at the destination.
-        self.arrived: Signal[[Packet]] = Signal()
-        self.multicast: Signal[[Link, Packet]] = Signal()
-        self.stranded: Signal[[Packet]] = Signal()
-        # A data packet is about to go on: the link that brought it, its key then, its key now.
-        self.relaying: Signal[[Link, bytes, bytes]] = Signal()
         self.incoming: Link | None = None  # Of the data packet that is being forwarded.
         self._incoming_key = b""
         self._detoured = Recent(REMEMBERED_DETOURS)
         self._resending = False
         self._hedged: set[Link] = set()  # With the packet that is being forwarded.
-        links.handlers[Item.ROUTED] = self._on_routed
-        links.suspected.connect(self._resend)
-        links.went_down.connect(self._resend)
-        chooser.blocked.connect(self._hedge)
 
     def receive(self, interface: str, sender: str, datagram: bytes) -> None:
         link = self._links.find(interface, sender)
@@ -71,8 +78,8 @@ class Forwarder:
             packet = decode_packet(datagram)
             if packet.kind == MESSAGE:
                 raise WireError("a message outside the authenticated channel")
-            if packet.kind == MULTICAST:
-                self.multicast(link, packet)
+            if carrier := self._events.carriers.get(packet.kind):
+                carrier(link, packet)
                 return
             self._take(packet, flow_key(datagram), link)
         except WireError:
@@ -103,7 +110,7 @@ class Forwarder:
         except WireError:
             self._node.counters["dropped_malformed"] += 1
 
-    def _on_routed(self, _: Link, item: tuple[Any, ...]) -> None:
+    def on_routed(self, _: Link, item: tuple[Any, ...]) -> None:
         packet = decode_packet(fields(item, (bytes,))[0])
         if packet.kind != MESSAGE:
             raise WireError("data in the control channel")
@@ -115,8 +122,7 @@ class Forwarder:
         if packet.destination == self._node.id:
             self._deliver(packet)
             if repeatable:
-                flows.make_room()
-                flows.inbound.add(key)
+                flows.add_inbound(key)
             return
         if flags & ASTRAY and not self._detoured.is_new(_state_of(packet)):
             # A detour can be long, and links that repeat packets would multiply it at each hop.
@@ -128,18 +134,17 @@ class Forwarder:
         finally:
             self.incoming = None
         if link and repeatable and (packet.flags, packet.route) == (flags, route):
-            flows.make_room()
-            flows.transit[key] = Decision(link, with_epoch(key, packet.epoch))
+            flows.add_transit(key, Decision(link, with_epoch(key, packet.epoch)))
 
     def _deliver(self, packet: Packet) -> None:
         counters = self._node.counters
-        receiver = self.receivers.get(packet.kind)
+        receiver = self._events.receivers.get(packet.kind)
         if receiver is None:
             counters["dropped_unknown_kind"] += 1
         # The pieces of a burst share one number, and TCP drops their repeats by itself.
         elif packet.kind == SEGMENT or self._flows.is_new(packet.source, packet.sequence):
             receiver(packet)
-            self.arrived(packet)
+            self._events.arrived(packet)
         else:
             counters["dropped_duplicate"] += 1
 
@@ -154,7 +159,7 @@ class Forwarder:
             self._node.counters["dropped_by_policy"] += 1
             return None
         if link is None:
-            self.stranded(packet)
+            self._events.stranded(packet)
         else:
             self._send(packet, link, keep=True)
         return link
@@ -170,17 +175,17 @@ class Forwarder:
             self._node.outputs.append(SendData(link.interface, link.address, datagram))
             key = flow_key(datagram)
             if self.incoming:
-                self.relaying(self.incoming, self._incoming_key, key)
+                self._events.relaying(self.incoming, self._incoming_key, key)
             self._flows.carried(key, link, 1, len(datagram), self._node.now, kept)
 
-    def _hedge(self, packet: Packet, suspect: Link) -> None:
+    def hedge(self, packet: Packet, suspect: Link) -> None:
         """A suspect link may only be slow, and the only way. The destination drops a repeat."""
         if not self._resending and suspect not in self._hedged:
             self._hedged.add(suspect)
             self._node.counters["packets_hedged"] += 1
             self._send(packet, suspect, keep=False)
 
-    def _resend(self, link: Link) -> None:
+    def resend(self, link: Link) -> None:
         """Send another way whatever went onto a link since it was last known to work."""
         self._resending = True
         for datagram in link.take_kept():

@@ -1,13 +1,18 @@
-"""A bounded cache of the addresses of the nodes that this one talks with."""
+"""A bounded cache of the addresses of the nodes that this one talks with.
+
+An address means something only beside our own of the same view, so several are kept for a node:
+those of its last two epochs, and its newest living one. A neighbour's needs no entry, and nor does
+a founder's permanent one. A `Route` is an address made ready for a packet's header.
+"""
 
 from dataclasses import dataclass, field
 from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.bounded import Cache
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import EPOCH_TAGS, View, Views
 from genroutd.core.neighbours.link import Link
 from genroutd.wire.packet import NO_WATERMARK, WATERMARKED
@@ -45,16 +50,18 @@ class _Known:
     packets: int = 0  # In the present conversation.
 
 
+class CacheEvents(Protocol):
+    def address_heard(self, node_id: int) -> None: ...
+    def address_changed(self, node_id: int) -> None: ...
+
+
 class AddressCache:
-    def __init__(self, node: Node, scheme: Scheme, views: Views) -> None:
+    def __init__(self, node: Node, scheme: Scheme, views: Views, events: CacheEvents) -> None:
+        self._events = events
         self._node = node
         self._scheme = scheme
         self._views = views
         self._known: Cache[int, _Known] = Cache(MAX_CACHED)
-        self.heard_of: Signal[[int]] = Signal()
-        self.readdressed: Signal[[int]] = Signal()
-        views.departed.connect(self._on_departure)
-        views.sealed.connect(self._release_views)
 
     def learn(self, node_id: int, tag: int, address: Address) -> None:
         known = self._known.get(node_id) or _Known()
@@ -62,12 +69,12 @@ class AddressCache:
         known.learnt_at = self._node.now
         if _store_living(known, tag, address) if tag >= EPOCH_TAGS else _store(known, tag, address):
             known.route = None
-            self.readdressed(node_id)
-        self.heard_of(node_id)
+            self._events.address_changed(node_id)
+        self._events.address_heard(node_id)
 
     def forget(self, node_id: int) -> None:
         self._known.pop(node_id, None)
-        self.readdressed(node_id)
+        self._events.address_changed(node_id)
 
     def address(self, node_id: int) -> tuple[View, Address] | None:
         """Return a node's address in the best view that both it and we have."""
@@ -135,13 +142,13 @@ class AddressCache:
             if known.used_at >= since and known.packets >= least_packets
         ]
 
-    def _release_views(self, _: View) -> None:
+    def release_views(self) -> None:
         """A route would keep its whole epoch in memory."""
         for known in self._known.values():
             if known.route and known.route.view.tag not in self._views.by_tag:
                 known.route = None
 
-    def _on_departure(self, link: Link, view: View, address: Address) -> None:
+    def keep_departed(self, link: Link, view: View, address: Address) -> None:
         known = self._known.get(link.neighbour.id)
         if view.living:
             if known is None or known.learnt_at < link.confirmed_until:

@@ -6,15 +6,15 @@ branch that matches and up to the founder. That costs at most the depth of the t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.bounded import Cache, Recent
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import Views
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.guides import Guide
 from genroutd.core.lookup.holdings import Holdings
 from genroutd.core.lookup.summary import MARK_SHIFT, mark_of
@@ -32,6 +32,7 @@ MAX_PASSED = 16
 PASSED_FOR = 1.0
 LONGEST_BACKLOG = 0.4  # Seconds.
 MAX_TWIN_CHECKS = 16
+_VARIANT_BITS = 3  # Room for a guide and `every` beside a number.
 
 
 class Lookup(NamedTuple):
@@ -55,10 +56,24 @@ class Answer(NamedTuple):
     address: tuple[Any, ...]
 
 
+class DirectoryEvents(Protocol):
+    def lookup_detained(self, pattern: int) -> None: ...
+    def asked_by_twin(self) -> None: ...
+
+
 class Directory:
     def __init__(
-        self, node: Node, links: Links, scheme: Scheme, views: Views, upkeep: Upkeep
+        self,
+        node: Node,
+        links: Links,
+        scheme: Scheme,
+        views: Views,
+        upkeep: Upkeep,
+        cache: AddressCache,
+        events: DirectoryEvents,
     ) -> None:
+        self._cache = cache
+        self._events = events
         self._node = node
         self._links = links
         self._scheme = scheme
@@ -68,22 +83,10 @@ class Directory:
         self._trees = [Holdings(node, g, kinds[g.index], self._on_doubled) for g in self.guides]
         self._own = node_pattern(node.id)
         self._neighbours: dict[int, Link] = {}  # By pattern.
-        self.learnt: Signal[[int, int, Address]] = Signal()  # A node, an epoch's tag, its address.
-        self.detained: Signal[[int]] = Signal()  # One of our own questions, for this pattern.
-        self.asked_by_twin: Signal[[]] = Signal()
         self._trails: Cache[int, Link | None] = Cache(MAX_TRAILS)  # The way back to each asker.
         self._handled = Recent(MAX_TRAILS)
         self._asked: Cache[int, Callable[[Answer], None]] = Cache(MAX_ASKED)
         self._passed: list[tuple[float, Link, Lookup]] = []
-        links.handlers[Item.LOOKUP] = self._on_lookup
-        links.handlers[Item.ANSWER] = self._on_answer
-        links.handlers[Item.DETAINED] = lambda _, item: self._detain(*fields(item, (int, int)))
-        links.handlers[Item.MARKS] = self._on_marks
-        for kind, tree in zip(kinds, self._trees, strict=True):
-            links.handlers[kind] = tree.hear_summary
-        links.came_up.connect(self._on_link)
-        links.went_down.connect(self._on_link)
-        links.restated.connect(lambda link, _: self._on_link(link))
         self.hold(frozenset())
 
     @property
@@ -116,18 +119,32 @@ class Directory:
         insist = every or attempt > 0
         self._pass(Lookup(number, pattern, guide, every, insist, node.id, view.tag, view.own), None)
 
-    def _on_marks(self, link: Link, item: tuple[Any, ...]) -> None:
-        guide, *change = fields(item, (int, bool, bytes, bytes))
+    def follow_guides(self) -> None:
+        for guide, tree in zip(self.guides, self._trees, strict=True):
+            guide.follow()
+            tree.follow_guide()
+
+    def on_summary(self, link: Link, item: tuple[Any, ...]) -> None:
+        self._tree(item[0] - Item.SUMMARY_0).hear_summary(link, item)
+
+    def on_detained(self, _: Link, item: tuple[Any, ...]) -> None:
+        self._detain(*fields(item, (int, int)))
+
+    def _tree(self, guide: int) -> Holdings:
         if guide >= len(self._trees):
             raise WireError("no such guide")
-        self._trees[guide].hear_marks(link, *change)
+        return self._trees[guide]
+
+    def on_marks(self, link: Link, item: tuple[Any, ...]) -> None:
+        guide, *change = fields(item, (int, bool, bytes, bytes))
+        self._tree(guide).hear_marks(link, *change)
 
     def _on_doubled(self, marks: set[int]) -> None:
         """Two nodes may have one identity. A question for their mark makes each look."""
         for mark in sorted(marks)[:MAX_TWIN_CHECKS]:
             self.ask(mark << MARK_SHIFT, every=True)
 
-    def _on_link(self, link: Link) -> None:
+    def link_changed(self, link: Link) -> None:
         pattern = node_pattern(link.neighbour.id)
         if link.ready and not link.suspect:
             self._neighbours[pattern] = link
@@ -143,7 +160,7 @@ class Directory:
                 self._turn(lookup)
                 self._detain(lookup.number, lookup.pattern)
 
-    def _on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
         lookup = Lookup(*fields(item, (int, int, int, bool, bool, int, int, tuple)))
         if lookup.guide != FLOOD and lookup.guide >= len(self._trees):
             raise WireError("no such guide")
@@ -153,12 +170,14 @@ class Directory:
             if held:
                 self._answer(lookup, link)
             elif mark_of(lookup.pattern) == mark_of(self._own):
-                self.asked_by_twin()
+                self._events.asked_by_twin()
         if lookup.every or not held:
             self._pass(lookup, link)
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
-        if not self._handled.is_new(lookup.number << 3 | lookup.guide << 1 | lookup.every):
+        if not self._handled.is_new(
+            lookup.number << _VARIANT_BITS | lookup.guide << 1 | lookup.every
+        ):
             return
         if lookup.guide == FLOOD:
             for link in self._links.ready:
@@ -188,7 +207,7 @@ class Directory:
         if number in self._trails and self._handled.is_new((number,)):
             back = self._trails[number]
             if back is None:
-                self.detained(pattern)
+                self._events.lookup_detained(pattern)
             elif back.ready:
                 self._send(back, pack(Item.DETAINED, number, pattern), insist=False)
 
@@ -223,9 +242,9 @@ class Directory:
         node, views = self._node, self._views
         address = self._scheme.decode_address(lookup.address)
         if lookup.node == node.id:
-            self.asked_by_twin()
+            self._events.asked_by_twin()
         else:
-            self.learnt(lookup.node, lookup.tag, address)
+            self._cache.learn(lookup.node, lookup.tag, address)
         # The asker's epoch has settled somewhere, so it may be used even if it has not here.
         newest = views.newest
         view = newest if newest and newest.tag == lookup.tag else views.current
@@ -234,7 +253,7 @@ class Directory:
             answer = pack(Item.ANSWER, lookup.number, lookup.insist, *ours)
             self._send(link, answer, insist=lookup.insist)
 
-    def _on_answer(self, _: Link, item: tuple[Any, ...]) -> None:
+    def on_answer(self, _: Link, item: tuple[Any, ...]) -> None:
         answer = Answer(*fields(item, (int, bool, int, int, str, int, tuple)))
         if answer.number not in self._trails or len(answer.name) > MAX_NAME:
             return
@@ -251,6 +270,6 @@ class Directory:
                 self._send(back, pack(Item.ANSWER, *answer), insist=answer.insist)
             return
         if answer.node != self._node.id:
-            self.learnt(answer.node, answer.tag, self._scheme.decode_address(answer.address))
+            self._cache.learn(answer.node, answer.tag, self._scheme.decode_address(answer.address))
         if answer.number in self._asked:
             self._asked[answer.number](answer)

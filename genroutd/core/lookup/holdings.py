@@ -66,7 +66,6 @@ class Holdings:
         self._timer = node.timer(self._tell)
         self._linger_timer = node.timer(self._end_lingering)
         self._twice_timer = node.timer(self._find_doubled)
-        guide.moved.connect(self._on_move)
 
     @property
     def synced(self) -> bool:
@@ -111,7 +110,7 @@ class Holdings:
             del self._marks[link]
         self._tell_soon()
 
-    def _on_move(self) -> None:
+    def follow_guide(self) -> None:
         if self.guide.parent is not self._parent:
             self._tell_soon()
 

@@ -57,6 +57,9 @@ class Discovery:
         )
         self._timer.by(now)
 
+    def set_keys(self, keys: Sequence[bytes]) -> None:
+        self.keys = tuple(keys)
+
     def count_link(self, name: str, change: int) -> None:
         if interface := self.up.get(name):
             interface.links += change

@@ -4,12 +4,13 @@ That shows that the link works both ways, and that the neighbour is live and no 
 needs no clock and nothing kept across a restart, like the challenge of RFC 8967.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
 from genroutd.core.base.bounded import Cache, Rate
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.neighbours.discovery import Discovery
 from genroutd.wire.control import MAX_NAME, REPAIRS, Open, encode_open
 
@@ -48,15 +49,22 @@ class _Pending:
 
 
 class Handshakes:
-    def __init__(self, node: Node, discovery: Discovery) -> None:
+    def __init__(
+        self,
+        node: Node,
+        discovery: Discovery,
+        met_clone: Callable[[int, str], None],
+        unanswered: Callable[[LinkKey], None],
+    ) -> None:
+        """`met_clone` is given a boot and a name."""
+        self._met_clone = met_clone
+        self._unanswered = unanswered
         self._node = node
         self._discovery = discovery
         self._pending: Cache[LinkKey, _Pending] = Cache(MAX_PENDING)
         self._refused: Cache[LinkKey, tuple[str, float]] = Cache(MAX_REFUSED)
         self._rate = Rate(HANDSHAKES_A_SECOND, MAX_PENDING)
         self._timer = node.timer(self._retry)
-        self.met_clone: Signal[[int, str]] = Signal()  # Its boot and its name.
-        self.unanswered: Signal[[LinkKey]] = Signal()
 
     def begin(self, link_key: LinkKey, boot: int | None = None) -> None:
         """A neighbour has been heard where there is no link. Its hello would give its `boot`."""
@@ -119,7 +127,7 @@ class Handshakes:
         node = self._node
         if theirs.node == node.id:
             if live:
-                self.met_clone(theirs.boot, theirs.name[:MAX_NAME])
+                self._met_clone(theirs.boot, theirs.name[:MAX_NAME])
                 self.refuse(link_key, f"{theirs.name!r:.80} has the same identity as this node")
             return False
         for key, ours in node.settings.shared().items():
@@ -160,7 +168,7 @@ class Handshakes:
                 continue
             known = self._refused.get(link_key)
             if now > pending.began + UNANSWERED_AFTER and (known is None or known[0] == ONE_WAY):
-                self.unanswered(link_key)
+                self._unanswered(link_key)
             if now > pending.began + LIFETIME:
                 del self._pending[link_key]
                 continue

@@ -17,8 +17,9 @@ from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.channel import BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.liveness import FALSE_DOUBT, TRANSITIONS, Event, Misses, State
-from genroutd.core.neighbours.loss import FIRST_SAMPLES, LOSSY_SAMPLES
+from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.core.neighbours.meter import LOSSY_CHANCE, QUEUE_LOW, Meter
+from genroutd.core.neighbours.samples import Samples
 from genroutd.wire.control import (
     ASK,
     BYE,
@@ -40,12 +41,6 @@ STREAM_PACKETS = 4  # Since the last keepalive.
 KEEPALIVE_LAG = 0.02  # Keeps a keepalive from competing with the packet that called for it.
 HELLOS_MISSED, MOST_HELLOS_MISSED = 2.5, 20  # The more, the lossier the link.
 FIRST_RELEASE_HELLO_GAP = 2.0
-
-# Samples are empty exchanges, by which the neighbour measures our loss.
-SAMPLES_AT_ONCE = 4
-SAMPLE_GAP, LONGEST_SAMPLE_GAP = 0.1, 0.4
-SPARED_FOR = 1.5
-WATCH_GAP, WATCHED_FOR = 2.0, 300.0  # To learn soon when a link that got worse is good again.
 
 UNASKED_GAP = 0.6
 CLEAN_CHANCE = 0.99
@@ -104,20 +99,17 @@ class Link:
         self.degree = 0  # The neighbour's links when it last said, or 0.
         self.confirmed_until = node.now  # What was sent before this has had time to arrive.
         self._misses = Misses(self.meter)
-        self._sequence = self._ack = 0
+        self.sequence = self._ack = 0
         self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
-        self._asked_at = self._sent_at = self._heard_at = self._ack_arrived = node.now
+        self._asked_at = self.sent_at = self._heard_at = self._ack_arrived = node.now
         self._hello_sequence, self._hello_gap = -1, FIRST_RELEASE_HELLO_GAP
         self._must_ack = self._must_ask = self._must_resend = self._checking = False
         self._kept: list[tuple[int, bytes]] = []
         self._loose: list[bytes] = []  # To be sent once, at the end of this batch of input.
         self._carried = 0
-        self._sample_until = FIRST_SAMPLES if self.repairs else 0  # A sequence number.
-        self._watched_until = self._arrived_at = node.now
-        self._must_speak = False
+        self._arrived_at = node.now
         self._timer = node.timer(self._on_timer)
-        self._sample_timer = node.timer(self._send_samples)
-        self._sample_timer.at(node.now + 2 * SAMPLE_GAP)
+        self._samples = Samples(node, self, FIRST_SAMPLES if self.repairs else 0)
 
     @property
     def tree_cost(self) -> int:
@@ -141,7 +133,7 @@ class Link:
     def settled(self) -> bool:
         """Whether nothing about this link is worth waiting for."""
         if self.state == State.UP and self.channel.synced:
-            studying = self.meter.inward.studying or self._sequence < self._sample_until
+            studying = self.meter.inward.studying or self._samples.owed
             if not (studying and self.repairs):
                 return True
         meter = self.meter
@@ -163,12 +155,18 @@ class Link:
         self._loose.append(item)
         self._owner.wake(self)
 
+    def send_empty(self) -> None:
+        self._transmit(0, 0, ())
+
+    def hear_degree(self, degree: int) -> None:
+        self.degree = degree
+
     def note_traffic(self, datagram: bytes | None = None, packets: int = 1) -> None:
         """Have a keepalive follow what was sent, and keep `datagram` until that is answered."""
         if datagram is not None:
             if len(self._kept) >= MAX_KEPT:
                 del self._kept[0]
-            self._kept.append((self._sequence, datagram))
+            self._kept.append((self.sequence, datagram))
         before, self._carried = self._carried, self._carried + packets
         if packets and not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
             self._rest()
@@ -178,8 +176,8 @@ class Link:
         if self._heard_at >= self._arrived_at:
             self._arrived_at = now
         elif now > self._arrived_at + UNASKED_GAP:
-            self._arrived_at, self._must_speak = now, True
-            self._sample_timer.by(now)
+            self._arrived_at = now
+            self._samples.send_one(now)
 
     def take_kept(self) -> list[bytes]:
         kept, self._kept = self._kept, []
@@ -219,11 +217,7 @@ class Link:
     def hear_quality(self, loss: float, until: int, has_risen: bool) -> None:
         """The neighbour holds `loss` to be ours, and wants samples up to the sequence `until`."""
         self.meter.loss_out = loss
-        self._watched_until = self._node.now + WATCHED_FOR * (
-            has_risen or self.meter.inward.has_risen
-        )
-        self._sample_until = min(until, self._sequence + LOSSY_SAMPLES)
-        self._sample_timer.by(self._sent_at + SAMPLE_GAP)
+        self._samples.request(until, watched=has_risen or self.meter.inward.has_risen)
 
     def receive(self, exchange: Exchange, arrived: float) -> Sequence[Any]:
         """Take in an exchange, and return those of its items that are new."""
@@ -275,7 +269,7 @@ class Link:
 
     def shut(self) -> None:
         self._timer.stop()
-        self._sample_timer.stop()
+        self._samples.stop()
         self._transmit(BYE, 0, ())  # It may still hear us, if the link has turned one-way.
 
     def _count(self, sequence: int, their_percent: int) -> None:
@@ -289,8 +283,7 @@ class Link:
             if not self.repairs:  # Its own figure wanders, and ours is the better guess.
                 meter.loss_out = inward.held
             if inward.has_risen:  # The way out is most likely as bad, and as soon mended.
-                self._watched_until = self._node.now + WATCHED_FOR
-                self._sample_timer.by(self._sent_at + WATCH_GAP)
+                self._samples.watch()
             if not self._asked:
                 self._rest()
             self._owner.measured(self)
@@ -300,7 +293,7 @@ class Link:
         self._must_ask = self._must_resend = self._checking = False
         self._carried = 0
         self._transmit(ASK | DOUBT * self.suspect, self.channel.number if items else 0, items)
-        self._asked[self._sequence] = (now, not items)
+        self._asked[self.sequence] = (now, not items)
         self._timer.at(self._answer_due())
 
     def _answer_due(self) -> float:
@@ -308,8 +301,8 @@ class Link:
         return self._asked_at + self._misses.wait() + self._node.timers.lag(self._node.now)
 
     def _transmit(self, flags: int, batch: int, items: Sequence[bytes]) -> None:
-        self._sequence += 1
-        clock = self._sent_at = self._node.now
+        self.sequence += 1
+        clock = self.sent_at = self._node.now
         if self._must_ack:
             self._must_ack = False
             flags |= PROMPT
@@ -317,7 +310,7 @@ class Link:
         channel = self.channel
         numbers = (
             self.their_cookie,
-            self._sequence,
+            self.sequence,
             flags,
             self._ack,
             channel.taken,
@@ -389,23 +382,3 @@ class Link:
             return
         self._must_ask = True
         self._owner.wake(self)
-
-    def _send_samples(self) -> None:
-        now, wanted = self._node.now, self._sample_until - self._sequence
-        busy = self._node.timers.leisure(now) > 2 * SAMPLE_GAP
-        # On a busy host, other traffic is likely to give a clean link all its samples.
-        spared = busy and self._sample_until == FIRST_SAMPLES and now < self.opened_at + SPARED_FOR
-        if wanted > 0 and self.state <= State.SUSPECT and not spared:
-            # A host wakes for each train, so a busy one sends fewer and longer.
-            for _ in range(min(wanted, SAMPLES_AT_ONCE * (2 if busy else 1))):
-                self._transmit(0, 0, ())
-        elif self._must_speak or self._watched_until > now >= self._sent_at + WATCH_GAP:
-            self._transmit(0, 0, ())
-        self._must_speak = False
-        if self._sequence < self._sample_until:
-            gap = min(max(SAMPLE_GAP, 4 * self.meter.rtt), LONGEST_SAMPLE_GAP)
-            if self._sequence >= FIRST_SAMPLES:  # The rest only refine the figure.
-                gap = max(gap, self._node.timers.leisure(now))
-            self._sample_timer.at(now + gap)
-        elif now < self._watched_until:
-            self._sample_timer.at(self._sent_at + WATCH_GAP)

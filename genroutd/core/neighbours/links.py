@@ -1,11 +1,17 @@
-"""The neighbours: every link's opening, profile and end, and the items that arrive on it."""
+"""The neighbours: every link's opening, profile and end, and the items that arrive on it.
 
-from collections.abc import Callable, Sequence
+Every control datagram comes in here. A hello from a stranger begins a handshake, which makes a
+`Link`. Each end then sends its profile: the link's cost, its number for the neighbour, and whether
+it carries transit. With the neighbour's profile the link is ready, and only then do the layers
+above hear of it, or get its items.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import Any
+from typing import Any, Protocol
 
 from genroutd.core.base.bounded import Cache
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.settings import HOP, MAX_COST
 from genroutd.core.neighbours.damping import Damping
 from genroutd.core.neighbours.discovery import Discovery
@@ -36,27 +42,32 @@ SURVEY_GAP = 0.5
 LOSS_UNIT = 1000
 
 Handler = Callable[[Link, tuple[Any, ...]], None]
-Adjuster = Callable[[Link, Profile], Profile]
+
+
+class LinkEvents(Protocol):
+    """What the links tell the layers above, and ask of them."""
+
+    items: Mapping[int, Handler]
+
+    def ways_changed(self) -> None: ...
+    def link_came_up(self, link: Link) -> None: ...
+    def link_went_down(self, link: Link) -> None: ...
+    def link_state_changed(self, link: Link, before: State) -> None: ...
+    def link_repriced(self, link: Link) -> None: ...
+    def met_clone(self, boot: int, name: str) -> None: ...
+    def adjust(self, link: Link, profile: Profile) -> Profile: ...
 
 
 class Links:
-    def __init__(self, node: Node, keys: Sequence[bytes]) -> None:
+    def __init__(self, node: Node, keys: Sequence[bytes], events: LinkEvents) -> None:
         self._node = node
+        self._events = events
         self.discovery = Discovery(node, keys)
         self.transmit = self.discovery.transmit
-        self.handshakes = Handshakes(node, self.discovery)
+        self.handshakes = Handshakes(
+            node, self.discovery, events.met_clone, lambda key: self._refuse(key, ONE_WAY)
+        )
         self.ready: list[Link] = []
-        self.handlers: dict[int, Handler] = {
-            Item.PROFILE: self._on_profile,
-            Item.QUALITY: self._on_quality,
-        }
-        self.adjusters: list[Adjuster] = []  # Each may change what we tell a neighbour of us.
-        self.came_up: Signal[[Link]] = Signal()
-        self.went_down: Signal[[Link]] = Signal()
-        self.suspected: Signal[[Link]] = Signal()
-        self.restated: Signal[[Link, State]] = Signal()  # Among the ready states; gives the last.
-        self.repriced: Signal[[Link]] = Signal()  # A profile has changed, at either end.
-        self.changed: Signal[[]] = Signal()  # Comes before each of the four above.
         self._links: dict[LinkKey, Link] = {}
         self._awake: dict[Link, None] = {}
         self._ports: Cache[Neighbour, tuple[int, float]] = Cache(MAX_PORTS)  # And when last used.
@@ -66,8 +77,6 @@ class Links:
         self._leaving = False
         self._damping = Damping()
         self._damping_timer = node.timer(self.update_profiles)
-        node.reconfigured.connect(self.update_profiles)
-        self.handshakes.unanswered.connect(lambda link_key: self._refuse(link_key, ONE_WAY))
 
     def find(self, interface: str, address: str) -> Link | None:
         link = self._links.get((interface, address))
@@ -110,7 +119,7 @@ class Links:
         self._awake.clear()
         self.ready.clear()
         self.discovery.up.clear()
-        self.changed()
+        self._events.ways_changed()
 
     def receive(self, link_key: LinkKey, datagram: bytes, arrived: float) -> None:
         counters = self._node.counters
@@ -145,6 +154,10 @@ class Links:
         for link in self._links.values():
             self.measured(link)
 
+    def set_extra_costs(self, link: Link, extras: Sequence[int]) -> None:
+        link.extra_costs = extras
+        self.measured(link)
+
     def wake(self, link: Link) -> None:
         self._awake[link] = None
 
@@ -165,22 +178,21 @@ class Links:
             if before != State.OPENING:
                 self.ready.remove(link)
                 self.discovery.count_link(link.interface, -1)
-                self.changed()
-                self.went_down(link)
+                self._events.ways_changed()
+                self._events.link_went_down(link)
         elif before == State.OPENING:
             self.ready.append(link)
             self.discovery.count_link(link.interface, 1)
             self._node.log("neighbour", f"found {self._describe(link)}")
             self._notice_arrival(link)
-            self.changed()
-            self.came_up(link)
+            self._events.ways_changed()
+            self._events.link_came_up(link)
         else:
-            self.changed()
+            self._events.ways_changed()
             if link.state == State.SUSPECT:
                 self._node.counters["links_suspected"] += 1
                 self._notice_departure(link)
-                self.suspected(link)
-            self.restated(link, before)
+            self._events.link_state_changed(link, before)
 
     def _survey(self, interface: str) -> None:
         """Nodes are moving, so find now which other links have gone with them."""
@@ -217,15 +229,14 @@ class Links:
         cost = self._fixed_costs.get(link.interface, measured) + DAMPED_COST * link.damped
         transit = not (self._leaving or settings.roaming)
         profile = Profile(self._port(link.neighbour), cost, transit, settings.roaming)
-        for adjust in self.adjusters:
-            profile = adjust(link, profile)
+        profile = self._events.adjust(link, profile)
         profile = profile._replace(cost=min(max(profile.cost, 1), MAX_COST))
         link.send(pack(Item.PROFILE, *profile), Item.PROFILE)
         changed, link.ours = profile != link.ours, profile
         if changed and link.ready:
-            self.changed()
+            self._events.ways_changed()
         if link.ready:
-            self.repriced(link)
+            self._events.link_repriced(link)
 
     def _tell_quality(self, link: Link) -> None:
         inward = link.meter.inward
@@ -239,7 +250,7 @@ class Links:
             quality = round(inward.held * LOSS_UNIT), inward.until, inward.has_risen
             link.send(pack(Item.QUALITY, *quality), Item.QUALITY)
 
-    def _on_quality(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_quality(self, link: Link, item: tuple[Any, ...]) -> None:
         loss, until, has_risen = fields(item, (int, int, bool))
         if loss > LOSS_UNIT:
             raise WireError("a loss out of range")
@@ -285,7 +296,7 @@ class Links:
             try:
                 if type(item) is not tuple or not item or type(item[0]) is not int:
                     raise WireError("not an item")
-                handler = self.handlers.get(item[0])
+                handler = self._events.items.get(item[0])
                 if handler and (link.ready or item[0] in (Item.PROFILE, Item.QUALITY)):
                     handler(link, item)
                 else:
@@ -309,14 +320,14 @@ class Links:
         self.measured(link)
         return link
 
-    def _on_profile(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_profile(self, link: Link, item: tuple[Any, ...]) -> None:
         profile = Profile(*fields(item, (int, int, bool, bool)))
         if profile.port >= MAX_PORTS or not 0 < profile.cost <= MAX_COST:
             raise WireError("a profile out of range")
         link.theirs = profile
         if link.ready:
-            self.changed()
-            self.repriced(link)
+            self._events.ways_changed()
+            self._events.link_repriced(link)
             return
         link.apply(Event.PROFILE)
 

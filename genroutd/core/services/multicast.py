@@ -4,21 +4,16 @@ A packet climbs the first guide tree, and goes down wherever a child's summary h
 pattern. A summary has one size however many groups it holds.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from ipaddress import IPv6Address
 
 from genroutd.core.base.bounded import Recent
-from genroutd.core.base.node import Node, Signal
-from genroutd.core.base.outputs import Deliver, SendData
+from genroutd.core.base.outputs import Deliver, GroupsReported, SendData
 from genroutd.core.base.patterns import pattern
-from genroutd.core.convergence.upkeep import Upkeep
-from genroutd.core.endpoint.ip_endpoint import IpEndpoint
-from genroutd.core.forwarding.flows import Flows
-from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.guides import Guide
 from genroutd.core.lookup.holdings import Holdings
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.links import Handler
+from genroutd.core.services.service import Parts, Service
 from genroutd.wire import WireError, ip
 from genroutd.wire.items import Item
 from genroutd.wire.packet import MAX_HOPS, MULTICAST, Packet
@@ -26,7 +21,8 @@ from genroutd.wire.packet import MAX_HOPS, MULTICAST, Packet
 MAX_GROUPS = 8192
 REMEMBERED_PACKETS = 4096
 _LINK_SCOPE = 2
-_HOP_BY_HOP, _ICMPV6 = b"\0", b"\x3a"
+_HOP_BY_HOP, _ROUTER_ALERT_SIZE = 0, 8
+_ICMPV6 = bytes([ip.ICMPV6])
 _LISTENER_REPORTS = (b"\x83", b"\x84", b"\x8f")  # RFC 2710 and RFC 3810.
 
 
@@ -36,47 +32,47 @@ def group_pattern(group: bytes) -> int:
 
 def is_carried(address: bytes) -> bool:
     """Whether an address is that of an IPv6 group whose scope is wider than one link."""
-    return len(address) == 16 and address[0] == 0xFF and address[1] & 15 > _LINK_SCOPE
+    return len(address) == 16 and address[0] == ip.MULTICAST and address[1] & 15 > _LINK_SCOPE
 
 
 def _is_listener_report(packet: bytes) -> bool:
-    return (packet[6:7], packet[40:41]) == (_HOP_BY_HOP, _ICMPV6) and (
-        packet[48:49] in _LISTENER_REPORTS
+    payload = packet[ip.V6_HEADER : ip.V6_HEADER + _ROUTER_ALERT_SIZE + 1]
+    return (
+        payload[:1] == _ICMPV6
+        and packet[ip.V6_NEXT_HEADER] == _HOP_BY_HOP
+        and payload[_ROUTER_ALERT_SIZE:] in _LISTENER_REPORTS
     )
 
 
-class Multicast:
-    def __init__(
-        self,
-        node: Node,
-        links: Links,
-        upkeep: Upkeep,
-        guide: Guide,
-        flows: Flows,
-        forwarder: Forwarder,
-        endpoint: IpEndpoint,
-    ) -> None:
-        self._node = node
-        self._upkeep = upkeep
-        self._flows = flows
-        self._tree = Holdings(node, guide, Item.GROUPS)
-        links.handlers[Item.GROUPS] = self._tree.hear_summary
-        links.went_down.connect(self._tree.link_changed)
-        links.restated.connect(lambda link, _: self._tree.link_changed(link))
-        self.reported: Signal[[]] = Signal()  # The host has joined or left a group.
+class Multicast(Service):
+    def __init__(self, parts: Parts) -> None:
+        self._node = parts.node
+        self._upkeep = parts.upkeep
+        self._flows = parts.flows
+        self._tree = Holdings(parts.node, parts.directory.guides[0], Item.GROUPS)
         self.groups: frozenset[bytes] = frozenset()
         self._seen = Recent(REMEMBERED_PACKETS)
-        forwarder.multicast.connect(self._receive)
-        endpoint.services.append(self._send)
 
     @property
     def synced(self) -> bool:
         return self._tree.synced
 
+    def items(self) -> Mapping[int, Handler]:
+        return {Item.GROUPS: self._tree.hear_summary}
+
+    def packets(self) -> Mapping[int, Callable[[Link, Packet], None]]:
+        return {MULTICAST: self._receive}
+
+    def link_changed(self, link: Link) -> None:
+        self._tree.link_changed(link)
+
+    def guides_moved(self) -> None:
+        self._tree.follow_guide()
+
     def listen(self, groups: Iterable[IPv6Address], now: float) -> None:
         """Be a member of these groups, and of no others."""
         node = self._node
-        node.now = now
+        node.set_time(now)
         wanted = sorted({group.packed for group in groups if is_carried(group.packed)})
         if len(wanted) > MAX_GROUPS:
             node.log("multicast", f"groups past the first {MAX_GROUPS} get nothing", warning=True)
@@ -84,12 +80,15 @@ class Multicast:
             self.groups = joined
             self._tree.hold(frozenset(map(group_pattern, joined)))
 
+    def claim(self, destination: bytes, packet: bytes) -> bool:
+        return self._send(destination, packet)
+
     def _send(self, group: bytes, payload: bytes) -> bool:
-        if len(group) != 16 or group[0] != 0xFF:
+        if len(group) != 16 or group[0] != ip.MULTICAST:
             return False
         node = self._node
         if _is_listener_report(payload):
-            self.reported()
+            node.outputs.append(GroupsReported())
         elif is_carried(group):
             # The host gives its own members their copies.
             wanted, sequence = group_pattern(group), self._flows.next_sequence()

@@ -30,6 +30,7 @@ _SIOCGIFHWADDR, _ARPHRD_ETHER = 0x8927, 1
 _ENDS = slice(FLOW.stop - 16, FLOW.stop)  # Destination and source.
 _MAPPED = "::ffff:"
 _INT = struct.Struct("i")
+_HARDWARE_TYPE = slice(16, 18)  # In a struct ifreq, after the name.
 _SHORT = struct.Struct("H")
 _ANCILLARY_SPACE = socket.CMSG_SPACE(_INT.size)
 
@@ -95,7 +96,7 @@ class DataPort:
             answer = fcntl.ioctl(self.socket, _SIOCGIFHWADDR, struct.pack("40s", os.fsencode(name)))
         except OSError:
             return False
-        return answer[16:18] == _SHORT.pack(_ARPHRD_ETHER)
+        return answer[_HARDWARE_TYPE] == _SHORT.pack(_ARPHRD_ETHER)
 
     def add_interface(self, interface: Interface) -> None:
         self.remove_interface(interface.name)

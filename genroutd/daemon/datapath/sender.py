@@ -9,6 +9,7 @@ from genroutd.core.router import Router
 from genroutd.daemon.datapath import bursts
 from genroutd.daemon.datapath.port import MAX_BATCH, TURN_S, DataPort
 from genroutd.daemon.linux.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
+from genroutd.wire.ip import V4_DESTINATION, V6_DESTINATION, V6_HEADER
 from genroutd.wire.packet import KIND_AT, SEGMENT, SEQUENCE_AT
 
 _SEQUENCE = struct.Struct("!I")
@@ -74,7 +75,7 @@ class Sender:
     def _send_burst(self, frame: bytes, tcp_at: int, mss: int, now: float) -> None:
         self._flush(now)
         burst = memoryview(frame)[VIRTIO.size :]
-        outbound = self._flows.outbound.get(_destination(bytes(burst[:40])))
+        outbound = self._flows.outbound.get(_destination(bytes(burst[:V6_HEADER])))
         if not (outbound and self._send_pieces(outbound, burst, tcp_at, mss, now)):
             for packet in bursts.split(burst, tcp_at, mss):
                 self._send_packet(packet, now)
@@ -100,4 +101,4 @@ class Sender:
 
 
 def _destination(packet: bytes) -> bytes:
-    return packet[24:40] if packet[0] >> 4 == 6 else packet[16:20]
+    return packet[V6_DESTINATION] if packet[0] >> 4 == 6 else packet[V4_DESTINATION]

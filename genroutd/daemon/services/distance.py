@@ -6,6 +6,7 @@ import ipaddress
 import math
 from typing import Any
 
+from genroutd.core.base.outputs import DistanceProgressed
 from genroutd.daemon.control.server import Request
 from genroutd.daemon.services.service import Service
 from genroutd.errors import InputError
@@ -23,9 +24,9 @@ def _parse(text: object) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
 
 class Distance(Service):
     def start(self) -> None:
-        self._distances = self.daemon.router.services.distances
+        self._distances = self.daemon.router.prefixes.distances
         self._progress = asyncio.Event()
-        self._distances.progressed.connect(self._progress.set)
+        self.daemon.outputs[DistanceProgressed] = lambda _: self._progress.set()
         self.daemon.commands["distance"] = self._rank
 
     async def _rank(self, request: Request) -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ import itertools
 from pathlib import Path
 from typing import Any
 
+from genroutd.core.base.outputs import RoutesChanged
 from genroutd.core.base.prefixes import Prefix, parse_prefix
 from genroutd.daemon.linux.device import MTU, Device
 from genroutd.daemon.linux.tun import MAX_SEGMENTS
@@ -21,7 +22,7 @@ _FORWARDING = {16: "net.ipv6.conf.all.forwarding", 4: "net.ipv4.ip_forward"}
 
 class Gateways(Service):
     def start(self) -> None:
-        self._services = self.daemon.router.services
+        self._prefixes = self.daemon.router.prefixes
         self._addresses: set[Prefix] = set()
         self._routed: set[Prefix] = set()
         self._withheld: set[Prefix] = set()
@@ -30,19 +31,19 @@ class Gateways(Service):
         self._segments = MAX_SEGMENTS
         self._due: asyncio.Handle | None = None
         self._retry: asyncio.TimerHandle | None = None
-        self._services.routes.changed.connect(self._review_soon)
+        self.daemon.outputs[RoutesChanged] = lambda _: self._review_soon()
         self.reload()
 
     def reload(self) -> None:
         config, device = self.daemon.config, self.daemon.device
         peers = frozenset(ipaddress.ip_address(peer).packed for peer in config.peers)
         added, self._peers = peers - self._peers, peers
-        self._services.gateways.keep_outside(peers)
+        self._prefixes.gateways.keep_outside(peers)
         if device is None:
             if config.settings.announce or config.settings.anycast:
                 raise GenroutdError("announce and anycast need gen0, which this daemon lacks")
             return
-        self._set_addresses(device, set(self._services.routes.anycast))
+        self._set_addresses(device, set(self._prefixes.routes.anycast))
         self._warn_of_forwarding()
         segments = GATEWAY_SEGMENTS if config.settings.announce else MAX_SEGMENTS
         if segments != self._segments:
@@ -56,7 +57,7 @@ class Gateways(Service):
         self._review_soon()
 
     def status(self) -> dict[str, Any]:
-        counts = self._services.announcements.counts
+        counts = self._prefixes.announcements.counts
         return {
             "prefixes": [
                 {
@@ -64,7 +65,7 @@ class Gateways(Service):
                     "state": "withheld" if prefix in self._withheld else state,
                     "holders": counts.get(prefix, 0),
                 }
-                for prefix, state in self._services.routes.describe().items()
+                for prefix, state in self._prefixes.routes.describe().items()
             ]
         }
 
@@ -103,7 +104,7 @@ class Gateways(Service):
 
     def _review(self, device: Device) -> None:
         self._due = None
-        routes = self._services.routes
+        routes = self._prefixes.routes
         wanted = routes.table.prefixes - routes.own
         self._withheld &= wanted
         changes = self._routed ^ (wanted - self._withheld)

@@ -5,6 +5,7 @@ from ipaddress import IPv6Address
 from pathlib import Path
 from typing import Any
 
+from genroutd.core.base.outputs import GroupsReported
 from genroutd.daemon.services.service import Service
 
 # Site scope, with each set of flags that RFC 4291, 3306 and 3956 allow.
@@ -23,13 +24,13 @@ class Multicast(Service):
     """The kernel's listener reports say when to look, and its own table says what is so."""
 
     def start(self) -> None:
-        self._multicast = self.daemon.router.services.multicast
+        self._multicast = self.daemon.router.multicast
         self._due: asyncio.TimerHandle | None = None
         self._read_at = float("-inf")
         if device := self.daemon.device:
             for groups in SITE_GROUPS:
                 device.add_route(groups)
-            self._multicast.reported.connect(lambda: self._read_soon(device.index))
+            self.daemon.outputs[GroupsReported] = lambda _: self._read_soon(device.index)
             self._read_soon(device.index)
 
     def status(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ POLL = 0.01
 class Ledger(Service):
     def start(self) -> None:
         daemon = self.daemon
-        self._pricing = daemon.router.transit.pricing
+        self._pricing = daemon.router.pricing
         self._writing = threading.Lock()
         self._stopped = False
         if (saved := daemon.state.read(STATE)) is not None:
@@ -28,7 +28,7 @@ class Ledger(Service):
                 raise GenroutdError(f"{daemon.state.directory / STATE}.json: not a ledger")
             self._pricing.restore(Totals(*amounts))
         self._saved = self._pricing.totals
-        self._pricing.store = lambda totals, done: daemon.spawn(self._store(totals, done))
+        self._pricing.save_to(lambda totals, done: daemon.spawn(self._store(totals, done)))
         daemon.commands["ledger"] = self._ledger
         daemon.commands["quote"] = self._quote
 
@@ -63,7 +63,7 @@ class Ledger(Service):
         node_id = router.node.id_of(ip.packed)
         if node_id is None:
             raise InputError(f"{ip} is outside {daemon.config.settings.prefix}")
-        distances, deadline = router.services.distances, daemon.now() + TIMEOUT
+        distances, deadline = router.prefixes.distances, daemon.now() + TIMEOUT
         distances.look_up(ip.packed, daemon.now())
         daemon.pump()
         while distances.distance(ip.packed, daemon.now()) is None and daemon.now() < deadline:

@@ -35,7 +35,7 @@ def change(network, name, **values):
 
 
 def taken(network, name):
-    return set(map(str, network.node(name).router.services.routes.table.prefixes))
+    return set(map(str, network.node(name).router.prefixes.routes.table.prefixes))
 
 
 class _Arrivals(Observer):

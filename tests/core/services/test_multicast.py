@@ -15,7 +15,7 @@ GROUP = IPv6Address("ff05::7")
 def join(network, names, groups=(GROUP,)):
     for name in names:
         with network.acting(name) as (router, now):
-            router.services.multicast.listen(groups, now)
+            router.multicast.listen(groups, now)
     network.converge()
 
 

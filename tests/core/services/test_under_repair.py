@@ -49,7 +49,7 @@ def test_multicast_reaches_its_members_once():
     network = churning()
     for name in "3", "12", "15":
         with network.acting(name) as (router, now):
-            router.services.multicast.listen([IPv6Address(GROUP)], now)
+            router.multicast.listen([IPv6Address(GROUP)], now)
     network.run_for(0.2)
     arrivals = [reaches(network, "0", packet(GROUP, port), within=0.07) for port in range(100)]
     assert all(len(set(nodes)) == len(nodes) for nodes in arrivals)
@@ -92,7 +92,7 @@ def test_the_books_balance():
     network = churning(pricing=True, settle_interval=0.1)
     crossing(network, "5")
     network.run_for(3)
-    totals = [transit(network, name).pricing.totals for name in network.nodes]
+    totals = [network.node(name).router.pricing.totals for name in network.nodes]
     paid, earned, unsettled, written_off = map(sum, zip(*totals, strict=True))
     assert unsettled == 0 and 0.9 * earned < paid <= earned <= paid + written_off
 

@@ -1,4 +1,8 @@
-"""The scheme `drift`: the paper's random addresses, made alike by genes (section 3)."""
+"""The scheme `drift`: the paper's random addresses, made alike by genes (section 3).
+
+A gene carries a segment of one node's address to its neighbours, which copy it and may pass it on.
+So near nodes come to share more than far ones, and that similarity stands in for distance.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -16,7 +20,6 @@ from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import MAX_LINKS, Links
-from genroutd.wire.items import Item
 
 GUIDES = 2
 LONGEST_BUILD = 120.0  # Genes die by themselves; this only bounds a neighbour that never stops.
@@ -60,7 +63,6 @@ class Drift(Scheme):
         self._sealed = True
         self._began = 0.0
         self._quiet = node.timer(lambda: None)
-        links.handlers[Item.GENE] = self._on_gene
 
     def table(self, addresses: Sequence[Address]) -> Table:
         return SimilarityTable(addresses, self._packing, self._evaluate)
@@ -145,7 +147,7 @@ class Drift(Scheme):
             for link in links:
                 self._send(link, gene)
 
-    def _on_gene(self, sender: Link, item: tuple[Any, ...]) -> None:
+    def on_gene(self, sender: Link, item: tuple[Any, ...]) -> None:
         node, settings, rng = self._node, self._node.settings, self._node.rng
         gene = genes.decode_gene(item, settings.address_length, settings.base)
         if self._sealed or node.now > self._began + LONGEST_BUILD:
@@ -164,8 +166,8 @@ class Drift(Scheme):
                 for link in self._links.ready
                 if link is not sender and not (link.theirs.roaming or link.poor or link.suspect)
             ]
-            if others and self.passing:
-                weights = [self.passing(sender, link) for link in others]
+            if others and self._passing:
+                weights = [self._passing(sender, link) for link in others]
                 others = rng.choices(others, weights) if self._chance(max(weights)) else []
             if others:
                 self._send(rng.choice(others), gene)

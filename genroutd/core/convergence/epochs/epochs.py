@@ -84,7 +84,7 @@ class Epochs:
         self._links = links
         self._scheme = scheme
         self._views = views
-        self.reports = Reports(links, scheme)
+        self.reports = Reports(scheme)
         self.schedule = Schedule(node, self._lead)
         self.wave = _no_wave()
         self.crossing_time = 0.0  # To the far side of the mesh and back, as last seen.
@@ -100,12 +100,6 @@ class Epochs:
         self._unannounced = False
         self._announced_at = float("-inf")
         self._announce_timer = node.timer(self._announce)
-        self.reports.updated.connect(self._on_report)
-        links.came_up.connect(self._on_link_up)
-        links.went_down.connect(self._on_link_down)
-        links.repriced.connect(self._on_repriced)
-        links.restated.connect(lambda link, _: self._review_member(link))
-        node.reconfigured.connect(self._on_reconfigured)
         self._want(ALONE_AFTER)
 
     @property
@@ -146,7 +140,8 @@ class Epochs:
 
     def start_afresh(self) -> None:
         """Ask for an epoch that owes nothing to the last, as drift's digits otherwise do."""
-        self._afresh_since, self.schedule.afresh = self.wave.label, True
+        self._afresh_since = self.wave.label
+        self.schedule.set_afresh(True)
         self._want()
 
     def reprice(self, link: Link) -> None:
@@ -243,7 +238,7 @@ class Epochs:
         wave.growth = growth = Growth(self._node, wave.founders)
         self.schedule.satisfy()
         for link, report in self.reports.items():
-            growth.costs[link] = link.tree_cost
+            growth.fix_cost(link)
             if self._may_parent(link, report):
                 growth.hear(link, report, range(self._scheme.chromosomes))
 
@@ -289,7 +284,7 @@ class Epochs:
         """The epoch that has just settled may have begun before a change of policy."""
         wave, node = self.wave, self._node
         if self.schedule.afresh:
-            self.schedule.afresh = not wave.fresh or wave.label == self._afresh_since
+            self.schedule.set_afresh(not wave.fresh or wave.label == self._afresh_since)
             if self.schedule.afresh:
                 self.schedule.want()
         if self._restood:
@@ -374,7 +369,7 @@ class Epochs:
             self._unannounced, self._announced_at = False, self._node.now
             self._announce_timer.stop()
             if growth:
-                growth.changed.clear()
+                growth.announced()
         if not wave.label.number:
             return
         state = self._state(engaged=False)
@@ -391,7 +386,7 @@ class Epochs:
         link.channel.forget(Item.EPOCH)
         link.send(state, Item.EPOCH)
 
-    def _on_report(self, link: Link, news: list[int]) -> None:
+    def on_report(self, link: Link, news: list[int]) -> None:
         report = self.reports[link]
         label, phase = report.label, Phase(report.state.phase)
         if phase >= Phase.SEAL:
@@ -447,13 +442,15 @@ class Epochs:
                 wave.delay_ms = report.state.delay_ms
             self._enter(Phase(report.state.phase), link)
 
-    def _on_link_up(self, link: Link) -> None:
+    def link_came_up(self, link: Link) -> None:
+        self.reports.add(link)
         self._announce(link)
-        self._review_member(link)
+        self.review_member(link)
         self._moved()
 
-    def _on_link_down(self, link: Link) -> None:
-        self._review_member(link)
+    def link_went_down(self, link: Link) -> None:
+        del self.reports[link]
+        self.review_member(link)
         self._digits.pop(link, None)
         wave = self.wave
         if wave.notes & LATE and wave.growth and link in wave.growth.parents:
@@ -462,7 +459,7 @@ class Epochs:
             self._want()  # It may have been the last that needed epochs.
         self._moved()
 
-    def _review_member(self, link: Link) -> None:
+    def review_member(self, link: Link) -> None:
         wave, member = self.wave, link.ready and self._takes_part(link)
         if member and link not in self._members:
             self._members.add(link)
@@ -488,14 +485,15 @@ class Epochs:
         elif wave.growth and link in wave.growth.parents:
             self._want(DAMPED_REPAIR_DELAY)
 
-    def _on_repriced(self, link: Link) -> None:
-        self._review_member(link)
+    def link_repriced(self, link: Link) -> None:
+        self.review_member(link)
         growth = self.wave.growth
         outdated = growth and growth.costs.get(link) != link.tree_cost
         if outdated and not link.damped and self._takes_part(link):
             self._want(REPRICE_DELAY)
 
-    def _on_reconfigured(self) -> None:
+    def reconfigured(self) -> None:
+        self.schedule.arm()
         if self.needed != self._was_needed:
             self._was_needed = self.needed
             self._want()

@@ -28,6 +28,12 @@ class Growth:
     def present(self) -> int:
         return sum(1 << index for index, offer in enumerate(self.offers) if offer)
 
+    def fix_cost(self, link: Link) -> None:
+        self.costs[link] = link.tree_cost
+
+    def announced(self) -> None:
+        self.changed.clear()
+
     def hear(self, link: Link, report: Report, indices: list[int] | range) -> bool:
         """Paste those of a neighbour's chromosomes that are better. Return whether any was."""
         usual = self.costs.setdefault(link, link.tree_cost)

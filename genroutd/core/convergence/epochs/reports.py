@@ -6,14 +6,11 @@ from typing import Any, NamedTuple
 
 from genroutd.core.addresses.address import Address, check_chromosome
 from genroutd.core.addresses.scheme import Scheme
-from genroutd.core.base.node import Signal
 from genroutd.core.convergence.founders import RANK_SIZE
 from genroutd.core.convergence.views import Label
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError
 from genroutd.wire.control import MAX_NUMBER, fields, optional
-from genroutd.wire.items import Item
 
 
 class Phase(IntEnum):
@@ -73,22 +70,15 @@ class Report:
 class Reports(dict[Link, Report]):
     """A value stands until it is replaced, so one that an epoch leaves as it was is not resent."""
 
-    def __init__(self, links: Links, scheme: Scheme) -> None:
+    def __init__(self, scheme: Scheme) -> None:
         super().__init__()
         self._scheme = scheme
-        self.updated: Signal[[Link, list[int]]] = Signal()  # With the chromosomes that are news.
-        links.came_up.connect(self._add)
-        links.went_down.connect(self.pop)
-        links.handlers[Item.EPOCH] = self._on_state
-        links.handlers[Item.CANDIDATES] = self._on_candidates
-        links.handlers[Item.FOUNDERS] = self._on_founders
-        links.handlers[Item.CHROMOSOME] = self._on_chromosome
-        links.handlers[Item.DIGITS] = self._on_digits
 
-    def _add(self, link: Link) -> None:
+    def add(self, link: Link) -> None:
         self[link] = Report([None] * self._scheme.chromosomes)
 
-    def _on_state(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_state(self, link: Link, item: tuple[Any, ...]) -> list[int]:
+        """Return the chromosomes that are news."""
         told = fields(item, (int, int, int, bool, bool, int, int, int))
         state = EpochState._make((*told, *(optional(item, len(told) + at) for at in (1, 2))))
         report = self[link]
@@ -106,20 +96,20 @@ class Reports(dict[Link, Report]):
             news |= 1 << index
         report.staged.clear()
         if state.degree:
-            link.degree = state.degree
+            link.hear_degree(state.degree)
         report.label, report.state, report.digits = label, state, report.staged_digits
-        self.updated(link, [i for i in range(len(report.offers)) if news >> i & 1] if news else [])
+        return [i for i in range(len(report.offers)) if news >> i & 1] if news else []
 
-    def _on_candidates(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_candidates(self, link: Link, item: tuple[Any, ...]) -> None:
         self[link].candidates = self._sized(item, RANK_SIZE * self._scheme.chromosomes)
 
-    def _on_founders(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_founders(self, link: Link, item: tuple[Any, ...]) -> None:
         self[link].founders = self._sized(item, RANK_SIZE * self._scheme.chromosomes)
 
-    def _on_digits(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_digits(self, link: Link, item: tuple[Any, ...]) -> None:
         self[link].staged_digits = self._sized(item, self._scheme.digit_bytes)
 
-    def _on_chromosome(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_chromosome(self, link: Link, item: tuple[Any, ...]) -> None:
         index, packed, up_port = fields(item, (int, bytes, int))
         check_chromosome(packed)
         if index >= self._scheme.chromosomes or up_port >= 2**12:

@@ -7,7 +7,6 @@ pattern moves to its new parent. It carries no transit, so its changing address 
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.epochs.epochs import Epochs
 from genroutd.core.convergence.epochs.reports import Phase
-from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 
 
@@ -17,12 +16,8 @@ class Roaming:
         self._links = links
         self._epochs = epochs
         self._was_roaming = node.settings.roaming
-        epochs.reports.updated.connect(lambda link, _: self._attach(link))
-        links.suspected.connect(self._attach)
-        links.went_down.connect(self._attach)
-        node.reconfigured.connect(self._on_reconfigured)
 
-    def _attach(self, _: Link) -> None:
+    def attach(self) -> None:
         if not self._node.settings.roaming:
             return
         wave, reports = self._epochs.wave, self._epochs.reports
@@ -39,7 +34,7 @@ class Roaming:
         if anchor and (not attached or reports[anchor].label > wave.label):
             self._epochs.join_late(anchor)
 
-    def _on_reconfigured(self) -> None:
+    def reconfigured(self) -> None:
         """The neighbours' trees may run through us, or lack us: begin each link anew."""
         if self._node.settings.roaming != self._was_roaming:
             self._was_roaming = self._node.settings.roaming

@@ -23,7 +23,6 @@ class Schedule:
         self._stopped = True  # Until an epoch settles, `epoch_period` starts none.
         self._period_share = 1.0
         self._timer = node.timer(self._on_timer)
-        node.reconfigured.connect(self._arm)
 
     @property
     def wanted(self) -> bool:
@@ -34,7 +33,10 @@ class Schedule:
         node = self._node
         hold_down = node.settings.hold_down * (1 + node.rng.random())
         self._wanted_at = min(self._wanted_at, node.now + delay + hold_down)
-        self._arm()
+        self.arm()
+
+    def set_afresh(self, afresh: bool) -> None:
+        self.afresh = afresh
 
     def satisfy(self) -> None:
         self._wanted_at = inf
@@ -47,7 +49,7 @@ class Schedule:
 
     def shake(self) -> None:
         self._shaken = self._running
-        self._arm()
+        self.arm()
 
     def enter_phase(self) -> None:
         self._shaken = False
@@ -62,7 +64,7 @@ class Schedule:
         self._progress_at = self._node.now
         if not self._running:
             self._running, self._began = True, self._node.now
-        self._arm()
+        self.arm()
 
     def settle(self) -> None:
         now = self._settled_at = self._node.now
@@ -70,9 +72,9 @@ class Schedule:
         self._running = self._shaken = self._stopped = False
         self._stalls = 0
         self._period_share = 1 + self._node.rng.random() / 10
-        self._arm()
+        self.arm()
 
-    def _arm(self) -> None:
+    def arm(self) -> None:
         if self._running:
             patience = PATIENCE_SHAKEN if self._shaken else PATIENCE
             self._timer.at(self._progress_at + patience * 2 ** min(self._stalls, 5))

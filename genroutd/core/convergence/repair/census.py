@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.repair.tree import Tree
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
@@ -34,7 +33,7 @@ ALONE = Count(1, 0)
 
 
 class Census:
-    def __init__(self, node: Node, links: Links, tree: Tree, counted: Callable[[], None]) -> None:
+    def __init__(self, node: Node, tree: Tree, counted: Callable[[], None]) -> None:
         self._node = node
         self._tree = tree
         self._counted = counted
@@ -45,7 +44,6 @@ class Census:
         self._told_at = self._doubled_at = self._summed_at = -inf
         self._wrong_since = inf
         self._timer = node.timer(self._tell)
-        links.handlers[Item.SUBTREE] = links.handlers[Item.MESH] = self._on_count
 
     @property
     def pending(self) -> bool:
@@ -60,7 +58,7 @@ class Census:
         self._above.pop(link, None)
         self.review()
 
-    def _on_count(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_count(self, link: Link, item: tuple[Any, ...]) -> None:
         count = Count(*fields(item, (int, int)))
         if not 0 < count.size <= MAX_SIZE or count.delay_ms > MAX_DELAY_MS:
             raise WireError("a count out of range")

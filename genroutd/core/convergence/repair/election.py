@@ -67,7 +67,7 @@ class Election:
     def review(self, tree: Tree) -> None:
         """Call this when a tree's founder has changed."""
         if tree.claim and self._must_resign(tree, unpack_rank(tree.claim)):
-            tree.claim = None
+            tree.set_claim(None)
             self._claimed(tree)
         if tree.own and self._standings:
             self._founded.add(tree.index)
@@ -106,7 +106,7 @@ class Election:
                 soonest = min(soonest, now + OTHERS_WAIT)
             else:
                 del self._due[tree]
-                tree.claim = self._rank(tree).pack()
+                tree.set_claim(self._rank(tree).pack())
                 self._claimed(tree)
         self._timer.at(soonest)
 

@@ -24,7 +24,6 @@ from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import fields
-from genroutd.wire.items import Item
 
 STALLED_COST = 15 * SHUNNED  # More than any toll.
 LEAVING_COST = SHUNNED
@@ -50,7 +49,7 @@ class Repair:
         self._moved = moved
         self._trees = trees = [Tree(node, index) for index in range(count)]
         self._election = Election(node, trees, self._outdate)
-        self._census = Census(node, links, trees[0], self._on_count)
+        self.census = Census(node, trees[0], self._on_count)
         self._standings: Sequence[int] = bytes([founders.ORDINARY]) * count
         self._round = 0
         self._forming_until = self._refining_until = -inf
@@ -64,16 +63,15 @@ class Repair:
         self._guides_changed = self._alone = False
         self._told_at, self._gap = -inf, LEAST_GAP
         self._tell_timer = node.timer(self._tell)
-        self._settle_timer = node.timer(self._settle)
+        self._settle_timer = node.timer(views.settle_living)
         self._retry_timer = node.timer(self._retry)
         self._rest_timer = node.timer(lambda: None)
         self._forget_timer = node.timer(self._forget_past)
-        links.handlers[Item.TREES] = self._on_trees
 
     @property
     def converged(self) -> bool:
         busy = self._tell_timer.running or self._settle_timer.running or self._outdated
-        return not (busy or self._election.pending or self._census.pending)
+        return not (busy or self._election.pending or self.census.pending)
 
     @property
     def at_rest(self) -> bool:
@@ -83,11 +81,11 @@ class Repair:
     @property
     def forming(self) -> bool:
         """A node that joins a mesh of some size finds its summaries in place."""
-        return self._node.now < self._forming_until and self._census.mesh.size <= SMALL_MESH
+        return self._node.now < self._forming_until and self.census.mesh.size <= SMALL_MESH
 
     @property
     def crossing_time(self) -> float:
-        return 2 * self._census.mesh.delay_ms / 1000
+        return 2 * self.census.mesh.delay_ms / 1000
 
     def parent(self, index: int) -> Link | None:
         return self._trees[index].parent
@@ -100,10 +98,10 @@ class Repair:
         self._standings, self._links_changed = standings, True
 
     def begin_round(self, number: int) -> None:
-        """An epoch under repair: choose every parent and founder as if for the first time."""
+        """An epoch under repair: choose every parent as if for the first time."""
         self._round = number
         for tree in self._trees:
-            tree.parent = None
+            tree.forget_parent()
             self._outdate(tree)
         self._guides_changed = True
         self._label()
@@ -127,7 +125,7 @@ class Repair:
             del self._prices[link]
         self._links_changed = True
         if self._trees[0].is_child(link):
-            self._census.review()
+            self.census.review()
 
     def flush(self) -> None:
         if self._links_changed:
@@ -148,7 +146,7 @@ class Repair:
             self._publish(changed=changed, refounded=refounded)
         if self._guides_changed:
             self._guides_changed = False
-            self._census.review()
+            self.census.review()
             self._moved()
 
     def _cost_of(self, link: Link) -> int | None:
@@ -171,7 +169,7 @@ class Repair:
     def _remove(self, link: Link) -> None:
         self._updates.pop(link, None)
         self._heard.discard(link)
-        self._census.remove(link)
+        self.census.remove(link)
         for tree in self._trees:
             tree.remove(link)
 
@@ -196,10 +194,11 @@ class Repair:
             self._alone = alone
             self._publish(changed=True, refounded=True)
 
-    def _on_trees(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_trees(self, link: Link, item: tuple[Any, ...]) -> None:
         if link not in self._updates:
             return
-        link.degree, entries = fields(item, (int, tuple))
+        degree, entries = fields(item, (int, tuple))
+        link.hear_degree(degree)
         self._heard.add(link)
         were_children = [tree.is_child(link) for tree in self._trees[:GUIDES]]
         for entry in entries:
@@ -248,12 +247,12 @@ class Repair:
 
     def _label(self) -> bytes:
         """Name the living view by its founders, and return a mark of each."""
-        view, node = self._views.living, self._node
+        node = self._node
         lacking = founders.Rank(founders.RELUCTANT, 0, node.id, node.boot).pack()
         ranks = [tree.own.founder if tree.own else lacking for tree in self._trees]
         number, joined = self._round or int(not self._alone), b"".join(ranks)
-        view.label = Label(number, zlib.crc32(joined + number.to_bytes(8)))
-        view.permanent = founders.permanent(joined)
+        label = Label(number, zlib.crc32(joined + number.to_bytes(8)))
+        self._views.name_living(label, founders.permanent(joined))
         return bytes(zlib.crc32(rank) & 0xFF for rank in ranks)
 
     def _tell(self) -> None:
@@ -263,10 +262,6 @@ class Repair:
         self._told_at = now
         for updates in self._updates.values():
             updates.send()
-
-    def _settle(self) -> None:
-        if self._views.current is self._views.living:
-            self._views.settled(self._views.living)
 
     def _retry(self) -> None:
         for tree in self._trees:
@@ -279,5 +274,5 @@ class Repair:
             self._outdate(tree)
 
     def _on_count(self) -> None:
-        self._views.living.size = self._census.mesh.size
-        self._election.count(self._census.mesh.size)
+        self._views.count_living(self.census.mesh.size)
+        self._election.count(self.census.mesh.size)

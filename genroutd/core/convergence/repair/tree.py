@@ -96,6 +96,18 @@ class Tree:
         for known in self._breaks:
             known.informed.discard(link)
 
+    def forget_parent(self) -> None:
+        self.parent = None
+
+    def set_claim(self, rank: bytes | None) -> None:
+        self.claim = rank
+
+    def hear_offer(self, link: Link, offer: Offer | None) -> None:
+        if offer:
+            self.offers[link] = offer
+        else:
+            self.offers.pop(link, None)
+
     def forget_past(self) -> None:
         """Nothing has changed for long, so no offer still runs through an old chromosome."""
         self._former.clear()

@@ -89,10 +89,7 @@ def hear_entry(trees: Sequence[Tree], link: Link, entry: Any) -> tuple[Tree, boo
         broken, number, founder = fields(cause, (bytes, int, bytes), 0)
         check_chromosome(broken)
         doubted |= tree.hear_break(link, _founder(founder, last), broken, number % BREAK_NUMBERS)
-    if offer:
-        tree.offers[link] = offer
-    else:
-        tree.offers.pop(link, None)
+    tree.hear_offer(link, offer)
     return tree, doubted
 
 

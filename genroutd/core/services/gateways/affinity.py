@@ -12,6 +12,7 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.services.gateways.anycast import Holder
+from genroutd.wire import ip
 
 MAX_BOUND_FLOWS = 16384
 MAX_DESTINATIONS = 4096
@@ -23,24 +24,26 @@ _TCP = 6
 _WITH_PORTS = (_TCP, 17, 33, 132, 136)  # Also UDP, DCCP, SCTP and UDP-Lite.
 _ECHOES = ((1, b"\x08"), (58, b"\x80"))
 _FRAGMENT = 44
-_SYN = 2
+_MORE_OR_OFFSET = 0x3FFF
+_PORTS_SIZE, _ECHO_ID, _ECHO_SEQUENCE = 4, 4, 6
+_TCP_FLAGS, _SYN = 13, 2
 
 
 def identify(packet: bytes) -> tuple[bytes, bool | None]:
     """Return a packet's flow, and whether it opens that flow, or None if that cannot be told."""
     if packet[0] >> 4 == 6:
-        ends, protocol, at = packet[8:40], packet[6], 40
+        ends, protocol, at = packet[ip.V6_ADDRESSES], packet[ip.V6_NEXT_HEADER], ip.V6_HEADER
     else:
-        ends, protocol, at = packet[12:20], packet[9], 4 * (packet[0] & 15)
-        if int.from_bytes(packet[6:8]) & 0x3FFF:
+        ends, protocol, at = packet[ip.V4_ADDRESSES], packet[ip.V4_PROTOCOL], 4 * (packet[0] & 15)
+        if int.from_bytes(packet[ip.V4_FRAGMENT]) & _MORE_OR_OFFSET:
             protocol = _FRAGMENT  # Only the first has ports, and all must stay together.
     flow, opens = ends + bytes([protocol]), None
     if protocol in _WITH_PORTS:
-        flow += packet[at : at + 4]
+        flow += packet[at : at + _PORTS_SIZE]
     elif (protocol, packet[at : at + 1]) in _ECHOES:
-        flow += packet[at + 4 : at + 6]
-    if protocol == _TCP and len(packet) > at + 13:
-        opens = bool(packet[at + 13] & _SYN)
+        flow += packet[at + _ECHO_ID : at + _ECHO_SEQUENCE]
+    if protocol == _TCP and len(packet) > at + _TCP_FLAGS:
+        opens = bool(packet[at + _TCP_FLAGS] & _SYN)
     return flow, opens
 
 
@@ -103,7 +106,7 @@ class FlowAffinity:
         for destination, known in list(self._fast.items()):
             if known.unseen and prefix in (None, known.unseen.prefix):
                 del self._fast[destination]
-                self._flows.outbound.pop(destination, None)
+                self._flows.remove_outbound(destination)
                 known.seen_since = known.used[known.unseen] = self._node.now
                 known.packets = 0
 

@@ -4,17 +4,16 @@ Counts are summed up the first guide tree, and the founder's totals come down it
 owes nothing to what came down, so a withdrawn prefix cannot circle.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from math import inf
 from typing import Any
 
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.convergence.upkeep import Upkeep
-from genroutd.core.convergence.views import View, Views
+from genroutd.core.convergence.views import View
 from genroutd.core.lookup.guides import Guide
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
@@ -55,12 +54,13 @@ def decode_page(number: int, packed: bytes) -> Page:
 
 class Announcements:
     def __init__(
-        self, node: Node, links: Links, views: Views, upkeep: Upkeep, guide: Guide
+        self, node: Node, upkeep: Upkeep, guide: Guide, changed: Callable[[list[Prefix]], None]
     ) -> None:
+        """`changed` is given the prefixes whose count has."""
+        self._changed = changed
         self._node = node
         self._upkeep = upkeep
         self._guide = guide
-        self.changed: Signal[[list[Prefix]]] = Signal()  # Those whose count has.
         self.counts: dict[Prefix, int] = {}
         self._own: dict[int, Page] = {}
         self._totals: dict[int, Page] = {}
@@ -71,11 +71,6 @@ class Announcements:
         self._told_at = -inf
         self._timer = node.timer(self._tell)
         self._repair = node.timer(self._forget_lost)
-        links.handlers[_BELOW] = links.handlers[_ABOVE] = self._on_page
-        links.went_down.connect(self._on_link_down)
-        views.settled.connect(self._on_settled)
-        guide.moved.connect(self._on_move)
-        links.restated.connect(lambda *_: self._on_move())
 
     @property
     def synced(self) -> bool:
@@ -87,7 +82,7 @@ class Announcements:
             self._own.setdefault(prefix.pattern % PAGES, {})[prefix] = 1
         self._review([*before, *self._own])
 
-    def _on_page(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_page(self, link: Link, item: tuple[Any, ...]) -> None:
         number, packed = fields(item, (int, bytes))
         if number >= PAGES:
             raise WireError("no such page")
@@ -99,7 +94,7 @@ class Announcements:
             heard.pop((item[0], link), None)
         self._review([number])
 
-    def _on_link_down(self, link: Link) -> None:
+    def link_went_down(self, link: Link) -> None:
         """What lay beyond the link is most likely still there: keep it until the tree is mended."""
         for number, heard in self._heard.items():
             for kind in (_BELOW, _ABOVE):
@@ -114,7 +109,7 @@ class Announcements:
         upkeep = self._upkeep
         return REPAIR_TIME + upkeep.crossing_time if upkeep.repairing else LONGEST_EPOCH
 
-    def _on_settled(self, view: View) -> None:
+    def on_settled(self, view: View) -> None:
         if not view.living:
             self._forget_lost()
 
@@ -125,7 +120,7 @@ class Announcements:
                 if heard.pop((kind, None), None):
                     self._review([number])
 
-    def _on_move(self) -> None:
+    def review_all(self) -> None:
         self._review([*self._totals, *self._heard])
 
     def _review(self, numbers: Iterable[int]) -> None:
@@ -138,7 +133,7 @@ class Announcements:
         children = self._guide.children
         dirty, self._dirty = sorted(self._dirty), set()
         if changed := [prefix for number in dirty for prefix in self._tell_page(number, children)]:
-            self.changed(changed)
+            self._changed(changed)
 
     def _tell_page(self, number: int, children: list[Link]) -> list[Prefix]:
         heard = {

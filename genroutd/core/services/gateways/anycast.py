@@ -1,9 +1,14 @@
-"""Finding the nearest of the nodes that hold a prefix (section 3.1, point 7)."""
+"""Finding the nearest of the nodes that hold a prefix (section 3.1, point 7).
 
+A prefix is looked up like a node, but all who hold it answer. Each answer has an address, so the
+asker can tell which holder is nearest without sending anything more.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
 
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import View, Views
@@ -53,7 +58,10 @@ class Anycast:
         resolver: Resolver,
         announcements: Announcements,
         routes: Routes,
+        changed: Callable[[Prefix], None],
     ) -> None:
+        """`changed` is given a prefix for which to call `search` again."""
+        self._changed = changed
         self._node = node
         self._views = views
         self._directory = directory
@@ -61,13 +69,8 @@ class Anycast:
         self._resolver = resolver
         self._counts = announcements.counts
         self._routes = routes
-        self.changed: Signal[[Prefix]] = Signal()  # Call `search` again for this prefix.
         self._searches: dict[Prefix, Search] = {}
         self._held: frozenset[Prefix] = frozenset()
-        announcements.changed.connect(self._outdate)
-        views.settled.connect(self._on_settled)
-        routes.changed.connect(self._on_routes)
-        self._on_routes()
 
     def search(self, prefix: Prefix) -> Search:
         """Return what is known of a taken prefix, and ask again if that is due."""
@@ -87,7 +90,7 @@ class Anycast:
             search.answered.discard(holder.node)
             search.ask_at = -inf
             self._choose(search)
-        self.changed(holder.prefix)
+        self._changed(holder.prefix)
 
     def _ask(self, prefix: Prefix, search: Search) -> None:
         answered = search.answered
@@ -115,9 +118,9 @@ class Anycast:
             if now < search.unsure_until:
                 search.ask_at = search.unsure_until
             self._choose(search)
-            self.changed(prefix)
+            self._changed(prefix)
         elif not search.pending and self._choose(search):
-            self.changed(prefix)
+            self._changed(prefix)
 
     def _on_silence(self, prefix: Prefix) -> None:
         """Not all have answered. Go on with those who have, and with those known before."""
@@ -129,7 +132,7 @@ class Anycast:
         if search.holders or not search.timer.running:
             search.pending = False
             self._choose(search)
-            self.changed(prefix)
+            self._changed(prefix)
 
     def _choose(self, search: Search) -> bool:
         """Return whether the nearest has changed. It stays in a tie."""
@@ -141,16 +144,16 @@ class Anycast:
         )
         return search.nearest is not before
 
-    def _on_settled(self, view: View) -> None:
+    def on_settled(self, view: View) -> None:
         """Under repair addresses change too often to make packets wait for new distances."""
         if not view.living:
-            self._outdate(list(self._searches))
+            self.outdate(list(self._searches))
             return
         for search in self._searches.values():
             if not search.timer.running:
                 search.ask_at = min(search.ask_at, self._node.now + ASK_AGAIN_AFTER)
 
-    def _outdate(self, prefixes: list[Prefix]) -> None:
+    def outdate(self, prefixes: list[Prefix]) -> None:
         now = self._node.now
         for prefix in prefixes:
             if search := self._searches.get(prefix):
@@ -162,9 +165,9 @@ class Anycast:
                     continue
                 search.timer.stop()
                 search.pending, search.ask_at = prefix in self._counts, -inf
-                self.changed(prefix)
+                self._changed(prefix)
 
-    def _on_routes(self) -> None:
+    def on_routes(self) -> None:
         routes = self._routes
         if routes.own != self._held:
             self._held = routes.own
@@ -175,4 +178,4 @@ class Anycast:
                 search.timer.stop()
                 for holder in search.holders.values():
                     holder.gone = True
-                self.changed(prefix)
+                self._changed(prefix)

@@ -1,9 +1,10 @@
 """Asking a holder that is in use whether it is still there, so that none need wait for an epoch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.services.gateways.anycast import Anycast, Holder
@@ -25,19 +26,23 @@ class _Watch:
 
 
 class Checks:
-    def __init__(self, node: Node, resolver: Resolver, routes: Routes, anycast: Anycast) -> None:
+    def __init__(
+        self,
+        node: Node,
+        resolver: Resolver,
+        routes: Routes,
+        anycast: Anycast,
+        ended: Callable[[Prefix], None],
+    ) -> None:
+        """`ended` is given a prefix whose holder is no longer watched."""
+        self._ended = ended
         self._node = node
         self._resolver = resolver
         self._routes = routes
         self._anycast = anycast
-        self.ended: Signal[[Prefix]] = Signal()
         self._watches: dict[tuple[int, int], _Watch] = {}  # By node and pattern.
         self._held: set[int] = set()
         self._timer = node.timer(self._check)
-        resolver.handlers[Message.CHECK] = self._on_check
-        resolver.handlers[Message.HELD] = self._on_held
-        routes.changed.connect(self._on_routes)
-        self._on_routes()
 
     def watch(self, holder: Holder, seconds: float) -> None:
         key, until = (holder.node, holder.prefix.pattern), self._node.now + seconds
@@ -58,7 +63,7 @@ class Checks:
                 self._resolver.send_message(key[0], Message.CHECK, key[1])
             else:
                 del self._watches[key]
-                self.ended(watch.holder.prefix)
+                self._ended(watch.holder.prefix)
         if self._watches:
             self._timer.by(now + INTERVAL)
 
@@ -66,16 +71,16 @@ class Checks:
         self._node.counters["holders_lost"] += 1
         self._anycast.lose(self._watches.pop(key).holder)
 
-    def _on_check(self, source: int, values: tuple[Any, ...]) -> None:
+    def on_check(self, source: int, values: tuple[Any, ...]) -> None:
         (pattern,) = fields(values, (int,))
         self._resolver.send_message(source, Message.HELD, pattern, pattern in self._held)
 
-    def _on_held(self, source: int, values: tuple[Any, ...]) -> None:
+    def on_held(self, source: int, values: tuple[Any, ...]) -> None:
         pattern, held = fields(values, (int, bool))
         if watch := self._watches.get((source, pattern)):
             watch.misses = 0
             if not held:
                 self._lose((source, pattern))
 
-    def _on_routes(self) -> None:
+    def on_routes(self) -> None:
         self._held = {prefix.pattern for prefix in self._routes.own}

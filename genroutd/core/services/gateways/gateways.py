@@ -26,6 +26,7 @@ class Gateways:
         routes: Routes,
         anycast: Anycast,
         checks: Checks,
+        affinity: FlowAffinity,
     ) -> None:
         self._node = node
         self._endpoint = endpoint
@@ -33,14 +34,10 @@ class Gateways:
         self._routes = routes
         self._anycast = anycast
         self._checks = checks
-        self._affinity = FlowAffinity(node, flows)
+        self._affinity = affinity
         self._outside: frozenset[bytes] = frozenset()
         self._waiting: dict[Prefix, list[bytes]] = {}
         self._waiting_count = 0
-        endpoint.services.append(self._send)
-        anycast.changed.connect(self._on_holders)
-        checks.ended.connect(self._affinity.slow_down)
-        routes.changed.connect(self._on_routes)
 
     def keep_outside(self, addresses: frozenset[bytes]) -> None:
         """Refuse packets for these: the mesh's own links run to them, and would run through it."""
@@ -60,7 +57,7 @@ class Gateways:
                 break
         return found
 
-    def _send(self, destination: bytes, packet: bytes) -> bool:
+    def send(self, destination: bytes, packet: bytes) -> bool:
         if not self._routes.table.prefixes or _is_multicast(destination):
             return False
         matches = [] if destination in self._outside else self.matches(destination)
@@ -115,19 +112,19 @@ class Gateways:
         else:
             self._node.counters["dropped_lookup_queue_full"] += 1
 
-    def _on_holders(self, prefix: Prefix) -> None:
+    def on_holders(self, prefix: Prefix) -> None:
         self._affinity.slow_down(prefix)
         waiting = self._waiting.pop(prefix, [])
         self._waiting_count -= len(waiting)
         for packet in waiting:
             self._endpoint.send(packet)
 
-    def _on_routes(self) -> None:
+    def on_routes(self) -> None:
         self._affinity.slow_down()
         # An anycast address in the mesh's prefix may have been a node's until now.
         for destination in list(self._flows.outbound):
             if self.matches(destination):
-                del self._flows.outbound[destination]
+                self._flows.remove_outbound(destination)
 
 
 def _is_multicast(address: bytes) -> bool:

@@ -1,8 +1,9 @@
 """The announced prefixes that this node takes: those that its filters let through."""
 
+from collections.abc import Callable
 from math import inf
 
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix, PrefixSet, objection, parse_prefix
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.services.gateways.announcements import PAGE_SIZE, PAGES, Announcements
@@ -13,11 +14,13 @@ MAX_LINGERING = PAGES * PAGE_SIZE
 
 
 class Routes:
-    def __init__(self, node: Node, upkeep: Upkeep, announcements: Announcements) -> None:
+    def __init__(
+        self, node: Node, upkeep: Upkeep, announcements: Announcements, changed: Callable[[], None]
+    ) -> None:
+        self._changed = changed
         self._node = node
         self._upkeep = upkeep
         self._announcements = announcements
-        self.changed: Signal[[]] = Signal()
         self.own: frozenset[Prefix] = frozenset()
         self.anycast: frozenset[Prefix] = frozenset()  # Those of our own that are our addresses.
         self.table = PrefixSet()  # Our own prefixes, and those taken.
@@ -26,16 +29,13 @@ class Routes:
         self._accepted = self._denied = PrefixSet()
         self._mesh = Prefix(node.prefix + bytes(8), 64)
         self._timer = node.timer(self._expire)
-        announcements.changed.connect(self._on_news)
-        node.reconfigured.connect(self._configure)
-        self._configure()
 
     def describe(self) -> dict[Prefix, str]:
         """Say of each known prefix whether it is `own`, `taken` or `filtered`."""
         found = {prefix: "taken" if taken else "filtered" for prefix, taken in self._taken.items()}
         return dict(sorted((found | dict.fromkeys(self.own, "own")).items()))
 
-    def _configure(self) -> None:
+    def configure(self) -> None:
         settings, before = self._node.settings, self.own
         self.anycast = frozenset(map(parse_prefix, settings.anycast))
         self.own = self.anycast.union(map(parse_prefix, settings.announce))
@@ -53,7 +53,7 @@ class Routes:
             return self._node.settings.accept_default
         return not self._accepted.prefixes or self._accepted.covers(prefix)
 
-    def _on_news(self, prefixes: list[Prefix]) -> None:
+    def on_news(self, prefixes: list[Prefix]) -> None:
         until = self._node.now + max(LINGER, 4 * self._upkeep.crossing_time)
         for prefix in prefixes:
             if prefix in self._announcements.counts:
@@ -77,4 +77,4 @@ class Routes:
         prefixes = self.own.union(prefix for prefix, taken in self._taken.items() if taken)
         if force or prefixes != self.table.prefixes:
             self.table = PrefixSet(prefixes)
-            self.changed()
+            self._changed()

@@ -5,18 +5,18 @@ until it reaches the source. Amounts are integers on a reliable channel, so the 
 """
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from genroutd.core.base.bounded import Cache
-from genroutd.core.base.node import Node
-from genroutd.core.forwarding.flows import KEY_ENDS, KEY_SIZE, LIFETIME, MAX_FLOWS, Flows, ends_of
-from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.forwarding.flows import KEY_ENDS, KEY_SIZE, LIFETIME, MAX_FLOWS, ends_of
 from genroutd.core.forwarding.recovery import MAX_TRAIL
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.links import Handler
 from genroutd.core.neighbours.meter import QUEUE_LOW
 from genroutd.core.services.pricing.ledger import Store, Totals
+from genroutd.core.services.service import Parts, Service
 from genroutd.core.services.transit.tolls import plain
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, optional, pack
@@ -46,23 +46,13 @@ class _Upstream:
     used_at: float
 
 
-class Pricing:
-    def __init__(self, node: Node, links: Links, flows: Flows, forwarder: Forwarder) -> None:
-        self._node = node
-        self._links = links
-        self._flows = flows
-        self._forwarder = forwarder
-        self.store: Store | None = None
+class Pricing(Service):
+    def __init__(self, parts: Parts) -> None:
+        self._node = parts.node
+        self._store: Store | None = None
         self._paid = self._earned = self._written_off = 0
-        self._saving = self._hooked = False
-        node.reconfigured.connect(self._follow_settings)
-        self._follow_settings()
-
-    def _follow_settings(self) -> None:
-        """Once on, it settles to the end: turning it off only stops new charges."""
-        if self._hooked or not self._node.settings.pricing:
-            return
-        self._hooked = True
+        self._saving = False
+        self._settling = False  # Once on, it settles to the end. Turning it off stops new charges.
         self._upstream: Cache[bytes, _Upstream] = Cache(2 * MAX_FLOWS)
         self._fees: Counter[tuple[Link, bytes]] = Counter()  # Not yet saved.
         self._fees_in_saving = 0
@@ -73,19 +63,21 @@ class Pricing:
         self._accepted: Counter[Link] = Counter()
         self._settle_timer = self._node.timer(self._save)
         self._bill_timer = self._node.timer(self._bill)
-        self._forwarder.relaying.connect(self._on_relaying)
-        self._flows.flowed.connect(self._on_flowed)
-        self._links.went_down.connect(self._on_link_down)
-        self._links.handlers[Item.BILL] = self._on_bill
-        self._links.handlers[Item.RECEIPT] = self._on_receipt
+
+    def items(self) -> Mapping[int, Handler]:
+        return {Item.BILL: self._on_bill, Item.RECEIPT: self._on_receipt}
+
+    def reconfigured(self) -> None:
+        self._settling = self._settling or self._node.settings.pricing
 
     @property
     def totals(self) -> Totals:
-        unsettled = 0
-        if self._hooked:
-            unbilled = self._fees.total() + self._fees_in_saving + self._due.total()
-            unsettled = unbilled + self._billed.total() - self._receipted.total()
+        unbilled = self._fees.total() + self._fees_in_saving + self._due.total()
+        unsettled = unbilled + self._billed.total() - self._receipted.total()
         return Totals(self._paid, self._earned, unsettled, self._written_off)
+
+    def save_to(self, store: Store) -> None:
+        self._store = store
 
     def restore(self, saved: Totals) -> None:
         """Go on from an earlier run. Its links are gone, so what they owed is written off."""
@@ -93,7 +85,9 @@ class Pricing:
         self._earned += saved.earned
         self._written_off += saved.written_off + saved.unsettled
 
-    def _on_relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None:
+    def relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None:
+        if not self._settling:
+            return
         upstream = _Upstream(incoming, key_in, self._node.now)
         if not key_in[0] & RECOVERING:
             self._upstream.put(key_out[KEY_ENDS], upstream)  # For a packet that is sent again.
@@ -106,7 +100,7 @@ class Pricing:
         fresh = found and found.link.ready and self._node.now - found.used_at < REMEMBERED_FOR
         return found if fresh else None
 
-    def _on_flowed(self, key: bytes, link: Link, _packets: int, size: int) -> None:
+    def carried(self, key: bytes, link: Link, size: int) -> None:
         if self._node.settings.pricing and (upstream := self._live(key)):
             fee = size * price_of(link)
             upstream.used_at = self._node.now
@@ -115,6 +109,9 @@ class Pricing:
             self._save_soon(at_once=len(self._fees) >= MAX_FLOWS)
 
     def _on_bill(self, link: Link, item: tuple[Any, ...]) -> None:
+        if not self._settling:
+            self._node.counters["items_ignored"] += 1
+            return
         key, amount = fields(item, (bytes, int))
         if len(key) != KEY_SIZE or amount > _MAX_AMOUNT:
             raise WireError("not a bill")
@@ -142,7 +139,9 @@ class Pricing:
         self._receipted[link] += news
         self._save_soon()
 
-    def _on_link_down(self, link: Link) -> None:
+    def link_changed(self, link: Link) -> None:
+        if link.ready:
+            return
         self._accepted.pop(link, None)
         if lost := self._billed.pop(link, 0) - self._receipted.pop(link, 0):
             self._written_off += lost
@@ -167,8 +166,8 @@ class Pricing:
             for link, total in accepted.items():
                 link.send(pack(Item.RECEIPT, total % _MODULUS), Item.RECEIPT)
 
-        if self.store:
-            self.store(totals, saved)
+        if self._store:
+            self._store(totals, saved)
         else:
             saved()
 

@@ -33,31 +33,23 @@ class Backbone:
         self._power = power
         self.member: bool | None = None  # None while there is no election.
         self._heard: dict[Link, tuple[int, dict[int, int]]] = {}  # Its merit, and its neighbours'.
-        self._hooked = False
+        self._taking_part = False  # Once it has, the neighbours must hear if it stops.
         self._timer = node.timer(self._elect)
-        links.handlers[Item.NEIGHBOURHOOD] = self._on_neighbourhood
-        links.went_down.connect(lambda link: self._heard.pop(link, None))
-        node.reconfigured.connect(self._elect_soon)
-        self._elect_soon()
 
-    def _elect_soon(self, *_: object) -> None:
-        if self._node.settings.backbone != "off" and not self._hooked:
-            self._hooked = True
-            links = self._links
-            for signal in (links.came_up, links.went_down, links.repriced):
-                signal.connect(self._elect_soon)
-            links.restated.connect(self._elect_soon)
-            self._tolls.changed.connect(self._elect_soon)
-            self._power.stepped.connect(self._elect_soon)
-        if self._hooked:
+    def elect_soon(self) -> None:
+        self._taking_part = self._taking_part or self._node.settings.backbone != "off"
+        if self._taking_part:
             self._timer.by(self._node.now)
 
-    def _on_neighbourhood(self, link: Link, item: tuple[Any, ...]) -> None:
+    def forget(self, link: Link) -> None:
+        self._heard.pop(link, None)
+
+    def on_neighbourhood(self, link: Link, item: tuple[Any, ...]) -> None:
         merit, packed = fields(item, (int, bytes))
         if merit > 0xFFFF or len(packed) % _ENTRY.size or len(packed) > MAX_LISTED * _ENTRY.size:
             raise WireError("not a neighbourhood")
         self._heard[link] = merit, dict(_ENTRY.iter_unpack(packed))
-        self._elect_soon()
+        self.elect_soon()
 
     def _is_good(self, link: Link) -> bool:
         """Not lossy, congested, slow or made dear by hand."""

@@ -1,7 +1,7 @@
-"""Transit between a given pair of neighbours (section 3.1, point 6): a turn, x to y or back.
+"""Pair rules: transit between two given neighbours, both ways (section 3.1, point 6).
 
-Three things bring a rule about. No tree makes the turn for free. Each of the two is told the
-other's address, and so knows which packets would make it. And a refusal is enforced here.
+Three things bring a rule about. No tree passes between the two for free. Each of the two is told
+the other's address, and so knows which packets would pass. And a refusal is enforced here.
 """
 
 from dataclasses import replace
@@ -76,26 +76,16 @@ class PairRules:
         self._tolls = tolls
         self._surcharges: dict[tuple[Link, Link], int] = {}
         self._extras: dict[Link, list[int]] = {}
-        self._hooked = False
-        node.reconfigured.connect(self._follow_rules)
-        self._follow_rules()
-
-    def _hook(self) -> None:
-        self._hooked = True
         self._came_by: Cache[tuple[int, int], Link] = Cache(MAX_PACKETS)
-        self._links.came_up.connect(lambda _: self._follow_rules())
-        self._links.went_down.connect(lambda _: self._follow_rules())
-        self._views.changed.connect(self._tell)
-        self._chooser.biases.append(lambda packet, _: self._open_ways(packet))
-        self._chooser.detours.append(self._narrow)
-        self._tolls.by_link["turns"] = lambda link: Toll(extras=tuple(self._extras.get(link, ())))
 
-    def _follow_rules(self) -> None:
+    def toll_of(self, link: Link) -> Toll:
+        return Toll(extras=tuple(self._extras.get(link, ())))
+
+    def bias(self, packet: Packet) -> Floats | None:
+        return self._open_ways(packet) if self._flows.barred else None
+
+    def follow_rules(self) -> None:
         rules = pair_rules(self._node.settings.pair_transit)
-        if not self._hooked:
-            if not rules:
-                return
-            self._hook()
         before, self._surcharges, self._extras = self._surcharges, {}, {}
         for number, rule in enumerate(rules):
             surcharge = REFUSING if rule.extra is None else rule.extra
@@ -115,11 +105,10 @@ class PairRules:
             x.channel.forget((Item.TURN, y.neighbour.id))
         if before != self._surcharges:
             barred = (pair for pair, extra in self._surcharges.items() if extra == REFUSING)
-            self._flows.barred = frozenset(barred)
-            self._flows.clear()
-            self._scheme.passing = self._passing if self._surcharges else None
+            self._flows.bar(frozenset(barred))
+            self._scheme.weigh_genes(self._passing if self._surcharges else None)
             self._tolls.update()
-            self._tell()
+            self.tell()
 
     def _weigh_trees(self, number: int, sides: list[list[Link]], surcharge: int) -> None:
         """One side's links bear the surcharge in half of the trees, the other's in the rest."""
@@ -136,7 +125,7 @@ class PairRules:
         """The paper's lever: genes passed from x to y make all three alike."""
         return HOP / (HOP + self._surcharges.get((x, y), 0))
 
-    def _tell(self) -> None:
+    def tell(self) -> None:
         view = self._views.newest
         for (x, y), surcharge in self._surcharges.items():
             if view and y in view.neighbours:
@@ -154,11 +143,13 @@ class PairRules:
         first, links = self._came_by.get(number), self._views.ways.links
         return np.where([(incoming, y) in barred or (first, y) in barred for y in links], np.inf, 0)
 
-    def _narrow(self, packet: Packet, view: View) -> bool:
+    def narrow(self, packet: Packet, view: View) -> bool:
         """Every nearer neighbour is barred: keep only a chromosome along which one is not.
 
         A route with one chromosome is narrowed no further, so this cannot loop.
         """
+        if not self._flows.barred:
+            return False
         address, ways = self._scheme.decode_route(packet.route), self._views.ways
         carried = [index for index, packed in enumerate(address.chromosomes) if packed is not None]
         unbarred = self._open_ways(packet) == 0
@@ -180,18 +171,14 @@ class PairRules:
 class Surcharges:
     """The neighbours' rules. They only choose among nearer neighbours."""
 
-    def __init__(
-        self, links: Links, scheme: Scheme, views: Views, flows: Flows, chooser: Chooser
-    ) -> None:
+    def __init__(self, scheme: Scheme, views: Views, flows: Flows) -> None:
         self._scheme = scheme
         self._views = views
         self._flows = flows
-        self._chooser = chooser
         # By the neighbour's link, the node beyond it, and the epoch's tag.
         self._heard: Cache[tuple[Link, int, int], _Heard] = Cache(MAX_HEARD)
-        links.handlers[Item.TURN] = self._on_pair_rule
 
-    def _on_pair_rule(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_pair_rule(self, link: Link, item: tuple[Any, ...]) -> None:
         (beyond,) = fields(item, (int,))
         surcharge = item[2] if len(item) > 2 else None
         if type(surcharge) is not int or not LEAST_EXTRA <= surcharge <= REFUSING:
@@ -209,11 +196,11 @@ class Surcharges:
             heard.put(
                 (link, beyond, news[1]), _Heard(surcharge, news[0], self._scheme.table(news[2:]))
             )
-        if self._bias not in self._chooser.biases:
-            self._chooser.biases.append(self._bias)
         self._flows.clear()
 
-    def _bias(self, packet: Packet, scores: Scores) -> Floats:
+    def bias(self, packet: Packet, scores: Scores) -> Floats | None:
+        if not self._heard:
+            return None
         links = self._views.ways.links
         bias = np.zeros(len(links))
         destination = self._scheme.decode_route(packet.route)

@@ -11,7 +11,7 @@ from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Links
-from genroutd.core.services.transit.tolls import DRAINING, REFUSING, Toll, Tolls
+from genroutd.core.services.transit.tolls import DRAINING, FREE, REFUSING, Toll, Tolls
 
 
 class _Levers(NamedTuple):
@@ -32,9 +32,6 @@ class Policy:
         self._tolls = tolls
         self.draining = False
         self._levers = _Levers()
-        node.reconfigured.connect(self._follow_settings)
-        tolls.changed.connect(self._stand)
-        self._follow_settings()
 
     def drain(self, draining: bool = True) -> None:
         """Make this node the last resort. It goes on forwarding, so that nothing is lost."""
@@ -68,11 +65,8 @@ class Policy:
         far = min(depths.values(), default=0) + 2 * DRAINING - SHUNNED
         return [link for link, depth in depths.items() if depth > far]
 
-    def _follow_settings(self) -> None:
-        settings, adjusters = self._node.settings, self._links.adjusters
-        if not settings.transit and self._refuse not in adjusters:
-            adjusters.append(self._refuse)
-            self._links.update_profiles()
+    def follow_settings(self) -> None:
+        settings = self._node.settings
         self._tolls.charge("refusal", 0 if settings.transit else REFUSING)
         self._tolls.charge("transit_cost", settings.transit_cost)
         levers = _Levers(settings.genes_produced, settings.genes_applied, settings.pair_transit)
@@ -80,14 +74,13 @@ class Policy:
             return
         self._levers = levers
         if not self._scheme.needs_guide:
-            self._tolls.by_link["genes"] = self._withhold
             self._tolls.update()
-            self._stand()
+            self.stand()
         elif self._views.current:
             # Digits keep what earlier genes made of them, unless an epoch starts afresh.
             self._upkeep.epochs.start_afresh()
 
-    def _refuse(self, _: Link, profile: Profile) -> Profile:
+    def refuse(self, profile: Profile) -> Profile:
         return profile._replace(transit=profile.transit and self._node.settings.transit)
 
     def _beyond(self, share: float) -> list[bool]:
@@ -96,11 +89,13 @@ class Policy:
         within = count if self._scheme.needs_guide else round(share * count)
         return [(index + self._node.id) % count >= within for index in range(count)]
 
-    def _withhold(self, _: Link) -> Toll:
+    def withhold(self) -> Toll:
         """In a tree whose genes we do not produce, we are a far leaf."""
+        if self._levers.produced >= 1:
+            return FREE
         return Toll(extras=tuple(DRAINING * out for out in self._beyond(self._levers.produced)))
 
-    def _stand(self) -> None:
+    def stand(self) -> None:
         """A founder applies no gene of its chromosome, and cannot be a leaf of it."""
         shunned = max(self._tolls.amount, 0) // SHUNNED
         withheld = self._beyond(self._levers.produced)

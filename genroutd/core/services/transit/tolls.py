@@ -4,19 +4,17 @@ Both ends of a link add both tolls. So the trees weigh nodes as well as links,
 and no packet takes a step that is not greedy.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
-from genroutd.core.base.node import Signal
 from genroutd.core.base.rules import LEAST_EXTRA
 from genroutd.core.base.settings import MAX_COST, SHUNNED
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import Views
-from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Links
 from genroutd.wire import WireError
@@ -50,24 +48,21 @@ class Tolls:
         scheme: Scheme,
         views: Views,
         upkeep: Upkeep,
-        chooser: Chooser,
+        further: Callable[[Link], Iterable[Toll]],
+        changed: Callable[[], None],
     ) -> None:
+        """`further` gives the tolls of one link alone: call `update` when they change.
+        `changed` is told when `amount` has."""
+        self._further = further
+        self._changed = changed
         self._links = links
         self._scheme = scheme
         self._views = views
         self._upkeep = upkeep
-        self._chooser = chooser
         self.amount = 0  # On every link.
-        self.changed: Signal[[]] = Signal()  # `amount` has.
-        # Each gives a further toll for one link, by its reason. Call `update` after a change.
-        self.by_link: dict[str, Callable[[Link], Toll]] = {}
         self._amounts: dict[str, int] = {}
         self._ours: dict[Link, Toll] = {}
         self._theirs: dict[Link, Toll] = {}
-        self._hooked = False
-        links.handlers[Item.TOLL] = self._on_toll
-        links.came_up.connect(self._tell)
-        links.went_down.connect(self._forget)
 
     def charge(self, reason: str, amount: int) -> None:
         """Set one reason's toll on every link. Tolls add up, but only the highest shuns."""
@@ -77,28 +72,28 @@ class Tolls:
             shunning = max((one for one in amounts if one >= SHUNNED), default=0)
             self.amount = shunning + sum(one for one in amounts if one < SHUNNED)
             self.update()
-            self.changed()
+            self._changed()
 
     def update(self) -> None:
         for link in self._links.ready:
-            self._tell(link)
+            self.tell(link)
 
     def on(self, link: Link) -> int:
         """Return the part of a link's cost that is tolls."""
         ours, theirs = self._ours.get(link, FREE), self._theirs.get(link, FREE)
         return ours.node + ours.link + theirs.node + theirs.link
 
-    def _tell(self, link: Link) -> None:
+    def tell(self, link: Link) -> None:
         toll = Toll(self.amount)
-        for further in self.by_link.values():
-            toll = _sum(toll, further(link))
+        for further in self._further(link):
+            toll = _sum(toll, further)
         toll = toll._replace(extras=tuple(min(extra, MAX_COST) for extra in toll.extras))
         if toll != self._ours.get(link, FREE):
             self._ours[link] = toll
             link.send(pack(Item.TOLL, *toll), Item.TOLL)
             self._apply(link)
 
-    def _on_toll(self, link: Link, item: tuple[Any, ...]) -> None:
+    def on_toll(self, link: Link, item: tuple[Any, ...]) -> None:
         of_link, extras = fields(item, (int, tuple), 2)
         amount = item[1]
         if not (
@@ -113,32 +108,27 @@ class Tolls:
         self._apply(link)
 
     def _apply(self, link: Link) -> None:
-        if not self._hooked:
-            self._hooked = True
-            self._links.adjusters.append(self._adjust)
-            if self._scheme.needs_guide:
-                self._chooser.biases.append(self._bias)
         extras = _sum(self._ours.get(link, FREE), self._theirs.get(link, FREE)).extras
-        changed, link.extra_costs = extras != link.extra_costs, extras
-        self._links.measured(link)
+        changed = extras != link.extra_costs
+        self._links.set_extra_costs(link, extras)
         if changed or link.damped:  # Neither of these brings an epoch by itself.
             self._upkeep.epochs.reprice(link)
 
-    def _adjust(self, link: Link, profile: Profile) -> Profile:
+    def adjust(self, link: Link, profile: Profile) -> Profile:
         return profile._replace(cost=profile.cost + self.on(link))
 
-    def _bias(self, packet: Packet, scores: Scores) -> Floats:
+    def bias(self, packet: Packet, scores: Scores) -> Floats | None:
         """Similarity knows no costs, so it keeps off the dearer links; the guide weighs them."""
         ways = self._views.ways
-        if scores.weighted or not ways.links:
-            return np.zeros(len(ways.links))
+        if scores.weighted or not (self._ours or self._theirs):
+            return None
         ours, theirs = ([t.get(w, FREE) for w in ways.links] for t in (self._ours, self._theirs))
         nodes = np.array([toll.node for toll in theirs])
         links = np.array([a.link + b.link for a, b in zip(ours, theirs, strict=True)])
         dear = (nodes > nodes.min()) & (ways.ids != np.uint64(packet.destination))
         return np.where(dear | (links > links.min()), np.inf, 0)
 
-    def _forget(self, link: Link) -> None:
+    def forget(self, link: Link) -> None:
         self._ours.pop(link, None)
         self._theirs.pop(link, None)
 

@@ -1,8 +1,10 @@
 import random
 from collections import Counter
+from functools import partial
 
 import pytest
 
+from genroutd.core.base.outputs import RoutesChanged
 from genroutd.core.base.prefixes import Prefix, parse_prefix
 from genroutd.core.base.settings import Settings
 from genroutd.core.services.gateways.announcements import PAGE_SIZE, PAGES, decode_page, encode_page
@@ -14,7 +16,7 @@ LAN = "10.1.0.0/16"
 
 
 def counts(network, name):
-    found = network.node(name).router.services.announcements.counts
+    found = network.node(name).router.prefixes.announcements.counts
     return {str(prefix): count for prefix, count in found.items()}
 
 
@@ -83,8 +85,14 @@ def test_counts_are_exact_after_churn(seed):
 def test_no_route_flaps_while_the_tree_changes():
     network = mesh_of("grid:3x3", {"0": {"announce": [LAN]}})
     flaps = []
+
+    def watch(name, take):
+        outputs = take()
+        flaps.extend(name for output in outputs if isinstance(output, RoutesChanged))
+        return outputs
+
     for node in network.nodes.values():
-        node.router.services.routes.changed.connect(lambda name=node.name: flaps.append(name))
+        node.router.take_outputs = partial(watch, node.name, node.router.take_outputs)
     for name in list(network.nodes)[1:]:
         network.kill(name, carrier=True)
         network.run_for(LINGER + 1)

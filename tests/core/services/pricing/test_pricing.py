@@ -13,7 +13,7 @@ from tests.sim.networks import all_pairs, network_of
 
 
 def ledger(network, name):
-    return network.nodes[name].router.transit.pricing.totals
+    return network.nodes[name].router.pricing.totals
 
 
 def sums(network):
@@ -67,8 +67,8 @@ def test_through_crashes_the_gap_is_bounded_and_reported(seed):
 
             network.at(network.now + 0.05, written)
 
-        router.transit.pricing.store = store
-        router.transit.pricing.restore(disks[name])
+        router.pricing.save_to(store)
+        router.pricing.restore(disks[name])
 
     for name in network.nodes:
         boot(name)

@@ -5,7 +5,7 @@ import itertools
 import networkx as nx
 import pytest
 
-from genroutd.core.base.settings import SettingError, Settings
+from genroutd.core.base.settings import HOP, SettingError, Settings
 from genroutd.wire import WireError
 from genroutd.wire.items import Item
 from genroutd.wire.packet import RECOVERING
@@ -157,8 +157,15 @@ def test_a_refused_pair_with_no_other_way_is_cut_off():
 
 
 def test_policy_that_is_off_costs_nothing():
-    router = network_of("line:3").nodes["1"].router
-    assert not (router.links.adjusters or router.chooser.biases or router.chooser.detours)
+    network = network_of("grid:3x3")
+    biases = []
+    for node in network.nodes.values():
+        wiring = node.router.wiring
+        wiring.bias = lambda *given, bias=wiring.bias: biases.append(bias(*given))
+        assert all(link.ours.cost == HOP for link in node.router.links.ready)
+    network.deliver(all_pairs(network))
+    assert biases
+    assert all(bias is None for bias in biases)
 
 
 @pytest.mark.parametrize(
@@ -195,6 +202,6 @@ def test_a_bad_rule_is_refused(values):
     ],
 )
 def test_a_malformed_item_is_refused(item):
-    links = network_of("line:2", pricing=True).nodes["0"].router.links
+    router = network_of("line:2", pricing=True).nodes["0"].router
     with pytest.raises(WireError):
-        links.handlers[item[0]](links.ready[0], item)
+        router.wiring.items[item[0]](router.links.ready[0], item)

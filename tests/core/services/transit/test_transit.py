@@ -44,7 +44,7 @@ def check_meddling(scheme, seed):
     assert not [breach for j in journeys if (breach := circling(j) or duplicate(j))]
     assert paths(network)
     network.run_for(5)
-    ledgers = [transit(network, name).pricing.totals for name in network.nodes]
+    ledgers = [network.node(name).router.pricing.totals for name in network.nodes]
     assert sum(ledger.paid for ledger in ledgers) == sum(ledger.earned for ledger in ledgers)
 
 

@@ -2,7 +2,8 @@
 
 from math import inf
 
-from genroutd.core.base.node import Node, Signal
+from genroutd.core.base.node import Node
+from genroutd.core.base.outputs import DistanceProgressed
 from genroutd.core.convergence.views import Views
 from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.lookup.address_cache import AddressCache
@@ -34,14 +35,11 @@ class Distances:
         self._routes = routes
         self._anycast = anycast
         self._gateways = gateways
-        self.progressed: Signal[[]] = Signal()  # A look-up has ended.
         self._searching: set[int] = set()
-        resolver.ended.connect(self._on_search_end)
-        anycast.changed.connect(lambda _: self.progressed())
 
     def look_up(self, ip: bytes, now: float) -> None:
         """Find a node's address, unless it is known."""
-        self._node.now = now
+        self._node.set_time(now)
         node_id = self._node.id_of(ip)
         if node_id is None or node_id == self._node.id or self._gateways.matches(ip):
             return
@@ -56,7 +54,7 @@ class Distances:
 
         For an address behind gateways, or an anycast one, it is that of the nearest holder.
         """
-        self._node.now = now
+        self._node.set_time(now)
         for prefix in self._gateways.matches(ip):
             if prefix in self._routes.own:
                 return 0.0
@@ -74,7 +72,7 @@ class Distances:
             return None
         return estimate_distance(self._views, self._cache, node_id)
 
-    def _on_search_end(self, node_id: int) -> None:
+    def search_ended(self, node_id: int) -> None:
         if node_id in self._searching:
             self._searching.remove(node_id)
-            self.progressed()
+            self._node.outputs.append(DistanceProgressed())

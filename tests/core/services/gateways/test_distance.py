@@ -3,7 +3,7 @@ from math import inf
 import networkx as nx
 import pytest
 
-from genroutd.core.services.distance import FRESH_FOR
+from genroutd.core.services.gateways.distance import FRESH_FOR
 from genroutd.experiments.distance import estimates
 from genroutd.topology import load
 from tests.core.services.packets import mesh_of

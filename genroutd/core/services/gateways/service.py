@@ -1,0 +1,84 @@
+"""The service of prefixes: its parts, and which of them hears of what."""
+
+from collections.abc import Mapping
+
+from genroutd.core.base.outputs import DistanceProgressed, RoutesChanged
+from genroutd.core.base.prefixes import Prefix
+from genroutd.core.convergence.views import View
+from genroutd.core.endpoint.resolver import MessageHandler
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Handler
+from genroutd.core.services.gateways.affinity import FlowAffinity
+from genroutd.core.services.gateways.announcements import Announcements
+from genroutd.core.services.gateways.anycast import Anycast
+from genroutd.core.services.gateways.checks import Checks
+from genroutd.core.services.gateways.distance import Distances
+from genroutd.core.services.gateways.gateways import Gateways
+from genroutd.core.services.gateways.routes import Routes
+from genroutd.core.services.service import Parts, Service
+from genroutd.wire.items import Item, Message
+
+
+class Prefixes(Service):
+    def __init__(self, parts: Parts) -> None:
+        node, views, cache, resolver = parts.node, parts.views, parts.cache, parts.resolver
+        directory, affinity = parts.directory, FlowAffinity(node, parts.flows)
+        self._node = node
+        self.announcements = known = Announcements(
+            node, parts.upkeep, directory.guides[0], self._on_counts
+        )
+        self.routes = routes = Routes(node, parts.upkeep, known, self._on_routes)
+        self._anycast = anycast = Anycast(
+            node, views, directory, cache, resolver, known, routes, self._on_holders
+        )
+        self._checks = checks = Checks(node, resolver, routes, anycast, affinity.slow_down)
+        self.gateways = Gateways(
+            node, parts.endpoint, parts.flows, routes, anycast, checks, affinity
+        )
+        self.distances = Distances(node, views, cache, resolver, routes, anycast, self.gateways)
+
+    def items(self) -> Mapping[int, Handler]:
+        return dict.fromkeys((Item.PREFIXES_BELOW, Item.PREFIXES_ABOVE), self.announcements.on_page)
+
+    def messages(self) -> Mapping[int, MessageHandler]:
+        return {Message.CHECK: self._checks.on_check, Message.HELD: self._checks.on_held}
+
+    @property
+    def synced(self) -> bool:
+        return self.announcements.synced
+
+    def reconfigured(self) -> None:
+        self.routes.configure()
+
+    def link_changed(self, link: Link) -> None:
+        if link.ready:
+            self.announcements.review_all()
+        else:
+            self.announcements.link_went_down(link)
+
+    def guides_moved(self) -> None:
+        self.announcements.review_all()
+
+    def view_settled(self, view: View) -> None:
+        self.announcements.on_settled(view)
+        self._anycast.on_settled(view)
+
+    def search_ended(self, node_id: int) -> None:
+        self.distances.search_ended(node_id)
+
+    def claim(self, destination: bytes, packet: bytes) -> bool:
+        return self.gateways.send(destination, packet)
+
+    def _on_counts(self, prefixes: list[Prefix]) -> None:
+        self.routes.on_news(prefixes)
+        self._anycast.outdate(prefixes)
+
+    def _on_routes(self) -> None:
+        self._anycast.on_routes()
+        self._checks.on_routes()
+        self.gateways.on_routes()
+        self._node.outputs.append(RoutesChanged())
+
+    def _on_holders(self, prefix: Prefix) -> None:
+        self.gateways.on_holders(prefix)
+        self._node.outputs.append(DistanceProgressed())

@@ -1,0 +1,117 @@
+"""How a service attaches to a router: the parts that it may use, and the hooks that it may fill.
+
+A service subclasses `Service`, and overrides what it needs. No hook can make a greedy step to a
+neighbour that is not nearer, so none can make a loop. CONTRIBUTING.md has an example.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+from genroutd.core.addresses.distance import Floats
+from genroutd.core.addresses.scheme import Scheme, Scores
+from genroutd.core.base.node import Node
+from genroutd.core.convergence.upkeep import Upkeep
+from genroutd.core.convergence.views import View, Views
+from genroutd.core.endpoint.ip_endpoint import IpEndpoint
+from genroutd.core.endpoint.resolver import MessageHandler, Resolver
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.address_cache import AddressCache
+from genroutd.core.lookup.directory import Directory
+from genroutd.core.neighbours.link import Link, Profile
+from genroutd.core.neighbours.links import Handler, Links
+from genroutd.wire.packet import Packet
+
+
+@dataclass(frozen=True, slots=True)
+class Parts:
+    node: Node
+    links: Links
+    scheme: Scheme
+    views: Views
+    upkeep: Upkeep
+    directory: Directory
+    cache: AddressCache
+    flows: Flows
+    chooser: Chooser
+    forwarder: Forwarder
+    resolver: Resolver
+    endpoint: IpEndpoint
+
+
+class Service:
+    def items(self) -> Mapping[int, Handler]:
+        """Return its handlers for items from neighbours, by kind."""
+        return {}
+
+    def messages(self) -> Mapping[int, MessageHandler]:
+        """Return its handlers for messages from any node, by kind."""
+        return {}
+
+    def packets(self) -> Mapping[int, Callable[[Link, Packet], None]]:
+        """Return its handlers for the kinds of packet that it forwards by itself."""
+        return {}
+
+    @property
+    def synced(self) -> bool:
+        """Whether it has nothing left to tell. The router is not converged until then."""
+        return True
+
+    # What it may hear of.
+
+    def reconfigured(self) -> None:
+        """The settings have changed."""
+
+    def link_changed(self, link: Link) -> None:
+        """A link has come up, gone down, or changed its state."""
+
+    def link_repriced(self, link: Link) -> None:
+        """A link's cost or profile may have changed."""
+
+    def guides_moved(self) -> None:
+        """This node's parent or children in a guide may have changed."""
+
+    def addresses_changed(self) -> None:
+        """This node's address has changed, or a neighbour's."""
+
+    def view_settled(self, view: View) -> None:
+        """This node's new address is in use."""
+
+    def census_heard(self) -> None:
+        """An epoch is beginning, so a change of cost made now brings no other."""
+
+    def search_ended(self, node_id: int) -> None:
+        """A search for a node has ended, with or without its address."""
+
+    def relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None:
+        """A packet that came by a link goes on. The keys are its flow's, then and now."""
+
+    def carried(self, key: bytes, link: Link, size: int) -> None:
+        """Bytes of a flow have been sent on a link, by any data path."""
+
+    # What it may have a say in.
+
+    def claim(self, destination: bytes, packet: bytes) -> bool:
+        """Return whether it has taken an IP packet from the host."""
+        return False
+
+    def adjust(self, link: Link, profile: Profile) -> Profile:
+        """Return what to tell a neighbour of us, such as the link's cost."""
+        return profile
+
+    def bias(self, packet: Packet, scores: Scores) -> Floats | None:
+        """Return a surcharge for each of `views.ways.links`, or None. An infinite one is a bar."""
+        return None
+
+    def narrow(self, packet: Packet, view: View) -> bool:
+        """At a dead end, return whether it has taken chromosomes out of the packet's route."""
+        return False
+
+
+def add_biases(biases: Iterable[Floats | None]) -> Floats | None:
+    total = None
+    for bias in biases:
+        if bias is not None:
+            total = bias if total is None else total + bias
+    return total

@@ -1,0 +1,271 @@
+"""The router's parts, and which of them hears of what.
+
+A part calls the layers below it directly. For those above, it declares its events as a protocol,
+and `Wiring` is the one class that fills them all. So each method here is the whole list of those
+who hear of one event, in the order in which they do, and the tables say who handles what arrives.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
+
+from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.distance import Floats
+from genroutd.core.addresses.drift.scheme import Drift
+from genroutd.core.addresses.lineage import Lineage
+from genroutd.core.addresses.scheme import Scheme, Scores
+from genroutd.core.base.node import Node
+from genroutd.core.convergence.upkeep import Upkeep
+from genroutd.core.convergence.views import View, Views
+from genroutd.core.endpoint.clones import Clones
+from genroutd.core.endpoint.ip_endpoint import IpEndpoint
+from genroutd.core.endpoint.notices import Notices
+from genroutd.core.endpoint.parking import Parking
+from genroutd.core.endpoint.resolver import MessageHandler, Resolver
+from genroutd.core.endpoint.tracer import Tracer
+from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.address_cache import AddressCache
+from genroutd.core.lookup.directory import Directory
+from genroutd.core.neighbours.link import Link, Profile
+from genroutd.core.neighbours.links import Handler, Links
+from genroutd.core.neighbours.liveness import State
+from genroutd.core.services.service import Parts, Service, add_biases
+from genroutd.wire import packet as kinds
+from genroutd.wire.items import Item, Message
+from genroutd.wire.packet import Packet
+
+S = TypeVar("S", bound=Service)
+H = TypeVar("H")
+
+
+class Wiring:
+    def __init__(self, node: Node, keys: Sequence[bytes]) -> None:
+        self.services: list[Service] = []
+        self._accountants: list[Service] = []
+        self.links = links = Links(node, keys, self)
+        scheme: Scheme = Drift(node, links) if node.settings.scheme == "drift" else Lineage(node)
+        self.views = views = Views(node, links, scheme, self)
+        self.upkeep = upkeep = Upkeep(node, links, scheme, views, self)
+        self.cache = cache = AddressCache(node, scheme, views, self)
+        self.directory = directory = Directory(node, links, scheme, views, upkeep, cache, self)
+        self.flows = flows = Flows(node, cache, self.carried)
+        chooser = Chooser(node, scheme, views, cache, self)
+        self.forwarder = forwarder = Forwarder(node, links, chooser, flows, self)
+        self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, forwarder, self)
+        self.endpoint = endpoint = IpEndpoint(node, flows, resolver, self.claim)
+        self.tracer = Tracer(node, views, chooser, resolver)
+        self.clones = Clones(node, directory)
+        self.notices = Notices(node, scheme, views, cache, chooser, forwarder, resolver)
+        self.parking = Parking(node, chooser, forwarder, resolver)
+        self.parts = Parts(
+            node,
+            links,
+            scheme,
+            views,
+            upkeep,
+            directory,
+            cache,
+            flows,
+            chooser,
+            forwarder,
+            resolver,
+            endpoint,
+        )
+        self.items: Mapping[int, Handler] = self._items(scheme)
+        self.messages: Mapping[int, MessageHandler] = {
+            Message.NOTICE: self.notices.on_notice,
+            Message.UNHEARD: self.notices.on_unheard,
+            Message.TRACED: self.tracer.on_traced,
+        }
+        self.receivers: Mapping[int, Callable[[Packet], None]] = {
+            kinds.IP: endpoint.deliver,
+            kinds.SEGMENT: endpoint.deliver_segment,
+            kinds.MESSAGE: resolver.on_message,
+            kinds.TRACE: self.tracer.on_trace,
+        }
+        self.carriers: Mapping[int, Callable[[Link, Packet], None]] = {}
+
+    def _items(self, scheme: Scheme) -> dict[int, Handler]:
+        upkeep, reports, directory = self.upkeep, self.upkeep.epochs.reports, self.directory
+        items: dict[int, Handler] = {
+            Item.PROFILE: self.links.on_profile,
+            Item.QUALITY: self.links.on_quality,
+            Item.EPOCH: upkeep.on_epoch,
+            Item.CANDIDATES: reports.on_candidates,
+            Item.FOUNDERS: reports.on_founders,
+            Item.CHROMOSOME: reports.on_chromosome,
+            Item.DIGITS: reports.on_digits,
+            Item.SUMMARY_0: directory.on_summary,
+            Item.SUMMARY_1: directory.on_summary,
+            Item.MARKS: directory.on_marks,
+            Item.LOOKUP: directory.on_lookup,
+            Item.ANSWER: directory.on_answer,
+            Item.DETAINED: directory.on_detained,
+            Item.ROUTED: self.forwarder.on_routed,
+        }
+        if isinstance(scheme, Drift):
+            items[Item.GENE] = scheme.on_gene
+        if upkeep.repair:
+            items[Item.ROUND] = upkeep.on_round
+            items[Item.TREES] = upkeep.repair.on_trees
+            items[Item.SUBTREE] = items[Item.MESH] = upkeep.repair.census.on_count
+        return items
+
+    def attach(self, make: Callable[[Parts], S]) -> S:
+        service = make(self.parts)
+        self.items = _joined(self.items, service.items())
+        self.messages = _joined(self.messages, service.messages())
+        self.carriers = _joined(self.carriers, service.packets())
+        self.services.append(service)
+        if type(service).carried is not Service.carried:  # The data path pays for each such call.
+            self._accountants.append(service)
+        service.reconfigured()
+        return service
+
+    def reconfigured(self) -> None:
+        self.links.update_profiles()
+        self.upkeep.reconfigured()
+        self.flows.clear()
+        for service in self.services:
+            service.reconfigured()
+
+    # From the links. `ways_changed` comes first, so that nobody chooses by outdated ways.
+
+    def ways_changed(self) -> None:
+        self.views.forget_ways()
+        self.flows.clear()
+
+    def link_came_up(self, link: Link) -> None:
+        self.views.forget_tables()
+        self.upkeep.link_came_up(link)
+        self.directory.link_changed(link)
+        for service in self.services:
+            service.link_changed(link)
+
+    def link_went_down(self, link: Link) -> None:
+        self.views.remove(link)
+        self.upkeep.link_went_down(link)
+        self.directory.link_changed(link)
+        self.forwarder.resend(link)
+        for service in self.services:
+            service.link_changed(link)
+
+    def link_state_changed(self, link: Link, before: State) -> None:
+        if link.state == State.SUSPECT:
+            self.upkeep.roaming.attach()
+            self.forwarder.resend(link)
+        self.upkeep.link_state_changed(link)
+        self.directory.link_changed(link)
+        self.notices.link_state_changed(link, before)
+        for service in self.services:
+            service.link_changed(link)
+
+    def link_repriced(self, link: Link) -> None:
+        self.upkeep.link_repriced(link)
+        for service in self.services:
+            service.link_repriced(link)
+
+    def met_clone(self, boot: int, name: str) -> None:
+        self.clones.report(boot, name)
+
+    def adjust(self, link: Link, profile: Profile) -> Profile:
+        for service in self.services:
+            profile = service.adjust(link, profile)
+        return profile
+
+    # From convergence.
+
+    def addresses_changed(self) -> None:
+        self.flows.clear()
+        for service in self.services:
+            service.addresses_changed()
+
+    def view_sealed(self) -> None:
+        self.cache.release_views()
+
+    def view_settled(self, view: View) -> None:
+        self.resolver.on_settled(view)
+        self.clones.on_settled(view)
+        self.notices.on_settled(view)
+        self.parking.on_settled()
+        for service in self.services:
+            service.view_settled(view)
+
+    def neighbour_departed(self, link: Link, view: View, address: Address) -> None:
+        self.cache.keep_departed(link, view, address)
+        self.notices.on_departure(link, view, address)
+
+    def guides_moved(self) -> None:
+        self.directory.follow_guides()
+        for service in self.services:
+            service.guides_moved()
+
+    def census_heard(self) -> None:
+        for service in self.services:
+            service.census_heard()
+
+    # From look-ups.
+
+    def address_heard(self, node_id: int) -> None:
+        self.resolver.on_address(node_id)
+        self.parking.release(node_id)
+
+    def address_changed(self, node_id: int) -> None:
+        self.flows.forget_route(node_id)
+
+    def lookup_detained(self, pattern: int) -> None:
+        self.resolver.on_detained(pattern)
+
+    def asked_by_twin(self) -> None:
+        self.clones.on_twin()
+
+    # From forwarding.
+
+    def scored(self, packet: Packet, scores: Scores) -> None:
+        self.tracer.note(packet, scores)
+
+    def blocked(self, packet: Packet, suspect: Link) -> None:
+        self.forwarder.hedge(packet, suspect)
+
+    def bias(self, packet: Packet, scores: Scores) -> Floats | None:
+        return add_biases([service.bias(packet, scores) for service in self.services])
+
+    def narrow(self, packet: Packet, view: View) -> bool:
+        return any(service.narrow(packet, view) for service in self.services)
+
+    def arrived(self, packet: Packet) -> None:
+        self.notices.on_arrival(packet)
+
+    def stranded(self, packet: Packet) -> None:
+        self.parking.park(packet)
+
+    def relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None:
+        for service in self.services:
+            service.relaying(incoming, key_in, key_out)
+
+    def carried(self, key: bytes, link: Link, size: int) -> None:
+        for service in self._accountants:
+            service.carried(key, link, size)
+
+    # From the endpoint.
+
+    def claim(self, destination: bytes, packet: bytes) -> bool:
+        return any(service.claim(destination, packet) for service in self.services)
+
+    def address_outdated(self, node_id: int) -> None:
+        self.notices.tell(node_id, ask=True)
+
+    def search_ended(self, node_id: int) -> None:
+        for service in self.services:
+            service.search_ended(node_id)
+
+    def unreachable(self, kind: int, payload: bytes) -> None:
+        self.endpoint.on_unreachable(kind, payload)
+        self.tracer.on_unreachable(kind, payload)
+
+
+def _joined(known: Mapping[int, H], more: Mapping[int, H]) -> dict[int, H]:
+    if taken := known.keys() & more.keys():
+        raise ValueError(f"kind {min(taken)} has a handler already")
+    return {**known, **more}
