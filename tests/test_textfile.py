@@ -31,7 +31,7 @@ def test_every_unicode_form_reads_alike(read, encoding, mark, ending):
         ("one\ntwo\nZürich".encode("cp1252"), "line 3: byte 0xfc is not UTF-8"),
         (codecs.BOM_UTF16_LE + b"a\0b", "is not UTF-16"),
         (b"text\nmore\0", "line 2: a zero byte"),
-        (gzip.compress(b"text"), "compressed"),
+        (gzip.compress(b"text", mtime=0), "compressed"),
         (b"x" * 1001, "larger than the limit of 1,000 bytes"),
     ],
 )
