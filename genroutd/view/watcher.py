@@ -155,7 +155,7 @@ class Watcher:
         steps = [hop["step"] for hop in [*hops[1:], hops[-1]]]  # A hop says how the probe came.
         guided = [self.scorer.by_similarity and step != "greedy" for step in steps]
         distances = self._by_route(sample, *ends)
-        # Each node wrote its own score in the probe. If ours differs, an epoch has come between.
+        # Each node wrote its own score in the probe. If ours differs, addresses have moved.
         for hop, on_arrival in zip(hops, [False, *guided], strict=False):
             if distances:
                 (ours,) = self.scorer.scores(
@@ -174,7 +174,9 @@ class Watcher:
         ours, theirs = addresses[source], addresses[target]
         if not ours or not theirs:
             return {}
-        carried = scheme.decode_route(scheme.route(self.scorer.table([ours]), theirs))
+        # The source's neighbours decide between chromosomes that are equally near.
+        around = [ours, *(addresses[other] for other in sample.graph.adj.get(source, ()))]
+        carried = scheme.decode_route(scheme.route(self.scorer.table(around), theirs))
         table = self.scorer.table(addresses)
         return {mode: table.score(carried, guided=mode).distance for mode in (False, True)}
 

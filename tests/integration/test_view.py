@@ -1,6 +1,7 @@
 """The live page in a browser, and its server, on a testbed of real daemons."""
 
 import asyncio
+import itertools
 import re
 import signal
 import subprocess
@@ -98,10 +99,9 @@ async def test_the_scores_shown_are_those_that_the_daemons_used(up, scheme):
     own = {"carried": 1} if scheme == "lineage" else {"evaluation": "rarity", "base": 16}
     mesh = await up("grid:3x3", scheme=scheme, settings=own)
     watcher = await Watcher.attach(mesh)
-    first, *others = mesh.nodes
-    for other in others:
-        probe = await watcher.probe(other, first)
-        traced = (await mesh.ask(other, "trace", ip=mesh.ip(first)))["path"]
+    for source, target in itertools.permutations(mesh.nodes, 2):
+        probe = await watcher.probe(source, target)
+        traced = (await mesh.ask(source, "trace", ip=mesh.ip(target)))["path"]
         assert len(probe["hops"]) == len(traced)
         chosen = [hop["options"][0][1] for hop in probe["hops"][:-1]]
         assert chosen == [hop["score"] for hop in traced[1:]]
