@@ -7,6 +7,7 @@ import itertools
 import json
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -14,6 +15,7 @@ import time
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab
 
+ALL_PROTOCOLS = 3
 SCHEMES = ("lineage", "drift")
 GENROUTD = (sys.executable, "-m", "genroutd")
 
@@ -106,6 +108,13 @@ class Mesh(Lab):
     def socket(self, *arguments):
         self._sockets.append(super().socket(*arguments))
         return self._sockets[-1]
+
+    def capture(self, name, neighbour):
+        """A socket for the frames on one link. Until it is bound, it takes none from others."""
+        capture = self.socket(name, socket.AF_PACKET, socket.SOCK_RAW, 0)
+        capture.bind((self.interface(name, neighbour), ALL_PROTOCOLS))
+        capture.settimeout(10)
+        return capture
 
     def log(self, name):
         path = self.node(name).log

@@ -220,7 +220,7 @@ async def test_a_killed_daemon_stops_forwarding_and_the_next_cleans_up(up):
     await exchange_datagrams(mesh, "0", "2")
     assert await counter(mesh, "1", "kernel_forwarded")
     # The neighbours are held still, so that only the leftover filter could carry a datagram.
-    capture = mesh.socket("1", socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    capture = mesh.capture("1", "0")
     datagram = await next_data(mesh, capture)
     for node in "02":
         mesh.signal(node, signal.SIGSTOP)
@@ -247,12 +247,10 @@ async def test_a_killed_daemon_stops_forwarding_and_the_next_cleans_up(up):
 async def next_data(mesh, capture, target="2"):
     """A frame of node 0's data as it reaches node 1, with its checksum filled in."""
     set_feature(mesh, "0", mesh.interface("0", "1"), TX_CHECKSUM, 0)
-    capture.settimeout(10)
     assert await mesh.ping("0", target)
     while True:
-        frame, (interface, _, direction, *_) = capture.recvfrom(2000)
-        arriving = interface == mesh.interface("1", "0") and direction == socket.PACKET_HOST
-        if arriving and frame[56:58] == DATA_PORT.to_bytes(2):
+        frame, (_, _, direction, *_) = capture.recvfrom(2000)
+        if direction == socket.PACKET_HOST and frame[56:58] == DATA_PORT.to_bytes(2):
             return frame
 
 
@@ -260,7 +258,7 @@ async def test_a_repeat_is_dropped_whichever_way_the_first_was_delivered(up, ker
     mesh = await up("line:2")
     async with mesh.pinging("0", "1") as pings:
         await pings.answered(5)
-    capture = mesh.socket("1", socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    capture = mesh.capture("1", "0")
     frame = await next_data(mesh, capture, "1")
     assert bool(await counter(mesh, "1", "kernel_delivered")) == kernel_path
     before = await counter(mesh, "1", "dropped_duplicate")
@@ -285,7 +283,7 @@ async def test_a_known_flow_from_an_unknown_address_is_dropped(up, kernel_path):
     mesh = await up("line:3")
     await mesh.reaches("0", "2")
     await exchange_datagrams(mesh, "0", "2")
-    capture = mesh.socket("1", socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    capture = mesh.capture("1", "0")
     datagram = (await next_data(mesh, capture))[62:]
     interface = mesh.interface("0", "1")
     (neighbour,) = await mesh.ask("0", "neighbours")
@@ -306,7 +304,7 @@ async def test_a_known_flow_from_an_unknown_address_is_dropped(up, kernel_path):
 async def test_damaged_batches_of_a_known_flow_harm_nothing(up, kernel_path):
     mesh = await up("line:3")
     await mesh.reaches("0", "2")
-    capture = mesh.socket("1", socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
+    capture = mesh.capture("1", "0")
     good = (await next_data(mesh, capture))[62:]
     (neighbour,) = await mesh.ask("0", "neighbours")
     with mesh.inside("0"):

@@ -67,9 +67,7 @@ async def test_cached_decisions_lower_the_watermark_at_each_hop(up, kernel_path)
 
 
 async def watermark_from(mesh, sender, receiver):
-    capture = mesh.socket(receiver, socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3))
-    capture.bind((mesh.interface(receiver, sender), 0))
-    capture.settimeout(10)
+    capture = mesh.capture(receiver, sender)
     while True:
         frame, (_, _, kind, *_) = capture.recvfrom(2048)
         if kind == socket.PACKET_HOST and frame[56:58] == DATA_PORT.to_bytes(2):

@@ -15,7 +15,6 @@ from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP
 from tests.integration.hosts import BARE, doctor_says, has_neighbours, index_of, sh
 from tests.integration.mesh import eventually
 
-ALL_PROTOCOLS = 3
 UDP_AT = 14 + 40
 
 
@@ -31,8 +30,7 @@ class Recorder:
     def __init__(self, mesh, node, other):
         self.mesh, self.node, self.other = mesh, node, other
         self.recorded = []  # (address, port, datagram)
-        self._tap = mesh.socket(other, socket.AF_PACKET, socket.SOCK_RAW)
-        self._tap.bind((mesh.interface(other, node), ALL_PROTOCOLS))
+        self._tap = mesh.capture(other, node)
         self._tap.setblocking(False)
 
     def collect(self):
