@@ -35,9 +35,13 @@ class Recent:
         if key in self._young or key in self._old:
             return False
         if len(self._young) >= self._limit:
-            self._young, self._old = set(), self._young
+            self.age()
         self._young.add(key)
         return True
+
+    def age(self) -> None:
+        """Forget the keys from before the last call."""
+        self._young, self._old = set(), self._young
 
 
 class Rate:

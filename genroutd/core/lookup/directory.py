@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from genroutd.core.addresses.scheme import Scheme
-from genroutd.core.base.bounded import Cache, Recent
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.convergence.upkeep import Upkeep
@@ -18,6 +17,7 @@ from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.guides import Guide
 from genroutd.core.lookup.holdings import Holdings
 from genroutd.core.lookup.summary import MARK_SHIFT, mark_of
+from genroutd.core.lookup.trails import Trails
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
@@ -26,8 +26,6 @@ from genroutd.wire.control import MAX_NAME, fields, pack
 from genroutd.wire.items import Item
 
 FLOOD = 2  # In place of a guide's number. Only the first release starts one.
-MAX_TRAILS = 4096
-MAX_ASKED = 4096
 MAX_PASSED = 16
 PASSED_FOR = 1.0
 LONGEST_BACKLOG = 0.4  # Seconds.
@@ -83,9 +81,7 @@ class Directory:
         self._trees = [Holdings(node, g, kinds[g.index], self._on_doubled) for g in self.guides]
         self._own = node_pattern(node.id)
         self._neighbours: dict[int, Link] = {}  # By pattern.
-        self._trails: Cache[int, Link | None] = Cache(MAX_TRAILS)  # The way back to each asker.
-        self._handled = Recent(MAX_TRAILS)
-        self._asked: Cache[int, Callable[[Answer], None]] = Cache(MAX_ASKED)
+        self._trails: Trails[Answer] = Trails(node)
         self._passed: list[tuple[float, Link, Lookup]] = []
         self.hold(frozenset())
 
@@ -113,9 +109,7 @@ class Directory:
         number = node.rng.getrandbits(64)
         guide = (pattern + attempt) % len(self._trees)
         node.counters["lookups"] += 1
-        self._trails.put(number, None)
-        if answered:
-            self._asked.put(number, answered)
+        self._trails.lay(number, answered)
         insist = every or attempt > 0
         self._pass(Lookup(number, pattern, guide, every, insist, node.id, view.tag, view.own), None)
 
@@ -166,7 +160,7 @@ class Directory:
             raise WireError("no such guide")
         held = lookup.pattern in self._trees[0].own
         if lookup.number not in self._trails:
-            self._trails.put(lookup.number, link)
+            self._trails.lay(lookup.number, link)
             if held:
                 self._answer(lookup, link)
             elif mark_of(lookup.pattern) == mark_of(self._own):
@@ -175,18 +169,18 @@ class Directory:
             self._pass(lookup, link)
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
-        if not self._handled.is_new(
+        if not self._trails.is_new(
             lookup.number << _VARIANT_BITS | lookup.guide << 1 | lookup.every
         ):
             return
+        item = pack(Item.LOOKUP, *lookup)
         if lookup.guide == FLOOD:
             for link in self._links.ready:
                 if link is not sender:
-                    link.send_once(pack(Item.LOOKUP, *lookup))
+                    link.send_once(item)
             self._node.counters["lookups_flooded"] += 1
             return
         onward = [link for link in self._onward(lookup) if link is not sender]
-        item = pack(Item.LOOKUP, *lookup)
         for link in onward:
             if lookup.insist and link.channel.backlog > max(
                 1, LONGEST_BACKLOG / link.meter.timeout
@@ -204,9 +198,9 @@ class Directory:
 
     def _detain(self, number: int, pattern: int) -> None:
         """Tell the asker that its question met a doubtful link, so that silence proves nothing."""
-        if number in self._trails and self._handled.is_new((number,)):
+        if number in self._trails and self._trails.is_new((number,)):
             back = self._trails[number]
-            if back is None:
+            if not isinstance(back, Link):
                 self._events.lookup_detained(pattern)
             elif back.ready:
                 self._send(back, pack(Item.DETAINED, number, pattern), insist=False)
@@ -257,7 +251,7 @@ class Directory:
         answer = Answer(*fields(item, (int, bool, int, int, str, int, tuple)))
         if answer.number not in self._trails or len(answer.name) > MAX_NAME:
             return
-        if not self._handled.is_new((answer.number, answer.node, answer.boot)):
+        if not self._trails.is_new((answer.number, answer.node, answer.boot)):
             return  # Trails that were forgotten and laid again could lead in a circle.
         self._passed = [
             (when, link, lookup)
@@ -265,11 +259,11 @@ class Directory:
             if lookup.every or lookup.number != answer.number
         ]
         back = self._trails[answer.number]
-        if back is not None:
+        if isinstance(back, Link):
             if back.ready:
                 self._send(back, pack(Item.ANSWER, *answer), insist=answer.insist)
             return
         if answer.node != self._node.id:
             self._cache.learn(answer.node, answer.tag, self._scheme.decode_address(answer.address))
-        if answer.number in self._asked:
-            self._asked[answer.number](answer)
+        if back:
+            back(answer)

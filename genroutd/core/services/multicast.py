@@ -81,21 +81,19 @@ class Multicast(Service):
             self._tree.hold(frozenset(map(group_pattern, joined)))
 
     def claim(self, destination: bytes, packet: bytes) -> bool:
-        return self._send(destination, packet)
-
-    def _send(self, group: bytes, payload: bytes) -> bool:
-        if len(group) != 16 or group[0] != ip.MULTICAST:
+        if len(destination) != 16 or destination[0] != ip.MULTICAST:
             return False
         node = self._node
-        if _is_listener_report(payload):
+        if _is_listener_report(packet):
             node.outputs.append(GroupsReported())
-        elif is_carried(group):
+        elif is_carried(destination):
             # The host gives its own members their copies.
-            wanted, sequence = group_pattern(group), self._flows.next_sequence()
-            packet = Packet(MULTICAST, 0, MAX_HOPS, 0, wanted, node.id, sequence, b"", b"", payload)
+            wanted, sequence = group_pattern(destination), self._flows.next_sequence()
             node.counters["multicast_sent"] += 1
             self._seen.is_new(node.id << 32 | sequence)
-            self._spread(packet, None)
+            self._spread(
+                Packet(MULTICAST, 0, MAX_HOPS, 0, wanted, node.id, sequence, b"", b"", packet), None
+            )
         return True
 
     def _receive(self, link: Link, packet: Packet) -> None:

@@ -4,8 +4,8 @@ import networkx as nx
 import pytest
 
 from genroutd.core.base.patterns import node_pattern
-from genroutd.core.lookup.directory import MAX_TRAILS
 from genroutd.core.lookup.summary import EXACT_LIMIT, mark_of, summarise
+from genroutd.core.lookup.trails import MAX_TRAILS
 from genroutd.sim.links import LinkSpec
 from genroutd.topology import load
 from tests.core.streams import both_schemes, path, status
@@ -91,5 +91,5 @@ def test_a_scan_of_the_prefix_leaves_bounded_state():
     network.run_for(20)
     counters = status(network, "0")["counters"]
     assert counters["dropped_lookup_queue_full"] + counters["dropped_unreachable"] == 2999
-    assert len(network.nodes["0"].router.directory._trails) <= MAX_TRAILS
+    assert len(network.nodes["0"].router.directory._trails._ways) <= MAX_TRAILS
     assert path(network, "0", "1") == ["0", "1"]

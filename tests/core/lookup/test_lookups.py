@@ -8,8 +8,10 @@ import pytest
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.settings import Settings
 from genroutd.core.lookup.holdings import MARKS_AN_ITEM
+from genroutd.core.lookup.trails import KEPT_FOR
 from genroutd.experiments import lookups
 from genroutd.sim.links import LinkSpec
+from genroutd.sim.state import state_bytes
 from genroutd.topology import load
 from tests.core.streams import path
 from tests.sim.networks import network_of
@@ -67,3 +69,25 @@ def test_a_moved_subtree_is_never_missing_and_leaves_no_marks_behind():
     for node in network.nodes.values():
         for tree in node.router.directory._trees:
             assert all(link in tree.guide.children for link in tree.toward(wanted))
+
+
+def test_a_node_in_the_middle_forgets_the_look_ups_that_passed_it():
+    network = network_of("line:5")
+    middle = network.nodes["2"].router
+    before = state_bytes(middle)
+    for _ in range(500):
+        ask(network, "0", "4")
+        network.run_for(0.02)
+    assert state_bytes(middle) > before + 10_000
+    network.run_for(2 * KEPT_FOR + 1)
+    assert state_bytes(middle) < before + 2000
+
+
+def test_a_node_that_joins_a_standing_mesh_reaches_its_far_side_at_once():
+    network = network_of("grid:5x5")
+    network.run_for(5)
+    network.add_node("new")
+    network.add_link("new", "24")
+    network.run_until(network.nodes["new"].router.neighbours)
+    (journey,) = network.deliver([("new", "0")])
+    assert journey.delay_s < 0.09

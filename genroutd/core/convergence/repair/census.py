@@ -15,11 +15,11 @@ from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 
-GAP = 0.1
+GAP = 0.1  # Between changes of the sum or the size.
 QUIET = 0.15  # A moving subtree is counted twice or not at all, for a moment.
 LONGEST_WAIT = 5.0
 SIZE_TOLERANCE = 64
-FORMING_FOR = 2.0  # After the size has doubled, every change is told.
+GROWING_FOR = 2.0  # After the size has doubled, every change is told.
 MAX_DELAY_MS = 2**15
 MAX_SIZE = 2**24
 
@@ -67,11 +67,10 @@ class Census:
 
     def _tell(self) -> None:
         now, tree = self._node.now, self._tree
-        self._told_at = now
-        children = [link for link in tree.offers if tree.is_child(link) and link.in_trees]
+        children = tree.children()
         total = self._add_up(children)
         if total != self._sum:
-            self._sum, self._summed_at = total, now
+            self._sum, self._summed_at, self._told_at = total, now, now
         if tree.parent:
             if total != ALONE or tree.parent.channel.knows(Item.SUBTREE):
                 tree.parent.send(pack(Item.SUBTREE, *total), Item.SUBTREE)
@@ -81,7 +80,7 @@ class Census:
         for link in children if mesh != ALONE else ():
             link.send(pack(Item.MESH, *mesh), Item.MESH)
         if mesh != self.mesh:
-            self.mesh = mesh
+            self.mesh, self._told_at = mesh, now
             self._counted()
 
     def _add_up(self, children: list[Link]) -> Count:
@@ -97,7 +96,7 @@ class Census:
         error = abs(total.size - told.size) * SIZE_TOLERANCE
         if not (
             error >= total.size
-            or (error and now < self._doubled_at + FORMING_FOR)
+            or (error and now < self._doubled_at + GROWING_FOR)
             or not told.delay_ms // 4 <= total.delay_ms <= told.delay_ms
         ):
             self._wrong_since = inf
@@ -107,7 +106,7 @@ class Census:
         if now < due:
             self._timer.at(due)
             return told
-        if total.size >= 2 * told.size or now < self._doubled_at + FORMING_FOR:
+        if total.size >= 2 * told.size or now < self._doubled_at + GROWING_FOR:
             self._doubled_at = now
         self._wrong_since = inf
         return total

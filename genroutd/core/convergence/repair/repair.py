@@ -91,8 +91,7 @@ class Repair:
         return self._trees[index].parent
 
     def children(self, index: int) -> list[Link]:
-        tree = self._trees[index]
-        return [link for link in tree.offers if tree.is_child(link) and link.in_trees]
+        return self._trees[index].children()
 
     def stand(self, standings: Sequence[int]) -> None:
         self._standings, self._links_changed = standings, True
@@ -119,10 +118,11 @@ class Repair:
         price = cost, link.extra_costs, link.in_trees, link.theirs.port
         if price != self._prices.get(link):
             self._set_cost(link, cost)
-            self._prices[link] = price
             self._guides_changed = True
-        if not link.ready:
-            del self._prices[link]
+        if link.ready:
+            self._prices[link] = price
+        else:
+            self._prices.pop(link, None)
         self._links_changed = True
         if self._trees[0].is_child(link):
             self.census.review()

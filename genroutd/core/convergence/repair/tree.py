@@ -82,6 +82,9 @@ class Tree:
         offer = self.offers.get(link)
         return bool(offer and offer.chromosome and offer.up_port == link.theirs.port)
 
+    def children(self) -> list[Link]:
+        return [link for link in self.offers if self.is_child(link) and link.in_trees]
+
     def hear_break(self, link: Link, founder: bytes, broken: bytes, number: int) -> bool:
         """Return whether it is news, and says that our own way is broken."""
         for known in self._breaks:
