@@ -6,6 +6,8 @@ from genroutd.cli.node import add_node_flags, ask
 from genroutd.cli.output import print_json, print_table
 from genroutd.errors import GenroutdError, InputError
 
+PATIENCE = 30  # Seconds, for a check of every link and then a trace.
+
 
 def add_doctor(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("ip", nargs="?", metavar="IP", help="also check the way to this address")
@@ -15,7 +17,7 @@ def add_doctor(parser: argparse.ArgumentParser) -> None:
 
 def _doctor(arguments: argparse.Namespace) -> int:
     try:
-        findings = ask(arguments, "doctor", ip=arguments.ip)
+        findings = ask(arguments, "doctor", ip=arguments.ip, timeout=PATIENCE)
     except InputError:
         raise
     except GenroutdError as error:

@@ -35,7 +35,9 @@ def add_neighbours(parser: argparse.ArgumentParser) -> None:
 
 
 def add_trace(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("ip", metavar="IP", help="the destination's IPv6 address")
+    parser.add_argument(
+        "ip", metavar="IP", help="a node's address, an anycast one, or one behind a gateway"
+    )
     add_node_flags(parser)
     parser.set_defaults(handler=_trace)
 

@@ -85,7 +85,10 @@ def _policy(arguments: argparse.Namespace) -> None:
         print_json(policy)
     else:
         del policy["unmatched"]
+        toll, wait = policy.pop("next_battery_toll", None), policy.pop("next_battery_toll_in_s", 0)
         print_table(row for key, value in policy.items() for row in _rows(key, value))
+        if toll is not None:
+            print(f"The battery's toll becomes {toll} within {wait:.0f} s; see battery_interval.")
 
 
 def _merged(old: list[str], new: Sequence[list[str]]) -> list[str]:

@@ -29,4 +29,4 @@ def _distance(arguments: argparse.Namespace) -> None:
         )
         print_table(rows, ("IP", "DISTANCE"))
     if ranking[0]["distance"] is None:
-        raise GenroutdError("none of these addresses is in the mesh or behind a gateway")
+        raise GenroutdError("none of these addresses can be reached; `genroutd doctor IP` says why")

@@ -7,6 +7,7 @@ from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View
 from genroutd.core.neighbours.link import Link
+from genroutd.wire import OUTER_HEADERS
 
 
 def describe_address(view: View | None, scheme: Scheme) -> dict[str, Any] | None:
@@ -36,6 +37,8 @@ def describe_link(link: Link, node: Node) -> dict[str, Any]:
         "state": link.state.name.lower(),
         "suspect": link.suspect,
         "damped": link.damped,
+        "mtu": link.data.room and link.data.room + OUTER_HEADERS,
+        "reverse_mtu": link.data.their_room and link.data.their_room + OUTER_HEADERS,
         "transit": link.theirs.transit,
         "age_s": round(node.now - link.opened_at, 3),
     }

@@ -13,6 +13,7 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Output
 from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.describe import describe_address, describe_link
+from genroutd.core.neighbours.link import Link
 from genroutd.core.services.gateways.service import Prefixes
 from genroutd.core.services.multicast import Multicast
 from genroutd.core.services.pricing.pricing import Pricing
@@ -67,9 +68,17 @@ class Router:
         self.node.timers.note_lag(waited, now)
         self.links.receive((interface, sender), datagram, now - waited)
 
-    def receive_data(self, interface: str, sender: str, datagram: bytes, now: float) -> None:
+    def receive_data(
+        self, interface: str, sender: str, datagram: bytes, now: float, outer_class: int = 0
+    ) -> None:
+        """`outer_class` is the DSCP and ECN with which the datagram came."""
         self.node.set_time(now)
-        self.wiring.forwarder.receive(interface, sender, datagram)
+        self.wiring.forwarder.receive(interface, sender, datagram, outer_class)
+
+    def receive_joined(self, link: Link, datagram: bytes, now: float, outer_class: int) -> None:
+        """The same for a datagram whose fragments a data path has joined by itself."""
+        self.node.set_time(now)
+        self.wiring.forwarder.unwrap(link, datagram, outer_class)
 
     def send_packet(self, packet: bytes, now: float) -> None:
         self.node.set_time(now)
@@ -79,6 +88,15 @@ class Router:
         """Send a trace. A `Traced` output with the token returned here will follow."""
         self.node.set_time(now)
         return self.wiring.tracer.trace(ip)
+
+    def check_links(self, now: float) -> None:
+        """Try every link now, both ways and with full packets. `checking_links` says when done."""
+        self.node.set_time(now)
+        self.links.check_all()
+
+    @property
+    def checking_links(self) -> bool:
+        return any(link.data.pending for link in self.links.ready)
 
     def reconfigure(self, settings: Settings, keys: Sequence[bytes], now: float) -> None:
         for key, value in self.node.settings.shared().items():

@@ -91,6 +91,9 @@ class Wiring:
         items: dict[int, Handler] = {
             Item.PROFILE: self.links.on_profile,
             Item.QUALITY: self.links.on_quality,
+            **dict.fromkeys(
+                (Item.QUERY, Item.ARRIVED, Item.RECHECK, Item.ROOM), self.links.on_data_check
+            ),
             Item.EPOCH: upkeep.on_epoch,
             Item.CANDIDATES: reports.on_candidates,
             Item.FOUNDERS: reports.on_founders,

@@ -18,6 +18,7 @@ from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, auth, packet
 from genroutd.wire.control import Exchange, decode_control, unpack
 from genroutd.wire.items import Item
+from genroutd.wire.link_data import decode_fragment, decode_probe
 
 MAX_RECORD = 16 << 20
 MAX_DEPTH = 8  # Of nested arrays that are shown.
@@ -47,6 +48,9 @@ _FIELDS: dict[int, tuple[str, ...]] = {
     Item.QUALITY: ("loss_permille", "until", "has_risen"),
     Item.SUBTREE: Count._fields,
     Item.MESH: Count._fields,
+    Item.QUERY: ("trial", "round"),
+    Item.ARRIVED: ("trial", "round", "largest"),
+    Item.ROOM: ("room",),
     Item.ROUND: ("number",),
     Item.MARKS: ("guide", "afresh", "added", "removed"),
 }
@@ -145,6 +149,13 @@ def describe_control(datagram: bytes) -> Description:
 
 
 def describe_packet(datagram: bytes) -> Description:
+    kind = datagram[packet.KIND_AT] if len(datagram) > packet.KIND_AT else None
+    if kind == packet.SIZE_PROBE:
+        trial, round_number = decode_probe(datagram)
+        return {"type": "size_probe", "trial": trial, "round": round_number}
+    if kind == packet.FRAGMENT:
+        number, place, total, _ = decode_fragment(datagram)
+        return {"type": "fragment", "number": number, "place": place, "total": total}
     decoded = packet.decode_packet(datagram)
     found: Description = {
         "type": "packet",

@@ -12,15 +12,19 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, TypeVar
 
+from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.base.settings import MAX_COST, SettingError, Settings, suggestion
 from genroutd.daemon.config_file import ConfigFile
 from genroutd.daemon.control.client import default_socket
+from genroutd.daemon.keys import read_keys
+from genroutd.daemon.route_rules import MAIN, MAX_RULES, parse_rule
 from genroutd.errors import InputError
 
 T = TypeVar("T")
 
 MAX_ITEMS = 1024  # Of interfaces, peers or costs.
 MAX_NAME = 63
+MAX_CHECKS = 16
 PEER = "peer:"  # Starts the name of a peer's pseudo-interface. No real name holds a colon.
 _MAX_INTERFACE_NAME = 15
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -84,6 +88,42 @@ def _number(least: int, most: int) -> Callable[[Any], int]:
         return value
 
     return check
+
+
+def _route_rules(value: Any) -> tuple[str, ...]:
+    rules = _texts(value)
+    if len(rules) > MAX_RULES:
+        raise _Mistake(f"has more than {MAX_RULES} rules")
+    for rule in rules:
+        try:
+            parse_rule(rule)
+        except ValueError as error:
+            raise _Mistake(str(error), rule) from None
+    return tuple(rules)
+
+
+def _route_table(value: Any) -> int:
+    if value == MAIN + 1:
+        raise _Mistake("must not be the kernel's local table")
+    return _number(1, 2**32 - 1)(MAIN if value == "main" else value)
+
+
+def split_target(text: str) -> tuple[str, int | None]:
+    """Read ADDRESS, IPV4:PORT or [IPV6]:PORT."""
+    with_port = re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,5})", text)
+    if with_port and not 0 < int(with_port[2]) < 2**16:
+        raise _Mistake(f"{text:.60}: a port is from 1 to 65535", text)
+    return (str(_ip(with_port[1])), int(with_port[2])) if with_port else (str(_ip(text)), None)
+
+
+def _targets(value: Any) -> tuple[str, ...]:
+    targets = tuple(dict.fromkeys(_texts(value)))
+    if len(targets) > MAX_CHECKS:
+        raise _Mistake(f"has more than {MAX_CHECKS} addresses")
+    for target in targets:
+        if "%" in split_target(target)[0]:
+            raise _Mistake(f"{target:.60} is not beyond a link", target)
+    return targets
 
 
 def _costs(value: Any) -> dict[str, int]:
@@ -154,7 +194,27 @@ class Config:
     metrics_address: str = option(
         lambda: "127.0.0.1", lambda value: str(_ip(value)), "address that the metrics listen on"
     )
+    withdraw: bool = option(
+        lambda: True, _flag, "withdraw an announced prefix while the host has no route to it"
+    )
+    uplink_check: tuple[str, ...] = option(
+        tuple, _targets, "withdraw a prefix while these addresses in it do not answer"
+    )
+    redistribute: tuple[str, ...] = option(
+        tuple, _route_rules, 'kernel routes to announce, as "proto bird within 10.0.0.0/8"'
+    )
+    route_table: int = option(lambda: MAIN, _route_table, "table for routes from the mesh")
+    route_metric: int = option(
+        int, _number(0, 2**32 - 1), "their metric; 0 for 2048, and behind any of the host's own"
+    )
     settings: Settings = dataclasses.field(default_factory=Settings)
+    _key_place: str = dataclasses.field(default="", compare=False, repr=False)
+
+    def read_keys(self) -> tuple[bytes, ...]:
+        try:
+            return read_keys(self.key_file)
+        except InputError as error:
+            raise InputError(f"{self._key_place}{error}") from None
 
     def uses(self, interface: str) -> bool:
         return any(fnmatchcase(interface, pattern) for pattern in self.interfaces)
@@ -168,6 +228,7 @@ class Config:
         """Return every key's value, as JSON can hold it."""
         values = dataclasses.asdict(self)
         values |= values.pop("settings")
+        del values["_key_place"]
         return {key: str(v) if isinstance(v, Path) else v for key, v in values.items()}
 
     def needs_restart(self, new: "Config") -> list[str]:
@@ -224,6 +285,8 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         else:
             hint = "; write keys with no table" if isinstance(value, dict) else ""
             raise refusal(key, f"no such key{suggestion(key[:60], keys()) or hint}")
+    if file and "key_file" in spelled and "key_file" not in overrides:
+        options["_key_place"] = str(refusal("key_file", ""))
     try:
         config = Config(**options, settings=Settings().updated(settings))
     except SettingError as error:
@@ -232,4 +295,8 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
     for peer in config.peers:
         if ipaddress.ip_address(peer) in mesh:
             raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
+    announced = list(map(parse_prefix, config.settings.announce))
+    for target in config.uplink_check:
+        if not any(p.covers(parse_prefix(split_target(target)[0])) for p in announced):
+            raise refusal("uplink_check", f"{target} lies in no prefix of announce", target)
     return config

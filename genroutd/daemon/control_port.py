@@ -15,6 +15,7 @@ from asyncio_dgram.aio import DatagramServer, Protocol
 
 from genroutd.errors import GenroutdError
 from genroutd.wire import CONTROL_PORT, MULTICAST_GROUP
+from genroutd.wire.traffic_class import NETWORK_CONTROL
 
 MAX_QUEUED = 256
 _SOCKET_BUFFER = 1 << 20
@@ -73,6 +74,8 @@ class ControlPort:
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, NETWORK_CONTROL)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
         for forced, plain in (
             (_SO_SNDBUFFORCE, socket.SO_SNDBUF),
             (_SO_RCVBUFFORCE, socket.SO_RCVBUF),

@@ -67,7 +67,6 @@ class Daemon:
         self.device = device
         self.services: list[Running] = []
         self.stopping = asyncio.Event()
-        self.failure: str | None = None
         self.last_send_error: dict[str, str] = {}  # By interface, until a send succeeds.
         self._loop = asyncio.get_running_loop()
         self._port = port
@@ -77,7 +76,7 @@ class Daemon:
         self._timer: asyncio.TimerHandle | None = None
         self._deadline: float | None = None
         try:
-            self._path = DataPath(
+            self.path = DataPath(
                 router, tun, self.pump, offloads=config.offloads, kernel_path=config.kernel_path
             )
         except OSError as error:
@@ -85,9 +84,9 @@ class Daemon:
         self.outputs: dict[type, Callable[[Any], None]] = {
             **dict.fromkeys(get_args(Notification), lambda _: None),  # Until a service wants one.
             SendControl: self._send_control,
-            SendData: self._path.carry_out,
-            Deliver: self._path.carry_out,
-            DeliverSegment: self._path.carry_out,
+            SendData: self.path.carry_out,
+            Deliver: self.path.carry_out,
+            DeliverSegment: self.path.carry_out,
             Log: self._log,
         }
         self.commands: dict[str, Command] = {
@@ -102,7 +101,7 @@ class Daemon:
             task.cancel()
         if self._timer:
             self._timer.cancel()
-        self._path.close()
+        self.path.close()
 
     def pump(self) -> None:
         """Let the router act on what it was told. Call this after any batch of calls to it."""
@@ -111,7 +110,7 @@ class Daemon:
             self.router.advance(now)
             self.flush()
             deadline = self.router.deadline()
-            self._path.sync()
+            self.path.sync()
         except Exception as error:  # The timer must be set, or the node would fall silent.
             self.report_fault(error)
             deadline = now + _AFTER_FAULT
@@ -132,17 +131,12 @@ class Daemon:
         self._tasks.add(task)
         task.add_done_callback(self._on_task_done)
 
-    def fail(self, reason: str) -> None:
-        """Stop cleanly, but with a failure, so that a service manager starts the daemon again."""
-        self.failure = reason
-        self.stopping.set()
-
     def report_fault(self, error: BaseException) -> None:
         self.counters["internal_faults"] += 1
         self.log.fault(error)
 
     def status(self) -> dict[str, Any]:
-        datapath = self._path.status()  # First, since it may bring the counters up to date.
+        datapath = self.path.status()  # First, since it may bring the counters up to date.
         status = self.router.status() | {
             "version": __version__,
             "pid": os.getpid(),
@@ -170,25 +164,25 @@ class Daemon:
 
     def attach_interface(self, name: str, index: int, mtu: int, address: str) -> None:
         self._port.attach(name, index, address)
-        self._path.interface_up(name, index, mtu, address)
+        self.path.interface_up(name, index, mtu, address)
         self._names[index] = name
         self.router.interface_up(name, self.now(), address=address)
         self.apply_cost(name)
 
     def detach_interface(self, name: str, index: int) -> None:
         self._detach(name, index)
-        self._path.interface_down(name)
+        self.path.interface_down(name)
 
     def attach_peer(self, peer: str, source: str) -> None:
         name = self._names[peer] = PEER + peer
         self._port.attach(name, 0, source)
-        self._path.set_peers(name, (peer,))
+        self.path.set_peers(name, (peer,))
         self.router.interface_up(name, self.now(), address=source, peers=(peer,))
         self.apply_cost(name)
 
     def detach_peer(self, peer: str) -> None:
         self._detach(PEER + peer, peer)
-        self._path.set_peers(PEER + peer, ())
+        self.path.set_peers(PEER + peer, ())
 
     def apply_cost(self, interface: str) -> None:
         self.router.set_interface_cost(interface, self.config.cost_of(interface), self.now())

@@ -21,7 +21,6 @@ from genroutd.daemon.config import Config
 from genroutd.daemon.control.server import ControlServer
 from genroutd.daemon.control_port import ControlPort
 from genroutd.daemon.daemon import Daemon
-from genroutd.daemon.keys import read_keys
 from genroutd.daemon.linux import device, systemd
 from genroutd.daemon.linux.device import Device
 from genroutd.daemon.linux.netlink import Netlink
@@ -51,7 +50,7 @@ async def _live(
     loop = asyncio.get_running_loop()
     with ExitStack() as stack:
         log = stack.enter_context(closing(Logger()))
-        keys = read_keys(config.key_file)
+        keys = config.read_keys()
         state = stack.enter_context(closing(State(config.state_dir)))
         server = stack.enter_context(closing(ControlServer(config.socket)))
         daemon = _start_daemon(config, keys, state, log, stack)
@@ -78,8 +77,6 @@ async def _live(
             ready()
         await daemon.stopping.wait()
         await _leave(daemon)
-    if daemon.failure:
-        raise GenroutdError(daemon.failure)
 
 
 def _start_daemon(
@@ -124,7 +121,7 @@ def _open_device(
         log.warning("device", f"{problem}. This node forwards and traces, but has no IP of its own")
         return None, None
     try:
-        gen0 = Device(netlink, tun.name, tun.index)
+        gen0 = Device(netlink, tun)
         gen0.add_address(f"{router.ip}/64")
     except OSError as error:
         problem = f"cannot give {device.NAME} its address ({error.strerror})"
@@ -151,7 +148,7 @@ def _reload(daemon: Daemon, load: Callable[[], Config]) -> None:
         if fixed := daemon.config.needs_restart(config):
             raise InputError(f"{', '.join(fixed)}: changes only with a restart")
         try:
-            daemon.reconfigure(config, read_keys(config.key_file))
+            daemon.reconfigure(config, config.read_keys())
         except GenroutdError:
             if daemon.config is not old[0]:
                 daemon.reconfigure(*old)

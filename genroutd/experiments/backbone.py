@@ -74,7 +74,9 @@ def _inference(network: Network, graph: Map) -> dict[str, float | None]:
         graph.has_edge(a.name, b.name)
         for node in network.nodes.values()
         if node.router and node.router.views.current
-        for a, b in linked_pairs(node.router.views.current, node.router.scheme)
+        for a, b in linked_pairs(
+            node.router.views.current, node.router.scheme, node.router.transit.tolls
+        )
     ]
     linked = sum(len(graph[a].keys() & graph[b].keys()) for a, b in graph.edges)
     return {

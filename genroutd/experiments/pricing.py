@@ -16,10 +16,11 @@ from genroutd.errors import InputError
 from genroutd.experiments.spread import mean_of
 from genroutd.experiments.study import Study
 from genroutd.sim.build import build_network
-from genroutd.sim.links import HEADERS, LinkSpec
+from genroutd.sim.links import LinkSpec
 from genroutd.sim.network import Network
 from genroutd.sim.traffic import Journey
 from genroutd.topology import Map
+from genroutd.wire import OUTER_HEADERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,7 @@ CASES = ("no pricing", "pricing", "optimum")
 LINK = LinkSpec(rate_bps=400_000, queue=20)
 SHORT_FLOWS = 3
 PACKET_BYTES = 1000
-WIRE_BYTES = PACKET_BYTES + HEADERS + 60  # With a usual header of the mesh's.
+WIRE_BYTES = PACKET_BYTES + OUTER_HEADERS + 60  # With a usual header of the mesh's.
 CAPACITY = LINK.rate_bps / 8 / WIRE_BYTES  # Packets a second, as are all rates here.
 USABLE = 0.95  # Probes take the rest.
 DEMAND = 0.8 * CAPACITY
@@ -141,7 +142,7 @@ def _answer_price(network: Network, sender: _Sender) -> None:
     """A sender knows only its own ledger."""
     with network.acting(sender.source) as (router, _):
         paid = router.pricing.totals.paid
-    sent = (len(sender.journeys) - sender.billed_packets) * (WIRE_BYTES - HEADERS)
+    sent = (len(sender.journeys) - sender.billed_packets) * (WIRE_BYTES - OUTER_HEADERS)
     price = max((paid - sender.paid) / max(sent, 1), 1)
     sender.paid, sender.billed_packets = paid, len(sender.journeys)
     sender.prices.append(price)

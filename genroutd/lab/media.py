@@ -58,13 +58,10 @@ class Cables:
                 self._lay(self._record.nodes[link.a], self._record.nodes[link.b])
             ends[link.a].append((link.b, link))
             ends[link.b].append((link.a, link))
-        impaired = any(link.delay_ms or link.loss or link.loss_back for link in links)
-        # netem cannot tell one frame from another.
-        netem = impaired and not self._record.spare_discovery and has_netem()
         for name, its_ends in ends.items():
             with linux.inside(self._record.nodes[name].namespace_path):
                 for peer, link in its_ends:
-                    self._shape(self._ports[name, peer], name, peer, link, netem)
+                    self._shape(self._ports[name, peer], peer, link)
         # The routers that the first links wake would hold the last links up.
         with linux.ahead_of_others():
             for name, its_ends in ends.items():
@@ -89,10 +86,11 @@ class Cables:
             )
         self._ports[a.name, b.name], self._ports[b.name, a.name] = near, far
 
-    def _shape(self, port: Port, name: str, peer: str, link: Link, netem: bool) -> None:
-        sent = Impairment(link.loss_from(name), link.delay_ms) if netem else Impairment()
-        received = Impairment() if netem else Impairment(link.loss_from(peer), link.delay_ms)
-        port.set_queue(Queue(link.rate_bps, link.queue_packets, sent))
+    def _shape(self, port: Port, peer: str, link: Link) -> None:
+        """Loss is never left to netem, which meets a batch before it is cut, and loses it whole."""
+        by_netem = link.delay_ms if link.delay_ms and has_netem() else 0
+        received = Impairment(link.loss_from(peer), link.delay_ms - by_netem)
+        port.set_queue(Queue(link.rate_bps, link.queue_packets, by_netem))
         port.impair({None: Impairment(loss=1) if link.state == "silent" else received}, self._relay)
 
 

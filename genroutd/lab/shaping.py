@@ -46,20 +46,19 @@ def set_filter(interface: str, hook: str, program: filters.Program, action: str 
 
 @dataclass(frozen=True)
 class Queue:
-    """What an interface does to the frames that it sends. Loss and delay here need netem."""
+    """What an interface does to the frames that it sends. Delay here needs netem."""
 
     rate_bps: float = 0
     packets: int = 0
-    impairment: Impairment = Impairment()  # noqa: RUF009 (immutable)
+    delay_ms: float = 0
 
     def commands(self, interface: str) -> list[str]:
         commands = []
         parent = "root handle 1:"
-        if any(self.impairment):
-            loss, delay_ms = self.impairment
+        if self.delay_ms:
             commands.append(
                 f"qdisc replace dev {interface} {parent} netem limit 100000"
-                f" delay {round(delay_ms * 1000)}us loss {loss * 100:.6f}%"
+                f" delay {round(self.delay_ms * 1000)}us"
             )
             parent = "parent 1:1 handle 2:"
         if self.rate_bps:
@@ -72,7 +71,7 @@ class Queue:
 
     @property
     def layers(self) -> tuple[bool, bool]:
-        return any(self.impairment), bool(self.rate_bps)
+        return bool(self.delay_ms), bool(self.rate_bps)
 
 
 @dataclass

@@ -12,10 +12,10 @@ from typing import Any
 from genroutd.core.base.outputs import Deliver, Log, SendControl, SendData, Traced
 from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
-from genroutd.sim.links import HEADERS
 from genroutd.sim.node import Link, Node
 from genroutd.sim.traffic import Journey, Visit, label_of, labelled_packet
-from genroutd.wire.packet import FLAGS_AT, WATERMARKED
+from genroutd.wire import OUTER_HEADERS
+from genroutd.wire.packet import FLAGS_AT, KIND_AT, SIZE_PROBE, WATERMARKED
 
 TICKS_A_SECOND = 1_000_000
 MAX_SPINS = 10_000  # Deadlines in a row that had already passed: the daemon would be at 100% CPU.
@@ -198,12 +198,12 @@ class Engine:
         return [link] if link else []
 
     def _transmit(self, node: Node, output: SendControl | SendData, cause: Visit | None) -> None:
-        interface, address, datagram = output
+        interface, address, datagram = output.interface, output.address, output.datagram
         if interface not in node.interfaces:
             return
         links = self._links_for(node, interface, address)
         data = type(output) is SendData
-        size = len(datagram) + HEADERS
+        size = len(datagram) + OUTER_HEADERS
         if self.control_size and not data:
             size = self.control_size(datagram)
         departure: float | None = self.now
@@ -215,15 +215,19 @@ class Engine:
         if departure is None:
             counters["overflowed"] += 1
             return
-        counters["data_bytes" if data else "control_bytes"] += size
-        counters["data_datagrams" if data else "control_datagrams"] += 1
+        users = data and datagram[KIND_AT] != SIZE_PROBE
+        counters["data_bytes" if users else "control_bytes"] += size
+        counters["data_datagrams" if users else "control_datagrams"] += 1
         for observer in self.observers:
-            observer.transmitted(node, size, data, [link.receiver for link in links])
+            observer.transmitted(node, size, users, [link.receiver for link in links])
         journey = self._journey_of(datagram) if data else None
         if journey:
             journey.transmissions += 1
             previous = journey.last_visit(node.name)
         for link in links:
+            if size > link.spec.mtu or (data and not link.spec.passes_data):
+                counters["lost"] += 1
+                continue
             event: tuple[Any, ...]
             if journey:
                 event = (
@@ -257,7 +261,7 @@ class Engine:
         receive(link.interface, link.sender.link_address, datagram, self.now + node.clock_offset)
         self._stirred[node] = None
         for observer in self.observers:
-            observer.received(node, len(datagram) + HEADERS)
+            observer.received(node, len(datagram) + OUTER_HEADERS)
 
     def _arrive_test(
         self, link: Link, datagram: bytes, journey: Journey, previous: Visit, new_copy: bool

@@ -10,8 +10,6 @@ from typing import Any
 from genroutd.errors import InputError
 from genroutd.units import parse_delay_ms, parse_loss, parse_number, parse_rate
 
-HEADERS = 48  # IPv6 and UDP, which every datagram carries on a link.
-
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class LinkSpec:
@@ -23,6 +21,8 @@ class LinkSpec:
     loss: float = 0.0
     jitter_s: float = 0.0  # The most extra delay, drawn for each datagram, so it reorders them.
     duplication: float = 0.0
+    mtu: float = math.inf  # Larger packets vanish, and nobody is told.
+    passes_data: bool = True  # Or else a firewall drops the data port.
 
     def __post_init__(self) -> None:
         for name, least, most in (

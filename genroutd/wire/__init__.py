@@ -3,6 +3,7 @@
 VERSION = 1
 CONTROL_PORT = 7466
 DATA_PORT = 7467
+OUTER_HEADERS = 48  # IPv6 and UDP, which every datagram carries on a link.
 MULTICAST_GROUP = "ff02::6765:6e65"
 
 

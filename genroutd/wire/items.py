@@ -31,9 +31,13 @@ class Item(IntEnum):
     ANSWER = 17
     ROUTED = 18
     DETAINED = 19
+    RECHECK = 20
+    ROOM = 21
     BILL = 24
     # Sent once.
     GENE = 32
+    QUERY = 33
+    ARRIVED = 34
 
 
 class Message(IntEnum):

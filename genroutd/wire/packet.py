@@ -16,6 +16,7 @@ MESSAGE = 1  # From router to router. Travels inside control datagrams, never on
 TRACE = 2
 MULTICAST = 3
 SEGMENT = 4  # A piece of a TCP burst.
+SIZE_PROBE, FRAGMENT = 5, 6  # These have headers of their own, in link_data.py.
 
 # Flags. A packet with none but WATERMARKED is on its first, greedy way.
 GUIDED = 1  # Drift: similarity met a dead end, and the guide chromosome has taken over.
@@ -38,6 +39,7 @@ ROUTE_AT = 39
 MAX_HOPS = 4096
 ROUTE_BUDGET = 120  # With this much route, a 1,280-byte packet crosses a 1,500-byte link whole.
 
+PIECE = struct.Struct("!BBH")  # A segment's index, where its TCP header starts, and a full size.
 MAGIC = bytes([0x94, VERSION, 0xC4, 32])
 _BIN16 = 0xC5
 _FIXED = struct.Struct("!4sBBHIIQQIBH")
@@ -82,6 +84,15 @@ class Packet:
         )
         trail_head = _TRAIL.pack(_BIN16, len(self.trail))
         return b"".join((fixed, self.route, trail_head, self.trail, self.payload))
+
+
+def payload_at(datagram: bytes | bytearray | memoryview) -> int | None:
+    """Return where a datagram's IP header begins, if it is of a kind that has one."""
+    if len(datagram) < ROUTE_AT or datagram[KIND_AT] not in (IP, MULTICAST, SEGMENT):
+        return None
+    trail_at = ROUTE_AT + int.from_bytes(datagram[ROUTE_AT - 2 : ROUTE_AT]) + _TRAIL.size
+    trail_size = int.from_bytes(datagram[trail_at - 2 : trail_at])
+    return trail_at + trail_size + PIECE.size * (datagram[KIND_AT] == SEGMENT)
 
 
 def decode_packet(datagram: bytes) -> Packet:

@@ -1,14 +1,17 @@
 """Fixtures that run real daemons in network namespaces."""
 
+import asyncio
 import os
 import secrets
+import socket
 
 import networkx as nx
 import pytest
 
 from genroutd.lab import LabOptions, launcher, linux
 from genroutd.topology import load
-from tests.integration.mesh import Mesh
+from tests.integration.hosts import PORT, family_of
+from tests.integration.mesh import SLOWNESS, Mesh
 
 
 @pytest.fixture
@@ -48,7 +51,7 @@ async def up(request, lab_name):
         )
         meshes.append(mesh)
         if wait:
-            await mesh.converged(timeout=60)
+            await mesh.converged(timeout=60 * SLOWNESS)
         return mesh
 
     yield build
@@ -59,3 +62,19 @@ async def up(request, lab_name):
         print(f"--- log of {name!r}\n{log[-2000:]}")  # pytest shows it if the test failed.
     for (_, name), log in logs.items():
         assert "Traceback" not in log, f"node {name!r}:\n{log[log.find('Traceback') :][:4000]}"
+
+
+@pytest.fixture
+async def serve():
+    """Start a UDP server that answers with its node's name."""
+    loop, servers = asyncio.get_running_loop(), []
+
+    def start(mesh, node, address):
+        server = mesh.socket(node, family_of(address), socket.SOCK_DGRAM)
+        server.bind((address, PORT))
+        servers.append(server.fileno())
+        loop.add_reader(server, lambda: server.sendto(node.encode(), server.recvfrom(99)[1]))
+
+    yield start
+    for server in servers:
+        loop.remove_reader(server)

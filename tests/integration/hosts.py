@@ -10,6 +10,7 @@ from genroutd.lab import NodeOptions
 from tests.integration.mesh import eventually
 
 BARE = NodeOptions(start=False)
+PORT = 5353  # Of the `serve` fixture.
 
 
 @dataclass
@@ -36,6 +37,10 @@ class Started:
         await self.reading
         assert await self.process.wait() == 0, self.log
         assert "Traceback" not in self.log
+
+
+def family_of(address):
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
 
 
 def configured(path: Path, text: str = "") -> NodeOptions:
@@ -77,6 +82,41 @@ async def doctor_says(mesh, node, words):
         return any(words in finding["text"] for finding in await mesh.ask(node, "doctor"))
 
     await eventually(so)
+
+
+async def doctor_blames(mesh, node, *words, about=()):
+    """Wait until the command exits with 1, for one problem that has all these words."""
+
+    async def so():
+        done = await mesh.run(node, "genroutd", "doctor", *about, check=False)
+        print(done.stdout)
+        problems = [line for line in done.stdout.splitlines() if line.startswith("problem")]
+        return done.returncode == 1 and any(all(w in line for w in words) for line in problems)
+
+    await eventually(so)
+
+
+async def doctor_is_content(mesh, node, *about):
+    async def so():
+        done = await mesh.run(node, "genroutd", "doctor", *about, check=False)
+        print(done.stdout)
+        return done.returncode == 0
+
+    await eventually(so)
+
+
+async def logs(mesh, node, words):
+    await eventually(lambda: words in mesh.log(node))
+
+
+async def counter(mesh, node, name):
+    return (await mesh.ask(node, "status"))["counters"].get(name, 0)
+
+
+async def firewall(mesh, node, hook, *rules):
+    """Replace the node's rules."""
+    chain = f"type filter hook {hook} priority 0; {'; '.join(rules)}"
+    await mesh.run(node, "nft", f"flush ruleset; table inet test {{ chain test {{ {chain}; }}; }}")
 
 
 async def takes_path(mesh, *names):

@@ -5,6 +5,7 @@ import contextlib
 import inspect
 import itertools
 import json
+import os
 import re
 import signal
 import socket
@@ -18,11 +19,12 @@ from genroutd.lab import Lab
 ALL_PROTOCOLS = 3
 SCHEMES = ("lineage", "drift")
 GENROUTD = (sys.executable, "-m", "genroutd")
+SLOWNESS = 10 if os.environ.get("GENROUTD_TEST_VM") else 1  # An emulated processor needs patience.
 
 
 async def eventually(condition, timeout=20):
     """Return the first true value of `condition`, which may be a coroutine function."""
-    deadline = time.monotonic() + timeout
+    deadline = time.monotonic() + timeout * SLOWNESS
     while True:
         try:
             last = condition()
@@ -45,11 +47,19 @@ async def run(*command, check=True, timeout=30, input="", **options):
         capture_output=True,
         text=True,
         errors="replace",
-        timeout=timeout,
+        timeout=timeout * SLOWNESS,
         **options,
     )
     assert not check or done.returncode == 0, f"{command}:\n{done.stdout}{done.stderr}"
     return done
+
+
+@contextlib.contextmanager
+def timed(what):
+    """Print how long the block took, for `pytest -s`. No verdict depends on it."""
+    began = time.monotonic()
+    yield
+    print(f"\ntook {time.monotonic() - began:.2f} s: {what}")
 
 
 class Pings:
@@ -153,10 +163,10 @@ class Mesh(Lab):
         await eventually(lambda: self.ping(source, target), timeout)
 
     @contextlib.asynccontextmanager
-    async def pinging(self, source, target, interval=0.01):
+    async def pinging(self, source, target, interval=0.01, flags=()):
         """Ping throughout the block, which begins at the first answer."""
         pings = Pings()
-        command = ["ping", "-n", f"-i{interval}", "-c60000", self.address(target)]
+        command = ["ping", "-n", f"-i{interval}", "-c60000", *flags, self.address(target)]
         process = await self.spawn(source, *command)
         reader = asyncio.create_task(pings.read(process.stdout))
         try:

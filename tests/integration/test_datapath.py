@@ -16,6 +16,7 @@ from genroutd.daemon.datapath.port import DataPort
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import FLAGS_AT, IP, KIND_AT, RECOVERING, SEGMENT
+from tests.integration.hosts import counter
 from tests.integration.mesh import GENROUTD, eventually
 from tests.integration.test_gateways import put_behind
 
@@ -95,10 +96,6 @@ async def exchange_datagrams(mesh, source, target):
         assert sorted(arrived) == sorted(sent)
         # A flow's order may slip once, as the kernel takes it over or hands it back.
         assert arrived == sent or turn < 2
-
-
-async def counter(mesh, node, name):
-    return (await mesh.ask(node, "status"))["counters"].get(name, 0)
 
 
 async def kernel_count(mesh, node, name):
@@ -250,7 +247,8 @@ async def next_data(mesh, capture, target="2"):
     assert await mesh.ping("0", target)
     while True:
         frame, (_, _, direction, *_) = capture.recvfrom(2000)
-        if direction == socket.PACKET_HOST and frame[56:58] == DATA_PORT.to_bytes(2):
+        is_data = frame[56:58] == DATA_PORT.to_bytes(2) and frame[62 + KIND_AT] == IP
+        if direction == socket.PACKET_HOST and is_data:
             return frame
 
 
@@ -354,7 +352,7 @@ async def test_a_device_that_refuses_batches_gets_each_datagram_alone(up):
     with port.socket as real:
         port.socket = OldKernel(real)
         for _ in range(2):
-            port.send_batch(target, b"aaabbbc", 3)
+            port.send_batch(target, b"aaabbbc", 3, 0)
         real.settimeout(10)
         assert [real.recv(99) for _ in range(6)] == [b"aaa", b"bbb", b"c"] * 2
     assert port.socket.refused == 1
@@ -374,3 +372,19 @@ async def test_without_the_privilege_the_daemon_forwards_by_itself_and_says_why(
     shown = (await mesh.json("1", "genroutd", "status", "--json", "--socket", control))["datapath"]
     assert not shown["kernel_path"]
     assert "CAP_BPF" in shown["kernel_path_reason"]
+
+
+async def test_the_documented_capabilities_load_the_kernel_path(up, tmp_path):
+    mesh = await up("line:3", nodes={"1": NodeOptions(start=False)}, wait=False)
+    control = tmp_path / "control"
+    await mesh.spawn(
+        "1",
+        *("setpriv", "--bounding-set", "-all,+net_admin,+bpf"),
+        *GENROUTD,
+        *("run", "mesh*", "--state-dir", tmp_path, "--socket", control),
+    )
+    await mesh.reaches("0", "2")
+    await transfer(mesh, "0", "2", 1_000_000)
+    status = await mesh.json("1", "genroutd", "status", "--json", "--socket", control)
+    assert status["datapath"]["kernel_path_reason"] is None
+    assert status["counters"]["kernel_forwarded"]

@@ -8,14 +8,17 @@ import time
 import pytest
 
 from genroutd.daemon.datapath.kernel import bpf, tc
-from genroutd.daemon.datapath.kernel.table import IDLE_S, MAX_ENTRIES, KernelTable, Way
+from genroutd.daemon.datapath.kernel.refusal import kernel_version
+from genroutd.daemon.datapath.kernel.table import IDLE_S, MAX_ENTRIES, KernelTable, Onward, Way
 from genroutd.daemon.datapath.port import MAX_BATCH, Interface
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import FLOW, GUIDED, IP, SEGMENT, TRACE, Packet
+from genroutd.wire.traffic_class import CE, ECN, ECT_0, ECT_1
 from tests.daemon.datapath.test_bursts import folded
 
 PASSED, REDIRECTED = 0xFFFFFFFF, 7
 SENDER, OURS_IN, OURS_OUT, RECEIVER = "fe80::1", "fe80::2", "fe80::aa:3", "fe80::bb:4"
+CHECKSUM_COMPLETE = 4
 LOOPBACK = 1  # The device on which the kernel pretends that a test frame arrived.
 IPV6_PACKET = b"\x60" + b"y" * 59
 WATERMARK_IN, WATERMARK_OUT = 0x01020304, 0x00F0E0D0  # Each byte and the checksum must change.
@@ -27,12 +30,12 @@ def datagram(kind=IP, flags=0, hops=256, source=3, payload=b"x" * 51):
     return Packet(kind, flags, hops, watermark, 2, source, 4, b"route", b"", payload).encode()
 
 
-def frame(data, source=SENDER, destination=OURS_IN, port=DATA_PORT, mac=bytes(6)):
+def frame(data, source=SENDER, destination=OURS_IN, port=DATA_PORT, mac=bytes(6), outer=0):
     addresses = b"".join(socket.inet_pton(socket.AF_INET6, text) for text in (source, destination))
     length = 8 + len(data)
     udp = struct.pack("!HHH", DATA_PORT, port, length)
     checksum = 0xFFFF - folded(addresses + struct.pack("!HH", 17, length) + udp + data)
-    ipv6 = struct.pack("!IHBB", 6 << 28, length, 17, 64) + addresses
+    ipv6 = struct.pack("!IHBB", 6 << 28 | outer << 20, length, 17, 64) + addresses
     return mac + b"\2\0\0\0\0\1\x86\xdd" + ipv6 + udp + checksum.to_bytes(2) + data
 
 
@@ -41,16 +44,16 @@ def way(source=3):
     return Way(key, "in", SENDER, "out", RECEIVER, key_out)
 
 
-def run(table, data, gso_size=0):
+def run(table, data, gso_size=0, flags=0):
     """BPF_PROG_TEST_RUN: the verdict, and the frame as the program left it."""
     given, left = ctypes.create_string_buffer(data), ctypes.create_string_buffer(len(data))
     context = ctypes.create_string_buffer(struct.pack("176xI", gso_size))
     address = ctypes.addressof
     fields = (table._program, 0, len(data), len(data), address(given), address(left))
     request = ctypes.create_string_buffer(
-        struct.pack("=4I2Q8xI4xQ", *fields, 180, address(context))
+        struct.pack("=4I2Q8xI4xQ8xI4x", *fields, 180, address(context), flags)
     )
-    assert bpf._libc.syscall(bpf._CALL_NUMBER, 10, request, ctypes.c_long(56)) == 0
+    assert bpf._libc.syscall(bpf._CALL_NUMBER, 10, request, ctypes.c_long(72)) == 0
     return struct.unpack_from("I", request, 4)[0], left.raw
 
 
@@ -62,7 +65,7 @@ def table(lab_name, monkeypatch):
     table = KernelTable(batches=True)
     table.attach(Interface("in", LOOPBACK, 1500, OURS_IN))
     table.attach(Interface("out", 2, 1280, OURS_OUT))
-    table.offer(way(), 100, MAX_BATCH, time.monotonic())
+    table.offer(way(), Onward(), 100, MAX_BATCH, time.monotonic())
     yield table
     table.close()
 
@@ -123,7 +126,7 @@ def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
 def test_after_passing_a_batch_up_the_kernel_waits_for_the_daemon_to_catch_up(table):
     renew_and_run(table, frame(datagram() + datagram(source=9)), len(datagram()))
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
-    table.offer(way(), 100, 1, time.monotonic())
+    table.offer(way(), Onward(), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == REDIRECTED
 
 
@@ -171,16 +174,49 @@ def test_an_entry_works_only_while_its_lease_runs(table):
 
 
 def test_a_flow_with_fragments_stays_in_the_daemon(table):
-    table.offer(way(), 1300, 1, time.monotonic())
+    table.offer(way(), Onward(), 1300, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
 
 
 def test_the_table_is_bounded_and_idle_entries_make_room(table):
     now = time.monotonic()
     for source in range(10, MAX_ENTRIES + 100):
-        table.offer(way(source), 100, 1, now)
+        table.offer(way(source), Onward(), 100, 1, now)
     assert table.size == MAX_ENTRIES
     table.poll(now + IDLE_S + 1)
     assert table.size == 0
-    table.offer(way(9999), 100, 1, time.monotonic())
+    table.offer(way(9999), Onward(), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9999)))[0] == REDIRECTED
+
+
+def test_transit_keeps_the_outer_class_unless_the_next_link_cannot_carry_its_mark(table):
+    marked = 0xB8 | CE
+    expected = frame(datagram(hops=255), OURS_OUT, RECEIVER, outer=marked)
+    assert renew_and_run(table, frame(datagram(), outer=marked)) == (REDIRECTED, expected)
+    table.offer(way(9), Onward(class_mask=0xFF & ~ECN), 100, 1, time.monotonic())
+    assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
+    assert renew_and_run(table, frame(datagram(source=9), outer=marked))[0] == PASSED
+
+
+@pytest.mark.parametrize(("outer", "verdict"), [(ECT_0, REDIRECTED), (ECT_1, PASSED), (CE, PASSED)])
+def test_the_daemon_delivers_an_arrival_whose_mark_must_be_copied(table, outer, verdict):
+    expect_arrivals(table)
+    data = frame(datagram(source=7, payload=IPV6_PACKET), outer=outer)
+    assert renew_and_run(table, data)[0] == verdict
+
+
+def test_what_a_narrow_link_would_drop_stays_in_the_daemon(table):
+    table.offer(way(9), Onward(room=528), 100, 1, time.monotonic())
+    assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
+    assert renew_and_run(table, frame(datagram(source=9, payload=bytes(600))))[0] == PASSED
+
+
+@pytest.mark.parametrize("route", [b"odd", b"even"])
+def test_a_sum_of_the_whole_frame_stays_right_through_delivery(table, route):
+    """From Linux 6.12 the kernel can sum it as a card does, and fails the run if the sum is off."""
+    one = Packet(IP, 0, 256, WATERMARK_IN, 2, 7, 4, route, b"", IPV6_PACKET).encode()
+    ending, header = Way(b"\0" + one[FLOW], "in", SENDER), len(one) - len(IPV6_PACKET)
+    table.offer_arrival(ending, LOOPBACK, header, 100, time.monotonic())
+    table.poll(time.monotonic() + AHEAD)
+    flags = CHECKSUM_COMPLETE * (kernel_version() >= (6, 12))
+    assert run(table, frame(one), flags=flags)[0] == REDIRECTED

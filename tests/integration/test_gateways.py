@@ -7,18 +7,14 @@ import time
 import pytest
 
 from genroutd.lab import NodeOptions
+from tests.integration.hosts import PORT, doctor_says, family_of
 from tests.integration.mesh import SCHEMES, eventually
 
 HOST = NodeOptions(start=False)
-PORT = 5353
 
 
 def options(*arguments):
     return NodeOptions(arguments=arguments)
-
-
-def family_of(address):
-    return socket.AF_INET6 if ":" in address else socket.AF_INET
 
 
 async def shell(mesh, node, *lines):
@@ -64,22 +60,6 @@ async def routes_become(mesh, node, *prefixes):
         return await routes(mesh, node) == set(prefixes)
 
     await eventually(as_wanted)
-
-
-@pytest.fixture
-async def serve():
-    """Start a UDP server that answers with its node's name."""
-    loop, servers = asyncio.get_running_loop(), []
-
-    def start(mesh, node, address):
-        server = mesh.socket(node, family_of(address), socket.SOCK_DGRAM)
-        server.bind((address, PORT))
-        servers.append(server.fileno())
-        loop.add_reader(server, lambda: server.sendto(node.encode(), server.recvfrom(99)[1]))
-
-    yield start
-    for server in servers:
-        loop.remove_reader(server)
 
 
 def client(mesh, node, address):
@@ -228,16 +208,49 @@ async def test_the_hosts_own_routes_and_its_peers_are_left_alone(up, tmp_path):
         "b",
         f"ip address add 10.2.0.1/24 dev {mesh.interface('b', 'uplink')}",
         "ip route add 10.3.0.0/24 via 10.2.0.2",
+        "ip route add 10.4.0.0/24 via 10.2.0.2 metric 3003",
     )
-    announced = ("10.3.0.0/24", "10.2.0.0/25", "10.2.0.0/16")
+    announced = ("10.3.0.0/24", "10.2.0.0/25", "10.2.0.0/16", "10.4.0.0/24")
     await mesh.join("gateway", ["a"], options(*(f"--announce={prefix}" for prefix in announced)))
     await routes_become(mesh, "b", "10.3.0.0/24", "10.2.0.0/16")
-    for address in ("10.2.0.2", "10.3.0.7"):
+    for address in ("10.2.0.2", "10.3.0.7", "10.4.0.7"):
         assert (await mesh.json("b", "ip", "-j", "route", "get", address))[0]["dev"] != "gen0"
     prefixes = (await mesh.ask("b", "status"))["prefixes"]
-    assert {"prefix": "10.2.0.0/25", "state": "withheld", "holders": 1} in prefixes
+    assert {row["prefix"]: row["state"] for row in prefixes}["10.2.0.0/25"] == "withheld"
 
-    config.write_text('version = 1\naccept_prefixes = ["10.2.0.0/16"]\n')
+    config.write_text('version = 1\naccept_prefixes = ["10.2.0.0/16", "10.2.0.0/25"]\n')
     await mesh.ask("b", "reload")
     await routes_become(mesh, "b", "10.2.0.0/25", "10.2.0.0/16")
     assert "via 10.2.0.2" in (await mesh.run("b", "ip", "route", "show", "10.3.0.0/24")).stdout
+
+
+@pytest.mark.parametrize("first", ["host", "mesh"])
+async def test_the_hosts_own_network_wins_at_any_metric(up, serve, first):
+    prefixes, addresses = ("10.2.0.0/24", "fd00:2::/64"), ("10.2.0.2", "fd00:2::2")
+    mesh = await up([("a", "b"), ("b", "lan")], nodes={"lan": HOST})
+    near, far = mesh.interface("b", "lan"), mesh.interface("lan", "b")
+    await shell(
+        mesh, "lan", f"ip a add 10.2.0.2/24 dev {far}", f"ip a add fd00:2::2/64 dev {far} nodad"
+    )
+    for address in addresses:
+        serve(mesh, "lan", address)
+    if first == "mesh":
+        await mesh.join("gateway", ["a"], options(*(f"--announce={p}" for p in prefixes)))
+        await routes_become(mesh, "b", *prefixes)
+    # As dhcpcd sets up Wi-Fi.
+    for address, prefix in zip(("10.2.0.1/24", "fd00:2::1/64"), prefixes, strict=True):
+        await shell(
+            mesh,
+            "b",
+            f"ip address add {address} dev {near} nodad noprefixroute",
+            f"ip route add {prefix} dev {near} proto dhcp metric 3003",
+        )
+    if first == "host":
+        await mesh.join("gateway", ["a"], options(*(f"--announce={p}" for p in prefixes)))
+    await doctor_says(mesh, "b", "this host's own network fd00:2::/64")
+    await routes_become(mesh, "b")
+    for address in addresses:
+        await becomes(client(mesh, "b", address), "lan")
+
+    await shell(mesh, "b", f"ip link set {near} down")
+    await routes_become(mesh, "b", *prefixes)

@@ -11,7 +11,6 @@ import struct
 import pytest
 
 from tests.integration.hosts import BARE, configured, doctor_says, has_neighbours, plug, sh
-from tests.integration.mesh import eventually
 
 TUNSETIFF, TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 
@@ -208,13 +207,3 @@ async def test_a_narrow_link_further_on_black_holes_nothing(up, kernel_path):
 
     await sh(mesh, "3", "ip link set mesh2 mtu 1200")
     await doctor_says(mesh, "3", "its MTU is 1200")
-
-
-async def test_gen0_gets_its_address_back_and_its_deletion_stops_the_daemon(up):
-    mesh = await up("line:2")
-    await sh(mesh, "0", "ip link set gen0 down")
-    await doctor_says(mesh, "0", "does not route")
-    await sh(mesh, "0", "ip link set gen0 up")
-    await mesh.reaches("1", "0")
-    await sh(mesh, "0", "ip link del gen0")
-    await eventually(lambda: "gen0 was deleted" in mesh.log("0"))

@@ -8,7 +8,6 @@ import time
 import pytest
 
 from genroutd.lab import LinkChange, Router, shaping
-from genroutd.lab.filters import Impairment
 from tests.integration.mesh import eventually
 
 PORT = 4000
@@ -73,10 +72,9 @@ async def test_loss_is_by_frame_and_can_be_one_way(bare, radio):
     await mesh.set_link("1", "0", loss=0.3, one_way=True)
     assert 600 < len(await crossing(b, a, *[b"x"] * 1000)) < 800  # Seven standard deviations.
 
-    if not shaping_uses_netem(mesh):
-        await mesh.set_link("0", "1", loss=0.5)
-        a.socket.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 100)
-        assert 0 < len(await crossing(a, b, bytes(6000))) < 60
+    await mesh.set_link("0", "1", loss=0.5)
+    a.socket.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 100)
+    assert 0 < len(await crossing(a, b, bytes(6000))) < 60
 
 
 def shaping_uses_netem(mesh):
@@ -139,10 +137,10 @@ async def test_a_radio_is_heard_by_all_in_range_and_no_others(bare):
 async def test_tc_understands_the_netem_commands(bare):
     """On a kernel without netem, tc parses the command and only the kernel refuses it."""
     mesh = await bare("line:2")
-    script = "\n".join(shaping.Queue(1e7, 50, Impairment(0.25, 12.5)).commands("mesh1"))
+    script = "\n".join(shaping.Queue(1e7, 50, 12.5).commands("mesh1"))
     done = await mesh.run("0", "tc", "-batch", "-", input=script + "\n", check=False)
     if await asyncio.to_thread(shaping_uses_netem, mesh):
         shown = (await mesh.run("0", "tc", "qdisc", "show", "dev", "mesh1")).stdout
-        assert all(part in shown for part in ("delay 12.5ms", "loss 25%", "rate 10Mbit")), shown
+        assert all(part in shown for part in ("delay 12.5ms", "rate 10Mbit")), shown
     else:
         assert "qdisc kind is unknown" in done.stderr

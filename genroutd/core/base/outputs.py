@@ -17,6 +17,7 @@ class SendData(NamedTuple):
     interface: str
     address: str
     datagram: bytes
+    traffic_class: int  # DSCP and ECN, for the outer header.
 
 
 class Deliver(NamedTuple):

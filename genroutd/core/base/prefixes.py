@@ -68,6 +68,10 @@ _UNROUTABLE = {
 }
 
 
+def is_unroutable(prefix: Prefix) -> bool:
+    return any(reserved.covers(prefix) for reserved in _UNROUTABLE)
+
+
 def objection(prefix: Prefix, mesh: Prefix) -> str | None:
     """Say why a prefix cannot be announced, if it cannot."""
     for reserved, what in _UNROUTABLE.items():

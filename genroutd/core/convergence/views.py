@@ -149,7 +149,7 @@ class Views:
                 links,
                 np.array([link.neighbour.id for link in links], np.uint64),
                 np.array([link.ours.cost for link in links], np.float64),
-                np.array([not link.suspect for link in links], np.bool_),
+                np.array([not (link.suspect or link.blocked) for link in links], np.bool_),
                 np.array([link.theirs.transit for link in links], np.bool_),
             )
         return self._ways

@@ -87,6 +87,7 @@ class Flows:
             node.counters["packets_forwarded"] += packets
         if link.ready:
             link.note_traffic(datagram, packets)
+            link.data.note_sent(size // packets)
         self._carried(key, link, size)
 
     def add_transit(self, key: bytes, decision: Decision) -> None:

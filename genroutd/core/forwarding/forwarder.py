@@ -14,7 +14,6 @@ from typing import Any, Protocol
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
-from genroutd.core.base.outputs import SendData
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Decision, Flows, flow_key, with_epoch
 from genroutd.core.lookup.address_cache import Route
@@ -26,17 +25,22 @@ from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 from genroutd.wire.packet import (
     ASTRAY,
+    FRAGMENT,
     IP,
+    MAGIC,
     MAX_HOPS,
     MESSAGE,
     NO_WATERMARK,
     SEGMENT,
+    SIZE_PROBE,
     WATERMARKED,
     Packet,
     decode_packet,
 )
+from genroutd.wire.traffic_class import MARKED, take_mark
 
 REMEMBERED_DETOURS = 1024
+_SIZE_PROBE, _FRAGMENT = (MAGIC + bytes([kind]) for kind in (SIZE_PROBE, FRAGMENT))
 
 
 def _state_of(packet: Packet) -> bytes:
@@ -68,20 +72,38 @@ class Forwarder:
         self._resending = False
         self._hedged: set[Link] = set()  # With the packet that is being forwarded.
 
-    def receive(self, interface: str, sender: str, datagram: bytes) -> None:
+    def receive(self, interface: str, sender: str, datagram: bytes, outer_class: int) -> None:
         link = self._links.find(interface, sender)
         if link is None:
             self._node.counters["dropped_not_neighbour"] += 1
             return
-        link.note_arrival(self._node.now)
+        try:
+            if datagram.startswith(_SIZE_PROBE):
+                link.data.on_probe(datagram)
+                return
+            link.note_arrival(self._node.now, len(datagram))
+            if not datagram.startswith(_FRAGMENT):
+                self.unwrap(link, datagram, outer_class)
+            elif whole := link.fragments.join(datagram, outer_class):
+                self.unwrap(link, *whole)
+        except WireError:
+            self._node.counters["dropped_malformed"] += 1
+
+    def unwrap(self, link: Link, datagram: bytes, outer_class: int) -> None:
+        if outer_class & MARKED:
+            marked = bytearray(datagram)
+            if not take_mark(marked, outer_class):
+                self._node.counters["dropped_congested"] += 1
+                return
+            datagram = bytes(marked)
         try:
             packet = decode_packet(datagram)
             if packet.kind == MESSAGE:
                 raise WireError("a message outside the authenticated channel")
             if carrier := self._events.carriers.get(packet.kind):
                 carrier(link, packet)
-                return
-            self._take(packet, flow_key(datagram), link)
+            else:
+                self._take(packet, flow_key(datagram), link)
         except WireError:
             self._node.counters["dropped_malformed"] += 1
 
@@ -172,7 +194,7 @@ class Forwarder:
             send(pack(Item.ROUTED, datagram))
             link.note_traffic(kept, 0)
         else:
-            self._node.outputs.append(SendData(link.interface, link.address, datagram))
+            link.send_data(datagram)
             key = flow_key(datagram)
             if self.incoming:
                 self._events.relaying(self.incoming, self._incoming_key, key)

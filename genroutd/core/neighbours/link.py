@@ -9,17 +9,22 @@ packets are kept until a later keepalive is answered, and go another way if none
 """
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
 from math import log
 from typing import Any, NamedTuple, Protocol
 
 from genroutd.core.base.node import Node
+from genroutd.core.base.outputs import SendData
 from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.channel import BATCH_BYTES, Channel, Record
+from genroutd.core.neighbours.data_check import BLOCKED, FULL, DataCheck
+from genroutd.core.neighbours.fragments import Fragments
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.liveness import FALSE_DOUBT, TRANSITIONS, Event, Misses, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.core.neighbours.meter import LOSSY_CHANCE, QUEUE_LOW, Meter
 from genroutd.core.neighbours.samples import Samples
+from genroutd.wire import traffic_class
 from genroutd.wire.control import (
     ASK,
     BYE,
@@ -42,13 +47,12 @@ KEEPALIVE_LAG = 0.02  # Keeps a keepalive from competing with the packet that ca
 HELLOS_MISSED, MOST_HELLOS_MISSED = 2.5, 20  # The more, the lossier the link.
 FIRST_RELEASE_HELLO_GAP = 2.0
 
+GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6
 CLEAN_CHANCE = 0.99
 MAX_KEPT = 64
 LOOSE_A_DATAGRAM = 16
-SMALL_BATCH = (
-    256  # On a clean link a larger batch is late, not lost, and is not sent again at once.
-)
+SMALL_BATCH = 256  # On a clean link a larger batch is late, not lost, and is not sent again soon.
 
 
 class Profile(NamedTuple):
@@ -73,6 +77,7 @@ class LinkOwner(Protocol):
     def close(self, link: "Link", reason: str) -> None: ...
     def state_changed(self, link: "Link", before: State) -> None: ...
     def measured(self, link: "Link") -> None: ...
+    def room_changed(self, link: "Link", outward: bool) -> None: ...
 
 
 class Link:
@@ -110,6 +115,21 @@ class Link:
         self._arrived_at = node.now
         self._timer = node.timer(self._on_timer)
         self._samples = Samples(node, self, FIRST_SAMPLES if self.repairs else 0)
+        self.data = DataCheck(node, self, partial(owner.room_changed, self))
+        # The first release would not pass a congestion mark on, so no queue may be invited to one.
+        self.class_mask = 0xFF if self.repairs else 0xFF & ~traffic_class.ECN
+
+    @cached_property
+    def fragments(self) -> Fragments:
+        return Fragments(self._node)
+
+    @property
+    def blocked(self) -> bool:
+        return self.data.room == BLOCKED
+
+    @property
+    def narrow(self) -> bool:
+        return BLOCKED < self.data.room < FULL
 
     @property
     def tree_cost(self) -> int:
@@ -155,6 +175,12 @@ class Link:
         self._loose.append(item)
         self._owner.wake(self)
 
+    def send_data(self, datagram: bytes) -> None:
+        outer = traffic_class.of_datagram(datagram) & self.class_mask
+        for one in self.fragments.split(datagram, self.data.room) if self.narrow else (datagram,):
+            self._node.outputs.append(SendData(self.interface, self.address, one, outer))
+        self.data.note_sent(len(datagram))
+
     def send_empty(self) -> None:
         self._transmit(0, 0, ())
 
@@ -171,8 +197,12 @@ class Link:
         if packets and not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
             self._rest()
 
-    def note_arrival(self, now: float) -> None:
-        """Data has come. If no keepalive follows, those may be behind a deep queue: speak first."""
+    def note_arrival(self, now: float, size: int = 0) -> None:
+        """Data has come. If no keepalive follows, those may be behind a deep queue: speak first.
+
+        `size` is given only for a datagram that has passed the host's firewall.
+        """
+        self.data.note_arrival(size)
         if self._heard_at >= self._arrived_at:
             self._arrived_at = now
         elif now > self._arrived_at + UNASKED_GAP:
@@ -227,7 +257,7 @@ class Link:
             self.meter.inward.count_late(sequence)
             return ()
         if flags & BYE:
-            self._owner.close(self, "it said goodbye")
+            self._owner.close(self, GOODBYE)
             return ()
         channel = self.channel
         self._count(sequence, loss)
@@ -270,6 +300,7 @@ class Link:
     def shut(self) -> None:
         self._timer.stop()
         self._samples.stop()
+        self.data.stop()
         self._transmit(BYE, 0, ())  # It may still hear us, if the link has turned one-way.
 
     def _count(self, sequence: int, their_percent: int) -> None:

@@ -12,11 +12,12 @@ from typing import Any, Protocol
 
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
-from genroutd.core.base.settings import HOP, MAX_COST
+from genroutd.core.base.settings import HOP, MAX_COST, SHUNNED
 from genroutd.core.neighbours.damping import Damping
+from genroutd.core.neighbours.data_check import FULL, explain
 from genroutd.core.neighbours.discovery import Discovery
 from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, LinkKey, Opened
-from genroutd.core.neighbours.link import Link, Neighbour, Profile
+from genroutd.core.neighbours.link import GOODBYE, Link, Neighbour, Profile
 from genroutd.core.neighbours.liveness import Event, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.wire import VERSION, WireError, auth
@@ -37,6 +38,9 @@ ONE_BYTE_PORTS = 128  # In an address.
 PORT_REST = 600.0  # Far longer than any node trusts an address.
 DAMPED_COST = 8 * HOP
 UNPROVEN_COST = 20 * HOP  # Until the first samples of a link that there is reason to doubt.
+NARROW_COST = HOP * 3 // 2  # Loses to a way round by two hops, and not to a longer one.
+BLOCKED_COST = 15 * SHUNNED  # More than any toll.
+MAX_LOST = 64
 SETTLING = 3.0  # A neighbour that is found later than this on an interface has moved there.
 SURVEY_GAP = 0.5
 LOSS_UNIT = 1000
@@ -71,6 +75,7 @@ class Links:
         self._links: dict[LinkKey, Link] = {}
         self._awake: dict[Link, None] = {}
         self._ports: Cache[Neighbour, tuple[int, float]] = Cache(MAX_PORTS)  # And when last used.
+        self.lost: Cache[str, str] = Cache(MAX_LOST)  # By interface: how its last link failed.
         self._wary = False
         self._surveyed_at = -inf
         self._fixed_costs: dict[str, int] = {}
@@ -154,6 +159,11 @@ class Links:
         for link in self._links.values():
             self.measured(link)
 
+    def check_all(self) -> None:
+        for link in self.ready:
+            link.check()
+            link.data.request()
+
     def set_extra_costs(self, link: Link, extras: Sequence[int]) -> None:
         link.extra_costs = extras
         self.measured(link)
@@ -171,6 +181,8 @@ class Links:
             self._damping.fail((link.interface, link.neighbour.id), node.now)
             node.counters["links_lost"] += 1
             node.log("neighbour", f"lost {self._describe(link)}: {reason}")
+            if reason != GOODBYE:
+                self.lost.put(link.interface, f"{link.name!r:.80} was lost: {reason}")
         link.apply(Event.END)
 
     def state_changed(self, link: Link, before: State) -> None:
@@ -182,6 +194,7 @@ class Links:
                 self._events.link_went_down(link)
         elif before == State.OPENING:
             self.ready.append(link)
+            self.lost.pop(link.interface, None)
             self.discovery.count_link(link.interface, 1)
             self._node.log("neighbour", f"found {self._describe(link)}")
             self._notice_arrival(link)
@@ -193,6 +206,21 @@ class Links:
                 self._node.counters["links_suspected"] += 1
                 self._notice_departure(link)
             self._events.link_state_changed(link, before)
+
+    def room_changed(self, link: Link, outward: bool) -> None:
+        node, room = self._node, link.data.room if outward else link.data.their_room
+        if room == FULL:
+            text = f"full packets {'to' if outward else 'from'} it arrive again"
+        else:
+            text = explain(room, outward=outward)
+        node.log("data", f"{self._describe(link)}: {text}", warning=room != FULL)
+        if outward:
+            node.counters["data_faults"] += room != FULL
+            self._events.ways_changed()
+            self.measured(link)
+
+    def on_data_check(self, link: Link, item: tuple[Any, ...]) -> None:
+        link.data.on_item(item)
 
     def _survey(self, interface: str) -> None:
         """Nodes are moving, so find now which other links have gone with them."""
@@ -227,6 +255,7 @@ class Links:
             unproven = link.unproven and inward.heard < FIRST_SAMPLES
             measured = link.meter.cost + UNPROVEN_COST * unproven
         cost = self._fixed_costs.get(link.interface, measured) + DAMPED_COST * link.damped
+        cost += NARROW_COST * link.narrow + BLOCKED_COST * link.blocked
         transit = not (self._leaving or settings.roaming)
         profile = Profile(self._port(link.neighbour), cost, transit, settings.roaming)
         profile = self._events.adjust(link, profile)

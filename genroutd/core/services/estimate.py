@@ -7,7 +7,7 @@ import numpy as np
 from genroutd.core.base.settings import HOP, SHUNNED
 from genroutd.core.convergence.views import Views
 from genroutd.core.lookup.address_cache import AddressCache
-from genroutd.core.services.pricing.quote import quote
+from genroutd.core.services.pricing.quote import is_barred, quote
 from genroutd.core.services.transit.tolls import plain
 
 
@@ -27,6 +27,8 @@ def estimate_distance(views: Views, cache: AddressCache, node_id: int) -> float:
     totals = onward + ways.costs
     least = float(totals.min(initial=distances[0]))
     # A node that shuns transit is no farther away for that, so its toll is taken out.
+    if least >= SHUNNED and is_barred(views, cache, node_id):
+        return inf
     if SHUNNED <= least < inf and (rest := quote(views, cache, node_id)) is not None:
         least = plain(int(ways.costs[totals.argmin()])) + rest
     return least / HOP

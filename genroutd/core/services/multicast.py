@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from ipaddress import IPv6Address
 
 from genroutd.core.base.bounded import Recent
-from genroutd.core.base.outputs import Deliver, GroupsReported, SendData
+from genroutd.core.base.outputs import Deliver, GroupsReported
 from genroutd.core.base.patterns import pattern
 from genroutd.core.lookup.holdings import Holdings
 from genroutd.core.neighbours.link import Link
@@ -125,5 +125,5 @@ class Multicast(Service):
         datagram = packet.encode()
         for link in onward.values():
             node.counters["multicast_transmissions"] += 1
-            node.outputs.append(SendData(link.interface, link.address, datagram))
+            link.send_data(datagram)
             link.note_traffic()

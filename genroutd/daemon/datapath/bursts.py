@@ -12,9 +12,7 @@ import numpy as np
 from genroutd.daemon.datapath.port import Buffer
 from genroutd.daemon.linux.tun import BURST_TCP4, BURST_TCP6, NEEDS_CHECKSUM, PLAIN, VIRTIO
 from genroutd.wire import WireError
-from genroutd.wire.packet import SEQUENCE_AT
-
-PIECE = struct.Struct("!BBH")  # Its index, where the TCP header starts, data in a full piece.
+from genroutd.wire.packet import PIECE, SEQUENCE_AT
 
 _COUNTING = bytes(range(256))
 _LEAST_PIECE = 256  # Below this, fragments are the lesser waste.

@@ -58,7 +58,8 @@ class DataPath:
 
     def carry_out(self, output: SendData | Deliver | DeliverSegment) -> None:
         if isinstance(output, SendData):
-            self._port.send(self._port.target(output.interface, output.address), output.datagram)
+            target = self._port.target(output.interface, output.address)
+            self._port.send(target, output.datagram, output.traffic_class)
         elif isinstance(output, Deliver):
             self._receiver.deliver(output.packet)
         else:
@@ -68,6 +69,18 @@ class DataPath:
         if self._kernel.sync():
             self._loop.call_soon(self._settle)
         self._deadline = self._router.deadline()
+
+    def reopen_tun(self) -> None:
+        """Make the device anew, after it was deleted. Raises OSError."""
+        assert self._tun
+        self._loop.remove_reader(self._tun.file.fileno())
+        self._tun.reopen()
+        self._tun.set_offloads(self._tun_offload)
+        self._loop.add_reader(self._tun.file.fileno(), self._on_tun)
+        self._router.flows.clear()  # The kernel's entries name the old device.
+
+    def mend_filters(self) -> list[str]:
+        return self._kernel.mend_filters()
 
     def status(self) -> dict[str, object]:
         """Also brings the router's counters up to date."""
@@ -102,7 +115,6 @@ class DataPath:
             self._sender.drain()
         except OSError:  # The device has been deleted, and would be readable for ever.
             self._loop.remove_reader(self._tun.file.fileno())
-            self._sender = None
 
     def _settle_if_due(self) -> None:
         """Traffic by known decisions gives the router nothing to do but, at times, set a timer."""

@@ -24,6 +24,7 @@ from genroutd.daemon.linux.tun import PLAIN, Tun
 from genroutd.wire import WireError
 from genroutd.wire.packet import (
     FLOW,
+    FRAGMENT,
     HOPS_LEFT_AT,
     IP,
     KIND_AT,
@@ -31,11 +32,14 @@ from genroutd.wire.packet import (
     ROUTE_AT,
     SEGMENT,
 )
+from genroutd.wire.traffic_class import MARKED, take_mark
 
 _FIXED = struct.Struct("!4sBcH24s4xxH")  # Magic, kind, flags, hops left, flow, route size.
 _ORIGIN = struct.Struct("!24xQI")  # Source, sequence.
 _DESTINATION = slice(16, 24)
 _UNDECIDED = None, b""
+
+_Origin = tuple[str, str, int, bool]  # Interface, sender, outer class, and whether it was joined.
 
 
 class Receiver:
@@ -70,13 +74,13 @@ class Receiver:
             if received is None:
                 self._kernel.start_waiting(now)
                 break
-            interface, sender, length, size = received
-            batch = self._view[:length]
+            interface, sender, length, size, outer_class = received
+            origin, batch = (interface, sender, outer_class, False), self._view[:length]
             if length <= size:
-                self._take(interface, sender, batch, size, now)
+                self._take(origin, batch, size, now)
             else:
                 for run in _runs(batch, size):
-                    self._take(interface, sender, run, size, now)
+                    self._take(origin, run, size, now)
         self._end_burst()
         return self._written
 
@@ -88,45 +92,84 @@ class Receiver:
         self._join(memoryview(payload), len(payload) or 1, 0)
         self._end_burst()
 
-    def _take(self, interface: str, sender: str, run: memoryview, size: int, now: float) -> None:
+    def _take(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
         """`run` is one datagram, or several of `size` bytes that are alike up to the sequence."""
+        interface, sender, outer_class, joined = origin
         neighbour = self._router.links.find(interface, sender)
         if neighbour and len(run) > ROUTE_AT:
-            neighbour.note_arrival(now)
             magic, kind, flags, hops, flow, route_size = _FIXED.unpack_from(run)
             trail_at = ROUTE_AT + route_size
             payload_at = trail_at + len(NO_TRAIL)
             if magic == MAGIC and kind in (IP, SEGMENT) and run[trail_at:payload_at] == NO_TRAIL:
                 key = flags + flow
                 link, key_out = self._flows.transit.get(key, _UNDECIDED)
-                if link and hops > 1 and (neighbour, link) not in self._flows.barred:
+                # The router takes in a mark that the next link could not carry.
+                if (
+                    link
+                    and hops > 1
+                    and (neighbour, link) not in self._flows.barred
+                    and not outer_class & MARKED & ~link.class_mask
+                ):
+                    neighbour.note_arrival(now, 0 if joined else min(size, len(run)))
                     way = Way(key, interface, sender, link.interface, link.address, key_out)
-                    self._forward(way, link, run, size, hops - 1, now)
+                    self._forward(way, link, run, size, hops - 1, origin, now)
                     return
-                if key in self._flows.inbound:
-                    self._arrive(Way(key, interface, sender), kind, run, size, payload_at, now)
+                if key in self._flows.inbound and (
+                    not outer_class & MARKED or _take_marks(run, size, outer_class)
+                ):
+                    neighbour.note_arrival(now, 0 if joined else min(size, len(run)))
+                    way = Way(key, interface, sender)
+                    self._arrive(way, kind, run, size, payload_at, joined, now)
                     return
+            elif kind == FRAGMENT and not joined:
+                self._take_fragments(origin, neighbour, run, size, now)
+                return
         for at in range(0, len(run) or 1, size or 1):
             datagram = bytes(run[at : at + size])
             if neighbour and self._is_repeat(datagram):
                 self._counters["dropped_duplicate"] += 1
+            elif neighbour and joined:
+                self._router.receive_joined(neighbour, datagram, now, outer_class)
             else:
-                self._router.receive_data(interface, sender, datagram, now)
+                self._router.receive_data(interface, sender, datagram, now, outer_class)
         self._settle()  # At once, or the next packet could overtake these.
 
-    def _forward(
-        self, way: Way, link: Link, run: memoryview, size: int, hops: int, now: float
+    def _take_fragments(
+        self, origin: _Origin, link: Link, run: memoryview, size: int, now: float
     ) -> None:
+        interface, sender, outer_class, _ = origin
+        link.note_arrival(now, min(size, len(run)))
+        for at in range(0, len(run), size):
+            try:
+                whole = link.fragments.join(bytes(run[at : at + size]), outer_class)
+            except WireError:
+                self._counters["dropped_malformed"] += 1
+                continue
+            if whole:
+                datagram = memoryview(bytearray(whole[0]))
+                self._take((interface, sender, whole[1], True), datagram, len(datagram), now)
+
+    def _forward(
+        self,
+        way: Way,
+        link: Link,
+        run: memoryview,
+        size: int,
+        hops: int,
+        origin: _Origin,
+        now: float,
+    ) -> None:
+        *_, outer_class, joined = origin
         count = -(-len(run) // size)
         written = hops.to_bytes(2) + way.key_out[KEY_EPOCH]  # The two fields are side by side.
         if count == 1:
             run[HOPS_LEFT_AT : HOPS_LEFT_AT + len(written)] = written
         else:
             np.ndarray(count, f"V{len(written)}", run, HOPS_LEFT_AT, (size,))[:] = written
-        self._port.send_batch(self._port.target(link.interface, link.address), run, size)
+        self._port.send_on(link, run, size, outer_class)
         last = bytes(run[(count - 1) * size :])
         self._flows.carried(way.key_out, link, count, len(run), now, last)
-        self._kernel.offer(way, min(size, len(run)), count, now)
+        self._kernel.offer(way, link, None if joined else min(size, len(run)), count, now)
 
     def _is_repeat(self, datagram: bytes) -> bool:
         """The router does not know what the kernel has delivered."""
@@ -138,7 +181,14 @@ class Receiver:
         )
 
     def _arrive(
-        self, way: Way, kind: int, run: memoryview, size: int, payload_at: int, now: float
+        self,
+        way: Way,
+        kind: int,
+        run: memoryview,
+        size: int,
+        payload_at: int,
+        joined: bool,
+        now: float,
     ) -> None:
         if kind == SEGMENT:
             self._counters["packets_delivered"] += -(-len(run) // size)
@@ -148,7 +198,7 @@ class Receiver:
         if self._tun:
             simple = kind == IP and payload_at < len(run) <= size and run[payload_at] >> 4 == 6
             self._kernel.offer_arrival(
-                way, self._tun.index, payload_at, len(run) if simple else None, now
+                way, self._tun.index, payload_at, len(run) if simple and not joined else None, now
             )
 
     def _deliver_each(self, run: memoryview, size: int, payload_at: int) -> None:
@@ -181,6 +231,11 @@ class Receiver:
             os.writev(self._tun.file.fileno(), frame)
         except OSError:
             self._counters["tun_write_failed"] += 1
+
+
+def _take_marks(run: memoryview, size: int, outer_class: int) -> bool:
+    """False if any datagram must be dropped instead, which is left to the router."""
+    return all(take_mark(run[at : at + size], outer_class) for at in range(0, len(run), size))
 
 
 def _runs(batch: memoryview, size: int) -> Iterator[memoryview]:

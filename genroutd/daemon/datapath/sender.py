@@ -9,6 +9,7 @@ from genroutd.core.router import Router
 from genroutd.daemon.datapath import bursts
 from genroutd.daemon.datapath.port import MAX_BATCH, TURN_S, DataPort
 from genroutd.daemon.linux.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
+from genroutd.wire import traffic_class
 from genroutd.wire.ip import V4_DESTINATION, V6_DESTINATION, V6_HEADER
 from genroutd.wire.packet import KIND_AT, SEGMENT, SEQUENCE_AT
 
@@ -24,9 +25,10 @@ class Sender:
         self._read = tun.file.read
         self._port = port
         self._settle = settle
-        # Packets of one size for one destination, which leave in one call.
+        # Packets of one size, class and destination, which leave in one call.
         self._batch: list[bytes] = []
         self._outbound: Outbound | None = None
+        self._class = 0
 
     def drain(self) -> None:
         """Send what the host has written. Raises OSError if the device has been deleted."""
@@ -53,14 +55,15 @@ class Sender:
             return
         header, sequence = outbound.header, _SEQUENCE.pack(self._flows.next_sequence())
         datagram = b"".join((header[:SEQUENCE_AT], sequence, header[SEQUENCE_AT + 4 :], packet))
-        batch = self._batch
+        batch, its_class = self._batch, traffic_class.of_packet(packet)
         if (
             outbound is not self._outbound
+            or its_class != self._class
             or len(datagram) != len(batch[0])
             or len(batch) == MAX_BATCH
         ):
             self._flush(now)
-            self._outbound = outbound
+            self._outbound, self._class = outbound, its_class
         self._batch.append(datagram)
 
     def _flush(self, now: float) -> None:
@@ -69,7 +72,7 @@ class Sender:
         (key, _, link), batch = self._outbound, self._batch
         self._outbound, self._batch = None, []
         data, last = b"".join(batch), batch[-1]
-        self._port.send_batch(self._port.target(link.interface, link.address), data, len(last))
+        self._port.send_on(link, data, len(last), self._class)
         self._flows.carried(key, link, len(batch), len(data), now, last)
 
     def _send_burst(self, frame: bytes, tcp_at: int, mss: int, now: float) -> None:
@@ -88,11 +91,14 @@ class Sender:
         header = bytearray(outbound.header)
         header[KIND_AT] = SEGMENT
         _SEQUENCE.pack_into(header, SEQUENCE_AT, self._flows.next_sequence())
-        pieces = bursts.cut(header, burst, tcp_at, mss, target.room) if target else None
+        if target is None:
+            return False
+        room = min(target.room, link.data.room) if link.narrow else target.room
+        pieces = bursts.cut(header, burst, tcp_at, mss, room)
         if pieces is None:
             return False
         batch, size = pieces
-        self._port.send_batch(target, batch, size)
+        self._port.send_on(link, batch, size, traffic_class.of_packet(burst))
         count = -(-len(batch) // size)
         # Should the link fail, the last piece alone tells TCP what to send again.
         last = bytes(batch[(count - 1) * size :])

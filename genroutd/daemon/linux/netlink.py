@@ -7,14 +7,15 @@ answers these requests before the call that sends them returns, so a plain socke
 import ipaddress
 import os
 import socket
+import struct
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyroute2.netlink import (
     NLM_F_ACK,
     NLM_F_CREATE,
     NLM_F_DUMP,
-    NLM_F_REPLACE,
+    NLM_F_EXCL,
     NLM_F_REQUEST,
     NLMSG_DONE,
     NLMSG_ERROR,
@@ -28,19 +29,42 @@ from pyroute2.netlink.rtnl.rtmsg import rtmsg
 Message = Any  # One of pyroute2's, which have no types.
 
 BUFFER = 1 << 16
-_MAIN_TABLE, _LOCAL_TABLE = 254, 255
-_STATIC = 4
+MAIN_TABLE, LOCAL_TABLE = 254, 255
+PROTOCOL = 103  # Of our routes. It is the letter g, and no other router has it.
+ROUTE_EVENTS = (
+    rtnl.RTMGRP_LINK
+    | rtnl.RTMGRP_IPV4_IFADDR
+    | rtnl.RTMGRP_IPV4_ROUTE
+    | rtnl.RTMGRP_IPV6_IFADDR
+    | rtnl.RTMGRP_IPV6_ROUTE
+)
 _UNICAST, _MULTICAST = 1, 5
 _HOST_SCOPE = 254
 _DEPRECATED = {"ifa_preferred": 0, "ifa_valid": 2**32 - 1}
 _NO_GENERATED_ADDRESS = 1
 _IFF_UP = 1
+_HEADER = struct.Struct("IH10x")
+
+
+class Place(NamedTuple):
+    table: int
+    metric: int
+    protocol: int = PROTOCOL
 
 
 def open_netlink(groups: int = 0) -> socket.socket:
     sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
     sock.bind((0, groups))
     return sock
+
+
+def raw_messages(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """Yield each message's type and content, for where pyroute2's parser would take too long."""
+    at = 0
+    while at < len(data):
+        length, kind = _HEADER.unpack_from(data, at)
+        yield kind, data[at + _HEADER.size : at + length]
+        at += max(length + 3 & ~3, _HEADER.size)
 
 
 class Netlink:
@@ -60,19 +84,39 @@ class Netlink:
     def links(self) -> list[Message]:
         return self._request(ifinfmsg(), rtnl.RTM_GETLINK, NLM_F_DUMP)
 
+    def link(self, index: int) -> Message:
+        return self._request(ifinfmsg(), rtnl.RTM_GETLINK, index=index)[0]
+
     def ipv6_addresses(self) -> list[Message]:
         return self._request(ifaddrmsg(), rtnl.RTM_GETADDR, NLM_F_DUMP, family=socket.AF_INET6)
 
     def interface_towards(self, ip: str) -> int | None:
         """Return the index of the interface by which the kernel would send to `ip`."""
+        index: int | None = self._route_attribute(ip, "RTA_OIF")
+        return index
+
+    def source_towards(self, ip: str) -> str | None:
+        source: str | None = self._route_attribute(ip, "RTA_PREFSRC")
+        return source
+
+    def _route_attribute(self, ip: str, name: str) -> Any:
         address = ipaddress.ip_address(ip)
         fields = {"family": _family(address.version), "dst_len": address.max_prefixlen}
         try:
             routes = self._request(rtmsg(), rtnl.RTM_GETROUTE, attrs=[("RTA_DST", ip)], **fields)
         except OSError:
             return None
-        index: int | None = routes[0].get_attr("RTA_OIF")
-        return index
+        return routes[0].get_attr(name)
+
+    def reset(self, index: int, name: str, mtu: int) -> None:
+        """This leaves the link down: older kernels rename no other, and IPv6 must start afresh."""
+        self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, flags=0, change=_IFF_UP)
+        attrs = [("IFLA_IFNAME", name), ("IFLA_MTU", mtu)]
+        self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, attrs=attrs)
+
+    def release(self, index: int) -> None:
+        """Take a link out of its VRF or bond."""
+        self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, attrs=[("IFLA_MASTER", 0)])
 
     def bring_up(self, index: int, mtu: int, burst: int) -> None:
         """Bring a link up with no link-local address, and so with no router solicitations.
@@ -104,7 +148,7 @@ class Netlink:
         self._request(
             ifaddrmsg(),
             rtnl.RTM_NEWADDR if present else rtnl.RTM_DELADDR,
-            NLM_F_CREATE | NLM_F_REPLACE if present else 0,
+            NLM_F_CREATE | NLM_F_EXCL if present else 0,
             family=_family(interface.version),
             prefixlen=interface.network.prefixlen,
             flags=IFA_F_NODAD,
@@ -113,7 +157,7 @@ class Netlink:
             attrs=attrs,
         )
 
-    def set_route(self, index: int, prefix: str, metric: int, present: bool) -> None:
+    def set_route(self, index: int, prefix: str, place: Place, present: bool) -> None:
         """Add or remove a route to the link. It never replaces one of the host's own."""
         network = ipaddress.ip_network(prefix)
         destination = str(network.network_address)
@@ -123,11 +167,14 @@ class Netlink:
             NLM_F_CREATE if present else 0,
             family=_family(network.version),
             dst_len=network.prefixlen,
-            # Each interface's ff00::/8 is in the local table, which the kernel reads first.
-            table=_LOCAL_TABLE if network.is_multicast else _MAIN_TABLE,
-            proto=_STATIC,
+            proto=place.protocol,
             type=_MULTICAST if network.is_multicast else _UNICAST,
-            attrs=[("RTA_DST", destination), ("RTA_OIF", index), ("RTA_PRIORITY", metric)],
+            attrs=[
+                ("RTA_DST", destination),
+                ("RTA_OIF", index),
+                ("RTA_PRIORITY", place.metric),
+                ("RTA_TABLE", place.table),
+            ],
         )
 
     def _request(self, message: Message, kind: int, mode: int = 0, **fields: Any) -> list[Message]:

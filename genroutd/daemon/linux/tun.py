@@ -25,15 +25,14 @@ class Tun:
     """Creates the device, which lasts as long as this process holds it open."""
 
     def __init__(self, name: str) -> None:
-        self.file = io.FileIO(os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK), "r+")
-        try:
-            request = struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI | _IFF_VNET_HDR)
-            fcntl.ioctl(self.file, _TUNSETIFF, request)
-            self.index = socket.if_nametoindex(name)
-        except OSError:
-            self.file.close()
-            raise
         self.name = name
+        self.file, self.index = _create(name)
+
+    def reopen(self) -> None:
+        """Make a new device under the same `file`. The old one goes, wherever it was moved to."""
+        new, self.index = _create(self.name)
+        with new:
+            os.dup2(new.fileno(), self.file.fileno(), inheritable=False)
 
     def set_offloads(self, wanted: bool) -> bool:
         """Ask for whole TCP bursts and unfinished checksums. Returns whether they will come."""
@@ -46,3 +45,14 @@ class Tun:
 
     def close(self) -> None:
         self.file.close()
+
+
+def _create(name: str) -> tuple[io.FileIO, int]:
+    file = io.FileIO(os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK), "r+")
+    try:
+        request = struct.pack("16sH22x", name.encode(), _IFF_TUN | _IFF_NO_PI | _IFF_VNET_HDR)
+        fcntl.ioctl(file, _TUNSETIFF, request)
+        return file, socket.if_nametoindex(name)
+    except OSError:
+        file.close()
+        raise

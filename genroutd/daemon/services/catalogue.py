@@ -2,8 +2,8 @@
 
 from genroutd.daemon.services.battery import Battery
 from genroutd.daemon.services.distance import Distance
-from genroutd.daemon.services.doctor import Doctor
-from genroutd.daemon.services.gateways import Gateways
+from genroutd.daemon.services.doctor.service import Doctor
+from genroutd.daemon.services.host.service import HostRouting
 from genroutd.daemon.services.interfaces import Interfaces
 from genroutd.daemon.services.metrics import Metrics
 from genroutd.daemon.services.multicast import Multicast
@@ -15,7 +15,7 @@ from genroutd.daemon.services.trace import Tracer
 
 SERVICES: tuple[type[Service], ...] = (
     Interfaces,
-    Gateways,
+    HostRouting,
     Peers,
     Multicast,
     Distance,

@@ -2,24 +2,16 @@
 
 import asyncio
 import contextlib
-import ipaddress
 import math
 from typing import Any
 
 from genroutd.core.base.outputs import DistanceProgressed
 from genroutd.daemon.control.server import Request
+from genroutd.daemon.services.destination import TIMEOUT, parse_ip
 from genroutd.daemon.services.service import Service
 from genroutd.errors import InputError
 
 MAX_ADDRESSES = 1000
-TIMEOUT = 8.0  # Within a client's patience.
-
-
-def _parse(text: object) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
-    with contextlib.suppress(ValueError):
-        if isinstance(text, str):
-            return ipaddress.ip_address(text.strip().partition("%")[0])
-    raise InputError(f"{text!r:.60} is not an IPv6 or IPv4 address")
 
 
 class Distance(Service):
@@ -33,7 +25,7 @@ class Distance(Service):
         texts = request.get("ips")
         if not isinstance(texts, list) or not 0 < len(texts) <= MAX_ADDRESSES:
             raise InputError(f"give from 1 to {MAX_ADDRESSES} addresses")
-        found: dict[Any, float | None] = dict.fromkeys(map(_parse, texts))
+        found: dict[Any, float | None] = dict.fromkeys(map(parse_ip, texts))
         for ip in found:
             self._distances.look_up(ip.packed, self.daemon.now())
         with contextlib.suppress(TimeoutError):

@@ -4,12 +4,20 @@ import contextlib
 import errno
 import ipaddress
 from fnmatch import fnmatchcase
+from math import inf
 from typing import Any, NamedTuple
 
 from genroutd.core.base.settings import suggestion
+from genroutd.daemon.linux import sysctl
 from genroutd.daemon.linux.device import NAME as DEVICE_NAME
 from genroutd.daemon.linux.interfaces import MIN_MTU, Interface, InterfaceWatcher
 from genroutd.daemon.services.service import Service
+
+MANAGER_ADVICE = (
+    "a network manager must leave it a link-local address alone, as NetworkManager does with"
+    " `ipv4.method disabled ipv6.method link-local`"
+)
+REMOVAL_SHOWN = 300.0
 
 
 class _Use(NamedTuple):
@@ -22,7 +30,7 @@ class Interfaces(Service):
     def start(self) -> None:
         self._in_use: dict[int, _Use] = {}
         self._refusals: dict[int, str] = {}  # The kernel's, of an interface that looked fit.
-        self._device_is_up = True
+        self._address_removed_at: dict[int, float] = {}
         self._watcher = InterfaceWatcher(self.daemon.netlink, self._review)
         self._watcher.start(self.daemon.pump)
         self.daemon.commands["interfaces"] = lambda _: self.describe()
@@ -44,13 +52,20 @@ class Interfaces(Service):
 
     def describe(self) -> list[dict[str, Any]]:
         """Return a row for each interface that the config names, present or not."""
-        rows = []
+        rows: list[dict[str, Any]] = []
         for interface in filter(self._is_wanted, self._watcher.interfaces.values()):
             use = self._in_use.get(interface.index)
             reason = (
                 None if use else self._obstacle(interface) or self._refusals.get(interface.index)
             )
-            rows.append(_row(interface.name, reason, use.address if use else None, interface.mtu))
+            removed_at = self._address_removed_at.get(interface.index, -inf)
+            rows.append(
+                _row(interface.name, reason, use.address if use else None, interface.mtu)
+                | {
+                    "connected": interface.has_carrier and not interface.port_of,
+                    "address_removed": self.daemon.now() < removed_at + REMOVAL_SHOWN,
+                }
+            )
         present = [interface.name for interface in self._watcher.interfaces.values()]
         used = [row["name"] for row in rows]
         for pattern in self.daemon.config.interfaces:
@@ -83,17 +98,24 @@ class Interfaces(Service):
             return "another host on the link has its link-local address"
         if interface.addresses:
             return "the kernel is still checking that its link-local address is unique"
+        if sysctl.ipv6_is_disabled(interface.name):
+            return f"IPv6 is off on it; `sysctl net/ipv6/conf/{interface.name}/disable_ipv6=0`"
+        removed = interface.index in self._address_removed_at
+        cause = "another program has removed it" if removed else "none was made"
         return (
-            f"it has no IPv6 link-local address; check net.ipv6.conf.{interface.name}.disable_ipv6,"
+            f"it has no IPv6 link-local address, as {cause}; {MANAGER_ADVICE},"
             f" or `ip address add {self._own_address()} dev {interface.name}`"
         )
 
     def _review(self, index: int) -> None:
         interface, before = self._watcher.interfaces.get(index), self._in_use.get(index)
         if self.daemon.device and index == self.daemon.device.index:
-            self._review_device(interface)
             return
         self._refusals.pop(index, None)
+        if before and interface and interface.has_carrier and not interface.addresses:
+            self._address_removed_at[index] = self.daemon.now()
+        if interface is None or not interface.is_up:
+            self._address_removed_at.pop(index, None)
         if interface is None:
             self._drop(index, "it is gone")
         elif not self._is_wanted(interface):
@@ -145,15 +167,6 @@ class Interfaces(Service):
             # While it lists the failed address, the kernel ignores adverts from the other holder.
             for address in interface.duplicate_addresses():
                 self.daemon.netlink.set_address(interface.index, f"{address}/64", False)
-
-    def _review_device(self, interface: Interface | None) -> None:
-        if interface is None:
-            self.daemon.fail(f"{DEVICE_NAME} was deleted")
-            return
-        was_up, self._device_is_up = self._device_is_up, interface.is_up
-        if self.daemon.device and interface.is_up and not was_up:
-            with contextlib.suppress(OSError):  # It is down again, and another event will come.
-                self.daemon.device.restore()
 
 
 def _row(

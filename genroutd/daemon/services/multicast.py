@@ -29,7 +29,7 @@ class Multicast(Service):
         self._read_at = float("-inf")
         if device := self.daemon.device:
             for groups in SITE_GROUPS:
-                device.add_route(groups)
+                device.add_group_route(groups)
             self.daemon.outputs[GroupsReported] = lambda _: self._read_soon(device.index)
             self._read_soon(device.index)
 

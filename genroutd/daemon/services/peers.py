@@ -4,21 +4,12 @@ import asyncio
 import socket
 from typing import Any
 
-from pyroute2.netlink import rtnl
-
 from genroutd.daemon.config import PEER
 from genroutd.daemon.linux.interfaces import discard_events
-from genroutd.daemon.linux.netlink import open_netlink
+from genroutd.daemon.linux.netlink import ROUTE_EVENTS, open_netlink
 from genroutd.daemon.services.service import Service
 from genroutd.wire import CONTROL_PORT
 
-_ROUTE_EVENTS = (
-    rtnl.RTMGRP_LINK
-    | rtnl.RTMGRP_IPV4_IFADDR
-    | rtnl.RTMGRP_IPV4_ROUTE
-    | rtnl.RTMGRP_IPV6_IFADDR
-    | rtnl.RTMGRP_IPV6_ROUTE
-)
 _REVIEW_DELAY = 0.05  # Gathers a burst of route changes into one review.
 
 
@@ -35,7 +26,7 @@ class Peers(Service):
         if not self.daemon.config.peers:
             self.stop()
         elif not self._events:
-            self._events = open_netlink(_ROUTE_EVENTS)
+            self._events = open_netlink(ROUTE_EVENTS)
             self._events.setblocking(False)
             asyncio.get_running_loop().add_reader(self._events, self._on_events, self._events)
         self._review()

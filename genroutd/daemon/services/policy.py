@@ -50,12 +50,15 @@ class Policy(Service):
         words = [word for rule in pair_rules(settings.pair_transit) for word in rule[:2]]
         words += [rule.neighbour for rule in link_rules(settings.power_cost)]
         view = router.views.current
-        linked = linked_pairs(view, router.scheme) if view else []
+        linked = linked_pairs(view, router.scheme, self._transit.tolls) if view else []
+        toll, due = self._transit.power.pending or (None, None)
         return {key: getattr(settings, key) for key in KEYS} | {
             "draining": self._transit.policy.draining,
             "battery": self._transit.power.level,
             "backbone_member": self._transit.backbone.member,
             "toll": self._transit.tolls.amount,
+            "next_battery_toll": toll,
+            "next_battery_toll_in_s": due and round(max(due - self.daemon.now(), 0), 1),
             "unmatched": [
                 w for w in dict.fromkeys(words) if not named(router.node, router.links, w)
             ],

@@ -6,14 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 from genroutd.core.services.pricing.ledger import Totals
-from genroutd.core.services.pricing.quote import quote
+from genroutd.core.services.pricing.quote import is_barred, quote
 from genroutd.daemon.control.server import Request
+from genroutd.daemon.services.destination import BARRED, look_up, node_for, parse_ip
 from genroutd.daemon.services.service import Service
-from genroutd.daemon.services.trace import TIMEOUT, parse_ip
-from genroutd.errors import GenroutdError, InputError
+from genroutd.errors import GenroutdError
 
 STATE = "ledger"
-POLL = 0.01
 
 
 class Ledger(Service):
@@ -60,16 +59,17 @@ class Ledger(Service):
 
     async def _quote(self, request: Request) -> dict[str, Any]:
         daemon, router, ip = self.daemon, self.daemon.router, parse_ip(request.get("ip"))
-        node_id = router.node.id_of(ip.packed)
-        if node_id is None:
-            raise InputError(f"{ip} is outside {daemon.config.settings.prefix}")
-        distances, deadline = router.prefixes.distances, daemon.now() + TIMEOUT
-        distances.look_up(ip.packed, daemon.now())
-        daemon.pump()
-        while distances.distance(ip.packed, daemon.now()) is None and daemon.now() < deadline:
-            daemon.pump()
-            await asyncio.sleep(POLL)
-        price = 0 if ip == router.ip else quote(router.views, router.address_cache, node_id)
+        node_id = await node_for(daemon, ip)
+        node_ip = router.node.ip_of(node_id)
+        await look_up(daemon, node_ip)
+        if is_barred(router.views, router.address_cache, node_id):
+            raise GenroutdError(f"{ip}: {BARRED}")
+        price = 0 if node_ip == router.ip else quote(router.views, router.address_cache, node_id)
         if price is None:
             raise GenroutdError(f"{ip}: no node in reach has that address")
-        return {"ip": str(ip), "price_per_byte": price, "pricing": daemon.config.settings.pricing}
+        return {
+            "ip": str(ip),
+            "node": str(node_ip),
+            "price_per_byte": price,
+            "pricing": daemon.config.settings.pricing,
+        }

@@ -1,24 +1,16 @@
 """The `trace` command: send a real probe, and wait for its report."""
 
 import asyncio
-import ipaddress
 from typing import Any
 
 from genroutd.core.base.outputs import Traced
+from genroutd.core.services.pricing.quote import is_barred
 from genroutd.daemon.control.server import Request
+from genroutd.daemon.services.destination import BARRED, node_for, parse_ip
 from genroutd.daemon.services.service import Service
-from genroutd.errors import GenroutdError, InputError
+from genroutd.errors import GenroutdError
 
 TIMEOUT = 9.0  # Within a client's patience. While the mesh converges, the router waits longer.
-
-
-def parse_ip(text: object) -> ipaddress.IPv6Address:
-    try:
-        if isinstance(text, str):
-            return ipaddress.IPv6Address(text.strip().partition("%")[0])
-    except ValueError:
-        pass
-    raise InputError(f"{text!r:.60} is not an IPv6 address")
 
 
 class Tracer(Service):
@@ -28,16 +20,20 @@ class Tracer(Service):
         self.daemon.outputs[Traced] = self._on_traced
 
     async def _trace(self, request: Request) -> dict[str, Any]:
-        ip, started = parse_ip(request.get("ip")), self.daemon.now()
-        token = self.daemon.router.trace(ip, started)
+        router, ip, asked = self.daemon.router, parse_ip(request.get("ip")), self.daemon.now()
+        node_id = await node_for(self.daemon, ip)
+        started = self.daemon.now()
+        token = router.trace(router.node.ip_of(node_id), started)
         report = self._waiting[token] = asyncio.get_running_loop().create_future()
         try:
             self.daemon.pump()
-            traced = await asyncio.wait_for(report, TIMEOUT)
+            traced = await asyncio.wait_for(report, TIMEOUT - (started - asked))
         except TimeoutError:
-            raise GenroutdError(f"{ip}: the probe got no answer") from None
+            traced = Traced(token, (), "the probe got no answer")
         finally:
             del self._waiting[token]
+        if traced.error and is_barred(router.views, router.address_cache, node_id):
+            raise GenroutdError(f"{ip}: {BARRED}")
         if traced.error:
             raise GenroutdError(f"{ip}: {traced.error}")
         return {

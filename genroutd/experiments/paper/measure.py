@@ -7,12 +7,13 @@ from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper.tables import PaperRow
 from genroutd.sim.addresses import similarities
 from genroutd.sim.build import build_network
-from genroutd.sim.links import HEADERS, LinkSpec
+from genroutd.sim.links import LinkSpec
 from genroutd.sim.network import Network, Observer
 from genroutd.sim.node import Node
 from genroutd.sim.report import PacketRecord, packet_figures
 from genroutd.sim.survey import Survey
 from genroutd.topology import Map
+from genroutd.wire import OUTER_HEADERS
 from genroutd.wire.control import Exchange, decode_control
 from genroutd.wire.items import Item
 
@@ -61,7 +62,9 @@ class GeneClock(Observer):
         message = decode_control(datagram)
         items = message.items if isinstance(message, Exchange) else ()
         genes = sum(item[0] == Item.GENE for item in items)
-        size = len(datagram) + HEADERS if self._gene_bytes is None else genes * self._gene_bytes
+        size = (
+            len(datagram) + OUTER_HEADERS if self._gene_bytes is None else genes * self._gene_bytes
+        )
         if genes:
             if not self.bytes:
                 self._first = self._last = self._network.now

@@ -72,6 +72,15 @@ class Distances:
             return None
         return estimate_distance(self._views, self._cache, node_id)
 
+    def node_for(self, ip: bytes) -> int | None:
+        """Once `distance` is known: the node to which a new flow for `ip` would go."""
+        for prefix in self._gateways.matches(ip):
+            if prefix in self._routes.own:
+                return self._node.id
+            if nearest := self._anycast.search(prefix).nearest:
+                return nearest.node
+        return self._node.id_of(ip)
+
     def search_ended(self, node_id: int) -> None:
         if node_id in self._searching:
             self._searching.remove(node_id)

@@ -9,7 +9,7 @@ from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.services.gateways.announcements import PAGE_SIZE, PAGES, Announcements
 
 # When a tree changes, a prefix may leave one branch a moment before it comes by another.
-LINGER = 3.0
+LINGER, LINGER_IN_EPOCHS = 1.2, 3.0
 MAX_LINGERING = PAGES * PAGE_SIZE
 
 
@@ -23,6 +23,7 @@ class Routes:
         self._announcements = announcements
         self.own: frozenset[Prefix] = frozenset()
         self.anycast: frozenset[Prefix] = frozenset()  # Those of our own that are our addresses.
+        self._reached: frozenset[Prefix] | None = None
         self.table = PrefixSet()  # Our own prefixes, and those taken.
         self._taken: dict[Prefix, bool] = {}  # Of every prefix that is known or lingers.
         self._lingering: dict[Prefix, float] = {}
@@ -35,10 +36,18 @@ class Routes:
         found = {prefix: "taken" if taken else "filtered" for prefix, taken in self._taken.items()}
         return dict(sorted((found | dict.fromkeys(self.own, "own")).items()))
 
+    def announce(self, prefixes: frozenset[Prefix]) -> None:
+        """Announce these and not the setting's, since the host knows what it can reach."""
+        if prefixes != self._reached:
+            self._reached = prefixes
+            self.configure()
+
     def configure(self) -> None:
-        settings, before = self._node.settings, self.own
+        settings, before, reached = self._node.settings, self.own, self._reached
         self.anycast = frozenset(map(parse_prefix, settings.anycast))
-        self.own = self.anycast.union(map(parse_prefix, settings.announce))
+        self.own = self.anycast.union(
+            map(parse_prefix, settings.announce) if reached is None else reached
+        )
         self._accepted = PrefixSet(map(parse_prefix, settings.accept_prefixes))
         self._denied = PrefixSet(map(parse_prefix, settings.deny_prefixes))
         self._taken = {prefix: self._passes(prefix) for prefix in self._taken}
@@ -54,7 +63,8 @@ class Routes:
         return not self._accepted.prefixes or self._accepted.covers(prefix)
 
     def on_news(self, prefixes: list[Prefix]) -> None:
-        until = self._node.now + max(LINGER, 4 * self._upkeep.crossing_time)
+        least = LINGER if self._upkeep.repairing else LINGER_IN_EPOCHS
+        until = self._node.now + max(least, 4 * self._upkeep.crossing_time)
         for prefix in prefixes:
             if prefix in self._announcements.counts:
                 self._lingering.pop(prefix, None)

@@ -37,6 +37,10 @@ class Prefixes(Service):
         )
         self.distances = Distances(node, views, cache, resolver, routes, anycast, self.gateways)
 
+    def announce(self, prefixes: frozenset[Prefix], now: float) -> None:
+        self._node.set_time(now)
+        self.routes.announce(prefixes)
+
     def items(self) -> Mapping[int, Handler]:
         return dict.fromkeys((Item.PREFIXES_BELOW, Item.PREFIXES_ABOVE), self.announcements.on_page)
 

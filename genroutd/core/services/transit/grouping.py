@@ -8,13 +8,13 @@ from genroutd.core.addresses.chromosome import steps
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.convergence.views import View
 from genroutd.core.neighbours.link import Link
-from genroutd.core.services.transit.tolls import plain
+from genroutd.core.services.transit.tolls import Tolls, plain
 
 MAX_COMPARED = 64
 LIKENESS = 0.85  # Of the similarity that we have to the two, which are linked to us for sure.
 
 
-def linked_pairs(view: View, scheme: Scheme) -> list[tuple[Link, Link]]:
+def linked_pairs(view: View, scheme: Scheme, tolls: Tolls) -> list[tuple[Link, Link]]:
     """Return the pairs of neighbours that seem to have a link of their own."""
     links = list({link.neighbour.id: link for link in view.neighbours}.values())[:MAX_COMPARED]
     addresses = [view.neighbours[link] for link in links]
@@ -30,7 +30,11 @@ def linked_pairs(view: View, scheme: Scheme) -> list[tuple[Link, Link]]:
         depths = np.array([[_depth(packed) for packed in one.chromosomes] for one in addresses])
         apart = np.nan_to_num(np.abs(depths[:, None] - depths)).max(axis=2)
         costs = np.array([plain(link.tree_cost) for link in links])
-        linked = apart <= np.maximum(costs[:, None], costs)
+        # A link between the two would bear their tolls and not ours, and would beat the way by us.
+        theirs = np.array([tolls.plain_of_neighbour(link) for link in links])
+        bare = np.array([plain(link.tree_cost - tolls.on(link)) for link in links])
+        likely = np.maximum(bare[:, None], bare) + theirs[:, None] + theirs
+        linked = (apart <= likely) & (apart < costs[:, None] + costs)
     pairs = itertools.combinations(range(len(links)), 2)
     return [(links[a], links[b]) for a, b in pairs if linked[a, b]]
 

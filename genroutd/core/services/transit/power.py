@@ -44,6 +44,11 @@ class Power:
             return
         self._timer.by(self._settled_at + self._node.settings.battery_interval)
 
+    @property
+    def pending(self) -> tuple[int, float] | None:
+        """The toll that the level calls for, and when it comes, if it must wait."""
+        return (STEP_TOLLS[self._wanted_step], self._timer.when) if self._timer.running else None
+
     def on_settled(self, view: View) -> None:
         if view.label.number and not view.living:
             self._settled_at = self._node.now

@@ -83,6 +83,11 @@ class Tolls:
         ours, theirs = self._ours.get(link, FREE), self._theirs.get(link, FREE)
         return ours.node + ours.link + theirs.node + theirs.link
 
+    def plain_of_neighbour(self, link: Link) -> int:
+        """Return the neighbour's toll on all its links, less any that shuns it."""
+        amount = self._theirs.get(link, FREE).node
+        return (amount - LEAST_EXTRA) % SHUNNED + LEAST_EXTRA
+
     def tell(self, link: Link) -> None:
         toll = Toll(self.amount)
         for further in self._further(link):

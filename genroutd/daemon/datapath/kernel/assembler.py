@@ -20,6 +20,7 @@ class Helper(IntEnum):
     SKB_LOAD_BYTES = 26
     CSUM_DIFF = 28
     SKB_PULL_DATA = 39
+    CSUM_UPDATE = 40
     SKB_ADJUST_ROOM = 50
     REDIRECT_NEIGH = 152
 
@@ -29,7 +30,7 @@ Operand = Register | int
 _LD, _LDX, _ST, _STX, _ALU32, _JMP, _JMP32, _ALU = range(8)
 _FROM_REGISTER, _MEMORY, _ATOMIC = 0x08, 0x60, 0xC0
 _WIDTHS = {1: 0x10, 2: 0x08, 4: 0x00, 8: 0x18}
-_OPERATIONS = {"+=": 0x00, "-=": 0x10, "*=": 0x20, "/=": 0x30, "&=": 0x50, "=": 0xB0}
+_OPERATIONS = {"+=": 0x00, "-=": 0x10, "*=": 0x20, "/=": 0x30, "&=": 0x50, ">>=": 0x70, "=": 0xB0}
 _COMPARISONS = {"==": 0x10, ">": 0x20, ">=": 0x30, "!=": 0x50, "<": 0xA0, "<=": 0xB0}
 _CALL, _EXIT, _BYTE_ORDER = 0x80, 0x90, 0xD0
 _MAP_DESCRIPTOR = 1

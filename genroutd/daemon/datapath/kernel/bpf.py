@@ -1,5 +1,6 @@
 """The bpf() system call: maps and programs. Each returns or takes a file descriptor."""
 
+import contextlib
 import ctypes
 import errno
 import os
@@ -12,6 +13,7 @@ NO_PREALLOCATION, MAPPABLE = 1, 1 << 10
 _MAP_CREATE, _MAP_UPDATE, _MAP_DELETE, _PROGRAM_LOAD = 0, 2, 3, 5
 _CLASSIFIER = 3
 _NAME = b"genroutd"
+_LOG_SIZE = 4 << 20
 # By the start of the interpreter's own triplet: a 32-bit one may run on a 64-bit kernel.
 _CALL_NUMBERS = {
     "x86_64": 321,
@@ -27,6 +29,10 @@ _CALL_NUMBERS = {
 _TRIPLET = str(sysconfig.get_config_var("MULTIARCH") or sysconfig.get_config_var("HOST_GNU_TYPE"))
 _CALL_NUMBER = next((n for cpu, n in _CALL_NUMBERS.items() if _TRIPLET.startswith(cpu)), None)
 _libc = ctypes.CDLL(None, use_errno=True)
+
+
+class VerifierError(OSError):
+    """The kernel read the program and refused it. `strerror` has its last words."""
 
 
 def call(command: int, layout: str, *fields: int | bytes | ctypes.Array[ctypes.c_char]) -> int:
@@ -59,12 +65,13 @@ def delete(table: int, key: bytes) -> None:
 
 
 def load_classifier(code: bytes) -> int:
-    return call(
-        _PROGRAM_LOAD,
-        "IIQQ24x16s",
-        _CLASSIFIER,
-        len(code) // 8,
-        _buffer(code),
-        _buffer(b"MIT\0"),
-        _NAME,
-    )
+    program = _CLASSIFIER, len(code) // 8, _buffer(code), _buffer(b"MIT\0")
+    try:
+        return call(_PROGRAM_LOAD, "IIQQ24x16s", *program, _NAME)
+    except OSError as error:
+        log = ctypes.create_string_buffer(_LOG_SIZE)
+        with contextlib.suppress(OSError):
+            return call(_PROGRAM_LOAD, "IIQQIIQ8x16s", *program, 1, _LOG_SIZE, log, _NAME)
+        lines = log.value.decode(errors="replace").splitlines()
+        said = [line for line in lines if not line.startswith(("processed ", "verification "))]
+        raise VerifierError(error.errno, said[-1]) if said else error from None

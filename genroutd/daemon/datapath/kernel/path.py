@@ -4,8 +4,10 @@ import asyncio
 import time
 from collections.abc import Callable
 
+from genroutd.core.neighbours.link import Link
 from genroutd.core.router import Router
-from genroutd.daemon.datapath.kernel.table import Carried, KernelTable, Way
+from genroutd.daemon.datapath.kernel import refusal
+from genroutd.daemon.datapath.kernel.table import Carried, KernelTable, Onward, Way
 from genroutd.daemon.datapath.port import Interface
 
 POLL_S = 0.05
@@ -25,12 +27,11 @@ class KernelPath:
         self._generation = router.flows.generation
         self._timer: asyncio.TimerHandle | None = None
         if wanted:
+            refusal.allow_locked_memory()
             try:
                 self._table = KernelTable(batches=batches)
-            except PermissionError:
-                self._failure = "not permitted: it needs CAP_BPF, outside any user namespace"
             except OSError as error:
-                self._failure = f"the kernel refused the program ({error.strerror}); it needs 5.10"
+                self._failure = refusal.explain(error)
 
     def status(self) -> dict[str, object]:
         table = self._table
@@ -51,7 +52,7 @@ class KernelPath:
             else:
                 self._refusals[interface.name] = "not an Ethernet or Wi-Fi interface"
         except OSError as error:
-            self._refusals[interface.name] = f"cannot add a tc filter ({error.strerror})"
+            self._refusals[interface.name] = _no_filter(error)
 
     def remove_interface(self, name: str) -> None:
         self._refusals.pop(name, None)
@@ -59,9 +60,22 @@ class KernelPath:
             self._report(self._table.clear())
             self._table.detach(name)
 
-    def offer(self, way: Way, size: int, count: int, now: float) -> None:
+    def mend_filters(self) -> list[str]:
+        """Put back the filters that someone has removed, and return their interfaces."""
+        table, mended = self._table, []
+        for name in table.attached if table else ():
+            try:
+                if table and table.reattach(name):
+                    mended.append(name)
+                self._refusals.pop(name, None)
+            except OSError as error:
+                self._refusals[name] = _no_filter(error)
+        return mended
+
+    def offer(self, way: Way, link: Link, size: int | None, count: int, now: float) -> None:
         if self._table:
-            self._table.offer(way, size, count, now)
+            onward = Onward(link.data.room if link.narrow else None, link.class_mask)
+            self._table.offer(way, onward, size, count, now)
             self._start_polling()
 
     def offer_arrival(
@@ -118,3 +132,10 @@ class KernelPath:
             if link := router.links.find(way.interface_out, way.receiver):
                 router.flows.carried(way.key_out, link, packets, size, now, datagram)
         return bool(traffic)
+
+
+def _no_filter(error: OSError) -> str:
+    hint = (
+        "; the kernel needs sch_ingress and cls_bpf" if isinstance(error, FileNotFoundError) else ""
+    )
+    return f"cannot add a tc filter ({error.strerror}){hint}"

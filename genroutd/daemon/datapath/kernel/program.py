@@ -25,7 +25,7 @@ from genroutd.wire.packet import (
 )
 
 LEASE_NS = 250_000_000  # A slot works this long after the daemon last renewed it.
-SAMPLE_SIZE = 296
+SAMPLE_SIZE = 292
 SEEN_SIZE = 8192  # Recent arrivals: source + sequence, at that number modulo this one.
 
 # The interface it came in on, its flags, its outer source and destination, and its flow.
@@ -43,6 +43,7 @@ class Slot(ctypes.Structure):
         ("epoch", ctypes.c_uint8 * 4),  # For that field of the packet: its new watermark.
         ("addresses", ctypes.c_uint8 * 32),  # The new outer source and destination.
         ("next_hop", ctypes.c_uint8 * 20),  # struct bpf_redir_neigh
+        ("refused_ecn", ctypes.c_uint32),  # Outer ECN bits with which a packet needs the daemon.
         ("sample_size", ctypes.c_uint32),
         ("sample", ctypes.c_uint8 * SAMPLE_SIZE),  # The latest datagram, if it was short.
     )
@@ -58,6 +59,8 @@ _IPV6, _ADDRESSES, _UDP_CHECKSUM, _DATAGRAM = 14, 22, 60, 62
 _COMPARED = FLOW.stop
 _S_IPV6, _S_ADDRESSES, _S_UDP, _S_HEADER = -80, -72, -40, -32
 _S_KEY, _S_OTHER, _S_HOPS, _S_EPOCH = -144, -176, -182, -180  # The last two as in a packet.
+_S_END = -184
+_OUTER_ECN_AT, _OUTER_ECN_SHIFT = _S_IPV6 + 1, 4
 
 _PASS, _DROP = -1, 2  # TC_ACT_UNSPEC lets later filters run.
 _AFTER_LINK_HEADER = _TO_INGRESS = 1
@@ -70,8 +73,12 @@ def build_program(keys: int, slots: int, seen: int, max_batch: int) -> bytes:
     """The first three are maps. Batches of over `max_batch` datagrams are passed up."""
     code = Assembler()
     code.do(SKB, "=", R1)
+    # Without CAP_PERFMON, the verifier refuses to read stack that only a helper has written.
+    for word in range(_S_END, 0, 8):
+        code.store(FRAME, word, 0, 8)
     _read_headers(code)
     _find_entry(code, keys, slots)
+    _check_ecn(code)
     code.load(STRIDE, ENTRY, Slot.payload_at.offset, 4)
     code.jump_if(STRIDE, "!=", 0, "arrival")
     _check_sizes(code, max_batch)
@@ -155,6 +162,14 @@ def _find_entry(code: Assembler, keys: int, slots: int) -> None:
     code.load(R1, ENTRY, Slot.expires_ns.offset, 8)
     code.do(R1, "-=", R0)
     code.jump_if(R1, ">", 2 * LEASE_NS, "pass")  # Unsigned: past, or by a clock that is not ours.
+
+
+def _check_ecn(code: Assembler) -> None:
+    code.load(R1, FRAME, _OUTER_ECN_AT, 1)
+    code.do(R1, ">>=", _OUTER_ECN_SHIFT)
+    code.load(R2, ENTRY, Slot.refused_ecn.offset, 4)
+    code.do(R1, "&=", R2)
+    code.jump_if(R1, "!=", 0, "hand back")
 
 
 def _check_sizes(code: Assembler, max_batch: int) -> None:
@@ -286,8 +301,28 @@ def _deliver(code: Assembler) -> None:
     code.do(R2, "-=", STRIDE)
     code.call(Helper.SKB_ADJUST_ROOM, SKB, None, _AFTER_LINK_HEADER, 0)
     code.jump_if(R0, "!=", 0, "drop")
+    _realign_sum(code)
     code.do(R1, "=", 1)
     code.add_atomically(ENTRY, Slot.packets.offset, R1)
     code.load(R1, ENTRY, Slot.interface.offset, 4)
     code.call(Helper.REDIRECT, None, _TO_INGRESS)
     code.exit()
+
+
+def _realign_sum(code: Assembler) -> None:
+    """A card may have summed the whole frame. The kernel takes the stripped bytes out of that sum,
+    but if they were odd in number, the high and low bytes of all the rest have changed places."""
+    total = LENGTH
+    code.do(STRIDE, "&=", 1)
+    code.jump_if(STRIDE, "==", 0, "aligned")
+    code.call(Helper.CSUM_UPDATE, SKB, 0)
+    code.do(total, "=", R0)
+    code.do(R0, ">>=", 32)
+    code.jump_if(R0, "!=", 0, "aligned")  # An error: there is no such sum.
+    # Sums are modulo 2^32 - 1, where swapping bytes multiplies by 256. So add 255 times the sum.
+    code.do(total, "*=", 255)
+    code.do(R2, "=", total)
+    code.call(Helper.CSUM_UPDATE, SKB, None)  # It takes the low 32 bits.
+    code.do(total, ">>=", 32)
+    code.call(Helper.CSUM_UPDATE, SKB, total)
+    code.label("aligned")

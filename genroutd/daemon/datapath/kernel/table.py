@@ -13,8 +13,10 @@ from typing import NamedTuple
 from genroutd.core.forwarding.flows import KEY_EPOCH
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.program import KEY, LEASE_NS, SEEN_SIZE, Slot, build_program
-from genroutd.daemon.datapath.port import MAX_BATCH, OVERHEAD, Interface
+from genroutd.daemon.datapath.port import MAX_BATCH, Interface
+from genroutd.wire import OUTER_HEADERS
 from genroutd.wire.packet import IP, KIND_AT
+from genroutd.wire.traffic_class import ECN, MARKED
 
 MAX_ENTRIES = 1024
 IDLE_S = 3.0  # Long enough for a ping a second to keep its entry.
@@ -30,6 +32,13 @@ class Way(NamedTuple):
     interface_out: str = ""  # Empty if the flow ends here.
     receiver: str = ""
     key_out: bytes = b""  # The same as it leaves, with its new watermark.
+
+
+class Onward(NamedTuple):
+    """What the next link cannot carry."""
+
+    room: int | None = None  # If it is less than the interface says.
+    class_mask: int = 0xFF
 
 
 class Carried(NamedTuple):
@@ -92,11 +101,21 @@ class KernelTable:
         if gone and all(other.index != gone.index for other in self.attached.values()):
             tc.detach(gone.index)
 
-    def offer(self, way: Way, size: int, count: int, now: float) -> None:
-        """The daemon has just forwarded `count` datagrams of `size`: let the kernel take over."""
-        entry = self._entries.get(way) or self._add_transit(way, now)
+    def reattach(self, name: str) -> bool:
+        """Put the filter back if someone has removed it, and tell whether they had."""
+        interface = self.attached[name]
+        if missing := not tc.is_attached(interface.index):
+            tc.attach(interface.index, self._program)
+        return missing
+
+    def offer(self, way: Way, onward: Onward, size: int | None, count: int, now: float) -> None:
+        """The daemon has just forwarded `count` datagrams of `size`: let the kernel take over.
+
+        `size` is None if they came in fragments.
+        """
+        entry = self._entries.get(way) or self._add_transit(way, onward, now)
         if entry:
-            self._resume(entry, size <= entry.room, now)
+            self._resume(entry, size is not None and size <= entry.room, now)
             if count > 1 and self._batches_to_come and not entry.barred:
                 self._batched += count  # A few packets that queued are not worth the stall.
                 if self._batched >= MAX_BATCH:
@@ -109,6 +128,7 @@ class KernelTable:
         entry = self._entries.get(way)
         if entry is None and size and payload_at <= _MAX_HEADER and (entry := self._add(way, now)):
             entry.slot.interface, entry.slot.payload_at = device, payload_at
+            entry.slot.refused_ecn = MARKED
         if entry:
             self._resume(entry, size is not None and size <= entry.room, now)
 
@@ -139,15 +159,19 @@ class KernelTable:
         number = self._free.popleft()
         slot = self._slots[number]
         slot.packets = slot.bytes = slot.sample_size = slot.payload_at = 0
-        entry = self._entries[way] = _Entry(number, slot, kernel_key, inward.mtu - OVERHEAD, now)
+        entry = self._entries[way] = _Entry(
+            number, slot, kernel_key, inward.mtu - OUTER_HEADERS, now
+        )
         return entry
 
-    def _add_transit(self, way: Way, now: float) -> _Entry | None:
+    def _add_transit(self, way: Way, onward: Onward, now: float) -> _Entry | None:
         outward = self.attached.get(way.interface_out)
         if not (outward and (entry := self._add(way, now))):
             return None
         slot = entry.slot
-        slot.interface, slot.room = outward.index, outward.mtu - OVERHEAD
+        slot.interface, slot.room = outward.index, outward.mtu - OUTER_HEADERS
+        slot.room = min(slot.room, onward.room or slot.room)
+        slot.refused_ecn = ECN & ~onward.class_mask
         slot.epoch[:] = way.key_out[KEY_EPOCH]
         slot.addresses[:] = _packed(outward.address, way.receiver)
         slot.next_hop[:] = struct.pack("I", socket.AF_INET6) + _packed(way.receiver)

@@ -9,46 +9,88 @@ import os
 import socket
 import struct
 
-PREFERENCE = 49000  # Late, so that the operator's own filters see a packet first.
+from genroutd.daemon.linux.netlink import BUFFER, raw_messages
 
-_NEW_QDISC, _NEW_FILTER, _DELETE_FILTER = 36, 44, 45
-_REQUEST_WITH_ACK, _REPLACE, _EXCLUSIVE, _CREATE = 0x5, 0x100, 0x200, 0x400
-_CLSACT_HANDLE, _CLSACT_PARENT, _INGRESS = 0xFFFF0000, 0xFFFFFFF1, 0xFFFFFFF2
+# The last, so that the operator's filters see a packet first. tc gives one that names no
+# preference a lower one than any that it finds up here.
+PREFERENCE = 65535
+_FIRST_RELEASE_PREFERENCE = 49000
+
+_NEW_QDISC, _DELETE_QDISC, _NEW_FILTER, _DELETE_FILTER, _GET_FILTER = 36, 37, 44, 45, 46
+_ERROR, _DONE = 2, 3
+_REQUEST, _ACK, _REPLACE, _EXCLUSIVE, _CREATE, _DUMP = 0x1, 0x4, 0x100, 0x200, 0x400, 0x300
+_CLSACT = (0xFFFF0000, 0xFFFFFFF1, 0)
+_INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _KIND, _OPTIONS = 1, 2
 _BPF_DESCRIPTOR, _BPF_NAME, _BPF_FLAGS, _DIRECT_ACTION = 6, 7, 8, 1
-_HANDLE = 0x6765
-_FILTER = (_HANDLE, _INGRESS, PREFERENCE << 16 | socket.htons(0x86DD))
+# The filter's handle says whose the qdisc is, so that this is still known after `kill -9`.
+_GUEST, _OWNER = 0x6765, 0x6766
+_HEAD = struct.Struct("4xi3I")  # Interface, handle, parent, and preference with protocol.
 
 
 def attach(index: int, program: int) -> None:
     """Replaces the filter that a killed daemon left. Shares the qdisc with whoever else uses it."""
-    with contextlib.suppress(FileExistsError):
-        place = (_CLSACT_HANDLE, _CLSACT_PARENT, 0)
-        _request(_NEW_QDISC, _CREATE | _EXCLUSIVE, index, place, _attribute(_KIND, b"clsact\0"))
+    try:
+        _request(_NEW_QDISC, _CREATE | _EXCLUSIVE, index, _CLSACT, _attribute(_KIND, b"clsact\0"))
+        handle = _OWNER
+    except FileExistsError:
+        present = _filters(index, _INGRESS)
+        handle = _OWNER if (PREFERENCE, _OWNER) in present else _GUEST
+        if (_FIRST_RELEASE_PREFERENCE, _GUEST) in present:
+            _delete_filter(index, _FIRST_RELEASE_PREFERENCE, _GUEST)
     options = (
         _attribute(_BPF_DESCRIPTOR, struct.pack("I", program))
         + _attribute(_BPF_NAME, b"genroutd\0")
         + _attribute(_BPF_FLAGS, struct.pack("I", _DIRECT_ACTION))
     )
     attributes = _attribute(_KIND, b"bpf\0") + _attribute(_OPTIONS, options)
-    _request(_NEW_FILTER, _CREATE | _REPLACE, index, _FILTER, attributes)
+    _request(_NEW_FILTER, _CREATE | _REPLACE, index, _place(PREFERENCE, handle), attributes)
+
+
+def is_attached(index: int) -> bool:
+    return not _filters(index, _INGRESS).isdisjoint({(PREFERENCE, _GUEST), (PREFERENCE, _OWNER)})
 
 
 def detach(index: int) -> None:
-    """Remove our filter, if the interface and the filter are there."""
+    """Remove our filter, and the qdisc too if we added it and nobody else has come to use it."""
     with contextlib.suppress(OSError):
-        _request(_DELETE_FILTER, 0, index, _FILTER, _attribute(_KIND, b"bpf\0"))
+        owner = (PREFERENCE, _OWNER) in _filters(index, _INGRESS)
+        _delete_filter(index, PREFERENCE, _OWNER if owner else _GUEST)
+        if owner and not (_filters(index, _INGRESS) or _filters(index, _EGRESS)):
+            _request(_DELETE_QDISC, 0, index, _CLSACT, _attribute(_KIND, b"clsact\0"))
+
+
+def _place(preference: int, handle: int) -> tuple[int, int, int]:
+    return handle, _INGRESS, preference << 16 | socket.htons(0x86DD)
+
+
+def _delete_filter(index: int, preference: int, handle: int) -> None:
+    _request(_DELETE_FILTER, 0, index, _place(preference, handle), _attribute(_KIND, b"bpf\0"))
+
+
+def _filters(index: int, hook: int) -> set[tuple[int, int]]:
+    """Return the preference and the handle of each."""
+    heads = map(_HEAD.unpack_from, _request(_GET_FILTER, _DUMP, index, (0, hook, 0), b""))
+    return {(info >> 16, handle) for _, handle, _, info in heads if handle}
 
 
 def _attribute(kind: int, value: bytes) -> bytes:
     return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
 
 
-def _request(kind: int, flags: int, index: int, place: tuple[int, int, int], rest: bytes) -> None:
-    body = struct.pack("4xi3I", index, *place) + rest
-    header = struct.pack("IHH8x", 16 + len(body), kind, _REQUEST_WITH_ACK | flags)
+def _request(
+    kind: int, flags: int, index: int, place: tuple[int, int, int], rest: bytes
+) -> list[bytes]:
+    body = _HEAD.pack(index, *place) + rest
+    header = struct.pack("IHH8x", 16 + len(body), kind, _REQUEST | _ACK | flags)
+    answers = []
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
         netlink.send(header + body)
-        (error,) = struct.unpack_from("i", netlink.recv(4096, socket.MSG_DONTWAIT), 16)
-    if error:
-        raise OSError(-error, os.strerror(-error))
+        while True:
+            for answer, content in raw_messages(netlink.recv(BUFFER, socket.MSG_DONTWAIT)):
+                if answer not in (_ERROR, _DONE):
+                    answers.append(content)
+                elif error := struct.unpack_from("i", content)[0]:
+                    raise OSError(-error, os.strerror(-error))
+                else:
+                    return answers

@@ -82,7 +82,9 @@ def test_links_between_neighbours_are_inferred(scheme, least):
     network, graph = network_of("geometric:25", scheme=scheme), load("geometric:25")
     right = inferred = 0
     for node in network.nodes.values():
-        for a, b in linked_pairs(node.router.views.current, node.router.scheme):
+        for a, b in linked_pairs(
+            node.router.views.current, node.router.scheme, node.router.transit.tolls
+        ):
             inferred += 1
             right += graph.has_edge(a.name, b.name)
     assert right / inferred >= least

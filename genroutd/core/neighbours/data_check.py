@@ -1,0 +1,250 @@
+"""Whether data crosses a link, and how large.
+
+Keepalives are small and go to the control port, so they pass a firewall that drops the data port,
+and a link that drops large frames. A *trial* therefore sends a size probe to the data port, and the
+neighbour answers, by the control port, with the largest datagram that has come there. There is one
+when the link opens, and more while it carries traffic. An idle link that works gets none.
+
+If the probe is not answered, *rounds* follow. Each tries something that should work beside the
+thing in doubt: a query by the control port beside the smallest probe, or the smallest probe beside
+a larger one. Only a round in which the first came and the second did not is a miss. So an outage or
+a full queue, which takes both, condemns neither the port nor the size.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil, log
+from typing import Any, Protocol
+
+from genroutd.core.base.node import Node
+from genroutd.core.base.outputs import SendData
+from genroutd.core.neighbours.liveness import State
+from genroutd.core.neighbours.meter import LOSSY_CHANCE, Meter
+from genroutd.wire import DATA_PORT, OUTER_HEADERS, WireError
+from genroutd.wire.control import fields, pack
+from genroutd.wire.items import Item
+from genroutd.wire.link_data import decode_probe, encode_probe
+from genroutd.wire.traffic_class import NETWORK_CONTROL
+
+# The sizes that are tried, for the MTUs that links and tunnels commonly have.
+SIZES = tuple(mtu - OUTER_HEADERS for mtu in (112, 576, 1280, 1400, 1420, 1492, 1500))
+BLOCKED, SMALLEST, FULL = 0, SIZES[0], SIZES[-1]
+
+GAP, LONGEST_GAP = 1.5, 60.0  # Between trials, under traffic.
+SLOW_LINK_SHARE = 1 / 30  # The most of a slow link's time that probes take.
+SMALL_TRAFFIC = 256  # While datagrams are no larger than this, a small probe will do,
+FULL_GAP = 10.0  # but for one in so long.
+FIRST_RETRY = 5.0  # Of a link that has failed. It doubles.
+FIRST_WAIT, ROUND_WAIT, ROUND_GAP = 0.3, 0.15, 0.06
+LEAST_MISSES, FALSE_VERDICT = 8, 1e-6
+QUEUED_PATIENCE = 4  # A full queue may have room for a small datagram and not a large one.
+MAX_ROUNDS = 120
+REPEATS = 2  # Of a probe's own size, before the sizes below it are climbed.
+_FIRST, _LARGER = 0, 255  # In place of a round, in probes whose answer is never a miss.
+
+
+class Checked(Protocol):
+    interface: str
+    address: str
+    state: State
+    meter: Meter
+    repairs: bool
+
+    def send(self, item: bytes) -> bool: ...
+    def send_once(self, item: bytes) -> None: ...
+
+
+@dataclass(slots=True)
+class _Trial:
+    number: int
+    size: int
+    began: float
+    largest: int = 0  # That has arrived.
+    rounds: int = 0
+    answered: int = 0  # Rounds.
+    last_answered: int = 0
+    repeats: int = 0
+    misses: int = 0  # Since `largest` last reached another of the sizes.
+
+
+def _step(size: int) -> int:
+    return bisect_right(SIZES, size)
+
+
+def explain(room: int, *, outward: bool) -> str:
+    """Say what is wrong with a link whose room is not FULL, and what mends it."""
+    way = "to it" if outward else "from it"
+    if room == BLOCKED:
+        return (
+            f"no data {way} arrives, though control traffic does;"
+            f" the firewalls at both ends and between must pass UDP port {DATA_PORT}"
+        )
+    return (
+        f"large packets {way} vanish, though those of {room + OUTER_HEADERS} bytes arrive, so data"
+        " goes round or in fragments; set the MTU at both ends to what the link carries,"
+        " and let IP fragments through"
+    )
+
+
+class DataCheck:
+    def __init__(self, node: Node, link: Checked, changed: Callable[[bool], None]) -> None:
+        """`changed` is told when a room has, and whether it is the one on the way out."""
+        self._node = node
+        self._link = link
+        self._changed = changed
+        self.room = self.their_room = FULL  # The largest datagram that gets there, and here.
+        self._trial: _Trial | None = None
+        self._due = self._full_due = node.now + GAP
+        self._gap, self._retry = GAP, FIRST_RETRY
+        self._carries_large = self._requested = self._owed = self._awaited = False
+        self._their_trial = self._largest_heard = 0
+        self._timer = node.timer(self._on_timer)
+        if link.repairs:  # The first release does not answer.
+            self._timer.at(self._due)
+
+    @property
+    def pending(self) -> bool:
+        """Whether `request` has yet to get both its verdicts."""
+        return self._requested or self._awaited
+
+    def request(self) -> None:
+        """Check both directions now."""
+        if self._link.repairs:
+            self._awaited = self._link.send(pack(Item.RECHECK))
+            self._check_fully()
+
+    def note_sent(self, size: int) -> None:
+        if size > SMALL_TRAFFIC:
+            self._carries_large = True
+        if self._trial is None and self._link.repairs:
+            self._timer.by(self._due)
+
+    def note_arrival(self, size: int) -> None:
+        if size > self._largest_heard:
+            self._largest_heard = size
+
+    def stop(self) -> None:
+        self._timer.stop()
+        self._trial, self._requested, self._awaited = None, False, False
+
+    def on_probe(self, datagram: bytes) -> None:
+        self._answer(*decode_probe(datagram), len(datagram))
+
+    def on_item(self, item: tuple[Any, ...]) -> None:
+        if item[0] == Item.ARRIVED:
+            self._on_arrived(*fields(item, (int, int, int)))
+        elif item[0] == Item.QUERY:
+            number, round_number = fields(item, (int, int))
+            self._answer(number, round_number, 0)
+        elif item[0] == Item.RECHECK:
+            self._owed = True
+            self._check_fully()
+        else:
+            (room,) = fields(item, (int,))
+            if room > FULL:
+                raise WireError("a room out of range")
+            before, self.their_room, self._awaited = self.their_room, room, False
+            if room != before:
+                self._changed(False)
+
+    def _answer(self, number: int, round_number: int, size: int) -> None:
+        if number != self._their_trial:
+            self._their_trial, self._largest_heard = number, 0
+        self.note_arrival(size)
+        self._link.send_once(pack(Item.ARRIVED, number, round_number, self._largest_heard))
+
+    def _check_fully(self) -> None:
+        self._requested = True
+        if self._trial is None or self._trial.size != FULL:
+            self._trial = None
+            self._timer.at(self._node.now)
+
+    def _on_timer(self) -> None:
+        trial, link = self._trial, self._link
+        hopeless = link.meter.least_chance < LOSSY_CHANCE  # Its cost keeps traffic off it.
+        if link.state != State.UP or hopeless or (trial and trial.rounds == MAX_ROUNDS):
+            self._end(self.room)
+        elif trial:
+            self._send_round(trial)
+        else:
+            self._begin()
+
+    def _begin(self) -> None:
+        node, size = self._node, self.room if self._carries_large else SMALLEST
+        if self._requested or self.room == BLOCKED or node.now >= self._full_due:
+            size = FULL
+        self._carries_large = False
+        self._trial = _Trial(node.rng.getrandbits(32), size, node.now)
+        self._probe(self._trial, _FIRST, size)
+        self._wait(FIRST_WAIT)
+
+    def _send_round(self, trial: _Trial) -> None:
+        trial.rounds += 1
+        if trial.largest:
+            trial.repeats += 1
+            larger = trial.size if trial.repeats <= REPEATS else SIZES[_step(trial.largest)]
+            self._probe(trial, _LARGER, larger)
+        else:
+            self._link.send_once(pack(Item.QUERY, trial.number, trial.rounds))
+        self._probe(trial, trial.rounds, SMALLEST)
+        self._wait(ROUND_WAIT)
+
+    def _probe(self, trial: _Trial, round_number: int, size: int) -> None:
+        link, probe = self._link, encode_probe(trial.number, round_number, size)
+        self._node.counters["size_probes_sent"] += 1
+        self._node.outputs.append(SendData(link.interface, link.address, probe, NETWORK_CONTROL))
+
+    def _wait(self, least: float) -> None:
+        now = self._node.now
+        self._timer.at(now + max(least, 2 * self._link.meter.timeout) + self._node.timers.lag(now))
+
+    def _on_arrived(self, number: int, round_number: int, largest: int) -> None:
+        trial, now, meter = self._trial, self._node.now, self._link.meter
+        if trial is None or number != trial.number:
+            return
+        if largest >= trial.size:
+            if round_number == _FIRST and trial.size == FULL:
+                sending = now - trial.began - meter.rtt
+                self._gap = min(max(GAP, sending / SLOW_LINK_SHARE), LONGEST_GAP)
+            self._end(max(self.room, trial.size))
+            return
+        progress = _step(largest) > _step(trial.largest)
+        if progress:
+            trial.largest, trial.misses = largest, 0
+        if trial.last_answered < round_number <= trial.rounds:
+            trial.last_answered = round_number
+            trial.answered += 1
+            trial.misses += not progress
+            if trial.misses >= self._misses_needed(trial):
+                self._end(trial.largest)
+            elif round_number == trial.rounds:
+                self._timer.at(now + ROUND_GAP)
+
+    def _misses_needed(self, trial: _Trial) -> int:
+        meter = self._link.meter
+        loss = max(meter.loss_out, meter.recent_loss_out, 1 - trial.answered / trial.rounds)
+        by_loss = ceil(log(FALSE_VERDICT) / log(loss)) if 0 < loss < 1 else 0
+        return max(by_loss, LEAST_MISSES * (QUEUED_PATIENCE if meter.queued else 1))
+
+    def _end(self, room: int) -> None:
+        now, trial = self._node.now, self._trial
+        changed = _step(room) != _step(self.room)
+        if changed:
+            self.room = room
+        if changed or self._owed:
+            self._link.send(pack(Item.ROOM, self.room))
+        self._trial, self._requested, self._owed = None, False, False
+        self._due = now + self._gap
+        if self.room == FULL:
+            self._retry = FIRST_RETRY
+            self._timer.stop()
+            if trial and trial.size == FULL:
+                self._full_due = now + max(FULL_GAP, self._gap)
+        else:
+            if changed or now >= self._full_due:
+                self._full_due = now + self._retry
+                self._retry = min(2 * self._retry, LONGEST_GAP)
+            self._timer.at(self._full_due)
+        if changed:
+            self._changed(True)

@@ -1,0 +1,47 @@
+"""What is wrong with gen0, the kernel path, and the prefixes that cross this host."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from genroutd.daemon.services.doctor.finding import PROBLEM, WARNING, Finding
+
+_MOST_LISTED = 10  # Of each kind. `status` has them all.
+
+
+def examine_host(status: Mapping[str, Any], host: Mapping[str, Any]) -> Iterator[Finding]:
+    if not status["device"]:
+        needs = 'it needs CAP_NET_ADMIN, /dev/net/tun, and tun not "off"'
+        yield Finding(PROBLEM, "device", f"there is no gen0, so programs have no route; {needs}")
+    if host["unmended"]:
+        yield Finding(PROBLEM, "device", f"{status['device']} {host['unmended']}")
+    if host["fought_over"]:
+        advice = "tell the network manager, or the script, to leave it alone"
+        text = f"another program keeps undoing our work ({host['fought_over']}); {advice}"
+        yield Finding(PROBLEM, "device", text)
+    if limit := host["too_many_routes"]:
+        text = f"the host has over {limit} routes; the rest are not followed, and none is withdrawn"
+        yield Finding(WARNING, "routes", text)
+    if (reason := status["datapath"]["kernel_path_reason"]) not in (None, "turned off"):
+        yield Finding(WARNING, "kernel path", f"the daemon forwards by itself: {reason}")
+
+
+def examine_prefixes(status: Mapping[str, Any], host: Mapping[str, Any]) -> Iterator[Finding]:
+    for key in host["forwarding_off"]:
+        text = f"hosts behind this node are cut off while it does not forward; `sysctl {key}=1`"
+        yield Finding(PROBLEM, "gateway", text)
+    advice = "mend the host's way there, or set `withdraw = false` if it needs no route"
+    for row in status["withdrawn"][:_MOST_LISTED]:
+        mend = advice if "route" in row["reason"] else "check the uplink, and `uplink_check`"
+        yield Finding(PROBLEM, row["prefix"], f"withdrawn: {row['reason']}; {mend}")
+    withdrawn = {row["prefix"] for row in status["withdrawn"]}
+    for prefix in [p for p in host["unrouted"] if p not in withdrawn][:_MOST_LISTED]:
+        yield Finding(PROBLEM, prefix, f"announced, but the host has no route to it; {advice}")
+    withheld = sorted(status["withheld"], key=lambda row: row["prefix"] not in host["refused"])
+    for row in [row for row in withheld if row["prefix"] not in withdrawn][:_MOST_LISTED]:
+        level = PROBLEM if row["prefix"] in host["refused"] else WARNING
+        yield Finding(level, row["prefix"], f"gets no route into the mesh: {row['reason']}")
+    if host["over_limit"]:
+        text = (
+            f"{host['over_limit']} routes are past the limit, and not announced; narrow the rules"
+        )
+        yield Finding(PROBLEM, "redistribute", text)

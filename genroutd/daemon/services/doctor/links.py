@@ -1,0 +1,87 @@
+"""What is wrong with the interfaces, the peers and the links over them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from genroutd.core.neighbours.data_check import FULL, explain
+from genroutd.core.neighbours.handshake import ONE_WAY
+from genroutd.daemon.config import PEER
+from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
+from genroutd.daemon.services.interfaces import MANAGER_ADVICE
+from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP, OUTER_HEADERS
+
+_LOSSY = 0.2
+_PORTS = f"UDP ports {CONTROL_PORT} and {DATA_PORT}"
+
+Row = dict[str, Any]
+
+
+class Troubles(NamedTuple):
+    """By interface."""
+
+    send_errors: Mapping[str, str]
+    lost: Mapping[str, str]
+
+
+def examine_links(
+    status: Mapping[str, Any], interfaces: list[Row], links: list[Row], troubles: Troubles
+) -> Iterator[Finding]:
+    def idle(name: str, text: str, *, faulty: bool = False) -> Finding:
+        """A spare interface that never had anybody is no fault, at a node that has somebody."""
+        lost = troubles.lost.get(name)
+        level = PROBLEM if faulty or lost or not status["neighbours"] else WARNING
+        return Finding(level, name, f"{text} ({lost})" if lost else text)
+
+    silence = {}
+    for row in interfaces:
+        name = row["name"]
+        if not row["in_use"]:
+            yield idle(name, f"not in use: {row['reason']}", faulty=row.get("connected", False))
+            continue
+        if row["address_removed"]:
+            text = f"another program lately removed its link-local address; {MANAGER_ADVICE}"
+            yield Finding(WARNING, name, text)
+        silence[name] = (
+            f"no other node is heard; one must run genroutd on this link, and firewalls must"
+            f" pass {_PORTS}, multicast to {MULTICAST_GROUP} and ICMPv6"
+        )
+    for peer in status["peers"]:
+        name = PEER + peer["address"]
+        if peer["source"]:
+            silence[name] = (
+                f"no answer; it must list {peer['source']} among its own peers, and firewalls"
+                f" must pass {_PORTS}"
+            )
+        else:
+            text = "the host has no route to it outside the mesh, or it is this host's own address"
+            yield idle(name, text)
+    for name, silent in silence.items():
+        here = [row for row in links if row["interface"] == name]
+        refused = [row for row in status["refused"] if row["interface"] == name]
+        for row in refused:
+            text = f"{row['link_address']} is no neighbour: {row['reason']}"
+            yield idle(name, text, faulty=row["reason"] == ONE_WAY and not here)
+        if error := troubles.send_errors.get(name):
+            text = f"cannot send: {error}; check the firewall and the link's queue"
+            yield Finding(PROBLEM, name, text)
+        elif not here and not refused:
+            yield idle(name, silent)
+        if working := sum(not row["suspect"] for row in here):
+            yield Finding(OK, name, counted(working, "neighbour"))
+        for row in here:
+            yield from _examine_link(row)
+    if not silence and not interfaces and not status["peers"]:
+        yield Finding(PROBLEM, "config", "it names no interface and no peer")
+
+
+def _examine_link(link: Row) -> Iterator[Finding]:
+    interface, who = link["interface"], link["name"] or link["ip"]
+    if link["suspect"]:
+        advice = f"check that it runs, the link, and that firewalls pass {_PORTS} and ICMPv6"
+        yield Finding(PROBLEM, interface, f"{who} has stopped answering; {advice}")
+        return
+    for key in ("mtu", "reverse_mtu"):
+        if (room := max(link[key] - OUTER_HEADERS, 0)) != FULL:
+            yield Finding(PROBLEM, interface, f"{who}: {explain(room, outward=key == 'mtu')}")
+    if (loss := max(link["loss"], link["reverse_loss"])) >= _LOSSY:
+        yield Finding(WARNING, interface, f"the link to {who} loses {loss:.0%} of datagrams")

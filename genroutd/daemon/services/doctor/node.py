@@ -1,0 +1,36 @@
+"""What is wrong with the node itself, and its part in routing."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding
+
+_MOST_NAMED = 5
+
+
+def examine_node(status: Mapping[str, Any]) -> Iterator[Finding]:
+    if status["clones"]:
+        advice = "on one of them, stop the daemon and delete identity.json in its state directory"
+        yield Finding(PROBLEM, "identity", f"two nodes have one identity (see status); {advice}")
+    if not status["authenticated"]:
+        yield Finding(WARNING, "key", "there is none, so anyone on a link can join the mesh")
+    if faults := status["counters"].get("internal_faults"):
+        yield Finding(WARNING, "daemon", f"{faults} internal faults; please report the log")
+    if not status["converged"]:
+        text = "not converged yet; if that lasts, look in the log for a link that comes and goes"
+        yield Finding(WARNING, "addresses", text)
+    elif status["neighbours"]:
+        yield Finding(OK, "addresses", f"converged in epoch {status['epoch']}")
+
+
+def examine_transit(status: Mapping[str, Any], cut_off: list[str]) -> Iterator[Finding]:
+    """`cut_off` are the neighbours that have no way round this node."""
+    names = ", ".join(cut_off[:_MOST_NAMED])
+    only_way = f", and is the only way to {names}" if cut_off else ""
+    if not status["transit"]:
+        mend = "`genroutd policy --transit on` or the setting `transit` changes that"
+        text = f"this node refuses transit{only_way}; {mend}"
+        yield Finding(PROBLEM if cut_off else WARNING, "transit", text)
+    if status["draining"]:
+        text = f"this node is drained{only_way}; `genroutd drain --undo` ends that"
+        yield Finding(WARNING, "transit", text)

@@ -1,0 +1,84 @@
+"""The `doctor` command: why traffic cannot pass, or is going round a fault."""
+
+import asyncio
+import ipaddress
+from collections.abc import Iterator
+
+from genroutd.core.base.prefixes import parse_prefix
+from genroutd.core.describe import describe_link
+from genroutd.daemon.control.server import Request
+from genroutd.daemon.services.destination import Address, parse_ip
+from genroutd.daemon.services.doctor.finding import OK, PROBLEM, Finding, counted
+from genroutd.daemon.services.doctor.host import examine_host, examine_prefixes
+from genroutd.daemon.services.doctor.links import Troubles, examine_links
+from genroutd.daemon.services.doctor.node import examine_node, examine_transit
+from genroutd.daemon.services.service import Service
+from genroutd.errors import GenroutdError
+
+CHECKING_TIME = 5.0
+POLL = 0.02
+
+
+class Doctor(Service):
+    def start(self) -> None:
+        self.daemon.commands["doctor"] = self._examine
+
+    async def _examine(self, request: Request) -> list[dict[str, str]]:
+        daemon, router = self.daemon, self.daemon.router
+        ip = None if request.get("ip") is None else parse_ip(request["ip"])
+        await self._check_links()
+        host, status = await daemon.commands["host"]({}), daemon.status()
+        links = [describe_link(link, router.node) for link in router.links.ready]
+        troubles = Troubles(daemon.last_send_error, router.links.lost)
+        policy = router.transit.policy
+        cut_off = [link.name for link in policy.dependants()] if policy.in_effect else []
+        findings = [
+            *examine_links(status, daemon.commands["interfaces"]({}), links, troubles),
+            *examine_node(status),
+            *examine_transit(status, cut_off),
+            *examine_host(status, host),
+            *examine_prefixes(status, host),
+        ]
+        if ip is None or ip.is_multicast:
+            findings += self._examine_route(ip or ipaddress.IPv6Address(router.node.ip_of(0xFFFF)))
+        else:
+            findings += await self._examine_way(ip)
+        return [finding._asdict() for finding in findings]
+
+    async def _check_links(self) -> None:
+        """An idle link is not watched, so what is known of it may be old."""
+        daemon, router = self.daemon, self.daemon.router
+        deadline = daemon.now() + CHECKING_TIME
+        router.check_links(daemon.now())
+        daemon.pump()
+        while router.checking_links and daemon.now() < deadline:
+            await asyncio.sleep(POLL)
+
+    async def _examine_way(self, ip: Address) -> list[Finding]:
+        try:
+            trace = await self.daemon.commands["trace"]({"ip": str(ip)})
+        except GenroutdError as error:
+            advice = "; check it with `genroutd status` there, and run doctor along the way"
+            return [Finding(PROBLEM, "destination", f"{error}{advice * (';' not in str(error))}")]
+        node, hops = trace["hops"][-1], counted(len(trace["path"]) - 1, "hop")
+        if node == str(self.daemon.router.ip):
+            return [Finding(OK, "destination", f"{ip} is served by this node")]
+        who = ip if node == str(ip) else f"{node}, which serves {ip},"
+        found = [*self._examine_route(ip)] or [*self._examine_source(ip)]
+        return [*found, Finding(OK, "destination", f"{who} answers, {hops} away")]
+
+    def _examine_route(self, ip: Address) -> Iterator[Finding]:
+        device = self.daemon.device
+        if device and self.daemon.netlink.interface_towards(str(ip)) != device.index:
+            advice = f"see `ip route get {ip}` and `ip rule`"
+            yield Finding(PROBLEM, "route", f"the host does not route {ip} to the mesh; {advice}")
+
+    def _examine_source(self, ip: Address) -> Iterator[Finding]:
+        router, source = self.daemon.router, self.daemon.netlink.source_towards(str(ip))
+        if not self.daemon.device or source == str(router.ip):
+            return
+        known = router.prefixes.routes.describe()
+        if not (source and any(p.covers(parse_prefix(source)) and not p.is_default for p in known)):
+            cause = f"would send from {source}" if source else "has no address to send from"
+            text = f"this host {cause}, so no answer can come back; announce an address of its own"
+            yield Finding(PROBLEM, "source", text)

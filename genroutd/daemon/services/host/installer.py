@@ -1,0 +1,189 @@
+"""The mesh's prefixes as the kernel sees them: routes into gen0, and anycast addresses on it.
+
+A prefix gets no route where that would take something from the host: one of its own networks, a
+route of its own to the same prefix, or its way to a peer.
+"""
+
+import asyncio
+import ipaddress
+import itertools
+from collections.abc import Mapping
+
+from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
+from genroutd.daemon.daemon import Daemon
+from genroutd.daemon.linux.device import METRIC, Device
+from genroutd.daemon.linux.netlink import MAIN_TABLE, Place
+from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
+from genroutd.daemon.linux.tun import MAX_SEGMENTS
+from genroutd.daemon.route_rules import PROTOCOLS
+from genroutd.errors import GenroutdError
+
+ROUTES_A_TURN = 32  # Then the loop runs, so that a long list cannot keep probes from their answers.
+RETRY_AFTER = 1.0  # The kernel refuses routes while someone has gen0 down.
+# Hosts behind a gateway send bursts of 64 KB, and the kernel cuts up one that gen0 cannot take.
+GATEWAY_SEGMENTS = 64
+# Another router's routes are not the host's own. They may be ours, come back by a second border.
+_HOST_PROTOCOLS = {PROTOCOLS[name] for name in ("kernel", "boot", "static", "ra", "dhcp")}
+
+
+class Installer:
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
+        self._prefixes = daemon.router.prefixes
+        self._addresses: set[Prefix] = set()
+        self._routed: set[Prefix] = set()
+        self._place = Place(MAIN_TABLE, METRIC)
+        self._moving: set[Prefix] = set()  # Routed, but in a former table or at a former metric.
+        self._networks = PrefixSet()
+        self._outranked: set[Prefix] = set()  # The host's routes that ours would beat.
+        self._kept_out: Mapping[Prefix, str] = {}
+        self._failed: dict[Prefix, str] = {}
+        self.withheld: dict[Prefix, str] = {}
+        self.refused: set[Prefix] = set()  # By the kernel.
+        self._peers: frozenset[bytes] = frozenset()
+        self._due: asyncio.Handle | None = None
+        self._retry: asyncio.TimerHandle | None = None
+
+    def is_routed(self, prefix: Prefix) -> bool:
+        return prefix in self._routed
+
+    def reload(self) -> None:
+        config, device = self._daemon.config, self._daemon.device
+        peers = frozenset(ipaddress.ip_address(peer).packed for peer in config.peers)
+        added, self._peers = peers - self._peers, peers
+        self._prefixes.gateways.keep_outside(peers)
+        is_gateway = bool(config.settings.announce or config.redistribute)
+        if device is None:
+            if is_gateway or config.settings.anycast:
+                needs = "announce, redistribute and anycast need gen0"
+                raise GenroutdError(f"{needs}, which this daemon lacks")
+            return
+        self._set_addresses(device, set(self._prefixes.routes.anycast))
+        device.take_bursts_of(GATEWAY_SEGMENTS if is_gateway else MAX_SEGMENTS)
+        place, self._place = self._place, Place(config.route_table, config.route_metric or METRIC)
+        if place != self._place:
+            self._moving = set(self._routed)
+        # These get their routes again, if that leaves the way to each peer as it is.
+        for prefix in [prefix for prefix in self._routed if any(map(prefix.holds, added))]:
+            self._routed.remove(prefix)
+            device.remove_route(prefix)
+        self._failed.clear()
+
+    def take_routes(self, routes: list[Route]) -> None:
+        """`routes` are those that work, and do not lead into the mesh."""
+        own = [
+            route
+            for route in routes
+            if (route.table, route.kind) == (MAIN_TABLE, UNICAST)
+            and route.protocol in _HOST_PROTOCOLS
+        ]
+        on_link = {
+            (r.prefix, r.interface) for r in own if not (r.has_gateway or r.prefix.is_default)
+        }
+        subnets = PrefixSet(prefix for prefix, _ in on_link)
+        self._networks = PrefixSet(
+            subnet
+            for route in routes
+            if route.kind == LOCAL
+            for subnet in subnets.matches(route.prefix.address)
+            if (subnet, route.interface) in on_link
+        )
+        best: dict[Prefix, int] = {}
+        for route in own if not self._daemon.config.route_metric else ():
+            best[route.prefix] = min(route.metric, best.get(route.prefix, route.metric))
+        in_main = self._place.table == MAIN_TABLE
+        self._outranked = {p for p, metric in best.items() if in_main and metric >= METRIC}
+
+    def review(self, kept_out: Mapping[Prefix, str]) -> None:
+        self._kept_out = kept_out
+        if self._daemon.device and not self._due:
+            self._review(self._daemon.device)
+
+    def stop(self) -> None:
+        for handle in (self._due, self._retry):
+            if handle:
+                handle.cancel()
+
+    def _set_addresses(self, device: Device, wanted: set[Prefix]) -> None:
+        for address in self._addresses - wanted:
+            self._addresses.remove(address)
+            device.remove_address(str(address))
+        for address in wanted - self._addresses:
+            try:
+                device.add_address(str(address))
+            except OSError as error:
+                problem = f"cannot put {address} on {device.name} ({error.strerror})"
+                raise GenroutdError(f"anycast: {problem}") from None
+            self._addresses.add(address)
+
+    def _review(self, device: Device) -> None:
+        routes, log = self._prefixes.routes, self._daemon.log
+        offered = routes.table.prefixes - routes.own
+        self._failed = {prefix: why for prefix, why in self._failed.items() if prefix in offered}
+        invited = list(map(parse_prefix, self._daemon.config.settings.accept_prefixes))
+        before = self.withheld
+        self.withheld = {p: why for p in offered if (why := self._obstacle(p, invited))}
+        for prefix in self.withheld.keys() - before.keys() - self._kept_out.keys():
+            log.warning("withheld", f"{prefix} gets no route: {self.withheld[prefix]}")
+        wanted = offered - self.withheld.keys()
+        self._moving &= wanted
+        self._apply(device, list(self._routed ^ wanted | self._moving), wanted)
+
+    def _apply(self, device: Device, changes: list[Prefix], wanted: frozenset[Prefix]) -> None:
+        log, loop = self._daemon.log, asyncio.get_running_loop()
+        for prefix in itertools.islice(changes, ROUTES_A_TURN):
+            self._moving.discard(prefix)
+            self._routed.discard(prefix)
+            if prefix not in wanted:
+                device.remove_route(prefix)
+                log.info("prefix", f"{prefix}: no longer routed into the mesh")
+            elif problem := self._add_route(device, prefix):
+                self._failed[prefix] = self.withheld[prefix] = problem
+                log.warning("withheld", f"{prefix} gets no route: {problem}")
+            else:
+                self._routed.add(prefix)
+                log.info("prefix", f"{prefix}: routed into the mesh")
+        if len(changes) > ROUTES_A_TURN:
+            self._due = loop.call_soon(self._go_on, device, changes[ROUTES_A_TURN:], wanted)
+
+    def _go_on(self, device: Device, changes: list[Prefix], wanted: frozenset[Prefix]) -> None:
+        self._due = None
+        self._apply(device, changes, wanted)
+        self.review(self._kept_out)  # Once the list is done: more may have changed meanwhile.
+
+    def _obstacle(self, prefix: Prefix, invited: list[Prefix]) -> str | None:
+        for network in self._networks.matches(prefix.address):
+            if network.length > prefix.length:
+                continue
+            if network == prefix or not any(
+                network.covers(p) and p.covers(prefix) for p in invited
+            ):
+                return f"it would take the place of this host's own network {network}"
+        if prefix in self._outranked:
+            return "this host has its own route to it"
+        return self._kept_out.get(prefix) or self._failed.get(prefix)
+
+    def _try_again(self) -> None:
+        for prefix in self.refused:
+            self._failed.pop(prefix, None)
+        self.refused, self._retry = set(), None
+        self.review(self._kept_out)
+
+    def _add_route(self, device: Device, prefix: Prefix) -> str | None:
+        """Add a route, or say why not. The kernel itself shows whether it would capture a peer."""
+        towards = self._daemon.netlink.interface_towards
+        peers = [str(ipaddress.ip_address(peer)) for peer in self._peers if prefix.holds(peer)]
+        reachable = [peer for peer in peers if towards(peer) not in (None, device.index)]
+        try:
+            device.add_route(prefix, self._place)
+        except OSError as error:
+            device.remove_route(prefix)
+            self.refused.add(prefix)
+            loop = asyncio.get_running_loop()
+            self._retry = self._retry or loop.call_later(RETRY_AFTER, self._try_again)
+            return f"the kernel refuses it ({error.strerror})"
+        for peer in reachable:
+            if towards(peer) == device.index:
+                device.remove_route(prefix)
+                return f"the link to the peer {peer} would run through the mesh"
+        return None

@@ -1,0 +1,67 @@
+"""Which of another router's routes to announce, without feeding any back.
+
+A route that we install may be passed on by that router, and come back to us or to a second border
+node as its own. Announcing it would keep the prefix alive for ever. So a prefix crosses a border
+one way at a time, in the direction from which it came first, and after it has gone from one side a
+hold-down lets its echoes die before it may cross the other way.
+"""
+
+from collections.abc import Collection
+from math import inf
+
+from genroutd.core.base.prefixes import Prefix, objection
+from genroutd.daemon.linux.netlink import PROTOCOL
+from genroutd.daemon.linux.routes import UNICAST, Route
+from genroutd.daemon.route_rules import RouteRule, chosen
+
+MAX_ANNOUNCED = 1024
+HOLD_DOWN = 5.0
+OWN_ECHO = 1.0  # For so long after we withdraw a prefix, the mesh may still count us.
+LISTENING = 2.0  # After joining a mesh, to learn what it has.
+
+
+def select(rules: list[RouteRule], routes: list[Route], mesh: Prefix) -> set[Prefix]:
+    return {
+        route.prefix
+        for route in routes
+        if route.kind == UNICAST
+        and route.protocol != PROTOCOL
+        and not route.by_source
+        and chosen(rules, route.prefix, route.protocol, route.table)
+        and not (mesh.covers(route.prefix) or objection(route.prefix, mesh))
+    }
+
+
+class Border:
+    def __init__(self) -> None:
+        self.announced: set[Prefix] = set()
+        self.over_limit = 0
+        self._outside: set[Prefix] = set()  # Those that the kernel had first.
+        self._inside: set[Prefix] = set()  # Those that others in the mesh had first.
+        self._left_outside: dict[Prefix, float] = {}
+        self._left_inside: dict[Prefix, float] = {}
+        self._joined_at = inf
+
+    @property
+    def kept_out(self) -> set[Prefix]:
+        """The prefixes that must get no route into the mesh."""
+        return self._outside | self._left_outside.keys()
+
+    def update(
+        self, in_kernel: set[Prefix], in_mesh: Collection[Prefix], joined: bool, now: float
+    ) -> None:
+        self._joined_at = min(self._joined_at, now) if joined else inf
+        self._left_outside |= dict.fromkeys(self._outside - in_kernel, now)
+        ours = self.announced | {p for p, at in self._left_outside.items() if now < at + OWN_ECHO}
+        inside = {prefix for prefix in in_mesh if prefix not in ours}
+        self._left_inside |= dict.fromkeys(self._inside - inside, now)
+        for left in (self._left_outside, self._left_inside):
+            for prefix in [prefix for prefix, at in left.items() if now >= at + HOLD_DOWN]:
+                del left[prefix]
+        came_from_mesh = (self._inside | self._left_inside.keys()) - self.kept_out
+        self._outside, self._inside = in_kernel - came_from_mesh, inside
+        wanted = in_kernel - inside - self._left_inside.keys()
+        if now < self._joined_at + LISTENING:
+            wanted = set()
+        self.over_limit = max(len(wanted) - MAX_ANNOUNCED, 0)
+        self.announced = set(sorted(wanted, key=lambda p: (p.length, p.address))[:MAX_ANNOUNCED])

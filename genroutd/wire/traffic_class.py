@@ -1,0 +1,54 @@
+"""DSCP and ECN, between a user's packet and the outer header that carries it.
+
+The outer header gets a copy of both. On the way out the packet keeps its own DSCP, which is the
+pipe model of RFC 2983, and takes the congestion marks, as section 4.2 of RFC 6040 says.
+"""
+
+from genroutd.wire.ip import V4_HEADER, checksum
+from genroutd.wire.packet import payload_at
+
+NETWORK_CONTROL = 0xC0  # CS6, of RFC 4594.
+ECN = 3
+NOT_ECT, ECT_1, ECT_0, CE = range(4)
+MARKED = 1  # The bit of CE and ECT(1), the two values that can change a packet.
+
+_V4_CHECKSUM = slice(10, 12)
+
+Buffer = bytes | bytearray | memoryview
+
+
+def of_packet(packet: Buffer, at: int = 0) -> int:
+    """Return the traffic class of the IPv6 or IPv4 packet that begins at `at`."""
+    if len(packet) < at + V4_HEADER:
+        return 0
+    first, second = packet[at], packet[at + 1]
+    return (first << 4 | second >> 4) & 0xFF if first >> 4 == 6 else second
+
+
+def of_datagram(datagram: Buffer) -> int:
+    at = payload_at(datagram)
+    return 0 if at is None else of_packet(datagram, at)
+
+
+def take_mark(datagram: bytearray | memoryview, outer: int) -> bool:
+    """Write the outer header's mark into a datagram's packet. False means that it must be dropped,
+    since its sender would not understand the mark."""
+    at = payload_at(datagram)
+    if at is None or len(datagram) < at + V4_HEADER:
+        return True
+    inner, mark = of_packet(datagram, at) & ECN, outer & ECN
+    if inner == NOT_ECT:
+        return mark != CE
+    if inner not in (mark, CE) and mark & MARKED:
+        if datagram[at] >> 4 == 6:
+            datagram[at + 1] ^= (inner ^ mark) << 4
+        else:
+            _mark_ipv4(memoryview(datagram)[at:], inner ^ mark)
+    return True
+
+
+def _mark_ipv4(packet: memoryview, change: int) -> None:
+    """The checksum is adjusted as in RFC 1624, so that a damaged header stays damaged."""
+    before = bytes(byte ^ 0xFF for byte in (*packet[_V4_CHECKSUM], *packet[:2]))
+    packet[1] ^= change
+    packet[_V4_CHECKSUM] = checksum(before + bytes(packet[:2])).to_bytes(2)
