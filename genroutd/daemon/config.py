@@ -203,6 +203,9 @@ class Config:
     redistribute: tuple[str, ...] = option(
         tuple, _route_rules, 'kernel routes to announce, as "proto bird within 10.0.0.0/8"'
     )
+    echo_guard: bool = option(
+        lambda: True, _flag, "redistribute no route that may have come from the mesh"
+    )
     route_table: int = option(lambda: MAIN, _route_table, "table for routes from the mesh")
     route_metric: int = option(
         int, _number(0, 2**32 - 1), "their metric; 0 for 2048, and behind any of the host's own"

@@ -49,6 +49,10 @@ async def add_lan(mesh, node, network):
     await sh(mesh, node, f"ip address add {network.replace('/', '1/')} dev lan nodad")
 
 
+async def remove_lan(mesh, node):
+    await sh(mesh, node, "ip -6 route flush root fd00::/16 dev lan; ip address flush dev lan")
+
+
 async def route_shows(mesh, node, prefix, words, table="main"):
     """With no words, wait until there is no route that leads anywhere."""
 
@@ -66,20 +70,21 @@ def swapped(router_id):
     return f"67:0{3 - int(router_id[1])}"
 
 
-async def sites(up, folder, borders, *, filters=True):
+async def sites(up, folder, borders, *, guard=True):
     """ospf - o1.. - mid - b1.. - babel. The nodes in between run genroutd."""
     of_ospf, of_babel = ([f"{kind}{n}" for n in range(borders)] for kind in "ob")
     links = [(end, border) for border in of_ospf for end in ("ospf", "mid")]
     links += [(end, border) for border in of_babel for end in ("babel", "mid")]
     nodes = {"ospf": BARE, "babel": BARE}
-    nodes |= dict.fromkeys(of_ospf, options("--set", 'redistribute=["proto bird"]'))
-    nodes |= dict.fromkeys(of_babel, options("--set", 'redistribute=["proto babel"]'))
+    for names, protocol in (of_ospf, "bird"), (of_babel, "babel"):
+        settings = f'--set=redistribute=["proto {protocol}"]', f"--set=echo_guard={guard}".lower()
+        nodes |= dict.fromkeys(names, options(*settings))
     mesh = await up(links, nodes=nodes)
     await forward(mesh)
     await add_lan(mesh, "ospf", OSPF_NETWORK)
     await add_lan(mesh, "babel", BABEL_NETWORK)
     bird, babel = BIRD_BORDER, BABEL_BORDER
-    if not filters:
+    if guard and borders > 1:
         bird, babel = re.sub(r"import where[^;]*", "import all", bird), babel.replace("in ", "# ")
     for node in ("ospf", *of_ospf):
         await start_bird(mesh, node, BIRD_INSIDE if node == "ospf" else bird, folder)
@@ -100,34 +105,38 @@ async def test_networks_behind_ospf_and_babel_reach_each_other(up, tmp_path):
         ("ospf", "o0", "b0", OSPF_NETWORK),
         ("babel", "b0", "o0", BABEL_NETWORK),
     ):
-        await sh(mesh, inside, "ip link del lan")
+        await remove_lan(mesh, inside)
         await route_shows(mesh, near, network, None)
         with timed(f"a withdrawal from {inside} crosses the mesh"):
             await route_shows(mesh, far, network, None)
 
 
-@pytest.mark.parametrize("filters", [True, False], ids=["filtered", "unfiltered"])
-async def test_two_borders_do_not_feed_each_other(up, tmp_path, filters):
-    mesh = await sites(up, tmp_path, 2, filters=filters)
+@pytest.mark.parametrize("guard", [False, True], ids=["by their filters", "by our guard"])
+async def test_two_borders_do_not_feed_each_other(up, tmp_path, guard):
+    mesh = await sites(up, tmp_path, 2, guard=guard)
 
-    async def each_has_its_two_borders():
-        prefixes = (await mesh.ask("mid", "status"))["prefixes"]
-        print(prefixes)
-        return [row["holders"] for row in prefixes] == [2, 2]
+    async def announcers(network):
+        """Of the borders that run."""
+        running = [n for n in ("o0", "o1", "b0", "b1") if mesh.node(n).running]
+        states = {node: (await mesh.ask(node, "status"))["prefixes"] for node in running}
+        own = network, "own"
+        return [n for n, rows in states.items() if own in [(r["prefix"], r["state"]) for r in rows]]
 
-    await eventually(each_has_its_two_borders)
-    for kind, network in ("o", OSPF_NETWORK), ("b", BABEL_NETWORK):
-        for node in (f"{kind}0", f"{kind}1"):
-            prefixes = (await mesh.ask(node, "status"))["prefixes"]
-            assert [row["prefix"] for row in prefixes if row["state"] == "own"] == [network]
+    async def each_is_announced_by_its_own_side():
+        found = await announcers(OSPF_NETWORK) + await announcers(BABEL_NETWORK)
+        return re.fullmatch("(o.)+(b.)+" if guard else "o0o1b0b1", "".join(found))
 
-    await mesh.stop("o0")
+    await eventually(each_is_announced_by_its_own_side)
+    first = (await announcers(OSPF_NETWORK))[0]
+    await mesh.stop(first)
+    with timed(f"the other border takes over, with guard={guard}"):
+        await eventually(lambda: announcers(OSPF_NETWORK))
     await eventually(lambda: mesh.ping("ospf", "fd00:2::1", "-Ifd00:1::1"))
-    await mesh.start("o0")
-    await eventually(each_has_its_two_borders)
+    await mesh.start(first)
+    await eventually(each_is_announced_by_its_own_side)
 
     for inside in ("ospf", "babel"):
-        await sh(mesh, inside, "ip link del lan")
+        await remove_lan(mesh, inside)
     for node in mesh.nodes:
         for network in (OSPF_NETWORK, BABEL_NETWORK):
             await route_shows(mesh, node, network, None)

@@ -64,6 +64,7 @@ class Announcer:
         for target in set(targets) - self._checks.keys():
             check = UplinkCheck(target, self._is_outside, self.review_soon)
             self._checks[target] = check, loop.create_task(check.run())
+        self._border.guarded = self._daemon.config.echo_guard
         self._warn = True
 
     def take_routes(self, routes: list[Route], *, whole: bool) -> None:

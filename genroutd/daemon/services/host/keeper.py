@@ -1,7 +1,7 @@
 """Putting right what other programs do to gen0, its addresses, its routes and our filters."""
 
 import asyncio
-from collections import deque
+from collections import Counter, deque
 
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux import sysctl
@@ -9,7 +9,8 @@ from genroutd.daemon.linux.device import Device
 from genroutd.daemon.linux.routes import Route
 from genroutd.daemon.services.host.installer import ROUTES_A_TURN
 
-FIGHT, FIGHT_WITHIN = 5, 60.0  # So many mends in so long are no accident.
+FIGHT, FIGHT_WITHIN = 5, 60.0  # The same mend so often in so long is no accident.
+REMEMBERED_MENDS = 32
 
 
 class Keeper:
@@ -17,14 +18,14 @@ class Keeper:
         self._daemon = daemon
         self.failure: str | None = None  # What could not be put right.
         self._link_failure: str | None = None
-        self._mends: deque[tuple[float, str]] = deque(maxlen=FIGHT)
+        self._mends: deque[tuple[float, str]] = deque(maxlen=REMEMBERED_MENDS)
 
     @property
     def fought_over(self) -> str | None:
-        """The latest damage, if someone keeps doing it."""
-        mends = self._mends
-        lately = len(mends) == FIGHT and self._daemon.now() < mends[0][0] + FIGHT_WITHIN
-        return mends[-1][1] if lately else None
+        """The damage that someone keeps doing."""
+        since = self._daemon.now() - FIGHT_WITHIN
+        counts = Counter(text for at, text in self._mends if at > since)
+        return next((text for text, count in counts.items() if count >= FIGHT), None)
 
     def mend_link(self) -> bool:
         """Return whether anything needed it."""

@@ -4,6 +4,9 @@ A route that we install may be passed on by that router, and come back to us or 
 node as its own. Announcing it would keep the prefix alive for ever. So a prefix crosses a border
 one way at a time, in the direction from which it came first, and after it has gone from one side a
 hold-down lets its echoes die before it may cross the other way.
+
+A second border to the same network cannot tell its routes from echoes, and so only stands by. An
+operator whose other router filters the echoes out can turn this guard off.
 """
 
 from collections.abc import Collection
@@ -34,6 +37,7 @@ def select(rules: list[RouteRule], routes: list[Route], mesh: Prefix) -> set[Pre
 
 class Border:
     def __init__(self) -> None:
+        self.guarded = True
         self.announced: set[Prefix] = set()
         self.over_limit = 0
         self._outside: set[Prefix] = set()  # Those that the kernel had first.
@@ -50,18 +54,21 @@ class Border:
     def update(
         self, in_kernel: set[Prefix], in_mesh: Collection[Prefix], joined: bool, now: float
     ) -> None:
+        if not self.guarded:
+            in_mesh, self._inside, self._left_inside = (), set(), {}
+        hold_down = HOLD_DOWN if self.guarded else 2 * OWN_ECHO
         self._joined_at = min(self._joined_at, now) if joined else inf
         self._left_outside |= dict.fromkeys(self._outside - in_kernel, now)
         ours = self.announced | {p for p, at in self._left_outside.items() if now < at + OWN_ECHO}
         inside = {prefix for prefix in in_mesh if prefix not in ours}
         self._left_inside |= dict.fromkeys(self._inside - inside, now)
         for left in (self._left_outside, self._left_inside):
-            for prefix in [prefix for prefix, at in left.items() if now >= at + HOLD_DOWN]:
+            for prefix in [prefix for prefix, at in left.items() if now >= at + hold_down]:
                 del left[prefix]
         came_from_mesh = (self._inside | self._left_inside.keys()) - self.kept_out
         self._outside, self._inside = in_kernel - came_from_mesh, inside
         wanted = in_kernel - inside - self._left_inside.keys()
-        if now < self._joined_at + LISTENING:
+        if self.guarded and now < self._joined_at + LISTENING:
             wanted = set()
         self.over_limit = max(len(wanted) - MAX_ANNOUNCED, 0)
         self.announced = set(sorted(wanted, key=lambda p: (p.length, p.address))[:MAX_ANNOUNCED])
