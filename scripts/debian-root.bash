@@ -36,9 +36,17 @@ in_root() {
         mount --bind "$0" "$0"
         cd "$0"
         mount -t proc proc proc
-        mount -t sysfs sysfs sys
+        mount -t sysfs -o ro sysfs sys
         mount -t tmpfs -o mode=755 tmpfs run
-        mount --rbind /dev dev
+        # Packages that set up devices must not find those of the host.
+        mount -t tmpfs -o mode=755 tmpfs dev
+        mkdir -m 1777 dev/shm dev/pts dev/net
+        mount -t devpts -o newinstance,ptmxmode=666 devpts dev/pts
+        for device in null zero full random urandom tty net/tun; do
+            [ ! -e "/dev/$device" ] || cp -a "/dev/$device" "dev/$device"
+        done
+        ln -s pts/ptmx /proc/self/fd dev/
+        ln -s fd/0 dev/stdin && ln -s fd/1 dev/stdout && ln -s fd/2 dev/stderr
         # Not chroot, in which the kernel gives no user namespace.
         pivot_root . host
         umount --lazy /host

@@ -29,9 +29,10 @@ DAMAGE = {
 
 
 async def routes_of_gen0(mesh):
-    """Each address shows as a local route."""
+    """Each address shows as a local route, which hides the kernel's other route to it."""
     shown = await mesh.run("0", "ip", "-6", "route", "show", "table", "all", check=False)
-    return {line for line in shown.stdout.splitlines() if "dev gen0" in line}
+    lines = shown.stdout.splitlines()
+    return {line for line in lines if "dev gen0" in line and not line.startswith(f"{ANYCAST} ")}
 
 
 @pytest.mark.parametrize("half", [0, 1])

@@ -73,8 +73,8 @@ class Keeper:
             if count % ROUTES_A_TURN == 0:
                 await asyncio.sleep(0)
         if restored:
-            more = f" and {len(restored) - 1} more" * (len(restored) > 1)
-            damage.append(f"the route to {min(restored)}{more} was gone")
+            more = f" with {len(restored) - 1} more" * (len(restored) > 1)
+            damage.append(f"the route to {min(restored)} was gone{more}")
 
     def _report(self, interface: str, damage: list[str]) -> bool:
         if damage:
