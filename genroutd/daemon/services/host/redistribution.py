@@ -3,7 +3,8 @@
 A route that we install may be passed on by that router, and come back to us or to a second border
 node as its own. Announcing it would keep the prefix alive for ever. So a prefix crosses a border
 one way at a time, in the direction from which it came first, and after it has gone from one side a
-hold-down lets its echoes die before it may cross the other way.
+hold-down lets its echoes die before it may cross the other way. A route that turns up only during
+the hold-down is almost surely an echo, and must last much longer to be believed.
 
 A second border to the same network cannot tell its routes from echoes, and so only stands by. An
 operator whose other router filters the echoes out can turn this guard off.
@@ -19,6 +20,7 @@ from genroutd.daemon.route_rules import RouteRule, chosen
 
 MAX_ANNOUNCED = 1024
 HOLD_DOWN = 5.0
+LATE_HOLD_DOWN = 90.0  # Babel's routers can pass a dead route round for about a minute.
 OWN_ECHO = 1.0  # For so long after we withdraw a prefix, the mesh may still count us.
 LISTENING = 2.0  # After joining a mesh, to learn what it has.
 
@@ -44,6 +46,8 @@ class Border:
         self._inside: set[Prefix] = set()  # Those that others in the mesh had first.
         self._left_outside: dict[Prefix, float] = {}
         self._left_inside: dict[Prefix, float] = {}
+        self._in_kernel: set[Prefix] = set()
+        self._late: dict[Prefix, float] = {}  # When each turned up, in its hold-down.
         self._joined_at = inf
 
     @property
@@ -55,19 +59,27 @@ class Border:
         self, in_kernel: set[Prefix], in_mesh: Collection[Prefix], joined: bool, now: float
     ) -> None:
         if not self.guarded:
-            in_mesh, self._inside, self._left_inside = (), set(), {}
+            in_mesh, self._inside, self._left_inside, self._late = (), set(), {}, {}
         hold_down = HOLD_DOWN if self.guarded else 2 * OWN_ECHO
         self._joined_at = min(self._joined_at, now) if joined else inf
         self._left_outside |= dict.fromkeys(self._outside - in_kernel, now)
         ours = self.announced | {p for p, at in self._left_outside.items() if now < at + OWN_ECHO}
         inside = {prefix for prefix in in_mesh if prefix not in ours}
         self._left_inside |= dict.fromkeys(self._inside - inside, now)
+        self._late |= dict.fromkeys((in_kernel - self._in_kernel) & self._left_inside.keys(), now)
+        self._in_kernel = in_kernel
+        self._late = {
+            prefix: at
+            for prefix, at in self._late.items()
+            if prefix in in_kernel and now < at + LATE_HOLD_DOWN
+        }
         for left in (self._left_outside, self._left_inside):
             for prefix in [prefix for prefix, at in left.items() if now >= at + hold_down]:
                 del left[prefix]
-        came_from_mesh = (self._inside | self._left_inside.keys()) - self.kept_out
+        held_down = self._left_inside.keys() | self._late.keys()
+        came_from_mesh = (self._inside | held_down) - self.kept_out
         self._outside, self._inside = in_kernel - came_from_mesh, inside
-        wanted = in_kernel - inside - self._left_inside.keys()
+        wanted = in_kernel - inside - held_down
         if self.guarded and now < self._joined_at + LISTENING:
             wanted = set()
         self.over_limit = max(len(wanted) - MAX_ANNOUNCED, 0)
