@@ -6,8 +6,10 @@ import pytest
 
 from genroutd.cli.main import main
 from genroutd.core.addresses.drift.genes import Gene
+from genroutd.daemon.capture import describe_packet
 from genroutd.wire import CONTROL_PORT, DATA_PORT, auth, packet
 from genroutd.wire.control import Hello, Open, encode_exchange, encode_hello, encode_open
+from genroutd.wire.link_data import encode_fragments, encode_probe
 
 
 def udp(port, datagram):
@@ -55,6 +57,14 @@ def test_every_format_gives_the_genes_and_packets(tmp_path, capsys, form, link_t
     assert (data["frame"], data["flags"]) == (5, ["guided"])
     assert data["payload"] == "UDP fe80::1 > fe80::2"
     assert rubbish["type"] == "unreadable"
+
+
+def test_every_flag_and_every_kind_of_datagram_is_named():
+    flags = packet.GUESSED | packet.WATERMARKED | packet.PRUNED
+    datagram = packet.Packet(packet.TRACE, flags, 9, 1, 2, 3, 4, b"", b"", b"").encode()
+    assert describe_packet(datagram)["flags"] == ["guessed", "watermarked", "pruned"]
+    assert describe_packet(encode_probe(7, 1, 64))["type"] == "size_probe"
+    assert describe_packet(encode_fragments(datagram, 7, 32)[1])["place"] == 1
 
 
 def test_a_cut_capture_is_printed_as_far_as_it_goes_and_names_stay_text(tmp_path, capsys):

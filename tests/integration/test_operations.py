@@ -16,6 +16,7 @@ PAGE = (ROOT / "docs" / "operations.md").read_text()
 UNIT = (ROOT / "scripts" / "genroutd.service").read_text()
 IDENTITIES = {"a": 0xA17C_E930_4B58_2F01, "b": 0xB0B5_27C1_9E04_6D3A, "c": 0xC4F2_80AE_51D7_3B96}
 CABLES = [("a", "eth1", "b", "eth1"), ("b", "eth2", "c", "eth1"), ("c", "lan0", "d", "eth0")]
+SERVICE_GROUP = 61466  # The test makes no user on this machine.
 QUESTIONS = re.compile(r"ping|curl|genroutd (status|trace|doctor)")  # A reader would ask again.
 
 # Stand-ins for what needs real machines. Each host's files are under $HOSTS/$HOST.
@@ -62,6 +63,7 @@ async def test_the_page_works_as_written(up, tmp_path):
 
     def shell(host, command):
         command = command.replace("/etc/genroutd", f"{tmp_path}/{host}/etc/genroutd")
+        command = command.replace("root:genroutd", f"root:{SERVICE_GROUP}")
         environment = f"HOSTS={tmp_path}", f"HOST={host}"
         return host, "env", *environment, "bash", "-eo", "pipefail", "-c", PRELUDE + command
 
@@ -74,6 +76,9 @@ async def test_the_page_works_as_written(up, tmp_path):
 
     daemons = {}
     for step in steps():
+        if re.match("systemctl|genroutd reload", step.command):
+            key = (tmp_path / step.host / "etc/genroutd/key").stat()
+            assert (key.st_gid, key.st_mode & 0o777) == (SERVICE_GROUP, 0o640), step
         step.command = {
             "systemctl enable --now genroutd": unit_command("ExecStart") + " &",
             "systemctl reload genroutd": unit_command("ExecReload"),
