@@ -32,6 +32,7 @@ class LinkSpec:
             ("loss", 0, 1),
             ("jitter_s", 0, 3600),
             ("duplication", 0, 1),
+            ("mtu", 1, math.inf),
         ):
             value = getattr(self, name)
             if not least <= value <= most:

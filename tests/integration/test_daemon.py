@@ -57,7 +57,7 @@ async def test_the_commands_describe_a_running_node(up):
     assert "2 hops away" in (await mesh.run("0", "genroutd", "doctor", mesh.ip("2"))).stdout
     lost = await mesh.run("0", "genroutd", "doctor", "2001:db8::1", check=False)
     assert lost.returncode == 1
-    assert "does not route 2001:db8::1 to the mesh" in lost.stdout
+    assert "no gateway announces it" in lost.stdout
 
 
 async def test_without_a_tun_device_a_node_still_forwards_and_traces(up):

@@ -12,6 +12,7 @@ a full queue, which takes both, condemns neither the port nor the size.
 """
 
 from bisect import bisect_right
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, log
@@ -33,6 +34,7 @@ BLOCKED, SMALLEST, FULL = 0, SIZES[0], SIZES[-1]
 
 GAP, LONGEST_GAP = 1.5, 60.0  # Between trials, under traffic.
 SLOW_LINK_SHARE = 1 / 30  # The most of a slow link's time that probes take.
+TIMED_PROBES = 3  # Only a slow link delays so many in a row.
 SMALL_TRAFFIC = 256  # While datagrams are no larger than this, a small probe will do,
 FULL_GAP = 10.0  # but for one in so long.
 FIRST_RETRY = 5.0  # Of a link that has failed. It doubles.
@@ -40,6 +42,7 @@ FIRST_WAIT, ROUND_WAIT, ROUND_GAP = 0.3, 0.15, 0.06
 LEAST_MISSES, FALSE_VERDICT = 8, 1e-6
 QUEUED_PATIENCE = 4  # A full queue may have room for a small datagram and not a large one.
 MAX_ROUNDS = 120
+ROUNDS_IN_FLIGHT = 8  # Once one has missed, so that a long round trip does not slow the verdict.
 REPEATS = 2  # Of a probe's own size, before the sizes below it are climbed.
 _FIRST, _LARGER = 0, 255  # In place of a round, in probes whose answer is never a miss.
 
@@ -96,7 +99,8 @@ class DataCheck:
         self.room = self.their_room = FULL  # The largest datagram that gets there, and here.
         self._trial: _Trial | None = None
         self._due = self._full_due = node.now + GAP
-        self._gap, self._retry = GAP, FIRST_RETRY
+        self._retry = FIRST_RETRY
+        self._sending_times = deque([0.0], maxlen=TIMED_PROBES)  # Of the last full probes.
         self._carries_large = self._requested = self._owed = self._awaited = False
         self._their_trial = self._largest_heard = 0
         self._timer = node.timer(self._on_timer)
@@ -147,6 +151,8 @@ class DataCheck:
             before, self.their_room, self._awaited = self.their_room, room, False
             if room != before:
                 self._changed(False)
+                if room < FULL == self.room:  # Most such faults hold both ways.
+                    self._check_fully()
 
     def _answer(self, number: int, round_number: int, size: int) -> None:
         if number != self._their_trial:
@@ -188,7 +194,10 @@ class DataCheck:
         else:
             self._link.send_once(pack(Item.QUERY, trial.number, trial.rounds))
         self._probe(trial, trial.rounds, SMALLEST)
-        self._wait(ROUND_WAIT)
+        if trial.misses and trial.rounds - trial.last_answered < ROUNDS_IN_FLIGHT:
+            self._timer.at(self._node.now + ROUND_GAP)
+        else:
+            self._wait(ROUND_WAIT)
 
     def _probe(self, trial: _Trial, round_number: int, size: int) -> None:
         link, probe = self._link, encode_probe(trial.number, round_number, size)
@@ -205,8 +214,7 @@ class DataCheck:
             return
         if largest >= trial.size:
             if round_number == _FIRST and trial.size == FULL:
-                sending = now - trial.began - meter.rtt
-                self._gap = min(max(GAP, sending / SLOW_LINK_SHARE), LONGEST_GAP)
+                self._sending_times.append(now - trial.began - meter.rtt)
             self._end(max(self.room, trial.size))
             return
         progress = _step(largest) > _step(trial.largest)
@@ -218,12 +226,13 @@ class DataCheck:
             trial.misses += not progress
             if trial.misses >= self._misses_needed(trial):
                 self._end(trial.largest)
-            elif round_number == trial.rounds:
-                self._timer.at(now + ROUND_GAP)
+            else:
+                self._timer.by(now + ROUND_GAP)
 
     def _misses_needed(self, trial: _Trial) -> int:
         meter = self._link.meter
-        loss = max(meter.loss_out, meter.recent_loss_out, 1 - trial.answered / trial.rounds)
+        unanswered = 1 - trial.answered / trial.last_answered
+        loss = max(meter.loss_out, meter.recent_loss_out, unanswered)
         by_loss = ceil(log(FALSE_VERDICT) / log(loss)) if 0 < loss < 1 else 0
         return max(by_loss, LEAST_MISSES * (QUEUED_PATIENCE if meter.queued else 1))
 
@@ -235,12 +244,13 @@ class DataCheck:
         if changed or self._owed:
             self._link.send(pack(Item.ROOM, self.room))
         self._trial, self._requested, self._owed = None, False, False
-        self._due = now + self._gap
+        gap = min(max(GAP, min(self._sending_times) / SLOW_LINK_SHARE), LONGEST_GAP)
+        self._due = now + gap
         if self.room == FULL:
             self._retry = FIRST_RETRY
             self._timer.stop()
             if trial and trial.size == FULL:
-                self._full_due = now + max(FULL_GAP, self._gap)
+                self._full_due = now + max(FULL_GAP, gap)
         else:
             if changed or now >= self._full_due:
                 self._full_due = now + self._retry

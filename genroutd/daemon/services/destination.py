@@ -17,6 +17,10 @@ BARRED = (
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 
+class OutsideError(GenroutdError):
+    """The address is neither the mesh's nor behind a gateway."""
+
+
 def parse_ip(text: object) -> Address:
     with contextlib.suppress(ValueError):
         if isinstance(text, str):
@@ -53,4 +57,4 @@ async def node_for(daemon: Daemon, ip: Address) -> int:
                 f"{ip}: this node does not take {prefix}; see {keys} and deny_prefixes"
             )
     outside = f"outside {daemon.config.settings.prefix}, and no gateway announces it"
-    raise GenroutdError(f"{ip} is {outside}")
+    raise OutsideError(f"{ip} is {outside}")

@@ -8,9 +8,9 @@ from typing import Any
 from genroutd.core.services.pricing.ledger import Totals
 from genroutd.core.services.pricing.quote import is_barred, quote
 from genroutd.daemon.control.server import Request
-from genroutd.daemon.services.destination import BARRED, look_up, node_for, parse_ip
+from genroutd.daemon.services.destination import BARRED, OutsideError, look_up, node_for, parse_ip
 from genroutd.daemon.services.service import Service
-from genroutd.errors import GenroutdError
+from genroutd.errors import GenroutdError, InputError
 
 STATE = "ledger"
 
@@ -59,7 +59,10 @@ class Ledger(Service):
 
     async def _quote(self, request: Request) -> dict[str, Any]:
         daemon, router, ip = self.daemon, self.daemon.router, parse_ip(request.get("ip"))
-        node_id = await node_for(daemon, ip)
+        try:
+            node_id = await node_for(daemon, ip)
+        except OutsideError as error:  # Scripts rely on this exit status.
+            raise InputError(str(error)) from None
         node_ip = router.node.ip_of(node_id)
         await look_up(daemon, node_ip)
         if is_barred(router.views, router.address_cache, node_id):

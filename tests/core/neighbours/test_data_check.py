@@ -70,6 +70,15 @@ def test_full_packets_cross_the_only_way_in_fragments(scheme, link):
     assert counters["packets_delivered"] - before == pytest.approx(sent * both_halves, rel=0.12)
 
 
+def test_one_late_answer_does_not_put_the_next_check_off():
+    network = network_of("line:2")
+    network.shape("0", "1", delay_s=0.14)
+    flow(network, "0", "1", 1.5, FULL_PACKET)
+    network.shape("0", "1", delay_s=0.001, mtu=1300)
+    stream(network, "0", "1", 5, INTERVAL, FULL_PACKET)
+    assert mtus(network, "0", "1") == (1280, 1280)
+
+
 def test_an_idle_link_is_checked_once():
     network = network_of("line:2")
     network.run_for(3600)

@@ -17,7 +17,7 @@ from genroutd.daemon.services.service import Service
 
 MAX_ROUTES = 50_000
 GATHERING = 0.2  # Lets a script finish what it has begun, such as replacing a qdisc.
-AFTER_MENDING = 0.8  # So that a program which undoes our work at once gets no busy fight.
+AFTER_MENDING = 1.0  # So that a program which undoes our work at once gets no busy fight.
 REST = 10  # Times as long as a review took, so that a large table cannot keep us busy.
 
 
@@ -29,6 +29,7 @@ class HostRouting(Service):
         self._changed = asyncio.Event()
         self._reviewing = asyncio.Lock()
         self._too_many = False
+        self._resting_until = 0.0
         self._keeper = Keeper(daemon)
         self._announcer = Announcer(daemon, self._on_announced)
         self._installer = Installer(daemon)
@@ -89,28 +90,33 @@ class HostRouting(Service):
         while True:
             await self._changed.wait()
             await asyncio.sleep(GATHERING)
+            await self._review()
+
+    async def _review(self) -> None:
+        now = self.daemon.now
+        async with self._reviewing:
+            await asyncio.sleep(self._resting_until - now())
             self._changed.clear()
-            began = self.daemon.now()
-            mended = await self._review()
+            began = now()
+            mended = await self._read_and_mend()
             if self._keeper.failure:
                 self._changed.set()  # Not every obstacle tells us when it goes.
-            rest = REST * (self.daemon.now() - began) - GATHERING
-            await asyncio.sleep(AFTER_MENDING if mended or self._keeper.failure else max(rest, 0))
+            troubled = mended or self._keeper.failure
+            self._resting_until = now() + (AFTER_MENDING if troubled else REST * (now() - began))
 
-    async def _review(self) -> bool:
-        async with self._reviewing:
-            mended = self._keeper.mend_link()
-            try:
-                routes = await self._read()
-            except OSError as error:
-                self.daemon.log.warning("host", f"cannot read the routes: {error.strerror}")
-                self._changed.set()
-                return True
-            self._routes = routes
-            self._share()
-            mended |= await self._keeper.mend_the_rest(routes)
-            self.daemon.pump()
-            return mended
+    async def _read_and_mend(self) -> bool:
+        mended = self._keeper.mend_link()
+        try:
+            routes = await self._read()
+        except OSError as error:
+            self.daemon.log.warning("host", f"cannot read the routes: {error.strerror}")
+            self._changed.set()
+            return True
+        self._routes = routes
+        self._share()
+        mended |= await self._keeper.mend_the_rest(routes)
+        self.daemon.pump()
+        return mended
 
     async def _read(self) -> list[Route]:
         routes: list[Route] = []
