@@ -67,6 +67,10 @@ class Cables:
             for name, its_ends in ends.items():
                 with linux.inside(self._record.nodes[name].namespace_path):
                     interfaces.apply(self._setting(name, *end) for end in its_ends)
+            for name, its_ends in ends.items():
+                with linux.inside(self._record.nodes[name].namespace_path):
+                    ports = (self._ports[name, peer] for peer, _ in its_ends)
+                    interfaces.publish_carriers(port.interface for port in ports)
 
     def _setting(self, name: str, peer: str, link: Link) -> interfaces.Setting:
         segments = _segments(bool(link.delay_ms or link.loss_from(name)))
