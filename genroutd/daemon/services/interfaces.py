@@ -99,7 +99,8 @@ class Interfaces(Service):
         if interface.addresses:
             return "the kernel is still checking that its link-local address is unique"
         if sysctl.ipv6_is_disabled(interface.name):
-            return f"IPv6 is off on it; `sysctl net/ipv6/conf/{interface.name}/disable_ipv6=0`"
+            by_hand = f"`sysctl net/ipv6/conf/{interface.name}/disable_ipv6=0`"
+            return f"IPv6 is off on it; {MANAGER_ADVICE}, or {by_hand}"
         removed = interface.index in self._address_removed_at
         cause = "another program has removed it" if removed else "none was made"
         return (
