@@ -33,6 +33,9 @@ async def two_uplinks(up, serve, *arguments):
         "far": options("--announce", "::/0"),
     }
     mesh = await up(links, nodes=nodes | {"isp1": BARE, "isp2": BARE})
+    listener = mesh.socket("isp1", socket.AF_INET6, socket.SOCK_STREAM)
+    listener.bind(("::", 5201))
+    listener.listen(1000)
     for number, gateway in enumerate(("near", "far"), 1):
         await put_behind(mesh, gateway, f"isp{number}", number)
         await sh(mesh, f"isp{number}", f"ip address add {SERVER} dev lo nodad")
@@ -75,9 +78,6 @@ async def test_a_default_route_is_withdrawn_with_the_uplink_and_returns_with_it(
 @pytest.mark.parametrize("target", [SERVER, f"[{SERVER}]:5201"], ids=["ping", "tcp"])
 async def test_an_uplink_that_is_up_but_dead_is_left(up, serve, target):
     mesh = await two_uplinks(up, serve, "--set", f'uplink_check=["{target}"]')
-    listener = mesh.socket("isp1", socket.AF_INET6, socket.SOCK_STREAM)
-    listener.bind(("::", 5201))
-    listener.listen(1000)
     await firewall(mesh, "isp1", "input", f"ip6 daddr {SERVER} drop")
     with timed("flows leave a dead uplink"):
         await new_flows_reach(mesh, "isp2")

@@ -72,7 +72,7 @@ def test_a_route_is_announced_while_it_is_there_and_its_echo_is_kept_out():
     assert all(scene.wait(60, kernel=True))
     assert not any(scene.wait(HOLD_DOWN, mesh=True))
     assert scene.border.kept_out == {LAN}
-    scene.wait(1, mesh=True)
+    scene.wait(2, mesh=True)
     assert not scene.border.kept_out
 
 
@@ -91,9 +91,16 @@ def test_a_second_border_stands_by_and_takes_over():
     assert all(scene.wait(5, kernel=True))
 
 
+def test_a_prefix_that_a_quicker_border_announced_is_not_handed_back():
+    scene = Scene()
+    for kernel in False, True, True:
+        scene.wait(HOLD_DOWN - 1, kernel=kernel, mesh=True)
+        assert scene.border.kept_out == {LAN}
+
+
 def test_a_route_that_turns_up_as_the_mesh_loses_it_is_long_taken_for_an_echo():
     scene = Scene()
-    scene.wait(5, mesh=True)
+    scene.wait(10, mesh=True)
     scene.wait(1)
     assert not any(scene.wait(LATE_HOLD_DOWN, kernel=True))
     assert all(scene.wait(5, kernel=True))

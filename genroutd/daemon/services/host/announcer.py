@@ -55,7 +55,7 @@ class Announcer:
         counts = self._daemon.router.prefixes.announcements.counts
         fresh = [p for p in self.withdrawn if p in self._withdrawn_at or p not in counts]
         own = dict.fromkeys(fresh, "this node has withdrawn it")
-        return own | dict.fromkeys(self._border.kept_out, "another router here has it, or just had")
+        return own | dict.fromkeys(self._border.kept_out, "another router here has it, or may have")
 
     def reload(self) -> None:
         targets, loop = self._daemon.config.uplink_check, asyncio.get_running_loop()

@@ -4,7 +4,8 @@ A route that we install may be passed on by that router, and come back to us or 
 node as its own. Announcing it would keep the prefix alive for ever. So a prefix crosses a border
 one way at a time, in the direction from which it came first, and after it has gone from one side a
 hold-down lets its echoes die before it may cross the other way. A route that turns up only during
-the hold-down is almost surely an echo, and must last much longer to be believed.
+the hold-down is almost surely an echo, and must last much longer to be believed. A prefix that is new
+in the mesh waits too, since it may have come from our own other side by a quicker border.
 
 A second border to the same network cannot tell its routes from echoes, and so only stands by. An
 operator whose other router filters the echoes out can turn this guard off.
@@ -48,12 +49,13 @@ class Border:
         self._left_inside: dict[Prefix, float] = {}
         self._in_kernel: set[Prefix] = set()
         self._late: dict[Prefix, float] = {}  # When each turned up, in its hold-down.
+        self._new_inside: dict[Prefix, float] = {}
         self._joined_at = inf
 
     @property
     def kept_out(self) -> set[Prefix]:
         """The prefixes that must get no route into the mesh."""
-        return self._outside | self._left_outside.keys()
+        return self._outside | self._left_outside.keys() | self._new_inside.keys()
 
     def update(
         self, in_kernel: set[Prefix], in_mesh: Collection[Prefix], joined: bool, now: float
@@ -66,6 +68,7 @@ class Border:
         ours = self.announced | {p for p, at in self._left_outside.items() if now < at + OWN_ECHO}
         inside = {prefix for prefix in in_mesh if prefix not in ours}
         self._left_inside |= dict.fromkeys(self._inside - inside, now)
+        self._new_inside |= dict.fromkeys(inside - self._inside - self._left_inside.keys(), now)
         self._late |= dict.fromkeys((in_kernel - self._in_kernel) & self._left_inside.keys(), now)
         self._in_kernel = in_kernel
         self._late = {
@@ -73,9 +76,9 @@ class Border:
             for prefix, at in self._late.items()
             if prefix in in_kernel and now < at + LATE_HOLD_DOWN
         }
-        for left in (self._left_outside, self._left_inside):
-            for prefix in [prefix for prefix, at in left.items() if now >= at + hold_down]:
-                del left[prefix]
+        for held in (self._left_outside, self._left_inside, self._new_inside):
+            for prefix in [prefix for prefix, at in held.items() if now >= at + hold_down]:
+                del held[prefix]
         held_down = self._left_inside.keys() | self._late.keys()
         came_from_mesh = (self._inside | held_down) - self.kept_out
         self._outside, self._inside = in_kernel - came_from_mesh, inside
