@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from genroutd.bench import change, idle, lossy_map, outage, slow_link, speed, startup
+from genroutd.bench import change, hub, idle, lossy_map, outage, slow_link, speed, startup
 from genroutd.bench.routers import BABELD, COMPARED, DEFAULT_PEERS, OURS, PYTHON_PATH, YGGDRASIL
 from genroutd.bench.trial import Trial
 
@@ -179,6 +179,18 @@ MEASURES = {
             "slow_link_goodput_percent": "Slow link: the upload's share of its rate, %",
         },
     ),
+    "hub": Measure(
+        hub.hub,
+        "a hub with 200 sites, idle and under a flood of handshakes",
+        (OURS,),
+        repeats=1,
+        round_s=130,
+        figures={
+            "hub_idle_cpu_percent": "Hub of 200 sites: idle CPU, % of a core",
+            "hub_flood_per_s": "Hub of 200 sites: handshakes a second in the flood",
+            "hub_links_lost": "Hub of 200 sites: links lost",
+        },
+    ),
     "epochs": Measure(
         change.epochs,
         "a flow through an epoch a second",
@@ -202,5 +214,6 @@ MORE_IS_BETTER = frozenset(
         "lossy_links_kept_percent",
         "slow_link_goodput_percent",
         "periodic_epochs",
+        "hub_flood_per_s",
     }
 )

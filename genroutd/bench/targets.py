@@ -69,6 +69,8 @@ TARGETS = (
     Target("lossy_map_idle_bytes_per_s", "≤", 0.5, DEFAULT_PEERS),
     Target("slow_link_closed", "≤", 0, in_worst=True),
     Target("slow_link_goodput_percent", ">", 60),
+    Target("hub_idle_cpu_percent", "<", 5),
+    Target("hub_links_lost", "≤", 0, in_worst=True),
     Target("stretch", "≤", 1.02),
     Target("up_s", "<", 10),
     Target("pss_mb", "<", 25),

@@ -51,7 +51,7 @@ def _check(arguments: argparse.Namespace) -> None:
         print_json(config.flat() | {"key_fingerprints": fingerprints})
         return
     print(f"{printable(arguments.file)} is valid.")
-    if not config.interfaces and not config.peers:
+    if not config.has_links:
         print("It names no interface or peer, so `genroutd run` must.")
     if not fingerprints:
         print("It names no key_file, so anyone on a link can join the mesh.")

@@ -2,15 +2,15 @@
 
 import argparse
 
-from genroutd.cli.node import add_node_flags, ask
+from genroutd.cli.node import PATIENCE, add_node_flags, ask
 from genroutd.cli.output import print_json, print_table
 from genroutd.errors import GenroutdError, InputError
 
-PATIENCE = 30  # Seconds, for a check of every link and then a trace.
-
 
 def add_doctor(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("ip", nargs="?", metavar="IP", help="also check the way to this address")
+    parser.add_argument(
+        "ip", nargs="?", metavar="IP", help="also check the way to this name or address"
+    )
     add_node_flags(parser)
     parser.set_defaults(handler=_doctor)
 

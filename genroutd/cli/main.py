@@ -16,6 +16,8 @@ COMMANDS = {
     "status": ("node", "show a daemon's state and counters"),
     "neighbours": ("node", "list a daemon's neighbours"),
     "trace": ("node", "send a probe and show the nodes that it crosses"),
+    "resolve": ("names", "find a node by its name"),
+    "register": ("names", "tell systemd-resolved of the mesh's names, for a daemon that may not"),
     "reload": ("node", "make a daemon read its config and key again"),
     "doctor": ("doctor", "explain why a node has no neighbours or no route"),
     "distance": ("services", "rank nodes by the distance that their addresses give"),
@@ -70,6 +72,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except GenroutdError as error:
         print(f"genroutd: {error}", file=sys.stderr)
         return error.exit_status
+    except ModuleNotFoundError as error:
+        if error.name != "networkx":
+            raise
+        advice = "the Debian package is for routers, so `pip install .` in a clone to study maps"
+        print(f"genroutd: this command needs networkx; {advice}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

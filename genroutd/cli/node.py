@@ -8,6 +8,8 @@ from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.daemon.control.client import default_socket, request_blocking
 from genroutd.daemon.netjson import network_graph
 
+PATIENCE = 30  # Seconds, for a command that waits for several answers from the mesh in turn.
+
 
 def add_node_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -36,7 +38,7 @@ def add_neighbours(parser: argparse.ArgumentParser) -> None:
 
 def add_trace(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "ip", metavar="IP", help="a node's address, an anycast one, or one behind a gateway"
+        "ip", metavar="IP", help="a node's name or address, an anycast one, or one behind a gateway"
     )
     add_node_flags(parser)
     parser.set_defaults(handler=_trace)
@@ -92,12 +94,15 @@ def _neighbours(arguments: argparse.Namespace) -> None:
 
 
 def _trace(arguments: argparse.Namespace) -> None:
-    trace = ask(arguments, "trace", ip=arguments.ip)
+    trace = ask(arguments, "trace", ip=arguments.ip, names=True, timeout=PATIENCE)
     if arguments.json:
         print_json(trace)
         return
-    rows = ((n, hop["ip"], f"{hop['score']:g}", hop["step"]) for n, hop in enumerate(trace["path"]))
-    print_table(rows, ("HOP", "IP", "SCORE", "STEP"))
+    rows = (
+        (n, hop["ip"], f"{hop['score']:g}", hop["step"], hop.get("name") or "")
+        for n, hop in enumerate(trace["path"])
+    )
+    print_table(rows, ("HOP", "IP", "SCORE", "STEP", "NAME"))
     print(f"Answered in {trace['rtt_ms']:.1f} ms.")
 
 

@@ -10,7 +10,7 @@ _OFF = "Pricing is off on this node; the setting `pricing` turns it on."
 
 def add_quote(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "ip", metavar="IP", help="a node's address, an anycast one, or one behind a gateway"
+        "ip", metavar="IP", help="a node's name or address, an anycast one, or one behind a gateway"
     )
     add_node_flags(parser)
     parser.set_defaults(handler=_quote)

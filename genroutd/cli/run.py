@@ -8,7 +8,17 @@ from typing import Any
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.errors import InputError
 
-_FLAGS = ("interfaces", "peers", "state_dir", "socket", "key_file", "announce", "anycast")
+_FLAGS = (
+    "interfaces",
+    "peers",
+    "state_dir",
+    "socket",
+    "key_file",
+    "announce",
+    "anycast",
+    "accept_peers",
+    "ipv4",
+)
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +33,10 @@ def add_run(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="control socket (default: $GENROUTD_SOCKET, or /run/genroutd/control.sock)",
     )
+    add("--accept-peers", action="store_true", help="take any peer that has the mesh's key")
+    add("--ipv4", metavar="ADDRESS/LENGTH", help="this node's address in the nodes' IPv4 network")
     for flag, key, metavar, meaning in (
-        ("--peer", "peers", "ADDRESS", "link over UDP with the node at this address"),
+        ("--peer", "peers", "HOST[:PORT]", "dial the node with this address or host name"),
         ("--announce", "announce", "PREFIX", "be a gateway to this prefix"),
         ("--anycast", "anycast", "ADDRESS", "serve this anycast address"),
     ):
@@ -49,7 +61,7 @@ def _load_and_run(arguments: argparse.Namespace) -> None:
     overrides: dict[str, Any] = settings_from_flags(arguments)
     overrides |= {key: value for key in _FLAGS if (value := getattr(arguments, key))}
     config = load_config(arguments.config, overrides)
-    if not config.interfaces and not config.peers:
+    if not config.has_links:
         raise InputError("name an interface or a peer, as in `genroutd run eth0`, or in the config")
 
     from genroutd.daemon.main import run

@@ -2,7 +2,7 @@
 
 import argparse
 
-from genroutd.cli.node import add_node_flags, ask
+from genroutd.cli.node import PATIENCE, add_node_flags, ask
 from genroutd.cli.output import print_json, print_table
 from genroutd.errors import GenroutdError
 
@@ -12,19 +12,22 @@ def add_distance(parser: argparse.ArgumentParser) -> None:
         "ips",
         nargs="+",
         metavar="IP",
-        help="a node's address, an anycast one, or one behind a gateway",
+        help="a node's name or address, an anycast one, or one behind a gateway",
     )
     add_node_flags(parser)
     parser.set_defaults(handler=_distance)
 
 
 def _distance(arguments: argparse.Namespace) -> None:
-    ranking = ask(arguments, "distance", ips=arguments.ips)
+    ranking = ask(arguments, "distance", ips=arguments.ips, timeout=PATIENCE)
     if arguments.json:
         print_json(ranking)
     else:
         rows = (
-            (row["ip"], "not found" if row["distance"] is None else f"{row['distance']:g}")
+            (
+                row.get("name", row["ip"]),
+                "not found" if row["distance"] is None else f"{row['distance']:g}",
+            )
             for row in ranking
         )
         print_table(rows, ("IP", "DISTANCE"))

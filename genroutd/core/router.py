@@ -10,12 +10,14 @@ from random import Random
 from typing import Any
 
 from genroutd.core.base.node import Node
-from genroutd.core.base.outputs import Output
+from genroutd.core.base.outputs import Endpoint, Output
+from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.describe import describe_address, describe_link
 from genroutd.core.neighbours.link import Link
 from genroutd.core.services.gateways.service import Prefixes
 from genroutd.core.services.multicast import Multicast
+from genroutd.core.services.names.service import Names
 from genroutd.core.services.pricing.pricing import Pricing
 from genroutd.core.services.transit.service import Transit
 from genroutd.core.wiring import Wiring
@@ -39,18 +41,21 @@ class Router:
         self.wiring = wiring = Wiring(node, keys)
         self.links, self.views, self.upkeep = wiring.links, wiring.views, wiring.upkeep
         self.directory, self.address_cache = wiring.directory, wiring.cache
-        self.scheme, self.flows = wiring.parts.scheme, wiring.flows
+        self.scheme, self.flows, self.tunnels = wiring.parts.scheme, wiring.flows, wiring.tunnels
         self.transit = wiring.attach(Transit)
         self.pricing = wiring.attach(Pricing)
         self.multicast = wiring.attach(Multicast)
+        # Before the prefixes, since a default route must not take the nodes' IPv4 network.
+        self.names = wiring.attach(lambda parts: Names(parts, self._prefixes_of))
         self.prefixes = wiring.attach(Prefixes)
 
-    def interface_up(
-        self, name: str, now: float, *, address: str = "", peers: Sequence[str] = ()
-    ) -> None:
-        """`address` is ours there. With `peers`, hellos go to them and not to the group."""
+    def _prefixes_of(self, address: bytes) -> list[Prefix]:
+        return self.prefixes.gateways.matches(address)
+
+    def interface_up(self, name: str, now: float, *, address: str = "") -> None:
+        """`address` is ours there."""
         self.node.set_time(now)
-        self.links.discovery.add(name, address, peers)
+        self.links.discovery.add(name, address)
 
     def interface_down(self, name: str, now: float) -> None:
         self.node.set_time(now)
@@ -67,6 +72,14 @@ class Router:
         self.node.set_time(now)
         self.node.timers.note_lag(waited, now)
         self.links.receive((interface, sender), datagram, now - waited)
+
+    def receive_from_peer(
+        self, remote: Endpoint, local: str, datagram: bytes, now: float, waited: float = 0.0
+    ) -> None:
+        """The same for what came to the peers' port, at our address `local`."""
+        self.node.set_time(now)
+        self.node.timers.note_lag(waited, now)
+        self.tunnels.receive(remote, local, datagram, now - waited)
 
     def receive_data(
         self, interface: str, sender: str, datagram: bytes, now: float, outer_class: int = 0

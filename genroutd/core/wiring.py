@@ -30,6 +30,7 @@ from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler, Links
 from genroutd.core.neighbours.liveness import State
+from genroutd.core.peers.tunnels import Tunnels
 from genroutd.core.services.service import Parts, Service, add_biases
 from genroutd.wire import packet as kinds
 from genroutd.wire.items import Item, Message
@@ -44,6 +45,7 @@ class Wiring:
         self.services: list[Service] = []
         self._accountants: list[Service] = []
         self.links = links = Links(node, keys, self)
+        self.tunnels = Tunnels(node, links)
         scheme: Scheme = Drift(node, links) if node.settings.scheme == "drift" else Lineage(node)
         self.views = views = Views(node, links, scheme, self)
         self.upkeep = upkeep = Upkeep(node, links, scheme, views, self)
@@ -222,6 +224,10 @@ class Wiring:
 
     def asked_by_twin(self) -> None:
         self.clones.on_twin()
+
+    def mark_doubled(self, mark: int) -> None:
+        for service in self.services:
+            service.mark_doubled(mark)
 
     # From forwarding.
 

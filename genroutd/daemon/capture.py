@@ -19,6 +19,7 @@ from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, auth, packet
 from genroutd.wire.control import Exchange, decode_control, unpack
 from genroutd.wire.items import Item
 from genroutd.wire.link_data import decode_fragment, decode_probe
+from genroutd.wire.peering import decode_peering
 
 MAX_RECORD = 16 << 20
 MAX_DEPTH = 8  # Of nested arrays that are shown.
@@ -124,12 +125,13 @@ def _describe_frame(framing: Any, frame: bytes) -> Description | None:
         ends = {"from": str(ipaddress.ip_address(ip.src)), "to": str(ipaddress.ip_address(ip.dst))}
     except _UNPARSED:
         return None
-    if udp.dport not in (CONTROL_PORT, DATA_PORT):
+    if {udp.sport, udp.dport}.isdisjoint((CONTROL_PORT, DATA_PORT)):
         return None
     datagram = bytes(udp.data)
+    is_data = udp.dport == DATA_PORT or datagram.startswith(packet.MAGIC)
     size = max(udp.ulen - udp.__hdr_len__, len(datagram))
     try:
-        content = (describe_control if udp.dport == CONTROL_PORT else describe_packet)(datagram)
+        content = (describe_packet if is_data else describe_control)(datagram)
     except WireError as error:
         cut = f"only {len(datagram)} bytes are in this frame" if len(datagram) < size else None
         content = {"type": "unreadable", "error": cut or str(error)}
@@ -137,7 +139,8 @@ def _describe_frame(framing: Any, frame: bytes) -> Description | None:
 
 
 def describe_control(datagram: bytes) -> Description:
-    message = decode_control(auth.body_of(datagram))
+    body = auth.body_of(datagram)
+    message = decode_peering(body) or decode_control(body)
     found: Description = {
         "type": type(message).__name__.lower(),
         "signed": auth.is_signed(datagram),

@@ -17,15 +17,18 @@ from genroutd.core.base.settings import MAX_COST, SettingError, Settings, sugges
 from genroutd.daemon.config_file import ConfigFile
 from genroutd.daemon.control.client import default_socket
 from genroutd.daemon.keys import read_keys
+from genroutd.daemon.peer_address import parse_peer
 from genroutd.daemon.route_rules import MAIN, MAX_RULES, parse_rule
 from genroutd.errors import InputError
+from genroutd.wire import CONTROL_PORT, DATA_PORT
+from genroutd.wire.ip import MIN_MTU
 
 T = TypeVar("T")
 
 MAX_ITEMS = 1024  # Of interfaces, peers or costs.
 MAX_NAME = 63
 MAX_CHECKS = 16
-PEER = "peer:"  # Starts the name of a peer's pseudo-interface. No real name holds a colon.
+MAX_MTU = 9000
 _MAX_INTERFACE_NAME = 15
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -72,12 +75,10 @@ def _ip(value: Any) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
 def _peers(value: Any) -> tuple[str, ...]:
     peers = []
     for text in _texts(value):
-        address = _ip(text)
-        if address.is_link_local or "%" in text:
-            raise _Mistake(f"{text:.60} is link-local: list its interface instead", text)
-        if address.is_multicast or address.is_unspecified or address.is_loopback:
-            raise _Mistake(f"{text} is not the address of another host", text)
-        peers.append(str(address))
+        try:
+            peers.append(str(parse_peer(text)))
+        except ValueError as error:
+            raise _Mistake(str(error), text) from None
     return tuple(dict.fromkeys(peers))
 
 
@@ -148,6 +149,19 @@ def _name(value: Any) -> str:
     return name
 
 
+def _loopback(value: Any) -> str:
+    if not (address := _ip(value)).is_loopback:
+        raise _Mistake("must be a loopback address, since the answers are for this host alone")
+    return str(address)
+
+
+def _domain(value: Any) -> str:
+    domain = _text(value).lower().strip(".")
+    if len(domain) > MAX_NAME or not re.fullmatch(r"[a-z0-9-]+(\.[a-z0-9-]+)*", domain):
+        raise _Mistake(f"must be a domain of up to {MAX_NAME} letters, digits, hyphens and dots")
+    return domain
+
+
 def _path(value: Any) -> Path:
     return value if isinstance(value, Path) else Path(_text(value))
 
@@ -177,10 +191,14 @@ def option(
 @dataclass(frozen=True, kw_only=True)
 class Config:
     interfaces: tuple[str, ...] = option(tuple, _interfaces, "mesh interfaces: names or globs")
-    peers: tuple[str, ...] = option(tuple, _peers, "addresses of nodes to link with over UDP")
+    peers: tuple[str, ...] = option(tuple, _peers, "nodes to dial over UDP, as HOST or HOST:PORT")
+    accept_peers: bool = option(bool, _flag, "take any peer that dials us and has the mesh's key")
+    peer_port: int = option(
+        lambda: CONTROL_PORT, _number(1, 65535), "the one UDP port of all peers", live=False
+    )
     cost: dict[str, int] = option(dict, _costs, "costs by hand, by interface; a good link is 10")
     key_file: Path | None = option(lambda: None, _path, "file that holds the mesh's shared key")
-    name: str = option(str, _name, "name shown to neighbours; the host's if empty", live=False)
+    name: str = option(str, _name, "by which others find it; the host's if empty", live=False)
     state_dir: Path = option(
         lambda: Path("/var/lib/genroutd"), _path, "where the node's identity lives", live=False
     )
@@ -188,12 +206,16 @@ class Config:
     tun: str = option(
         lambda: "auto", _tun, "make gen0: require, off, or auto (if it can be had)", live=False
     )
+    mtu: int = option(lambda: MIN_MTU, _number(MIN_MTU, MAX_MTU), "of gen0")
     offloads: bool = option(lambda: True, _flag, "batch packets with TSO, GSO and GRO", live=False)
     kernel_path: bool = option(lambda: True, _flag, "forward transit with eBPF", live=False)
     metrics_port: int = option(int, _number(0, 65535), "TCP port for Prometheus; 0 for none")
     metrics_address: str = option(
         lambda: "127.0.0.1", lambda value: str(_ip(value)), "address that the metrics listen on"
     )
+    dns_domain: str = option(lambda: "mesh", _domain, "domain under which nodes have their names")
+    dns_address: str = option(lambda: "127.0.0.1", _loopback, "loopback address that answers DNS")
+    dns_port: int = option(lambda: 7453, _number(0, 65535), "its UDP and TCP port; 0 for none")
     withdraw: bool = option(
         lambda: True, _flag, "withdraw an announced prefix while the host has no route to it"
     )
@@ -218,6 +240,10 @@ class Config:
             return read_keys(self.key_file)
         except InputError as error:
             raise InputError(f"{self._key_place}{error}") from None
+
+    @property
+    def has_links(self) -> bool:
+        return bool(self.interfaces or self.peers or self.accept_peers)
 
     def uses(self, interface: str) -> bool:
         return any(fnmatchcase(interface, pattern) for pattern in self.interfaces)
@@ -296,8 +322,13 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         raise refusal(error.key, error.problem) from None
     mesh = ipaddress.IPv6Network(config.settings.prefix)
     for peer in config.peers:
-        if ipaddress.ip_address(peer) in mesh:
+        host, _, is_name = parse_peer(peer)
+        if not is_name and ipaddress.ip_address(host) in mesh:
             raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
+    if config.accept_peers and not config.key_file:
+        raise refusal("accept_peers", "would let anyone in; `genroutd keygen` makes a key_file")
+    if config.peer_port == DATA_PORT:
+        raise refusal("peer_port", f"{DATA_PORT} is the data port of the interfaces")
     announced = list(map(parse_prefix, config.settings.announce))
     for target in config.uplink_check:
         if not any(p.covers(parse_prefix(split_target(target)[0])) for p in announced):

@@ -1,4 +1,4 @@
-"""The UDP socket for control datagrams, shared by every interface and peer."""
+"""The UDP socket for control datagrams, shared by every interface."""
 
 import asyncio
 import contextlib
@@ -13,17 +13,16 @@ from typing import Any, cast
 
 from asyncio_dgram.aio import DatagramServer, Protocol
 
+from genroutd.daemon.linux.udp import enlarge_buffers
 from genroutd.errors import GenroutdError
 from genroutd.wire import CONTROL_PORT, MULTICAST_GROUP
 from genroutd.wire.traffic_class import NETWORK_CONTROL
 
 MAX_QUEUED = 256
 _SOCKET_BUFFER = 1 << 20
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
-_MAPPED = "::ffff:"
 _SIOCGSTAMP = 0x8906
 _TIMEVAL = struct.Struct("ll")
-_LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
+LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
 
 Ancillary = list[tuple[int, int, bytes]]
 
@@ -75,15 +74,7 @@ class ControlPort:
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, NETWORK_CONTROL)
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
-        for forced, plain in (
-            (_SO_SNDBUFFORCE, socket.SO_SNDBUF),
-            (_SO_RCVBUFFORCE, socket.SO_RCVBUF),
-        ):
-            try:
-                sock.setsockopt(socket.SOL_SOCKET, forced, _SOCKET_BUFFER)
-            except PermissionError:
-                sock.setsockopt(socket.SOL_SOCKET, plain, _SOCKET_BUFFER)
+        enlarge_buffers(sock, _SOCKET_BUFFER, _SOCKET_BUFFER)
         try:
             sock.bind(("::", CONTROL_PORT))
         except OSError as error:
@@ -115,33 +106,36 @@ class ControlPort:
             else:
                 address, _, _, index, arrival = cast("tuple[str, int, int, int, float]", sender)
                 waited = time.time() - arrival
-                if not 0 < waited < _LONGEST_WAIT:
+                if not 0 < waited < LONGEST_WAIT:
                     waited = 0.0
-                receive(index, address.removeprefix(_MAPPED), datagram, waited)
+                receive(index, address, datagram, waited)
             if queue.empty():
                 settle()
 
     def close(self) -> None:
         (self._stream or self._socket).close()
 
+    def share(self) -> None:
+        """Let the peers' sockets bind beside this one."""
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+
     def attach(self, interface: str, index: int, source: str) -> None:
-        """Send from `source` on `interface`. One with an index also joins the group."""
-        if index and interface not in self._origins:
+        """Join the group on `interface`, and send from `source` there."""
+        if interface not in self._origins:
             self._set_membership(index, socket.IPV6_JOIN_GROUP)
-        info = socket.inet_pton(socket.AF_INET6, _as_ipv6(source)) + struct.pack("I", index)
+        info = socket.inet_pton(socket.AF_INET6, source) + struct.pack("I", index)
         self._origins[interface] = index, [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)]
 
     def detach(self, interface: str) -> None:
         index, _ = self._origins.pop(interface)
-        if index:
-            with contextlib.suppress(OSError):
-                self._set_membership(index, socket.IPV6_LEAVE_GROUP)
+        with contextlib.suppress(OSError):
+            self._set_membership(index, socket.IPV6_LEAVE_GROUP)
 
     def send(self, interface: str, address: str | None, datagram: bytes) -> None:
         # The MAC covers the source address, which only sendmsg can pin; asyncio has no sendmsg.
         # Sending at once also means that a full link drops genes, and nothing queues here.
         if origin := self._origins.get(interface):
-            target = _as_ipv6(address or MULTICAST_GROUP), CONTROL_PORT, 0, origin[0]
+            target = address or MULTICAST_GROUP, CONTROL_PORT, 0, origin[0]
             self._socket.sendmsg((datagram,), origin[1], 0, target)
 
     def _set_membership(self, index: int, option: int) -> None:
@@ -153,7 +147,3 @@ def port_error(port: int, error: OSError) -> GenroutdError:
     taken = error.errno == errno.EADDRINUSE
     hint = "; is another genroutd running in this network namespace?" if taken else ""
     return GenroutdError(f"cannot listen on UDP port {port}: {error.strerror}{hint}")
-
-
-def _as_ipv6(address: str) -> str:
-    return address if ":" in address else _MAPPED + address

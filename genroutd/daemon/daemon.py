@@ -1,6 +1,7 @@
 """The event loop's driver: hands the router datagrams and the time, and does what it asks."""
 
 import asyncio
+import contextlib
 import dataclasses
 import os
 import time
@@ -11,13 +12,15 @@ from genroutd import __version__
 from genroutd.core.base.outputs import (
     Deliver,
     DeliverSegment,
+    Endpoint,
     Log,
     Notification,
     SendControl,
     SendData,
+    SendToStranger,
 )
 from genroutd.core.router import Router
-from genroutd.daemon.config import PEER, Config
+from genroutd.daemon.config import Config
 from genroutd.daemon.control.server import Command
 from genroutd.daemon.control_port import ControlPort, port_error
 from genroutd.daemon.datapath.path import DataPath
@@ -26,8 +29,10 @@ from genroutd.daemon.linux.device import Device
 from genroutd.daemon.linux.netlink import Netlink
 from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.log import Logger
+from genroutd.daemon.peer_port import PeerPort
 from genroutd.daemon.state import State
 from genroutd.wire import DATA_PORT
+from genroutd.wire.packet import MAGIC
 
 _TIMER_STEP = 0.001  # uvloop rounds to this, and a timer that fires early would spin.
 _LONGEST_SLEEP = 86_400.0
@@ -67,11 +72,15 @@ class Daemon:
         self.device = device
         self.services: list[Running] = []
         self.stopping = asyncio.Event()
+        self.name_progress = asyncio.Event()  # Wakes those who wait, and is clear again at once.
         self.last_send_error: dict[str, str] = {}  # By interface, until a send succeeds.
+        # Given the addresses that the mesh's own links run to, which no route of ours may take.
+        self.keep_outside: Callable[[frozenset[bytes]], None] = lambda _: None
         self._loop = asyncio.get_running_loop()
         self._port = port
+        self._peer_port: PeerPort | None = None
         self._started = self.now()
-        self._names: dict[int | str, str] = {}  # Of interfaces, by index or by peer's address.
+        self._names: dict[int, str] = {}  # Of interfaces, by index.
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._deadline: float | None = None
@@ -84,6 +93,7 @@ class Daemon:
         self.outputs: dict[type, Callable[[Any], None]] = {
             **dict.fromkeys(get_args(Notification), lambda _: None),  # Until a service wants one.
             SendControl: self._send_control,
+            SendToStranger: self._send_to_stranger,
             SendData: self.path.carry_out,
             Deliver: self.path.carry_out,
             DeliverSegment: self.path.carry_out,
@@ -102,6 +112,8 @@ class Daemon:
         if self._timer:
             self._timer.cancel()
         self.path.close()
+        if self._peer_port:
+            self._peer_port.close()
 
     def pump(self) -> None:
         """Let the router act on what it was told. Call this after any batch of calls to it."""
@@ -170,31 +182,35 @@ class Daemon:
         self.apply_cost(name)
 
     def detach_interface(self, name: str, index: int) -> None:
-        self._detach(name, index)
+        self.router.interface_down(name, self.now())
+        self._port.detach(name)
+        self.last_send_error.pop(name, None)
+        del self._names[index]
         self.path.interface_down(name)
 
-    def attach_peer(self, peer: str, source: str) -> None:
-        name = self._names[peer] = PEER + peer
-        self._port.attach(name, 0, source)
-        self.path.set_peers(name, (peer,))
-        self.router.interface_up(name, self.now(), address=source, peers=(peer,))
-        self.apply_cost(name)
-
-    def detach_peer(self, peer: str) -> None:
-        self._detach(PEER + peer, peer)
-        self.path.set_peers(PEER + peer, ())
+    def open_peer_port(self) -> None:
+        if not self._peer_port:
+            number, receive = self.config.peer_port, self._receive_from_peer
+            self._peer_port = PeerPort(number, self._port, receive, self.pump)
+            self.path.add_peer_socket(self._peer_port.data, receive)
 
     def apply_cost(self, interface: str) -> None:
         self.router.set_interface_cost(interface, self.config.cost_of(interface), self.now())
 
-    def _detach(self, name: str, key: int | str) -> None:
-        self.router.interface_down(name, self.now())
-        self._port.detach(name)
-        self.last_send_error.pop(name, None)
-        del self._names[key]
+    def _receive_from_peer(
+        self, remote: Endpoint, local: str, datagram: bytes, waited: float
+    ) -> None:
+        """The kernel sorts a batch by its first datagram, so data may come this way too."""
+        try:
+            if not datagram.startswith(MAGIC):
+                self.router.receive_from_peer(remote, local, datagram, self.now(), waited)
+            elif tunnel := self.router.tunnels.by_endpoint.get(remote):
+                self.router.receive_data(*tunnel.link_key, datagram, self.now())
+        except Exception as error:
+            self.report_fault(error)
 
     def _receive_control(self, index: int, sender: str, datagram: bytes, waited: float) -> None:
-        interface = self._names.get(index or sender)
+        interface = self._names.get(index)
         if interface is None:
             self.counters["control_from_outside"] += 1
             return
@@ -204,13 +220,23 @@ class Daemon:
             self.report_fault(error)
 
     def _send_control(self, output: SendControl) -> None:
-        try:
-            self._port.send(*output)
-        except OSError as error:
-            self.counters["control_send_errors"] += 1
-            self.last_send_error[output.interface] = error.strerror or str(error)
-        else:
-            self.last_send_error.pop(output.interface, None)
+        tunnel = self.router.tunnels.by_interface.get(output.interface)
+        for remote in tunnel.targets if tunnel else (None,):
+            try:
+                if tunnel and remote and self._peer_port:
+                    self._peer_port.send(remote, tunnel.local, output.datagram)
+                else:
+                    self._port.send(*output)
+            except OSError as error:
+                self.counters["control_send_errors"] += 1
+                self.last_send_error[output.interface] = error.strerror or str(error)
+            else:
+                self.last_send_error.pop(output.interface, None)
+
+    def _send_to_stranger(self, output: SendToStranger) -> None:
+        if self._peer_port:
+            with contextlib.suppress(OSError):  # Its address may be forged, and have no route.
+                self._peer_port.send(*output)
 
     def _log(self, output: Log) -> None:
         (self.log.warning if output.warning else self.log.info)(output.topic, output.text)

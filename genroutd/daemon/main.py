@@ -121,7 +121,7 @@ def _open_device(
         log.warning("device", f"{problem}. This node forwards and traces, but has no IP of its own")
         return None, None
     try:
-        gen0 = Device(netlink, tun)
+        gen0 = Device(netlink, tun, config.mtu)
         gen0.add_address(f"{router.ip}/64")
     except OSError as error:
         problem = f"cannot give {device.NAME} its address ({error.strerror})"

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 MAC_SIZE = 16
 # The MAC goes first, as a msgpack bin 8. No bare control datagram begins with these bytes.
-_MARK = bytes([0xC4, MAC_SIZE])
-_BODY_AT = len(_MARK) + MAC_SIZE
+MARK = bytes([0xC4, MAC_SIZE])
+BODY_AT = len(MARK) + MAC_SIZE
 
 
 def _mac(key: bytes, address: str, body: bytes) -> bytes:
@@ -18,20 +18,20 @@ def _mac(key: bytes, address: str, body: bytes) -> bytes:
 
 
 def sign(body: bytes, key: bytes, address: str) -> bytes:
-    return _MARK + _mac(key, address, body) + body
+    return MARK + _mac(key, address, body) + body
 
 
 def is_signed(datagram: bytes) -> bool:
-    return datagram.startswith(_MARK)
+    return datagram.startswith(MARK)
 
 
 def body_of(datagram: bytes) -> bytes:
     """Return the message, with no check of its MAC."""
-    return datagram[_BODY_AT:] if is_signed(datagram) else datagram
+    return datagram[BODY_AT:] if is_signed(datagram) else datagram
 
 
 def verify(datagram: bytes, keys: Sequence[bytes], address: str) -> bool:
-    mac, body = datagram[len(_MARK) : _BODY_AT], datagram[_BODY_AT:]
+    mac, body = datagram[len(MARK) : BODY_AT], datagram[BODY_AT:]
     return is_signed(datagram) and any(
         hmac.compare_digest(mac, _mac(key, address, body)) for key in keys
     )

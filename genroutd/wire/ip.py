@@ -14,6 +14,12 @@ _ICMP_HEADER = 8
 _INFORMATIONAL = b"\x80"  # ICMPv6 types below this are errors.
 _HOP_LIMIT = 64
 _UNREACHABLE, _ADDRESS_UNREACHABLE = 1, 3
+_ICMP, _V4_UNREACHABLE, _HOST_UNREACHABLE = 1, 3, 1
+_V4_ERRORS = frozenset({3, 4, 5, 11, 12})
+_V4_QUOTED = 576 - V4_HEADER - _ICMP_HEADER
+_V4_OFFSET = 0x1FFF
+_V4_GROUPS = 224  # The least first byte of a group, or of the broadcast address.
+_IPV4_HEADER = struct.Struct("!BxH4xBBH4s4s")
 _IPV6_HEADER = struct.Struct("!IHBB16s16s")
 
 
@@ -32,9 +38,9 @@ def checksum(data: bytes) -> int:
 
 
 def address_unreachable(packet: bytes, sender: bytes) -> bytes | None:
-    """Return the ICMPv6 error for `packet`, or None where RFC 4443, section 2.4, forbids one."""
+    """Return the ICMP error for `packet`, or None where RFC 4443, section 2.4, forbids one."""
     if packet[0] >> 4 != 6:
-        return None
+        return _host_unreachable(packet)
     source = packet[V6_SOURCE]
     is_error = packet[V6_NEXT_HEADER] == ICMPV6 and packet[V6_HEADER:][:1] < _INFORMATIONAL
     if is_error or MULTICAST in (source[0], packet[V6_DESTINATION][0]) or not any(source):
@@ -46,3 +52,19 @@ def address_unreachable(packet: bytes, sender: bytes) -> bytes | None:
     check = checksum(pseudo_header + kind + body).to_bytes(2)
     header = _IPV6_HEADER.pack(6 << 28, length, ICMPV6, _HOP_LIMIT, sender, source)
     return header + kind + check + body
+
+
+def _host_unreachable(packet: bytes) -> bytes | None:
+    """The same by RFC 1122, section 3.2.2. Linux drops what comes in from an address of its own,
+    so the error bears the address that could not be reached."""
+    destination, source = packet[V4_DESTINATION], packet[V4_ADDRESSES][:4]
+    body = packet[4 * (packet[0] & 0xF) :]
+    is_error = packet[V4_PROTOCOL] == _ICMP and (not body or body[0] in _V4_ERRORS)
+    later_fragment = int.from_bytes(packet[V4_FRAGMENT]) & _V4_OFFSET
+    if is_error or later_fragment or not source[0] or max(source[0], destination[0]) >= _V4_GROUPS:
+        return None
+    kind, rest = bytes([_V4_UNREACHABLE, _HOST_UNREACHABLE]), bytes(4) + packet[:_V4_QUOTED]
+    message = kind + checksum(kind + rest).to_bytes(2) + rest
+    start = 0x45, V4_HEADER + len(message), _HOP_LIMIT, _ICMP
+    check = checksum(_IPV4_HEADER.pack(*start, 0, destination, source))
+    return _IPV4_HEADER.pack(*start, check, destination, source) + message

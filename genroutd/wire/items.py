@@ -48,3 +48,4 @@ class Message(IntEnum):
     CHECK = 2
     HELD = 3
     UNHEARD = 4
+    ABOUT = 5

@@ -70,6 +70,12 @@ def test_an_interface_or_peer_named_twice_is_used_once(path):
     assert (config.interfaces, config.peers) == (("a",), ("192.0.2.1", "fd::1"))
 
 
+def test_a_peer_has_one_spelling(path):
+    peers = ["Hub.Example", "hub.example:7466", "mühle.example:53", "[FD::1]:9", "[fd::1]"]
+    config = load(path, f"peers = {peers}")
+    assert config.peers == ("hub.example", "xn--mhle-0ra.example:53", "[fd::1]:9", "fd::1")
+
+
 def test_every_setting_is_a_key_and_no_option_hides_one(path):
     defaults = dataclasses.asdict(Settings())
     assert not defaults.keys() & OPTIONS.keys()
@@ -84,7 +90,14 @@ def test_every_setting_is_a_key_and_no_option_hides_one(path):
         ('\n\nscheme = "linage"', ":3: scheme: must be lineage or drift, not 'linage'; did you"),
         ("hello_interval = 0", ":1: hello_interval: must be from 0.05 to 600"),
         ("hello_interval = nan", ":1: hello_interval: must be from"),
-        ('peers = [\n"192.0.2.1",\n"nowhere",\n]', ":3: peers: 'nowhere' is not an IPv6 or IPv4"),
+        (
+            'peers = [\n"192.0.2.1",\n"192.0.2.300",\n]',
+            ":3: peers: '192.0.2.300' is not an IPv6 or IPv4",
+        ),
+        ('peers = ["hub:70000"]', ":1: peers: hub:70000: a port is from 1"),
+        ('peers = ["udp://hub:1"]', "nor a host name"),
+        ('peers = ["a, b"]', "nor a host name"),
+        ("accept_peers = true", ":1: accept_peers: would let anyone in"),
         ('peers = ["fe80::1"]', ":1: peers: fe80::1 is link-local"),
         ('peers = ["fd67:656e:726f:7574::5"]', "is inside the mesh"),
         ('interfaces = ["eth0, eth1"]', "cannot be the name of an interface"),

@@ -15,7 +15,7 @@ import dpkt
 from genroutd.daemon import capture, config, keys
 from genroutd.daemon.config_file import ConfigFile
 from genroutd.daemon.control import server as control
-from genroutd.daemon.services.trace import parse_ip
+from genroutd.daemon.services.destination import parse_ip
 from genroutd.errors import InputError
 from genroutd.textfile import decode
 from genroutd.topology import formats, load

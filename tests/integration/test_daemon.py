@@ -95,9 +95,9 @@ async def test_a_reload_moves_the_next_hop_and_drops_no_packet(up, tmp_path):
 
 async def test_metrics_are_off_until_asked_for_and_then_on_loopback(up, tmp_path):
     config = tmp_path / "0.toml"
-    mesh = await up("line:2", nodes={"0": configured(config)})
+    mesh = await up("line:2", nodes={"0": configured(config, "dns_port = 0")})
     assert await sh(mesh, "0", "ss -Hltn") == ""
-    config.write_text("metrics_port = 9466")
+    config.write_text("dns_port = 0\nmetrics_port = 9466")
     await mesh.ask("0", "reload")
     assert (await sh(mesh, "0", "ss -Hltn")).split()[3] == "127.0.0.1:9466"
 

@@ -12,6 +12,9 @@ from collections import Counter
 
 import pytest
 
+from genroutd.core.base.outputs import Endpoint
+from genroutd.core.base.settings import Settings
+from genroutd.core.router import Router
 from genroutd.daemon.datapath.port import DataPort
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
@@ -346,16 +349,17 @@ async def test_a_device_that_refuses_batches_gets_each_datagram_alone(up):
     mesh = await up("line:2", nodes={"0": host, "1": host}, wait=False)
     await mesh.run("0", "ip", "link", "set", "lo", "up")
     with mesh.inside("0"):
-        port = DataPort(Counter(), offloads=True)
-        port.set_peers("peer", ["::1"])
-        target = port.target("peer", "::1")
+        tunnels = Router(1 << 40, Settings(), random.Random(0), 0).tunnels
+        tunnels.dial("::1", [Endpoint("::1", DATA_PORT)], 0)
+        port = DataPort(Counter(), tunnels, offloads=True)
+        target = port.target("peer:::1", "::1")
     with port.socket as real:
-        port.socket = OldKernel(real)
+        target.socket = OldKernel(real)
         for _ in range(2):
             port.send_batch(target, b"aaabbbc", 3, 0)
         real.settimeout(10)
         assert [real.recv(99) for _ in range(6)] == [b"aaa", b"bbb", b"c"] * 2
-    assert port.socket.refused == 1
+    assert target.socket.refused == 1
 
 
 async def test_without_the_privilege_the_daemon_forwards_by_itself_and_says_why(up, tmp_path):

@@ -7,6 +7,7 @@ import time
 
 import pytest
 
+from genroutd.core.neighbours.data_check import FULL
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.refusal import kernel_version
 from genroutd.daemon.datapath.kernel.table import IDLE_S, MAX_ENTRIES, KernelTable, Onward, Way
@@ -65,7 +66,7 @@ def table(lab_name, monkeypatch):
     table = KernelTable(batches=True)
     table.attach(Interface("in", LOOPBACK, 1500, OURS_IN))
     table.attach(Interface("out", 2, 1280, OURS_OUT))
-    table.offer(way(), Onward(), 100, MAX_BATCH, time.monotonic())
+    table.offer(way(), Onward(FULL, 0xFF), 100, MAX_BATCH, time.monotonic())
     yield table
     table.close()
 
@@ -126,7 +127,7 @@ def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
 def test_after_passing_a_batch_up_the_kernel_waits_for_the_daemon_to_catch_up(table):
     renew_and_run(table, frame(datagram() + datagram(source=9)), len(datagram()))
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
-    table.offer(way(), Onward(), 100, 1, time.monotonic())
+    table.offer(way(), Onward(FULL, 0xFF), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == REDIRECTED
 
 
@@ -174,18 +175,18 @@ def test_an_entry_works_only_while_its_lease_runs(table):
 
 
 def test_a_flow_with_fragments_stays_in_the_daemon(table):
-    table.offer(way(), Onward(), 1300, 1, time.monotonic())
+    table.offer(way(), Onward(FULL, 0xFF), 1300, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
 
 
 def test_the_table_is_bounded_and_idle_entries_make_room(table):
     now = time.monotonic()
     for source in range(10, MAX_ENTRIES + 100):
-        table.offer(way(source), Onward(), 100, 1, now)
+        table.offer(way(source), Onward(FULL, 0xFF), 100, 1, now)
     assert table.size == MAX_ENTRIES
     table.poll(now + IDLE_S + 1)
     assert table.size == 0
-    table.offer(way(9999), Onward(), 100, 1, time.monotonic())
+    table.offer(way(9999), Onward(FULL, 0xFF), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9999)))[0] == REDIRECTED
 
 
@@ -193,7 +194,7 @@ def test_transit_keeps_the_outer_class_unless_the_next_link_cannot_carry_its_mar
     marked = 0xB8 | CE
     expected = frame(datagram(hops=255), OURS_OUT, RECEIVER, outer=marked)
     assert renew_and_run(table, frame(datagram(), outer=marked)) == (REDIRECTED, expected)
-    table.offer(way(9), Onward(class_mask=0xFF & ~ECN), 100, 1, time.monotonic())
+    table.offer(way(9), Onward(FULL, 0xFF & ~ECN), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
     assert renew_and_run(table, frame(datagram(source=9), outer=marked))[0] == PASSED
 
@@ -206,7 +207,7 @@ def test_the_daemon_delivers_an_arrival_whose_mark_must_be_copied(table, outer, 
 
 
 def test_what_a_narrow_link_would_drop_stays_in_the_daemon(table):
-    table.offer(way(9), Onward(room=528), 100, 1, time.monotonic())
+    table.offer(way(9), Onward(528, 0xFF), 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
     assert renew_and_run(table, frame(datagram(source=9, payload=bytes(600))))[0] == PASSED
 

@@ -31,9 +31,9 @@ async def test_replicas_are_ranked_nearest_first(up, scheme):
 
 async def test_bad_and_unknown_addresses_are_explained(up):
     mesh = await up("line:2")
-    bad = await mesh.run("0", "genroutd", "distance", mesh.ip("1"), "replica", check=False)
+    bad = await mesh.run("0", "genroutd", "distance", mesh.ip("1"), "10.1.2", check=False)
     assert (bad.returncode, bad.stdout) == (2, "")
-    assert "'replica' is not an IPv6 or IPv4 address" in bad.stderr
+    assert "'10.1.2' is not an IPv6 or IPv4 address" in bad.stderr
     unknown = await mesh.run("0", "genroutd", "distance", "fd67:656e:726f:7574::1", check=False)
     assert unknown.returncode == 1
     assert "not found" in unknown.stdout

@@ -85,7 +85,7 @@ async def test_the_page_works_as_written(up, tmp_path):
         }.get(step.command, step.command)
         if step.command.endswith("&"):
             run = f"exec {shlex.quote(sys.executable)} -m {step.command[:-1]}"
-            run += f"--state-dir {tmp_path}/{step.host}/state"
+            run += f"--state-dir {tmp_path}/{step.host}/state --set name={step.host}"
             daemons[step.host] = Started(await mesh.spawn(*shell(step.host, run)))
             await daemons[step.host].ready()
         elif step.command == "kill %1":

@@ -1,95 +1,20 @@
 """Follow docs/operations.md with nothing replaced: each host is a container that runs systemd."""
 
-import asyncio
-import itertools
 import json
 import re
-from pathlib import Path
 
 import pytest
 
 from genroutd.daemon.state import write_identity
-from tests.integration.hosts import BARE, plug, sh
-from tests.integration.mesh import eventually, run
-from tests.integration.test_operations import CABLES, IDENTITIES, PAGE, QUESTIONS, ROOT, steps
-
-FOLDER = Path("/run/genroutd-hosts")
-# The hosts have no network but the page's cables, so these go by the guest's own /proc.
-PRELUDE = f"""
-cd {ROOT}
-export PIP_NO_INDEX=1 PIP_FIND_LINKS=/var/cache/wheels
-set -o pipefail
-init_of() {{ echo /guest/proc/$(cat /guest/pids/$1); }}
-ssh() {{ local to=$(init_of $1); shift; nsenter --mount=$to/ns/mnt --net=$to/ns/net "$@"; }}
-scp() {{ local to=${{!#}}; cp "${{@:1:$#-1}}" "$(init_of ${{to%%:*}})/root${{to#*:}}"; }}
-"""
-
-
-class Host:
-    def __init__(self, name):
-        self.name, self.root = name, FOLDER / name / "root"
-        self._commands = itertools.count()
-
-    async def boot(self, mesh):
-        upper, work = self.root.with_name("upper"), self.root.with_name("work")
-        for folder in self.root, upper, work:
-            folder.mkdir(parents=True)
-        layers = f"lowerdir=/,upperdir={upper},workdir={work}"
-        await run("mount", "-t", "overlay", "-o", layers, "host", self.root)
-        (self.root / "etc/bash_completion.d").mkdir(exist_ok=True)
-        await run(
-            *("systemd-run", f"--unit=host-{self.name}", "--service-type=notify", "-pDelegate=yes"),
-            *("systemd-nspawn", "--boot", "--keep-unit", "--notify-ready=yes", "--link-journal=no"),
-            *(f"--machine={self.name}", f"--directory={self.root}"),
-            f"--network-namespace-path={mesh.node(self.name).namespace_path}",
-            *("--capability=all", "--system-call-filter=bpf"),
-            *("--bind=/proc:/guest/proc", f"--bind={FOLDER}/pids:/guest/pids"),
-        )
-        leader = await run("machinectl", "show", "--property=Leader", "--value", self.name)
-        (FOLDER / "pids" / self.name).write_text(leader.stdout)
-        self._shell = await asyncio.create_subprocess_exec(
-            *("nsenter", "--all", f"--target={leader.stdout.strip()}", "env", "-i", "bash", "-l"),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-        )
-        await self.must(PRELUDE)
-
-    async def type(self, command):
-        """Return its exit status and what it printed."""
-        output = f"root/output-{next(self._commands)}"
-        self._shell.stdin.write(f"{{ {command}\n}} >/{output} 2>&1 </dev/null; echo $?\n".encode())
-        status = int(await self._shell.stdout.readline())
-        printed = (self.root / output).read_text()
-        print(f"{self.name}# {command}\n{printed}")
-        return status, printed
-
-    async def must(self, command):
-        status, printed = await self.type(command)
-        assert status == 0, printed
-        return printed.strip()
-
-    async def shows(self, command, lines=()):
-        status, printed = await self.type(command)
-        words = [line.split() for line in printed.splitlines()]
-        return status == 0 and all(line.split() in words for line in lines)
+from tests.integration.mesh import eventually
+from tests.integration.test_operations import IDENTITIES, PAGE, QUESTIONS, steps
+from tests.vm.hosts import booted
 
 
 @pytest.fixture
 async def hosts(up):
-    names = "abcd"
-    mesh = await up([(a, b) for a, _, b, _ in CABLES], nodes=dict.fromkeys(names, BARE), wait=False)
-    for a, a_end, b, b_end in CABLES:
-        await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
-        await plug(mesh, a, a_end, b, b_end)
-    (FOLDER / "pids").mkdir(parents=True)
-    hosts = {name: Host(name) for name in names}
-    for host in hosts.values():
-        await host.boot(mesh)
-    yield hosts
-    for name, host in hosts.items():
-        await host.type("journalctl -u genroutd -n 30")
-        await run("systemctl", "stop", f"host-{name}")
-        await run("umount", host.root)
+    async with booted(up, "abcd") as hosts:
+        yield hosts
 
 
 async def follow_the_page(hosts):

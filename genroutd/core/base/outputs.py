@@ -11,6 +11,22 @@ class SendControl(NamedTuple):
     datagram: bytes
 
 
+class Endpoint(NamedTuple):
+    ip: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.ip}]:{self.port}" if ":" in self.ip else f"{self.ip}:{self.port}"
+
+
+class SendToStranger(NamedTuple):
+    """Answer a datagram that came to the peers' port, from the address that it was sent to."""
+
+    remote: Endpoint
+    local: str
+    datagram: bytes
+
+
 class SendData(NamedTuple):
     """Send to the data port of `address`."""
 
@@ -68,5 +84,15 @@ class DistanceProgressed(NamedTuple):
     """A distance that was being looked up may now be known."""
 
 
-Notification = GroupsReported | RoutesChanged | DistanceProgressed
-Output = SendControl | SendData | Deliver | DeliverSegment | Log | Traced | Notification
+class NameProgressed(NamedTuple):
+    """A name or IPv4 address that was being looked up may now be known."""
+
+
+class TunnelsChanged(NamedTuple):
+    """A peer has come or gone, or is to be sent to at another endpoint."""
+
+
+Notification = GroupsReported | RoutesChanged | DistanceProgressed | NameProgressed | TunnelsChanged
+Output = (
+    SendControl | SendToStranger | SendData | Deliver | DeliverSegment | Log | Traced | Notification
+)

@@ -97,6 +97,22 @@ def checked_list(key: str, texts: tuple[str, ...], mesh: str) -> tuple[str, ...]
     return tuple(map(str, prefixes))
 
 
+def checked_ipv4(text: str) -> str:
+    """Return a node's ADDRESS/LENGTH in its one spelling, or raise ValueError."""
+    try:
+        interface = ipaddress.IPv4Interface(text.strip())
+    except ValueError:
+        raise ValueError(f"{text!r:.60} is not an IPv4 address with a length") from None
+    network = interface.network
+    if not 8 <= network.prefixlen <= 30:
+        raise ValueError(f"needs the length of the nodes' network, 8 to 30, as {interface.ip}/16")
+    if interface.ip in (network.network_address, network.broadcast_address):
+        raise ValueError(f"{interface.ip} is the first or last of {network}, so no node's")
+    if is_unroutable(Prefix(interface.ip.packed, 32)):
+        raise ValueError(f"{interface.ip} cannot be routed")
+    return str(interface)
+
+
 class PrefixSet:
     def __init__(self, prefixes: Iterable[Prefix] = ()) -> None:
         self.prefixes = frozenset(prefixes)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from genroutd.core.base import rules
-from genroutd.core.base.prefixes import checked_list
+from genroutd.core.base.prefixes import checked_ipv4, checked_list
 from genroutd.errors import InputError
 
 T = TypeVar("T")
@@ -79,6 +79,7 @@ class Settings:
     permanent: bool = setting(False, "keep a permanent address, as a gateway should")
     roaming: bool = setting(False, "move by pattern: cause no epoch and carry no transit")
 
+    ipv4: str = setting("", "this node's IPv4 address and the nodes' network, as 10.44.0.7/16")
     announce: tuple[str, ...] = setting((), "prefixes that this node is a gateway to")
     anycast: tuple[str, ...] = setting((), "anycast addresses that this node answers for")
     accept_default: bool = setting(False, "take a default route that a gateway announces")
@@ -119,6 +120,10 @@ class Settings:
         if network.prefixlen != 64 or network.is_multicast or network.is_link_local:
             raise SettingError("prefix", f"must be a unicast /64, not {self.prefix}")
         object.__setattr__(self, "prefix", str(network))
+        try:
+            object.__setattr__(self, "ipv4", checked_ipv4(self.ipv4) if self.ipv4 else "")
+        except ValueError as error:
+            raise SettingError("ipv4", str(error)) from None
         for key in ("announce", "anycast", "accept_prefixes", "deny_prefixes"):
             try:
                 object.__setattr__(self, key, checked_list(key, getattr(self, key), self.prefix))

@@ -57,6 +57,7 @@ class Answer(NamedTuple):
 class DirectoryEvents(Protocol):
     def lookup_detained(self, pattern: int) -> None: ...
     def asked_by_twin(self) -> None: ...
+    def mark_doubled(self, mark: int) -> None: ...
 
 
 class Directory:
@@ -83,16 +84,18 @@ class Directory:
         self._neighbours: dict[int, Link] = {}  # By pattern.
         self._trails: Trails[Answer] = Trails(node)
         self._passed: list[tuple[float, Link, Lookup]] = []
-        self.hold(frozenset())
+        self._held: dict[object, frozenset[int]] = {}
+        self.hold(self, frozenset({self._own}))
 
     @property
     def synced(self) -> bool:
         return all(tree.synced for tree in self._trees)
 
-    def hold(self, patterns: frozenset[int]) -> None:
-        """Answer for `patterns` as well as for this node's own."""
+    def hold(self, owner: object, patterns: frozenset[int]) -> None:
+        """Answer for `patterns`, in place of those that `owner` gave before."""
+        self._held[owner] = patterns
         for tree in self._trees:
-            tree.hold(patterns | {self._own})
+            tree.hold(frozenset().union(*self._held.values()))
 
     def ask(
         self,
@@ -134,9 +137,10 @@ class Directory:
         self._tree(guide).hear_marks(link, *change)
 
     def _on_doubled(self, marks: set[int]) -> None:
-        """Two nodes may have one identity. A question for their mark makes each look."""
+        """Two nodes may have one identity or name. A question for their mark makes each look."""
         for mark in sorted(marks)[:MAX_TWIN_CHECKS]:
             self.ask(mark << MARK_SHIFT, every=True)
+            self._events.mark_doubled(mark)
 
     def link_changed(self, link: Link) -> None:
         pattern = node_pattern(link.neighbour.id)
@@ -165,6 +169,8 @@ class Directory:
                 self._answer(lookup, link)
             elif mark_of(lookup.pattern) == mark_of(self._own):
                 self._events.asked_by_twin()
+            elif lookup.pattern == mark_of(lookup.pattern) << MARK_SHIFT:
+                self._events.mark_doubled(mark_of(lookup.pattern))
         if lookup.every or not held:
             self._pass(lookup, link)
 

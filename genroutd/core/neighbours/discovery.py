@@ -21,17 +21,19 @@ HURRY_GAP = 0.5
 LONELY_GAP = 2.0
 RESTLESS_GAP = 0.5
 RESTLESS_FOR = 20.0
+LONGEST_NAT_GAP = 25.0  # Some forget a mapping in 30 s.
 
 
 @dataclass
 class Interface:
     address: str
-    peers: tuple[str, ...]
+    peer: str | None
     gap: float = FIRST_HELLO_GAP
     hello_at: float = 0.0
     sent_at: float = -inf
     up_at: float = 0.0
     restless_until: float = -inf
+    behind_nat: bool = False
     links: int = 0
     sequence: int = 0  # Of its last hello. It never falls, even if the interface is added anew.
 
@@ -45,13 +47,15 @@ class Discovery:
         self._restless_until = -inf
         self._timer: Timer = node.timer(self._send_hellos)
 
-    def add(self, name: str, address: str, peers: Sequence[str]) -> None:
+    def add(self, name: str, address: str, peer: str | None = None) -> None:
+        """`address` is ours there. With a `peer`, hellos go to it and not to the group."""
         now, links = self._node.now, self.up[name].links if name in self.up else 0
         self.up[name] = Interface(
             address,
-            tuple(dict.fromkeys(peers)),
+            peer,
             hello_at=now,
             up_at=now,
+            behind_nat=name in self.up and self.up[name].behind_nat,
             links=links,
             sequence=self._sequence,
         )
@@ -81,12 +85,18 @@ class Discovery:
             interface.restless_until = self._restless_until = self._node.now + RESTLESS_FOR
             self._hello_by(interface, interface.sent_at + HURRY_GAP / 2)
 
+    def hold_open(self, name: str) -> None:
+        """The peer did not know our address. Only our hellos keep that, or tell it of the next."""
+        self.up[name].behind_nat = True
+
     def _hello_by(self, interface: Interface, when: float) -> None:
         interface.hello_at = min(interface.hello_at, when)
         self._timer.by(interface.hello_at)
 
     def _longest_gap(self, interface: Interface) -> float:
         usual = self._node.settings.hello_interval
+        if interface.behind_nat:
+            usual = min(usual / 2, LONGEST_NAT_GAP)
         if self._node.now < interface.restless_until:
             return min(usual, RESTLESS_GAP)
         return usual if interface.links else min(usual, LONELY_GAP)
@@ -100,7 +110,7 @@ class Discovery:
             return
         if self.keys:
             # A unicast peer may see us through a NAT, so there the MAC covers no address.
-            body = auth.sign(body, self.keys[0], "" if interface.peers else interface.address)
+            body = auth.sign(body, self.keys[0], "" if interface.peer else interface.address)
         counters = self._node.counters
         counters["control_sent"] += 1
         counters["control_sent_bytes"] += len(body)
@@ -109,7 +119,7 @@ class Discovery:
     def authentic(self, name: str, sender: str, datagram: bytes) -> bool:
         if not self.keys:
             return not auth.is_signed(datagram)
-        return auth.verify(datagram, self.keys, "" if self.up[name].peers else sender)
+        return auth.verify(datagram, self.keys, "" if self.up[name].peer else sender)
 
     def _send_hellos(self) -> None:
         node = self._node
@@ -122,6 +132,5 @@ class Discovery:
                 interface.sequence += 1
                 interface.sent_at, interface.hello_at = node.now, node.now + gap * jitter
                 hello = encode_hello(Hello(node.id, node.boot, interface.sequence, int(1000 * gap)))
-                for address in interface.peers or (None,):
-                    self.transmit(name, address, hello)
+                self.transmit(name, interface.peer, hello)
             self._timer.by(interface.hello_at)

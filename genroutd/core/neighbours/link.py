@@ -18,7 +18,7 @@ from genroutd.core.base.outputs import SendData
 from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.channel import BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.data_check import BLOCKED, FULL, DataCheck
-from genroutd.core.neighbours.fragments import Fragments
+from genroutd.core.neighbours.fragments import MAX_DATAGRAM, Fragments
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.liveness import FALSE_DOUBT, TRANSITIONS, Event, Misses, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
@@ -132,6 +132,12 @@ class Link:
         return BLOCKED < self.data.room < FULL
 
     @property
+    def room(self) -> int:
+        """The largest datagram to send whole. IP's fragments, which a firewall may drop unnoticed,
+        are left to the first release."""
+        return (self.data.room or FULL) if self.repairs else MAX_DATAGRAM
+
+    @property
     def tree_cost(self) -> int:
         """One cost for both directions, since a distance along a tree has no direction."""
         return max(self.ours.cost, self.theirs.cost)
@@ -177,7 +183,8 @@ class Link:
 
     def send_data(self, datagram: bytes) -> None:
         outer = traffic_class.of_datagram(datagram) & self.class_mask
-        for one in self.fragments.split(datagram, self.data.room) if self.narrow else (datagram,):
+        whole = len(datagram) <= self.room
+        for one in (datagram,) if whole else self.fragments.split(datagram, self.room):
             self._node.outputs.append(SendData(self.interface, self.address, one, outer))
         self.data.note_sent(len(datagram))
 

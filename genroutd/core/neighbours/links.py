@@ -111,7 +111,8 @@ class Links:
             self._fixed_costs.pop(name, None)
         else:
             self._fixed_costs[name] = cost
-        self.update_profiles()
+        for link in [link for link in self._links.values() if link.interface == name]:
+            self.measured(link)
 
     def leave(self) -> None:
         self._leaving = True
@@ -144,6 +145,10 @@ class Links:
         except WireError:
             counters["dropped_malformed"] += 1
             return
+        self.take(link_key, message, arrived)
+
+    def take(self, link_key: LinkKey, message: Hello | Open | Exchange, arrived: float) -> None:
+        """Act on a message whose MAC has been checked."""
         if isinstance(message, Exchange):
             self._on_exchange(link_key, message, arrived)
         elif Neighbour(message.node, message.boot) != (self._node.id, self._node.boot):

@@ -81,6 +81,9 @@ class Service:
     def census_heard(self) -> None:
         """An epoch is beginning, so a change of cost made now brings no other."""
 
+    def mark_doubled(self, mark: int) -> None:
+        """A pattern with this mark has been seen in two places, of which this may be one."""
+
     def search_ended(self, node_id: int) -> None:
         """A search for a node has ended, with or without its address."""
 

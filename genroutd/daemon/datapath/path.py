@@ -2,12 +2,13 @@
 
 import asyncio
 import os
-from collections.abc import Callable, Iterable
+import socket
+from collections.abc import Callable
 
 from genroutd.core.base.outputs import Deliver, DeliverSegment, SendData
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.kernel.path import KernelPath
-from genroutd.daemon.datapath.port import DataPort, Interface
+from genroutd.daemon.datapath.port import DataPort, Interface, Stray
 from genroutd.daemon.datapath.receiver import Receiver
 from genroutd.daemon.datapath.sender import Sender
 from genroutd.daemon.linux.tun import Tun
@@ -32,7 +33,7 @@ class DataPath:
         kernel_path = kernel_path and _allowed("GENROUTD_KERNEL_PATH")
         self._router, self._tun, self._settle = router, tun, settle
         self._deadline = 0.0
-        self._port = port = DataPort(router.counters, offloads=offloads)
+        self._port = port = DataPort(router.counters, router.tunnels, offloads=offloads)
         self._tun_offload = bool(tun and tun.set_offloads(offloads))
         self._kernel = KernelPath(router, settle, wanted=kernel_path, batches=port.gro)
         self._receiver = Receiver(
@@ -40,7 +41,7 @@ class DataPath:
         )
         self._sender = Sender(router, tun, port, settle) if tun else None
         self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(port.socket.fileno(), self._on_port)
+        self._loop.add_reader(port.socket.fileno(), self._on_port, port.socket)
         if tun:
             self._loop.add_reader(tun.file.fileno(), self._on_tun)
 
@@ -53,8 +54,12 @@ class DataPath:
         self._port.remove_interface(name)
         self._kernel.remove_interface(name)
 
-    def set_peers(self, name: str, addresses: Iterable[str]) -> None:
-        self._port.set_peers(name, addresses)
+    def add_peer_socket(self, sock: socket.socket, stray: Stray) -> None:
+        self._port.add_peer_socket(sock, stray)
+        self._loop.add_reader(sock.fileno(), self._on_port, sock)
+
+    def forget_targets(self) -> None:
+        self._port.forget_targets()
 
     def carry_out(self, output: SendData | Deliver | DeliverSegment) -> None:
         if isinstance(output, SendData):
@@ -99,8 +104,8 @@ class DataPath:
             self._loop.remove_reader(self._tun.file.fileno())
             self._tun.close()
 
-    def _on_port(self) -> None:
-        if self._receiver.drain():
+    def _on_port(self, sock: socket.socket) -> None:
+        if self._receiver.drain(sock):
             self._drain_tun()  # The host answers a ping or a segment before our write returns.
         self._settle_if_due()
 

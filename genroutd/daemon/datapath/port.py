@@ -1,4 +1,4 @@
-"""The data port: one UDP socket for every interface and unicast peer."""
+"""The data port: one UDP socket for every interface, and another on the peers' port."""
 
 import errno
 import fcntl
@@ -8,12 +8,15 @@ import struct
 import sys
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from genroutd.core.base.outputs import Endpoint
 from genroutd.core.neighbours.link import Link
+from genroutd.core.peers.tunnels import Tunnels
+from genroutd.daemon.linux.udp import MAPPED, as_ipv6, enlarge_buffers
 from genroutd.wire import DATA_PORT, OUTER_HEADERS
-from genroutd.wire.packet import FLOW
+from genroutd.wire.packet import FLOW, MAGIC
 
 MAX_BATCH = 64  # Datagrams in one call: the limit of Linux before 6.9.
 MAX_BATCH_BYTES = 65000
@@ -23,13 +26,11 @@ _LEAST_MTU = 1280
 _MAX_TARGETS = 4096
 _RECEIVE_BUFFER = 2 << 20
 _SEND_BUFFER = 8 << 20  # Above a link's queue, so that one slow link does not hold up the rest.
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT = 10, 0
 _IPV6_MTU, _IPV6_FLOWINFO_SEND = 24, 33
 _SIOCGIFHWADDR, _ARPHRD_ETHER = 0x8927, 1
 _ENDS = slice(FLOW.stop - 16, FLOW.stop)  # Destination and source.
-_MAPPED = "::ffff:"
 _IPV4_CLASS = socket.IPPROTO_IP, socket.IP_TOS
 _IPV6_CLASS = socket.IPPROTO_IPV6, socket.IPV6_TCLASS
 _INT = struct.Struct("i")
@@ -40,6 +41,7 @@ _ANCILLARY_SPACE = 2 * socket.CMSG_SPACE(_INT.size)
 Buffer = bytes | bytearray | memoryview
 Ancillary = list[tuple[int, int, bytes]]
 SocketAddress = tuple[str, int, int, int]
+Stray = Callable[[Endpoint, str, bytes, float], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +56,7 @@ class Interface:
 class Target:
     """How to reach one neighbour."""
 
+    socket: socket.socket
     address: SocketAddress
     ancillary: Ancillary
     room: int  # The longest datagram that needs no fragments.
@@ -61,7 +64,7 @@ class Target:
 
 
 class DataPort:
-    def __init__(self, counters: Counter[str], *, offloads: bool) -> None:
+    def __init__(self, counters: Counter[str], tunnels: Tunnels, *, offloads: bool) -> None:
         self.socket = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         try:
             self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
@@ -69,32 +72,34 @@ class DataPort:
         except OSError:
             self.socket.close()
             raise
-        for forced, capped, size in (
-            (_SO_RCVBUFFORCE, socket.SO_RCVBUF, _RECEIVE_BUFFER),
-            (_SO_SNDBUFFORCE, socket.SO_SNDBUF, _SEND_BUFFER),
-        ):
-            if not self._set(socket.SOL_SOCKET, forced, size):
-                self._set(socket.SOL_SOCKET, capped, size)
-        # IPv4 routers between two peers may fragment, so a narrow path is no black hole.
-        self._set(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
-        self.gso = offloads and self._set(socket.IPPROTO_UDP, _UDP_SEGMENT, 0)
-        self.gro = offloads and self._set(socket.IPPROTO_UDP, _UDP_GRO, 1)
-        self._set(socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
-        self._set(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
-        self._labels = self._set(socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, 1)
+        self._offloads = offloads
+        self.gso, self.gro = self._prepare(self.socket)
+        self._labels = _set(self.socket, socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, 1)
         self.buffer = bytearray(1 << 16)
         self.interfaces: dict[str, Interface] = {}
         self._counters = counters
+        self._tunnels = tunnels
         self._names: dict[int, str] = {}
-        self._peers: dict[str, str] = {}  # Address to pseudo-interface.
+        self._peer_socket = self.socket
+        self._stray: Stray = lambda *_: None
         self._targets: dict[tuple[str, str], Target] = {}
 
-    def _set(self, level: int, option: int, value: int) -> bool:
-        try:
-            self.socket.setsockopt(level, option, value)
-        except OSError:
-            return False
-        return True
+    def _prepare(self, sock: socket.socket) -> tuple[bool, bool]:
+        """Return whether it sends batches, and whether it receives them."""
+        enlarge_buffers(sock, _RECEIVE_BUFFER, _SEND_BUFFER)
+        # IPv4 routers between two peers may fragment, so a narrow path is no black hole.
+        _set(sock, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
+        _set(sock, socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
+        _set(sock, socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
+        return (
+            self._offloads and _set(sock, socket.IPPROTO_UDP, _UDP_SEGMENT, 0),
+            self._offloads and _set(sock, socket.IPPROTO_UDP, _UDP_GRO, 1),
+        )
+
+    def add_peer_socket(self, sock: socket.socket, stray: Stray) -> None:
+        """`stray` is given a control datagram that came at the end of a batch."""
+        self._prepare(sock)
+        self._peer_socket, self._stray = sock, stray
 
     def is_ethernet(self, name: str) -> bool:
         try:
@@ -114,21 +119,17 @@ class DataPort:
             del self._names[gone.index]
         self._targets.clear()
 
-    def set_peers(self, name: str, addresses: Iterable[str]) -> None:
-        others = {address: owner for address, owner in self._peers.items() if owner != name}
-        self._peers = others | dict.fromkeys(addresses, name)
+    def forget_targets(self) -> None:
         self._targets.clear()
 
-    def receive(self) -> tuple[str, str, int, int, int] | None:
+    def receive(self, sock: socket.socket) -> tuple[str, str, int, int, int] | None:
         """Read a batch into `buffer`. Return its interface, sender and length, each datagram's
         size, and their traffic class.
 
         The last datagram may be shorter. The interface is "" if it is none of ours.
         """
         try:
-            length, ancillary, _, sender = self.socket.recvmsg_into(
-                (self.buffer,), _ANCILLARY_SPACE
-            )
+            length, ancillary, _, sender = sock.recvmsg_into((self.buffer,), _ANCILLARY_SPACE)
         except OSError:
             return None
         size, outer_class = length, 0
@@ -137,11 +138,18 @@ class DataPort:
                 size = int.from_bytes(value, sys.byteorder)
             else:
                 outer_class = int.from_bytes(value, sys.byteorder)
-        address, _, _, scope = sender
+        address, port, _, scope = sender
         if scope:
             return self._names.get(scope, ""), address, length, size, outer_class
-        address = address.removeprefix(_MAPPED)
-        return self._peers.get(address, ""), address, length, size, outer_class
+        remote = Endpoint(address.removeprefix(MAPPED), port)
+        if sock is self.socket:  # The first release's.
+            tunnel = self._tunnels.by_dialled_ip.get(remote.ip)
+        else:
+            tunnel, last = self._tunnels.by_endpoint.get(remote), (length - 1) // size * size
+            if last and self.buffer[last] != MAGIC[0]:
+                self._stray(remote, "", bytes(self.buffer[last:length]), 0)
+                length = last
+        return *(tunnel.link_key if tunnel else ("", "")), length, size, outer_class
 
     def target(self, interface: str, address: str) -> Target | None:
         target = self._targets.get((interface, address))
@@ -156,22 +164,28 @@ class DataPort:
             source = socket.inet_pton(socket.AF_INET6, interface.address or "::")
             origin = (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, source + _INT.pack(interface.index))
             to = (address, DATA_PORT, 0, interface.index)
-            return Target(to, [origin], interface.mtu - OUTER_HEADERS, self.gso)
-        if self._peers.get(address) == name:
-            to = (address if ":" in address else _MAPPED + address, DATA_PORT, 0, 0)
-            return Target(to, [], _route_mtu(to) - OUTER_HEADERS, self.gso)
-        return None
+            return Target(self.socket, to, [origin], interface.mtu - OUTER_HEADERS, self.gso)
+        tunnel = self._tunnels.by_interface.get(name)
+        if not (tunnel and tunnel.targets):
+            return None
+        ip, port = tunnel.targets[0]
+        sock, port = (self._peer_socket, port) if tunnel.one_port else (self.socket, DATA_PORT)
+        to, origins = (as_ipv6(ip), port, 0, 0), []
+        if tunnel.local:
+            source = socket.inet_pton(socket.AF_INET6, as_ipv6(tunnel.local))
+            origins.append((socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, source + _INT.pack(0)))
+        return Target(sock, to, origins, _route_mtu(to) - OUTER_HEADERS, self.gso)
 
     def send_on(self, link: Link, batch: Buffer, size: int, outer_class: int) -> None:
         """Send as `send_batch` does, but in fragments where the link drops that size."""
         target = self.target(link.interface, link.address)
         outer_class &= link.class_mask
-        if not link.narrow:
+        if size <= link.room and not link.narrow:
             self.send_batch(target, batch, size, outer_class)
             return
         # One by one, since a filter that drops large packets may take a batch for one.
         for at in range(0, len(batch), size):
-            for fragment in link.fragments.split(bytes(batch[at : at + size]), link.data.room):
+            for fragment in link.fragments.split(bytes(batch[at : at + size]), link.room):
                 self.send(target, fragment, outer_class)
 
     def send(self, target: Target | None, datagram: Buffer, outer_class: int) -> None:
@@ -218,10 +232,10 @@ class DataPort:
     ) -> None:
         address, port, _, scope = target.address
         if outer_class:
-            level, option = _IPV4_CLASS if address.startswith(_MAPPED) else _IPV6_CLASS
+            level, option = _IPV4_CLASS if address.startswith(MAPPED) else _IPV6_CLASS
             ancillary = [*ancillary, (level, option, _INT.pack(outer_class))]
         if not (scope and self._labels):
-            self.socket.sendmsg((data,), ancillary, 0, target.address)
+            target.socket.sendmsg((data,), ancillary, 0, target.address)
             return
         # A label for each pair of ends keeps the neighbour's GRO from mixing flows in a batch,
         # which its kernel path could not forward.
@@ -236,6 +250,14 @@ class DataPort:
 
     def close(self) -> None:
         self.socket.close()
+
+
+def _set(sock: socket.socket, level: int, option: int, value: int) -> bool:
+    try:
+        sock.setsockopt(level, option, value)
+    except OSError:
+        return False
+    return True
 
 
 def _route_mtu(address: SocketAddress) -> int:

@@ -6,6 +6,7 @@ alone. Every other goes to the router.
 
 import itertools
 import os
+import socket
 import struct
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -65,12 +66,12 @@ class Receiver:
         self._joiner = Joiner(self._write, offloads=offloads)
         self._written = False
 
-    def drain(self) -> bool:
+    def drain(self, sock: socket.socket) -> bool:
         """Handle what has arrived. Returns whether the host was given anything."""
         self._written = False
         until = time.monotonic() + TURN_S
         while (now := time.monotonic()) < until:
-            received = self._port.receive()
+            received = self._port.receive(sock)
             if received is None:
                 self._kernel.start_waiting(now)
                 break

@@ -93,7 +93,7 @@ class Sender:
         _SEQUENCE.pack_into(header, SEQUENCE_AT, self._flows.next_sequence())
         if target is None:
             return False
-        room = min(target.room, link.data.room) if link.narrow else target.room
+        room = min(target.room, link.room)
         pieces = bursts.cut(header, burst, tcp_at, mss, room)
         if pieces is None:
             return False

@@ -8,9 +8,9 @@ from genroutd.core.base.prefixes import Prefix, parse_prefix
 from genroutd.daemon.linux.netlink import LOCAL_TABLE, MAIN_TABLE, Netlink, Place
 from genroutd.daemon.linux.routes import LOCAL, Route
 from genroutd.daemon.linux.tun import MAX_SEGMENTS, Tun
+from genroutd.wire.ip import MIN_MTU
 
 NAME = "gen0"
-MTU = IPV6_MTU = 1280
 METRIC = 2048
 _SUBNET = Place(MAIN_TABLE, 256, protocol=2)  # As the kernel's own route for an address is.
 _UP = 1
@@ -19,11 +19,12 @@ _UP = 1
 class Device:
     """The kernel forgets all of this when the device goes, even after `kill -9`."""
 
-    def __init__(self, netlink: Netlink, tun: Tun) -> None:
+    def __init__(self, netlink: Netlink, tun: Tun, mtu: int) -> None:
         self.name = tun.name
         self._tun = tun
         self._netlink = netlink
         self._segments = MAX_SEGMENTS
+        self._mtu = mtu
         self._addresses: set[str] = set()
         self._routes: dict[Prefix, Place] = {}
         self.bring_up()
@@ -33,11 +34,12 @@ class Device:
         return self._tun.index
 
     def bring_up(self) -> None:
-        self._netlink.bring_up(self.index, MTU, self._segments)
+        self._netlink.bring_up(self.index, self._mtu, self._segments)
 
-    def take_bursts_of(self, segments: int) -> None:
-        if segments != self._segments:
-            self._segments = segments
+    def set_sizes(self, mtu: int, segments: int) -> None:
+        """`segments` is the most in one TCP burst."""
+        if (mtu, segments) != (self._mtu, self._segments):
+            self._mtu, self._segments = mtu, segments
             with contextlib.suppress(OSError):  # It is gone, and will be made anew.
                 self.bring_up()
 
@@ -84,14 +86,14 @@ class Device:
         changes, mtu = [], link.get_attr("IFLA_MTU")
         if link.get_attr("IFLA_IFNAME") != self.name:
             changes.append("it was renamed")
-        if changes or mtu < IPV6_MTU:
-            self._netlink.reset(self.index, self.name, MTU)
+        if changes or mtu < MIN_MTU:
+            self._netlink.reset(self.index, self.name, self._mtu)
         if link.get_attr("IFLA_MASTER"):
             self._netlink.release(self.index)
             changes.append("it was made part of another device")
         if not link["flags"] & _UP:
             changes.append("it was down")
-        if mtu != MTU:
+        if mtu != self._mtu:
             changes.append(f"its MTU was {mtu}")
         if changes:
             self.bring_up()

@@ -7,7 +7,8 @@ from genroutd.daemon.services.host.service import HostRouting
 from genroutd.daemon.services.interfaces import Interfaces
 from genroutd.daemon.services.metrics import Metrics
 from genroutd.daemon.services.multicast import Multicast
-from genroutd.daemon.services.peers import Peers
+from genroutd.daemon.services.names.service import Names
+from genroutd.daemon.services.peers.service import Peers
 from genroutd.daemon.services.policy import Policy
 from genroutd.daemon.services.pricing import Ledger
 from genroutd.daemon.services.service import Service
@@ -17,6 +18,7 @@ SERVICES: tuple[type[Service], ...] = (
     Interfaces,
     HostRouting,
     Peers,
+    Names,
     Multicast,
     Distance,
     Policy,

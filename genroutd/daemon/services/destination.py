@@ -1,11 +1,16 @@
-"""From any address that a command is given to the node that would get its packets."""
+"""From any address or name that a command is given to the node that would get its packets."""
 
 import asyncio
 import contextlib
 import ipaddress
+import re
 
+from genroutd.core.base.patterns import node_pattern
+from genroutd.core.services.names.claims import ipv4_pattern, name_pattern
+from genroutd.core.services.names.finder import Found
 from genroutd.daemon.daemon import Daemon
 from genroutd.errors import GenroutdError, InputError
+from genroutd.wire.control import MAX_NAME
 
 TIMEOUT = 8.0  # Within a client's patience.
 POLL = 0.01
@@ -29,6 +34,54 @@ def parse_ip(text: object) -> Address:
     raise InputError(f"{text!r:.60} is not an IPv6 or IPv4 address")
 
 
+def parse_destination(text: object) -> Address | str:
+    """Return an address, or a name. What looks like a mistyped address is neither."""
+    name = text.strip() if isinstance(text, str) else ""
+    like_address = re.search(r"[:/]|^[0-9]+\.[0-9.]*$", name)
+    return parse_ip(text) if like_address or not 0 < len(name) <= MAX_NAME else name
+
+
+async def address_of(daemon: Daemon, text: object) -> Address:
+    wanted = parse_destination(text)
+    if isinstance(wanted, str):
+        return daemon.router.node.ip_of(*(await find_name(daemon, wanted)).holders)
+    return wanted
+
+
+async def find(daemon: Daemon, pattern: int) -> Found:
+    found = daemon.router.names.find(pattern, daemon.now())
+    if found is None:
+        raise GenroutdError("too many names are being looked up; try again")
+    daemon.pump()
+    while not found.done:
+        await daemon.name_progress.wait()
+    return found
+
+
+async def find_name(daemon: Daemon, name: str) -> Found:
+    """Return the one node that has it."""
+    bare = re.sub(rf"\.{re.escape(daemon.config.dns_domain)}\.?$", "", name, flags=re.IGNORECASE)
+    found = await find(daemon, name_pattern(bare))
+    if not found.holders:
+        raise GenroutdError(f"{name!r:.80}: no node in reach has that name")
+    if len(found.holders) > 1:
+        nodes = " and ".join(str(daemon.router.node.ip_of(node)) for node in sorted(found.holders))
+        raise GenroutdError(f"{name!r:.80} is the name of {nodes}; give one of them another `name`")
+    return found
+
+
+async def name_of(daemon: Daemon, ip: Address) -> tuple[int, str] | None:
+    """Return the identity and the name of the node whose own address this is."""
+    router = daemon.router
+    if (node_id := router.node.id_of(ip.packed)) is not None:
+        pattern = node_pattern(node_id)
+    elif router.names.is_a_nodes(ip.packed):
+        pattern = ipv4_pattern(ip.packed)
+    else:
+        return None
+    return min((await find(daemon, pattern)).holders.items(), default=None)
+
+
 async def look_up(daemon: Daemon, ip: Address) -> None:
     """Wait until the router knows where `ip` is, or knows that it is nowhere."""
     distances, deadline = daemon.router.prefixes.distances, daemon.now() + TIMEOUT
@@ -44,6 +97,10 @@ async def node_for(daemon: Daemon, ip: Address) -> int:
     prefixes = daemon.router.prefixes
     if ip.is_multicast:
         raise InputError(f"{ip} is a group, and has no one way; give a member's address")
+    if daemon.router.names.is_a_nodes(ip.packed):
+        if named := await name_of(daemon, ip):
+            return named[0]
+        raise GenroutdError(f"{ip}: no node in reach has that address")
     if matches := prefixes.gateways.matches(ip.packed):
         await look_up(daemon, ip)
     if (node_id := prefixes.distances.node_for(ip.packed)) is not None:

@@ -8,7 +8,7 @@ from typing import Any
 from genroutd.core.services.pricing.ledger import Totals
 from genroutd.core.services.pricing.quote import is_barred, quote
 from genroutd.daemon.control.server import Request
-from genroutd.daemon.services.destination import BARRED, OutsideError, look_up, node_for, parse_ip
+from genroutd.daemon.services.destination import BARRED, OutsideError, address_of, look_up, node_for
 from genroutd.daemon.services.service import Service
 from genroutd.errors import GenroutdError, InputError
 
@@ -58,7 +58,11 @@ class Ledger(Service):
         return self._pricing.totals._asdict() | {"pricing": self.daemon.config.settings.pricing}
 
     async def _quote(self, request: Request) -> dict[str, Any]:
-        daemon, router, ip = self.daemon, self.daemon.router, parse_ip(request.get("ip"))
+        daemon, router, ip = (
+            self.daemon,
+            self.daemon.router,
+            await address_of(self.daemon, request.get("ip")),
+        )
         try:
             node_id = await node_for(daemon, ip)
         except OutsideError as error:  # Scripts rely on this exit status.

@@ -1,12 +1,14 @@
 """The `trace` command: send a real probe, and wait for its report."""
 
 import asyncio
+import contextlib
+import ipaddress
 from typing import Any
 
 from genroutd.core.base.outputs import Traced
 from genroutd.core.services.pricing.quote import is_barred
 from genroutd.daemon.control.server import Request
-from genroutd.daemon.services.destination import BARRED, node_for, parse_ip
+from genroutd.daemon.services.destination import BARRED, address_of, name_of, node_for
 from genroutd.daemon.services.service import Service
 from genroutd.errors import GenroutdError
 
@@ -20,7 +22,8 @@ class Tracer(Service):
         self.daemon.outputs[Traced] = self._on_traced
 
     async def _trace(self, request: Request) -> dict[str, Any]:
-        router, ip, asked = self.daemon.router, parse_ip(request.get("ip")), self.daemon.now()
+        router, asked = self.daemon.router, self.daemon.now()
+        ip = await address_of(self.daemon, request.get("ip"))
         node_id = await node_for(self.daemon, ip)
         started = self.daemon.now()
         token = router.trace(router.node.ip_of(node_id), started)
@@ -36,11 +39,24 @@ class Tracer(Service):
             raise GenroutdError(f"{ip}: {BARRED}")
         if traced.error:
             raise GenroutdError(f"{ip}: {traced.error}")
+        rtt_ms = round((self.daemon.now() - started) * 1000, 3)
+        names = await self._names(traced) if request.get("names") else {}
         return {
             "hops": [hop.ip for hop in traced.hops[1:] or traced.hops],
-            "path": [hop._asdict() for hop in traced.hops],
-            "rtt_ms": round((self.daemon.now() - started) * 1000, 3),
+            "path": [hop._asdict() | {"name": names.get(hop.ip)} for hop in traced.hops],
+            "rtt_ms": rtt_ms,
         }
+
+    async def _names(self, traced: Traced) -> dict[str, str]:
+        names = {}
+
+        async def learn(ip: str) -> None:
+            with contextlib.suppress(GenroutdError):
+                if named := await name_of(self.daemon, ipaddress.IPv6Address(ip)):
+                    names[ip] = named[1]
+
+        await asyncio.gather(*map(learn, {hop.ip for hop in traced.hops}))
+        return names
 
     def _on_traced(self, traced: Traced) -> None:
         report = self._waiting.get(traced.token)

@@ -171,7 +171,7 @@ class Anycast:
         routes = self._routes
         if routes.own != self._held:
             self._held = routes.own
-            self._directory.hold(frozenset(prefix.pattern for prefix in routes.own))
+            self._directory.hold(self, frozenset(prefix.pattern for prefix in routes.own))
         for prefix in list(self._searches):
             if prefix in routes.own or prefix not in routes.table.prefixes:
                 search = self._searches.pop(prefix)

@@ -74,7 +74,7 @@ class KernelPath:
 
     def offer(self, way: Way, link: Link, size: int | None, count: int, now: float) -> None:
         if self._table:
-            onward = Onward(link.data.room if link.narrow else None, link.class_mask)
+            onward = Onward(link.room, link.class_mask)
             self._table.offer(way, onward, size, count, now)
             self._start_polling()
 

@@ -37,8 +37,8 @@ class Way(NamedTuple):
 class Onward(NamedTuple):
     """What the next link cannot carry."""
 
-    room: int | None = None  # If it is less than the interface says.
-    class_mask: int = 0xFF
+    room: int
+    class_mask: int
 
 
 class Carried(NamedTuple):
@@ -170,7 +170,7 @@ class KernelTable:
             return None
         slot = entry.slot
         slot.interface, slot.room = outward.index, outward.mtu - OUTER_HEADERS
-        slot.room = min(slot.room, onward.room or slot.room)
+        slot.room = min(slot.room, onward.room)
         slot.refused_ecn = ECN & ~onward.class_mask
         slot.epoch[:] = way.key_out[KEY_EPOCH]
         slot.addresses[:] = _packed(outward.address, way.receiver)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from genroutd.core.neighbours.data_check import FULL, explain
 from genroutd.core.neighbours.handshake import ONE_WAY
-from genroutd.daemon.config import PEER
+from genroutd.core.peers.tunnel import PEER
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
 from genroutd.daemon.services.interfaces import MANAGER_ADVICE
 from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP, OUTER_HEADERS
@@ -47,14 +47,21 @@ def examine_links(
         )
     for peer in status["peers"]:
         name = PEER + peer["address"]
-        if peer["source"]:
-            silence[name] = (
-                f"no answer; it must list {peer['source']} among its own peers, and firewalls"
-                f" must pass {_PORTS}"
-            )
+        if peer["problem"]:
+            yield idle(name, peer["problem"])
         else:
-            text = "the host has no route to it outside the mesh, or it is this host's own address"
-            yield idle(name, text)
+            silence[name] = (
+                f"no answer; it must have our key, and set accept_peers or list {peer['source']};"
+                f" firewalls must pass its peer_port, or for the first release {_PORTS}"
+            )
+    for peer in status["accepted_peers"]:
+        if any(row["interface"] == PEER + peer["address"] for row in links):
+            silence[PEER + peer["address"]] = "no answer"
+    for row in status["refused"]:
+        if row["interface"].startswith(PEER) and row["interface"] not in silence:
+            yield idle(row["interface"], f"is no neighbour: {row['reason']}")
+    if status["accept_peers"] and not status["accepted_peers"]:
+        yield idle("accept_peers", "no peer has dialled; firewalls must pass UDP to our peer_port")
     for name, silent in silence.items():
         here = [row for row in links if row["interface"] == name]
         refused = [row for row in status["refused"] if row["interface"] == name]
@@ -70,7 +77,7 @@ def examine_links(
             yield Finding(OK, name, counted(working, "neighbour"))
         for row in here:
             yield from _examine_link(row)
-    if not silence and not interfaces and not status["peers"]:
+    if not (interfaces or status["peers"] or status["accept_peers"]):
         yield Finding(PROBLEM, "config", "it names no interface and no peer")
 
 

@@ -12,6 +12,11 @@ def examine_node(status: Mapping[str, Any]) -> Iterator[Finding]:
     if status["clones"]:
         advice = "on one of them, stop the daemon and delete identity.json in its state directory"
         yield Finding(PROBLEM, "identity", f"two nodes have one identity (see status); {advice}")
+    for row in status["duplicates"][:_MOST_NAMED]:
+        text = f"{row['ip']} has {row['value']!r} too; give one of them another `{row['kind']}`"
+        yield Finding(PROBLEM if row["kind"] == "ipv4" else WARNING, row["kind"], text)
+    if status["dns_problem"]:
+        yield Finding(WARNING, "dns", f"{status['dns_problem']}; see dns_address and dns_port")
     if not status["authenticated"]:
         yield Finding(WARNING, "key", "there is none, so anyone on a link can join the mesh")
     if faults := status["counters"].get("internal_faults"):

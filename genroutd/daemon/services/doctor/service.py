@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.describe import describe_link
 from genroutd.daemon.control.server import Request
-from genroutd.daemon.services.destination import Address, parse_ip
+from genroutd.daemon.services.destination import Address, address_of, parse_destination
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, Finding, counted
 from genroutd.daemon.services.doctor.host import examine_host, examine_prefixes
 from genroutd.daemon.services.doctor.links import Troubles, examine_links
@@ -25,7 +25,7 @@ class Doctor(Service):
 
     async def _examine(self, request: Request) -> list[dict[str, str]]:
         daemon, router = self.daemon, self.daemon.router
-        ip = None if request.get("ip") is None else parse_ip(request["ip"])
+        ip = None if request.get("ip") is None else parse_destination(request["ip"])
         await self._check_links()
         host, status = await daemon.commands["host"]({}), daemon.status()
         links = [describe_link(link, router.node) for link in router.links.ready]
@@ -39,7 +39,7 @@ class Doctor(Service):
             *examine_host(status, host),
             *examine_prefixes(status, host),
         ]
-        if ip is None or ip.is_multicast:
+        if ip is None or (not isinstance(ip, str) and ip.is_multicast):
             findings += self._examine_route(ip or ipaddress.IPv6Address(router.node.ip_of(0xFFFF)))
         else:
             findings += await self._examine_way(ip)
@@ -54,8 +54,9 @@ class Doctor(Service):
         while router.checking_links and daemon.now() < deadline:
             await asyncio.sleep(POLL)
 
-    async def _examine_way(self, ip: Address) -> list[Finding]:
+    async def _examine_way(self, wanted: Address | str) -> list[Finding]:
         try:
+            ip = await address_of(self.daemon, str(wanted))
             trace = await self.daemon.commands["trace"]({"ip": str(ip)})
         except GenroutdError as error:
             advice = "; check it with `genroutd status` there, and run doctor along the way"
@@ -75,10 +76,13 @@ class Doctor(Service):
 
     def _examine_source(self, ip: Address) -> Iterator[Finding]:
         router, source = self.daemon.router, self.daemon.netlink.source_towards(str(ip))
-        if not self.daemon.device or source == str(router.ip):
+        own_ipv4 = self.daemon.config.settings.ipv4.partition("/")[0]
+        if not self.daemon.device or source in (str(router.ip), own_ipv4):
             return
         known = router.prefixes.routes.describe()
         if not (source and any(p.covers(parse_prefix(source)) and not p.is_default for p in known)):
             cause = f"would send from {source}" if source else "has no address to send from"
-            text = f"this host {cause}, so no answer can come back; announce an address of its own"
+            text = (
+                f"this host {cause}, so no answer can come back; set ipv4, or announce its address"
+            )
             yield Finding(PROBLEM, "source", text)

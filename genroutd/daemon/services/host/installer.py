@@ -49,9 +49,6 @@ class Installer:
 
     def reload(self) -> None:
         config, device = self._daemon.config, self._daemon.device
-        peers = frozenset(ipaddress.ip_address(peer).packed for peer in config.peers)
-        added, self._peers = peers - self._peers, peers
-        self._prefixes.gateways.keep_outside(peers)
         is_gateway = bool(config.settings.announce or config.redistribute)
         if device is None:
             if is_gateway or config.settings.anycast:
@@ -59,15 +56,24 @@ class Installer:
                 raise GenroutdError(f"{needs}, which this daemon lacks")
             return
         self._set_addresses(device, set(self._prefixes.routes.anycast))
-        device.take_bursts_of(GATEWAY_SEGMENTS if is_gateway else MAX_SEGMENTS)
+        device.set_sizes(config.mtu, GATEWAY_SEGMENTS if is_gateway else MAX_SEGMENTS)
         place, self._place = self._place, Place(config.route_table, config.route_metric or METRIC)
         if place != self._place:
             self._moving = set(self._routed)
-        # These get their routes again, if that leaves the way to each peer as it is.
-        for prefix in [prefix for prefix in self._routed if any(map(prefix.holds, added))]:
-            self._routed.remove(prefix)
-            device.remove_route(prefix)
         self._failed.clear()
+
+    def keep_outside(self, peers: frozenset[bytes]) -> None:
+        if peers == self._peers:
+            return
+        added, self._peers = peers - self._peers, peers
+        self._prefixes.gateways.keep_outside(peers)
+        if device := self._daemon.device:
+            # These get their routes again, if that leaves the way to each peer as it is.
+            for prefix in [prefix for prefix in self._routed if any(map(prefix.holds, added))]:
+                self._routed.remove(prefix)
+                device.remove_route(prefix)
+            self._failed.clear()
+            self.review(self._kept_out)
 
     def take_routes(self, routes: list[Route]) -> None:
         """`routes` are those that work, and do not lead into the mesh."""

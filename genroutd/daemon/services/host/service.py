@@ -35,6 +35,7 @@ class HostRouting(Service):
         self._installer = Installer(daemon)
         self._routes = list(itertools.islice(itertools.chain(*read_routes()), MAX_ROUTES))
         daemon.outputs[RoutesChanged] = lambda _: self._announcer.review_soon()
+        daemon.keep_outside = self._installer.keep_outside
         daemon.commands["host"] = self._describe
         self.reload()
         asyncio.get_running_loop().add_reader(self._events, self._on_events)

@@ -1,0 +1,43 @@
+"""One peer: an interface with one link, whose far end may be at any of several endpoints."""
+
+from dataclasses import dataclass
+from math import inf
+
+from genroutd.core.base.outputs import Endpoint
+
+PEER = "peer:"  # Starts the name of a tunnel's interface. No real name holds a colon.
+
+
+@dataclass(slots=True, eq=False)
+class Tunnel:
+    address: str  # As the config has it; or for a peer that dialled us, its address in the mesh.
+    listed: bool
+    dialled: tuple[Endpoint, ...] = ()
+    proven: Endpoint | None = None  # Where it last knocked from.
+    remote: Endpoint | None = None  # The one of these that is in use.
+    local: str = ""  # The address of ours that it sends to, and so expects answers from.
+    one_port: bool = True  # The first release takes data at the data port.
+    node: int = 0  # The low 32 bits of its identity will do.
+    boot: int | None = None
+    former_boot: int | None = None
+    proven_at: float = -inf
+    knocked_at: float = -inf
+    chosen_at: float = -inf
+    linked_at: float = -inf
+
+    @property
+    def interface(self) -> str:
+        return PEER + self.address
+
+    @property
+    def link_key(self) -> tuple[str, str]:
+        return self.interface, self.address
+
+    @property
+    def endpoints(self) -> tuple[Endpoint, ...]:
+        return (*self.dialled, self.proven) if self.proven else self.dialled
+
+    @property
+    def targets(self) -> tuple[Endpoint, ...]:
+        """Until one has answered, all are tried."""
+        return (self.remote,) if self.remote else self.endpoints

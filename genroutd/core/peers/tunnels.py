@@ -1,0 +1,224 @@
+"""Which peer a datagram is from, and where to send to each.
+
+A datagram from an endpoint that we dial, or that a peer has proved, belongs to that peer's link.
+Any other gets a token in reply, and changes nothing. The sender *knocks* with the token, which
+shows that a live holder of the key receives there. That makes a tunnel, or moves the one that the
+sender has, and the link above it notices nothing. So a site can dial from behind a NAT, its
+address can change, and a recording moves nothing.
+"""
+
+from collections.abc import Sequence
+
+from genroutd.core.base.node import Node
+from genroutd.core.base.outputs import Endpoint, SendToStranger, TunnelsChanged
+from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.links import Links
+from genroutd.core.peers.tokens import Tokens
+from genroutd.core.peers.tunnel import PEER, Tunnel
+from genroutd.wire import WireError, auth
+from genroutd.wire.control import Exchange, Hello, Open, decode_control
+from genroutd.wire.peering import Knock, Token, decode_peering, encode_peering
+
+MAX_ACCEPTED = 1024
+REVIEW_GAP = 2.0
+KNOCK_GAP = 0.1
+CHOICE_KEPT = 10.0  # With no link: time for a handshake over the longest round trip.
+UNLINKED_KEPT = 30.0
+LOW_BITS = 0xFFFF_FFFF
+NOT_LISTED = "it is not in peers, and accept_peers is off"
+
+Message = Hello | Open | Exchange | Token | Knock
+
+
+class Tunnels:
+    def __init__(self, node: Node, links: Links) -> None:
+        self._node = node
+        self._links = links
+        self._tokens = Tokens(node)
+        self._accepting = False
+        self.by_interface: dict[str, Tunnel] = {}
+        self.by_endpoint: dict[Endpoint, Tunnel] = {}
+        self.by_dialled_ip: dict[str, Tunnel] = {}
+        self._timer = node.timer(self._review)
+
+    def accept(self, accepting: bool, now: float) -> None:
+        """Take any peer that has the key."""
+        self._node.set_time(now)
+        if self._accepting and not accepting:
+            for tunnel in [t for t in self.by_interface.values() if not t.listed]:
+                self._remove(tunnel)
+        self._accepting = accepting
+
+    def dial(self, address: str, endpoints: Sequence[Endpoint], now: float) -> None:
+        """List a peer, or change where it is looked for. With no endpoints, hang up."""
+        self._node.set_time(now)
+        tunnel = self.by_interface.get(PEER + address)
+        if tunnel and not endpoints:
+            self._remove(tunnel)
+        elif endpoints:
+            tunnel = tunnel or Tunnel(address, listed=True)
+            tunnel.dialled = tuple(endpoints)
+            if tunnel.remote not in tunnel.endpoints:
+                tunnel.remote, tunnel.local = None, ""
+            self._open(tunnel)
+
+    def link_of(self, tunnel: Tunnel) -> Link | None:
+        """Return its link, if that works."""
+        link = self._links.find(*tunnel.link_key)
+        return link if link and link.in_trees else None
+
+    def receive(self, remote: Endpoint, local: str, datagram: bytes, arrived: float) -> None:
+        tunnel, counters = self.by_endpoint.get(remote), self._node.counters
+        nearest = tunnel or self.by_dialled_ip.get(remote.ip)
+        message = self._read(datagram) if nearest or self._links.discovery.keys else None
+        if message is None:
+            if nearest:  # The links count it, and say what is wrong.
+                self._links.receive(nearest.link_key, datagram, arrived)
+            else:
+                counters["control_from_outside"] += 1
+            return
+        counters["control_received"] += 1
+        if not isinstance(message, Exchange | Token) and self._is_own(message):
+            return
+        if isinstance(message, Knock):
+            self._on_knock(remote, local, message)
+        elif tunnel and not _is_from_another(tunnel, message):
+            if tunnel.remote is None or (remote == tunnel.remote and local and not tunnel.local):
+                self._choose(tunnel, remote, local)
+            if remote == tunnel.remote or not isinstance(message, Token):
+                self._pass_on(tunnel, message, arrived)
+        elif not isinstance(message, Token):
+            self._on_stranger(remote, local, len(datagram))
+            # The first release cannot knock, and a NAT that forwards its ports may change them.
+            if nearest and nearest.listed and not (nearest.one_port and nearest.remote):
+                self._pass_on(nearest, message, arrived)
+
+    def _read(self, datagram: bytes) -> Message | None:
+        keys = self._links.discovery.keys
+        if not (auth.verify(datagram, keys, "") if keys else not auth.is_signed(datagram)):
+            return None
+        body = auth.body_of(datagram)
+        try:
+            return decode_peering(body) or decode_control(body)
+        except WireError:
+            return None
+
+    def _is_own(self, message: Hello | Open | Knock) -> bool:
+        return (message.node, message.boot) == (self._node.id, self._node.boot)
+
+    def _pass_on(self, tunnel: Tunnel, message: Message, arrived: float) -> None:
+        if isinstance(message, Token):
+            self._knock(tunnel, message)
+        elif not isinstance(message, Knock):
+            self._links.take(tunnel.link_key, message, arrived)
+            if link := self._links.find(*tunnel.link_key):
+                tunnel.node = link.neighbour.id
+                if tunnel.one_port != link.repairs:
+                    tunnel.one_port = link.repairs
+                    self._node.outputs.append(TunnelsChanged())
+
+    def _on_stranger(self, remote: Endpoint, local: str, size: int) -> None:
+        nearest, keys = self.by_dialled_ip.get(remote.ip), self._links.discovery.keys
+        if nearest and not nearest.one_port and self.link_of(nearest):
+            return
+        body = encode_peering(Token(self._node.id & LOW_BITS, self._tokens.issue(remote)))
+        reply = auth.sign(body, keys[0], "") if keys else body
+        if len(reply) <= size:
+            self._node.counters["peer_tokens_sent"] += 1
+            self._node.outputs.append(SendToStranger(remote, local, reply))
+
+    def _knock(self, tunnel: Tunnel, token: Token) -> None:
+        node = self._node
+        if node.now >= tunnel.knocked_at + KNOCK_GAP:
+            link = self._links.find(*tunnel.link_key)
+            tunnel.knocked_at, tunnel.node = node.now, tunnel.node if link else token.node
+            knock = encode_peering(Knock(node.id, node.boot, token.token))
+            self._links.transmit(*tunnel.link_key, knock)
+            self._links.discovery.hold_open(tunnel.interface)
+            if link:
+                link.check()
+
+    def _on_knock(self, remote: Endpoint, local: str, knock: Knock) -> None:
+        node, issued_at = self._node, self._tokens.issued_at(remote, knock.token)
+        tunnel = self._tunnel_for(remote, knock) if issued_at is not None else None
+        if issued_at is None or (tunnel and issued_at <= tunnel.proven_at):
+            node.counters["dropped_stale"] += 1
+        elif tunnel and knock.boot == tunnel.former_boot:
+            self._refuse(remote, f"another peer has its identity, {node.ip_of(knock.node)}")
+        elif tunnel:
+            if tunnel.proven != remote:
+                node.counters["peers_moved"] += tunnel.proven is not None
+                node.log("peer", f"{tunnel.interface}: is at {remote}")
+            if knock.boot != tunnel.boot:
+                tunnel.former_boot, tunnel.boot = tunnel.boot, knock.boot
+            if (before := self.by_endpoint.get(remote)) and before.proven == remote:
+                before.proven = before.remote = None  # A NAT has given its port to another.
+            tunnel.node, tunnel.proven, tunnel.proven_at = knock.node, remote, issued_at
+            tunnel.linked_at = node.now
+            self._choose(tunnel, remote, local)
+            self._open(tunnel)
+
+    def _tunnel_for(self, remote: Endpoint, knock: Knock) -> Tunnel | None:
+        tunnels = self.by_interface.values()
+        known = next((t for t in tunnels if t.node in (knock.node, knock.node & LOW_BITS)), None)
+        listed, keys = self.by_dialled_ip.get(remote.ip), self._links.discovery.keys
+        if known and (keys or known is listed):
+            return known
+        if listed and not self.link_of(listed):
+            return listed
+        if not (self._accepting and keys):
+            self._refuse(remote, NOT_LISTED)
+        elif sum(not tunnel.listed for tunnel in tunnels) >= MAX_ACCEPTED:
+            self._refuse(remote, f"we have accepted {MAX_ACCEPTED} peers, which is the limit")
+        elif 0 < knock.node < 2**64:
+            return Tunnel(str(self._node.ip_of(knock.node)), listed=False)
+        return None
+
+    def _refuse(self, remote: Endpoint, reason: str) -> None:
+        self._links.handshakes.refuse((PEER + remote.ip, remote.ip), reason)
+
+    def _choose(self, tunnel: Tunnel, remote: Endpoint | None, local: str) -> None:
+        tunnel.remote, tunnel.local, tunnel.chosen_at = remote, local, self._node.now
+        self._node.outputs.append(TunnelsChanged())
+
+    def _open(self, tunnel: Tunnel) -> None:
+        self.by_interface[tunnel.interface] = tunnel
+        self._index()
+        if link := self._links.find(*tunnel.link_key):
+            link.check()
+        if not self.link_of(tunnel):
+            self._links.discovery.add(tunnel.interface, "", tunnel.address)
+        self._timer.by(self._node.now + REVIEW_GAP)
+
+    def _remove(self, tunnel: Tunnel) -> None:
+        self._links.interface_down(tunnel.interface)
+        del self.by_interface[tunnel.interface]
+        self._index()
+
+    def _index(self) -> None:
+        tunnels = self.by_interface.values()
+        self.by_dialled_ip = {end.ip: tunnel for tunnel in tunnels for end in tunnel.dialled}
+        self.by_endpoint = {end: tunnel for tunnel in tunnels for end in tunnel.dialled}
+        self.by_endpoint |= {tunnel.proven: tunnel for tunnel in tunnels if tunnel.proven}
+        self._node.outputs.append(TunnelsChanged())
+
+    def _review(self) -> None:
+        now = self._node.now
+        for tunnel in list(self.by_interface.values()):
+            if self.link_of(tunnel):
+                tunnel.linked_at = now
+            elif not tunnel.listed:
+                if now > tunnel.linked_at + UNLINKED_KEPT:
+                    self._remove(tunnel)
+            elif tunnel.remote and now > tunnel.chosen_at + CHOICE_KEPT:
+                self._choose(tunnel, None, "")
+            elif tunnel.proven and not tunnel.remote and now > tunnel.linked_at + UNLINKED_KEPT:
+                tunnel.proven = None  # It may be someone else's by now.
+                self._index()
+        if self.by_interface:
+            self._timer.at(now + REVIEW_GAP)
+
+
+def _is_from_another(tunnel: Tunnel, message: Message) -> bool:
+    """A peer that we did not list is one node, whoever has its endpoint now."""
+    return not tunnel.listed and isinstance(message, Hello | Open) and message.node != tunnel.node

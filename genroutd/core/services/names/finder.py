@@ -1,0 +1,120 @@
+"""Finding who holds a pattern, and what that node says of itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf
+
+from genroutd.core.base.bounded import Cache
+from genroutd.core.base.node import Node
+from genroutd.core.base.patterns import node_pattern
+from genroutd.core.base.timers import Timer
+from genroutd.core.convergence.upkeep import Upkeep
+from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.lookup.directory import Answer, Directory
+from genroutd.core.services.names.claims import MAX_RIVALS, About, Claims, name_pattern
+
+MAX_SEARCHES = MAX_KEPT = 1024
+FOUND_FOR, MISSED_FOR = 10.0, 0.5
+FIRST_WAIT = 0.15  # Each wait is this much longer than the last.
+PATIENCE = 1.5
+FORMING_PATIENCE = 5.0
+
+
+@dataclass(slots=True, eq=False)
+class Found:
+    holders: dict[int, str] = field(default_factory=dict)  # Each with its name.
+    ipv4: bytes | None = None  # Of a holder, once it has said.
+    done: bool = False
+    expires: float = inf
+
+
+@dataclass(slots=True)
+class _Search:
+    found: Found
+    timer: Timer
+    began: float
+    attempt: int = 0
+
+
+class Finder:
+    def __init__(
+        self,
+        node: Node,
+        upkeep: Upkeep,
+        directory: Directory,
+        resolver: Resolver,
+        claims: Claims,
+        progressed: Callable[[int, Found], None],
+    ) -> None:
+        self._node = node
+        self._upkeep = upkeep
+        self._directory = directory
+        self._resolver = resolver
+        self._claims = claims
+        self._progressed = progressed
+        self._searches: dict[int, _Search] = {}
+        self._kept: Cache[int, Found] = Cache(MAX_KEPT)
+
+    def find(self, wanted: int) -> Found | None:
+        """Return what fills in as answers come, or None if too many are being looked for."""
+        node = self._node
+        claim = self._claims.by_pattern.get(wanted)
+        if claim or wanted == node_pattern(node.id):
+            holders = dict.fromkeys((node.id, *(claim.rivals if claim else ())), node.name)
+            return Found(holders, self._claims.ipv4, done=True)
+        if (found := self._kept.get(wanted)) and node.now < found.expires:
+            return found
+        if wanted not in self._searches:
+            if len(self._searches) >= MAX_SEARCHES:
+                return None
+            timer = node.timer(partial(self._attempt, wanted))
+            self._searches[wanted] = _Search(Found(), timer, node.now)
+            timer.at(node.now)
+        return self._searches[wanted].found
+
+    def on_about(self, source: int, about: About) -> None:
+        for wanted, search in list(self._searches.items()):
+            if source in search.found.holders and about.claims(wanted):
+                search.found.ipv4 = about.ipv4
+                if about.namesake and wanted == name_pattern(about.name):
+                    search.found.holders[about.namesake] = about.name
+                self._end(wanted)
+
+    def _attempt(self, wanted: int) -> None:
+        node, search = self._node, self._searches[wanted]
+        patience = FORMING_PATIENCE if self._upkeep.forming else PATIENCE
+        deadline = search.began + max(patience, 3 * self._resolver.crossing_time)
+        if node.now >= deadline:
+            self._end(wanted)
+            return
+        if search.found.holders:
+            self._claims.tell(min(search.found.holders), asks=True)
+        else:
+            answered = partial(self._on_answer, wanted, search.found)
+            self._directory.ask(wanted, search.attempt, every=True, answered=answered)
+        search.attempt += 1
+        search.timer.at(min(node.now + FIRST_WAIT * search.attempt, deadline))
+
+    def _on_answer(self, wanted: int, found: Found, answer: Answer) -> None:
+        """The round trip to the first holder also gives a second one time to answer."""
+        first = not found.holders
+        if len(found.holders) <= MAX_RIVALS:
+            found.holders[answer.node] = answer.name
+        search = self._searches.get(wanted)
+        if search and search.found is found:
+            if wanted == node_pattern(answer.node):
+                self._end(wanted)
+                return
+            if first:
+                self._claims.tell(answer.node, asks=True)
+        self._progressed(wanted, found)
+
+    def _end(self, wanted: int) -> None:
+        search = self._searches.pop(wanted)
+        search.timer.stop()
+        found = search.found
+        found.done = True
+        found.expires = self._node.now + (FOUND_FOR if len(found.holders) == 1 else MISSED_FOR)
+        self._kept.put(wanted, found)
+        self._progressed(wanted, found)

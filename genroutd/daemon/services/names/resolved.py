@@ -1,0 +1,60 @@
+"""Having systemd-resolved send us the questions for the mesh's domain, and no others."""
+
+import ipaddress
+import subprocess
+from pathlib import Path
+
+from genroutd.core.base.outputs import Endpoint
+from genroutd.daemon.config import Config
+from genroutd.errors import GenroutdError
+
+PATIENCE = 5
+
+
+def is_running() -> bool:
+    """In this network namespace: another's would take our link's number for one of its own."""
+    try:
+        return b"/run/systemd/resolve/io.systemd.Resolve" in Path("/proc/net/unix").read_bytes()
+    except OSError:
+        return False
+
+
+def reverse_zones(prefix: str) -> list[str]:
+    network = ipaddress.ip_network(prefix, strict=False)
+    label_bits = 4 if network.version == 6 else 8
+    length = -(-network.prefixlen // label_bits) * label_bits
+    length = min(length, network.max_prefixlen - label_bits)  # Under a /24, the whole /24.
+    parts = network.subnets(new_prefix=length) if length >= network.prefixlen else [network]
+    spare = (network.max_prefixlen - length) // label_bits
+    return [part.network_address.reverse_pointer.split(".", spare)[-1] for part in parts]
+
+
+def commands(index: int, endpoint: tuple[str, int], config: Config) -> list[list[str]]:
+    prefixes = filter(None, (config.settings.prefix, config.settings.ipv4))
+    zones = [config.dns_domain, *(zone for prefix in prefixes for zone in reverse_zones(prefix))]
+    return [
+        ["default-route", str(index), "no"],
+        ["dnssec", str(index), "no"],
+        ["dnsovertls", str(index), "no"],
+        ["domain", str(index), *(f"~{zone}" for zone in zones)],
+        ["dns", str(index), str(Endpoint(*endpoint))],
+    ]
+
+
+def run(commands: list[list[str]]) -> None:
+    for command in commands:
+        try:
+            done = subprocess.run(
+                ["resolvectl", *command],
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
+                errors="replace",
+                timeout=PATIENCE,
+            )
+        except (OSError, subprocess.TimeoutExpired) as error:
+            raise GenroutdError(f"systemd-resolved was not told of the names: {error}") from None
+        if done.returncode:
+            raise GenroutdError(
+                f"systemd-resolved was not told of the names: {done.stderr.strip()}"
+            )
