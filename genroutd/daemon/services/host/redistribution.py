@@ -4,8 +4,8 @@ A route that we install may be passed on by that router, and come back to us or 
 node as its own. Announcing it would keep the prefix alive for ever. So a prefix crosses a border
 one way at a time, in the direction from which it came first, and after it has gone from one side a
 hold-down lets its echoes die before it may cross the other way. A route that turns up only during
-the hold-down is almost surely an echo, and must last much longer to be believed. A prefix that is new
-in the mesh waits too, since it may have come from our own other side by a quicker border.
+the hold-down is almost surely an echo, and must last much longer to be believed. A prefix that is
+new in the mesh waits too, since it may have come from our own other side by a quicker border.
 
 A second border to the same network cannot tell its routes from echoes, and so only stands by. An
 operator whose other router filters the echoes out can turn this guard off.
