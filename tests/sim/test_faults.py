@@ -21,6 +21,11 @@ def test_the_promises_hold_under_random_faults(seed, scheme):
     assert outcome.packets > 40
 
 
+def test_a_packet_is_not_refused_for_the_silence_of_a_search_that_began_long_before():
+    outcome = run_seed(410, Settings())
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_seed_replays_exactly():
     first, second = (Trial(draw_schedule(3), Settings()) for _ in range(2))
     assert first.run() == second.run()

@@ -46,6 +46,7 @@ class _Search:
     began: float
     pattern: int
     waiting: list[tuple[int, bytes]] = field(default_factory=list)
+    late: int = 0  # Of the last that wait: those that came when the search was already old.
     attempt: int = 0
     answered: bool = False
     detained_at: float = -inf
@@ -129,9 +130,10 @@ class Resolver:
 
     def _hold(self, destination: int, kind: int, payload: bytes) -> None:
         if self._waiting < MAX_WAITING_IN_ALL and self.search(destination):
-            waiting = self._searches[destination].waiting
-            if len(waiting) < MAX_WAITING:
-                waiting.append((kind, payload))
+            search = self._searches[destination]
+            if len(search.waiting) < MAX_WAITING:
+                search.waiting.append((kind, payload))
+                search.late += self._node.now > search.began + LEAST_SEARCH
                 self._waiting += 1
                 return
         self._node.counters["dropped_lookup_queue_full"] += 1
@@ -202,13 +204,16 @@ class Resolver:
         if not search.answered:
             self._node.counters["lookups_failed"] += 1
             self._cache.forget(destination)
+        timely = len(search.waiting) - search.late
         waiting = self._take_waiting(search)
         self._end(destination)
-        for kind, payload in waiting:
+        for kind, payload in waiting[:timely]:
             self._events.unreachable(kind, payload)
+        for kind, payload in waiting[timely:]:  # The silence may all have been before their time.
+            self._hold(destination, kind, payload)
 
     def _take_waiting(self, search: _Search) -> list[tuple[int, bytes]]:
-        waiting, search.waiting = search.waiting, []
+        waiting, search.waiting, search.late = search.waiting, [], 0
         self._waiting -= len(waiting)
         return waiting
 
