@@ -225,7 +225,8 @@ class DataCheck:
             trial.answered += 1
             trial.misses += not progress
             if trial.misses >= self._misses_needed(trial):
-                self._end(trial.largest)
+                # A size between these is a user's datagram's, and may be from before the fault.
+                self._end((BLOCKED, *SIZES)[_step(trial.largest)])
             else:
                 self._timer.by(now + ROUND_GAP)
 

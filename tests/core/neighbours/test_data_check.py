@@ -79,6 +79,17 @@ def test_one_late_answer_does_not_put_the_next_check_off():
     assert mtus(network, "0", "1") == (1280, 1280)
 
 
+def test_a_link_that_narrows_during_a_trial_gets_a_size_that_still_arrives():
+    network = network_of("line:2")
+    network.shape("0", "1", mtu=1399)
+    while not network.router_counters()["size_probes_sent"] > 4:
+        stream(network, "0", "1", INTERVAL, INTERVAL, FULL_PACKET)
+    stream(network, "0", "1", 0.2, INTERVAL, FULL_PACKET)
+    network.shape("0", "1", mtu=1300)
+    network.run_for(5)
+    assert mtus(network, "0", "1") == (1280, 1280)
+
+
 def test_an_idle_link_is_checked_once():
     network = network_of("line:2")
     network.run_for(3600)
