@@ -84,10 +84,12 @@ async def test_a_node_is_drained_and_killed_with_no_packet_lost(up, scheme):
         busy = (await mesh.path("0", "2"))[1]
         assert "Drained" in (await mesh.run(busy, "genroutd", "drain")).stdout
         assert (await mesh.ask(busy, "status"))["draining"]
+        forwarded = (await mesh.ask(busy, "status"))["counters"]["packets_forwarded"]
+        await pings.answered(20)
+        assert (await mesh.ask(busy, "status"))["counters"]["packets_forwarded"] == forwarded
         await mesh.kill(busy)
         await pings.answered(50)
     assert pings.lost == 0
-    assert "packets_resent" not in (await mesh.ask("0", "status"))["counters"]
 
 
 async def test_draining_the_only_way_fails_and_bad_requests_are_refused(up):
