@@ -55,7 +55,7 @@ class Chooser:
         self._views = views
         self._cache = cache
 
-    def choose(self, packet: Packet) -> Link | None:
+    def choose(self, packet: Packet, incoming: Link | None = None) -> Link | None:
         """Return the next hop. A change of mode is written into `packet`."""
         view = self._views.of(packet)
         if view is None:
@@ -68,6 +68,9 @@ class Chooser:
         if view.living:
             here = int(min(scores.distance[0], NO_WATERMARK - 1))
             agreed, packet.watermark = here < packet.watermark, min(here, packet.watermark)
+        elif view.joined_late and incoming in view.neighbours:
+            # A delayed packet may have been meant for the address that we had before a restart.
+            agreed = scores.distance[0] < scores.distance[1 + ways.links.index(incoming)]
         if link := self._greedy(packet, scores, ways.working, agreed):
             return link
         if self._scheme.needs_guide and not packet.flags & GUIDED:

@@ -176,7 +176,7 @@ class Forwarder:
             return None
         packet.hops_left -= 1
         self._hedged.clear()
-        link = self._chooser.choose(packet)
+        link = self._chooser.choose(packet, self.incoming)
         if (self.incoming, link) in self._flows.barred:
             self._node.counters["dropped_by_policy"] += 1
             return None
