@@ -17,7 +17,7 @@ from genroutd.core.base.settings import MAX_COST, SettingError, Settings, sugges
 from genroutd.daemon.config_file import ConfigFile
 from genroutd.daemon.control.client import default_socket
 from genroutd.daemon.keys import read_keys
-from genroutd.daemon.peer_address import parse_peer
+from genroutd.daemon.peer_address import parse_peer, split_port
 from genroutd.daemon.route_rules import MAIN, MAX_RULES, parse_rule
 from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT
@@ -111,10 +111,11 @@ def _route_table(value: Any) -> int:
 
 def split_target(text: str) -> tuple[str, int | None]:
     """Read ADDRESS, IPV4:PORT or [IPV6]:PORT."""
-    with_port = re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,5})", text)
-    if with_port and not 0 < int(with_port[2]) < 2**16:
-        raise _Mistake(f"{text:.60}: a port is from 1 to 65535", text)
-    return (str(_ip(with_port[1])), int(with_port[2])) if with_port else (str(_ip(text)), None)
+    try:
+        host, port = split_port(text)
+    except ValueError as error:
+        raise _Mistake(str(error), text) from None
+    return str(_ip(host)), port
 
 
 def _targets(value: Any) -> tuple[str, ...]:

@@ -6,14 +6,13 @@ import errno
 import fcntl
 import socket
 import struct
-import time
 from collections import Counter
 from collections.abc import Callable
 from typing import Any, cast
 
 from asyncio_dgram.aio import DatagramServer, Protocol
 
-from genroutd.daemon.linux.udp import enlarge_buffers
+from genroutd.daemon.linux.udp import TIMEVAL, enlarge_buffers, waited_since
 from genroutd.errors import GenroutdError
 from genroutd.wire import CONTROL_PORT, MULTICAST_GROUP
 from genroutd.wire.traffic_class import NETWORK_CONTROL
@@ -21,8 +20,6 @@ from genroutd.wire.traffic_class import NETWORK_CONTROL
 MAX_QUEUED = 256
 _SOCKET_BUFFER = 1 << 20
 _SIOCGSTAMP = 0x8906
-_TIMEVAL = struct.Struct("ll")
-LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
 
 Ancillary = list[tuple[int, int, bytes]]
 
@@ -53,13 +50,11 @@ class StampedProtocol(Protocol):
     def datagram_received(self, data: bytes, addr: Any) -> None:
         super().datagram_received(data, (*addr, self._arrival()))
 
-    def _arrival(self) -> float:
+    def _arrival(self) -> bytes:
         try:
-            stamp = fcntl.ioctl(self._descriptor, _SIOCGSTAMP, bytes(_TIMEVAL.size))
+            return fcntl.ioctl(self._descriptor, _SIOCGSTAMP, bytes(TIMEVAL.size))
         except OSError:
-            return time.time()
-        seconds, microseconds = _TIMEVAL.unpack(stamp)
-        return float(seconds + microseconds / 1e6)
+            return bytes(TIMEVAL.size)
 
 
 class ControlPort:
@@ -104,11 +99,8 @@ class ControlPort:
             except OSError:
                 counters["control_socket_errors"] += 1
             else:
-                address, _, _, index, arrival = cast("tuple[str, int, int, int, float]", sender)
-                waited = time.time() - arrival
-                if not 0 < waited < LONGEST_WAIT:
-                    waited = 0.0
-                receive(index, address, datagram, waited)
+                address, _, _, index, arrival = cast("tuple[str, int, int, int, bytes]", sender)
+                receive(index, address, datagram, waited_since(arrival))
             if queue.empty():
                 settle()
 

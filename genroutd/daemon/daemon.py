@@ -220,18 +220,22 @@ class Daemon:
             self.report_fault(error)
 
     def _send_control(self, output: SendControl) -> None:
-        tunnel = self.router.tunnels.by_interface.get(output.interface)
-        for remote in tunnel.targets if tunnel else (None,):
-            try:
-                if tunnel and remote and self._peer_port:
-                    self._peer_port.send(remote, tunnel.local, output.datagram)
-                else:
-                    self._port.send(*output)
-            except OSError as error:
-                self.counters["control_send_errors"] += 1
-                self.last_send_error[output.interface] = error.strerror or str(error)
-            else:
-                self.last_send_error.pop(output.interface, None)
+        interface, _, datagram = output
+        tunnel = self.router.tunnels.by_interface.get(interface)
+        if tunnel and self._peer_port:
+            for remote in tunnel.targets:
+                self._try(interface, self._peer_port.send, remote, tunnel.local, datagram)
+        else:
+            self._try(interface, self._port.send, *output)
+
+    def _try(self, interface: str, send: Callable[..., None], *arguments: object) -> None:
+        try:
+            send(*arguments)
+        except OSError as error:
+            self.counters["control_send_errors"] += 1
+            self.last_send_error[interface] = error.strerror or str(error)
+        else:
+            self.last_send_error.pop(interface, None)
 
     def _send_to_stranger(self, output: SendToStranger) -> None:
         if self._peer_port:

@@ -4,6 +4,7 @@ import ipaddress
 import re
 from typing import NamedTuple
 
+from genroutd.core.base.outputs import Endpoint
 from genroutd.wire import CONTROL_PORT
 
 _LABEL = r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9_])?"
@@ -18,9 +19,7 @@ class PeerAddress(NamedTuple):
     is_name: bool
 
     def __str__(self) -> str:
-        if self.port == CONTROL_PORT:
-            return self.host
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return self.host if self.port == CONTROL_PORT else str(Endpoint(self.host, self.port))
 
 
 def objection_to(address: Address) -> str | None:
@@ -31,12 +30,18 @@ def objection_to(address: Address) -> str | None:
     return None
 
 
-def parse_peer(text: str) -> PeerAddress:
+def split_port(text: str) -> tuple[str, int | None]:
     """Read HOST, HOST:PORT or [IPV6]:PORT. Raise ValueError."""
     with_port = re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,9})", text)
-    host, port = (with_port[1], int(with_port[2])) if with_port else (text, CONTROL_PORT)
-    if not 0 < port < 2**16:
+    if with_port and not 0 < int(with_port[2]) < 2**16:
         raise ValueError(f"{text:.60}: a port is from 1 to 65535")
+    return (with_port[1], int(with_port[2])) if with_port else (text, None)
+
+
+def parse_peer(text: str) -> PeerAddress:
+    """Raise ValueError."""
+    host, port = split_port(text)
+    port = port or CONTROL_PORT
     try:
         address = ipaddress.ip_address(host.removeprefix("[").removesuffix("]"))
     except ValueError:

@@ -6,16 +6,20 @@ open link its keepalives. On the control port's own number, that socket keeps wh
 
 import asyncio
 import contextlib
-import ctypes
 import errno
 import socket
-import struct
-import time
 from collections.abc import Callable
 
 from genroutd.core.base.outputs import Endpoint
-from genroutd.daemon.control_port import LONGEST_WAIT, ControlPort, port_error
-from genroutd.daemon.linux.udp import MAPPED, as_ipv6, enlarge_buffers
+from genroutd.daemon.control_port import ControlPort, port_error
+from genroutd.daemon.linux.udp import (
+    MAPPED,
+    TIMEVAL,
+    as_ipv6,
+    attach_program,
+    enlarge_buffers,
+    waited_since,
+)
 from genroutd.wire import CONTROL_PORT, auth
 from genroutd.wire.control import EXCHANGE
 from genroutd.wire.packet import MAGIC
@@ -25,8 +29,7 @@ A_TURN = 64  # Datagrams from one socket. Then the others have theirs.
 _BUFFER = 1 << 20
 _SO_TIMESTAMP, _SO_ATTACH_REUSEPORT_CBPF = 29, 51
 _IPV6_MULTICAST_ALL, _IPV6_ADDR_PREFERENCES, _PREFER_PUBLIC = 29, 72, 2
-_TIMEVAL = struct.Struct("ll")
-_ANCILLARY_SPACE = socket.CMSG_SPACE(_TIMEVAL.size) + socket.CMSG_SPACE(20)
+_ANCILLARY_SPACE = socket.CMSG_SPACE(TIMEVAL.size) + socket.CMSG_SPACE(20)
 
 # Classic BPF.
 _WORD, _HALF, _BYTE, _LENGTH, _AND, _EQUALS, _EXCEEDS, _RETURN = (
@@ -85,10 +88,7 @@ class PeerPort:
             for place in range(3):
                 self._bind(number, first=not (shared or place))
             self._strangers, self._exchanges, self.data = self._sockets
-            program = _sorter(int(shared))
-            code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *i) for i in program))
-            pointer = struct.pack("HP", len(program), ctypes.addressof(code))
-            self.data.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_REUSEPORT_CBPF, pointer)
+            attach_program(self.data, _SO_ATTACH_REUSEPORT_CBPF, _sorter(int(shared)))
         except OSError as error:
             self.close()
             raise port_error(number, error) from None
@@ -139,12 +139,11 @@ class PeerPort:
             local, waited = "", 0.0
             for level, _, value in ancillary:
                 if level == socket.SOL_SOCKET:
-                    seconds, microseconds = _TIMEVAL.unpack(value)
-                    waited = time.time() - seconds - microseconds / 1e6
+                    waited = waited_since(value)
                 else:
                     local = socket.inet_ntop(socket.AF_INET6, value[:16]).removeprefix(MAPPED)
             ip, port, _, scope = sender
             if not scope:
                 remote = Endpoint(ip.removeprefix(MAPPED), port)
-                self._receive(remote, local, datagram, waited if 0 < waited < LONGEST_WAIT else 0)
+                self._receive(remote, local, datagram, waited)
         self._settle()

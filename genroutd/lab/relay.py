@@ -6,17 +6,16 @@ No interface is added or replaced, so a router sees no change but the delay.
 """
 
 import contextlib
-import ctypes
 import heapq
 import itertools
 import select
 import socket
-import struct
 import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from genroutd.daemon.linux.udp import attach_program
 from genroutd.lab import filters
 
 MAX_HELD_BYTES = 64 << 20
@@ -41,10 +40,7 @@ class Tap:
     def delay(self, delays_ms: Mapping[int | None, float]) -> None:
         """Delay the frames of these senders, and no others."""
         self.delays_ms = delays_ms
-        program = filters.to_delay(delays_ms, self.mark)
-        code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *i) for i in program))
-        pointer = struct.pack("HP", len(program), ctypes.addressof(code))
-        self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, pointer)
+        attach_program(self.socket, _SO_ATTACH_FILTER, filters.to_delay(delays_ms, self.mark))
 
 
 class Relay:

@@ -1,8 +1,8 @@
 """Containers and rates that cannot grow past their limits."""
 
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Hashable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -59,3 +59,29 @@ class Rate:
             return False
         self._tokens -= 1
         return True
+
+
+class Waiting(Generic[K]):
+    """Packets that are held until something is known of where they go."""
+
+    EACH, IN_ALL = 256, 4096
+
+    def __init__(self, counters: Counter[str]) -> None:
+        self._counters = counters
+        self._packets: dict[K, list[bytes]] = {}
+        self._count = 0
+
+    def __contains__(self, key: K) -> bool:
+        return key in self._packets
+
+    def add(self, key: K, packet: bytes) -> None:
+        if self._count < self.IN_ALL and len(self._packets.get(key, ())) < self.EACH:
+            self._packets.setdefault(key, []).append(packet)
+            self._count += 1
+        else:
+            self._counters["dropped_lookup_queue_full"] += 1
+
+    def take(self, key: K) -> list[bytes]:
+        packets = self._packets.pop(key, [])
+        self._count -= len(packets)
+        return packets

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any, Protocol
 
-from genroutd.core.base.bounded import Rate
+from genroutd.core.base.bounded import Rate, Waiting
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.timers import Timer
@@ -25,8 +25,6 @@ from genroutd.wire.control import pack, unpack
 from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_SEARCHES = 1024
-MAX_WAITING = 256  # Packets for one destination.
-MAX_WAITING_IN_ALL = 4096
 SEARCHES_A_SECOND = 2000
 LEAST_WAIT = 0.25
 LONGEST_WAIT = 2.0
@@ -129,9 +127,9 @@ class Resolver:
         return idle and self._cache.is_stale(destination, route, FRESH_IN_MOTION)
 
     def _hold(self, destination: int, kind: int, payload: bytes) -> None:
-        if self._waiting < MAX_WAITING_IN_ALL and self.search(destination):
+        if self._waiting < Waiting.IN_ALL and self.search(destination):
             search = self._searches[destination]
-            if len(search.waiting) < MAX_WAITING:
+            if len(search.waiting) < Waiting.EACH:
                 search.waiting.append((kind, payload))
                 search.late += self._node.now > search.began + LEAST_SEARCH
                 self._waiting += 1

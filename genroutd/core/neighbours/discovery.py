@@ -108,18 +108,20 @@ class Discovery:
         interface = self.up.get(name)
         if interface is None:
             return
-        if self.keys:
-            # A unicast peer may see us through a NAT, so there the MAC covers no address.
-            body = auth.sign(body, self.keys[0], "" if interface.peer else interface.address)
+        body = self.sign(body, "" if interface.peer else interface.address)
         counters = self._node.counters
         counters["control_sent"] += 1
         counters["control_sent_bytes"] += len(body)
         self._node.outputs.append(SendControl(name, address, body))
 
-    def authentic(self, name: str, sender: str, datagram: bytes) -> bool:
+    def sign(self, body: bytes, sender: str = "") -> bytes:
+        """A peer may see us through a NAT, so for a peer the MAC covers no `sender`."""
+        return auth.sign(body, self.keys[0], sender) if self.keys else body
+
+    def authentic(self, datagram: bytes, sender: str = "") -> bool:
         if not self.keys:
             return not auth.is_signed(datagram)
-        return auth.verify(datagram, self.keys, "" if self.up[name].peer else sender)
+        return auth.verify(datagram, self.keys, sender)
 
     def _send_hellos(self) -> None:
         node = self._node

@@ -130,10 +130,11 @@ class Links:
     def receive(self, link_key: LinkKey, datagram: bytes, arrived: float) -> None:
         counters = self._node.counters
         counters["control_received"] += 1
-        if link_key[0] not in self.discovery.up:
+        interface = self.discovery.up.get(link_key[0])
+        if interface is None:
             counters["dropped_unknown_interface"] += 1
             return
-        if not self.discovery.authentic(*link_key, datagram):
+        if not self.discovery.authentic(datagram, "" if interface.peer else link_key[1]):
             self._refuse_key(link_key, datagram)
             return
         try:

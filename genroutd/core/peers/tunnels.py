@@ -94,8 +94,7 @@ class Tunnels:
                 self._pass_on(nearest, message, arrived)
 
     def _read(self, datagram: bytes) -> Message | None:
-        keys = self._links.discovery.keys
-        if not (auth.verify(datagram, keys, "") if keys else not auth.is_signed(datagram)):
+        if not self._links.discovery.authentic(datagram):
             return None
         body = auth.body_of(datagram)
         try:
@@ -106,10 +105,12 @@ class Tunnels:
     def _is_own(self, message: Hello | Open | Knock) -> bool:
         return (message.node, message.boot) == (self._node.id, self._node.boot)
 
-    def _pass_on(self, tunnel: Tunnel, message: Message, arrived: float) -> None:
+    def _pass_on(
+        self, tunnel: Tunnel, message: Hello | Open | Exchange | Token, arrived: float
+    ) -> None:
         if isinstance(message, Token):
             self._knock(tunnel, message)
-        elif not isinstance(message, Knock):
+        else:
             self._links.take(tunnel.link_key, message, arrived)
             if link := self._links.find(*tunnel.link_key):
                 tunnel.node = link.neighbour.id
@@ -118,11 +119,11 @@ class Tunnels:
                     self._node.outputs.append(TunnelsChanged())
 
     def _on_stranger(self, remote: Endpoint, local: str, size: int) -> None:
-        nearest, keys = self.by_dialled_ip.get(remote.ip), self._links.discovery.keys
+        nearest = self.by_dialled_ip.get(remote.ip)
         if nearest and not nearest.one_port and self.link_of(nearest):
             return
         body = encode_peering(Token(self._node.id & LOW_BITS, self._tokens.issue(remote)))
-        reply = auth.sign(body, keys[0], "") if keys else body
+        reply = self._links.discovery.sign(body)
         if len(reply) <= size:
             self._node.counters["peer_tokens_sent"] += 1
             self._node.outputs.append(SendToStranger(remote, local, reply))

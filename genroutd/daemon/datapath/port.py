@@ -145,7 +145,8 @@ class DataPort:
         if sock is self.socket:  # The first release's.
             tunnel = self._tunnels.by_dialled_ip.get(remote.ip)
         else:
-            tunnel, last = self._tunnels.by_endpoint.get(remote), (length - 1) // size * size
+            tunnel = self._tunnels.by_endpoint.get(remote)
+            last = (length - 1) // size * size if length > size else 0
             if last and self.buffer[last] != MAGIC[0]:
                 self._stray(remote, "", bytes(self.buffer[last:length]), 0)
                 length = last

@@ -1,9 +1,15 @@
 """What the daemon's UDP sockets have in common."""
 
+import ctypes
 import socket
+import struct
+import time
+from collections.abc import Sequence
 
 MAPPED = "::ffff:"
+TIMEVAL = struct.Struct("ll")
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
 
 
 def as_ipv6(address: str) -> str:
@@ -20,3 +26,17 @@ def enlarge_buffers(sock: socket.socket, receive: int, send: int) -> None:
             sock.setsockopt(socket.SOL_SOCKET, forced, size)
         except PermissionError:
             sock.setsockopt(socket.SOL_SOCKET, capped, size)
+
+
+def waited_since(timeval: bytes) -> float:
+    """Return the seconds since the kernel stamped a datagram, or 0 if that is not known."""
+    seconds, microseconds = TIMEVAL.unpack(timeval)
+    waited = float(time.time() - seconds - microseconds / 1e6)
+    return waited if 0 < waited < _LONGEST_WAIT else 0.0
+
+
+def attach_program(sock: socket.socket, option: int, program: Sequence[Sequence[int]]) -> None:
+    """Give a socket a classic BPF program."""
+    code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *one) for one in program))
+    pointer = struct.pack("HP", len(program), ctypes.addressof(code))
+    sock.setsockopt(socket.SOL_SOCKET, option, pointer)

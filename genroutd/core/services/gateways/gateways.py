@@ -3,6 +3,7 @@
 Only the source chooses. The packet then crosses the mesh as any other for that node does.
 """
 
+from genroutd.core.base.bounded import Waiting
 from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
@@ -12,8 +13,6 @@ from genroutd.core.services.gateways.anycast import Anycast, Holder, Search
 from genroutd.core.services.gateways.checks import WATCHED_FOR, Checks
 from genroutd.core.services.gateways.routes import Routes
 
-MAX_WAITING = 256  # Packets for one prefix.
-MAX_WAITING_IN_ALL = 4096
 LEASE = 5.0  # For so long the data path may carry a destination without showing that it is in use.
 
 
@@ -36,8 +35,7 @@ class Gateways:
         self._checks = checks
         self._affinity = affinity
         self._outside: frozenset[bytes] = frozenset()
-        self._waiting: dict[Prefix, list[bytes]] = {}
-        self._waiting_count = 0
+        self._waiting: Waiting[Prefix] = Waiting(node.counters)
 
     def keep_outside(self, addresses: frozenset[bytes]) -> None:
         """Refuse packets for these: the mesh's own links run to them, and would run through it."""
@@ -68,7 +66,7 @@ class Gateways:
             search = self._anycast.search(prefix)
             holder = self._affinity.find(prefix, destination, flow, opens)
             if holder is None and search.pending:
-                self._wait(prefix, packet)
+                self._waiting.add(prefix, packet)
                 return True
             if holder := holder or search.nearest:
                 self._affinity.bind(holder, destination, flow)
@@ -104,19 +102,9 @@ class Gateways:
             self._checks.watch(holder, LEASE if fast else WATCHED_FOR)
         self._endpoint.send_to(holder.node, packet, remember_as=destination if fast else None)
 
-    def _wait(self, prefix: Prefix, packet: bytes) -> None:
-        waiting = self._waiting.setdefault(prefix, [])
-        if len(waiting) < MAX_WAITING and self._waiting_count < MAX_WAITING_IN_ALL:
-            waiting.append(packet)
-            self._waiting_count += 1
-        else:
-            self._node.counters["dropped_lookup_queue_full"] += 1
-
     def on_holders(self, prefix: Prefix) -> None:
         self._affinity.slow_down(prefix)
-        waiting = self._waiting.pop(prefix, [])
-        self._waiting_count -= len(waiting)
-        for packet in waiting:
+        for packet in self._waiting.take(prefix):
             self._endpoint.send(packet)
 
     def on_routes(self) -> None:

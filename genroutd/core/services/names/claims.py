@@ -96,7 +96,7 @@ class Claims:
         self._hold()
         if about.asks:
             self.tell(source, asks=False)
-            if not is_rival and about.name != node.name and self._rechecks.allows(node.now):
+            if not is_rival and self._rechecks.allows(node.now):
                 self._ask_rivals()  # Someone wants us, and the duplicate may have been mended.
 
     def on_doubled(self, mark: int) -> None:

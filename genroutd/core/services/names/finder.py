@@ -53,6 +53,7 @@ class Finder:
         self._resolver = resolver
         self._claims = claims
         self._progressed = progressed
+        self._own = node_pattern(node.id)
         self._searches: dict[int, _Search] = {}
         self._kept: Cache[int, Found] = Cache(MAX_KEPT)
 
@@ -60,7 +61,7 @@ class Finder:
         """Return what fills in as answers come, or None if too many are being looked for."""
         node = self._node
         claim = self._claims.by_pattern.get(wanted)
-        if claim or wanted == node_pattern(node.id):
+        if claim or wanted == self._own:
             holders = dict.fromkeys((node.id, *(claim.rivals if claim else ())), node.name)
             return Found(holders, self._claims.ipv4, done=True)
         if (found := self._kept.get(wanted)) and node.now < found.expires:

@@ -2,11 +2,10 @@
 
 import ipaddress
 
-from genroutd.core.base.bounded import Cache
+from genroutd.core.base.bounded import Cache, Waiting
 from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
-from genroutd.core.endpoint.resolver import MAX_WAITING, MAX_WAITING_IN_ALL
 from genroutd.core.forwarding.flows import MAX_FLOWS, Flows
 from genroutd.core.services.names.claims import ipv4_pattern
 from genroutd.core.services.names.finder import FOUND_FOR, Finder, Found
@@ -21,8 +20,7 @@ class Ipv4:
         self.network: Prefix | None = None
         self._broadcast = b""
         self._known: Cache[int, int] = Cache(MAX_FLOWS)  # Serves while it is looked up again.
-        self._waiting: dict[int, list[bytes]] = {}
-        self._waiting_count = 0
+        self._waiting: Waiting[int] = Waiting(node.counters)
         self._timer = node.timer(self._end_leases)
 
     def configure(self) -> None:
@@ -43,9 +41,8 @@ class Ipv4:
             self._timer.by(self._node.now + FOUND_FOR)
         elif found and found.done:
             self._endpoint.refuse(packet)
-        elif found and self._has_room(wanted):
-            self._waiting.setdefault(wanted, []).append(packet)
-            self._waiting_count += 1
+        elif found:
+            self._waiting.add(wanted, packet)
         else:
             self._node.counters["dropped_lookup_queue_full"] += 1
 
@@ -54,14 +51,8 @@ class Ipv4:
         if known and known != min(found.holders, default=None):
             del self._known[wanted]
             self._end_leases()
-        waiting = self._waiting.pop(wanted, [])
-        self._waiting_count -= len(waiting)
-        for packet in waiting:
+        for packet in self._waiting.take(wanted):
             self._endpoint.send(packet)
-
-    def _has_room(self, wanted: int) -> bool:
-        waiting = len(self._waiting.get(wanted, ()))
-        return waiting < MAX_WAITING and self._waiting_count < MAX_WAITING_IN_ALL
 
     def _end_leases(self) -> None:
         """An address may move to another node, so a busy flow too must come here now and then."""

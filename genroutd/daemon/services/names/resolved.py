@@ -29,14 +29,18 @@ def reverse_zones(prefix: str) -> list[str]:
     return [part.network_address.reverse_pointer.split(".", spare)[-1] for part in parts]
 
 
-def commands(index: int, endpoint: tuple[str, int], config: Config) -> list[list[str]]:
+def zones(config: Config) -> tuple[str, ...]:
+    """The mesh's domain, and then its reverse zones."""
     prefixes = filter(None, (config.settings.prefix, config.settings.ipv4))
-    zones = [config.dns_domain, *(zone for prefix in prefixes for zone in reverse_zones(prefix))]
+    return config.dns_domain, *(zone for prefix in prefixes for zone in reverse_zones(prefix))
+
+
+def commands(index: int, endpoint: tuple[str, int], config: Config) -> list[list[str]]:
     return [
         ["default-route", str(index), "no"],
         ["dnssec", str(index), "no"],
         ["dnsovertls", str(index), "no"],
-        ["domain", str(index), *(f"~{zone}" for zone in zones)],
+        ["domain", str(index), *(f"~{zone}" for zone in zones(config))],
         ["dns", str(index), str(Endpoint(*endpoint))],
     ]
 

@@ -1,6 +1,7 @@
 """Answers for the mesh's domain, and for the reverse zones of its addresses."""
 
 import contextlib
+import functools
 import ipaddress
 
 import dns.exception
@@ -19,7 +20,7 @@ from genroutd.core.services.names.claims import name_pattern
 from genroutd.core.services.names.finder import FOUND_FOR
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.services.destination import find, name_of
-from genroutd.daemon.services.names.resolved import reverse_zones
+from genroutd.daemon.services.names import resolved
 from genroutd.errors import GenroutdError
 
 TTL, NEGATIVE_TTL = round(FOUND_FOR), 1
@@ -52,11 +53,14 @@ async def answer(daemon: Daemon, wire: bytes, *, over_udp: bool) -> bytes | None
     return reply.to_wire(max_size=room, prefer_truncation=True)
 
 
+@functools.lru_cache(1)
+def _as_names(zones: tuple[str, ...]) -> list[dns.name.Name]:
+    return list(map(dns.name.from_text, zones))
+
+
 async def _fill(daemon: Daemon, question: dns.rrset.RRset, reply: dns.message.Message) -> Rcode:
-    name, settings = question.name, daemon.config.settings
-    domain = dns.name.from_text(daemon.config.dns_domain)
-    reverse = [z for p in (settings.prefix, settings.ipv4) if p for z in reverse_zones(p)]
-    zones = (domain, *map(dns.name.from_text, reverse))
+    name, zones = question.name, _as_names(resolved.zones(daemon.config))
+    domain = zones[0]
     zone = next((zone for zone in zones if name.is_subdomain(zone)), None)
     if zone is None or question.rdclass != IN:
         return Rcode.REFUSED

@@ -2,8 +2,9 @@ from ipaddress import ip_address
 
 import pytest
 
+from genroutd.core.base.bounded import Waiting
 from genroutd.core.services.gateways.affinity import BUSY, GRACE
-from genroutd.core.services.gateways.gateways import LEASE, MAX_WAITING
+from genroutd.core.services.gateways.gateways import LEASE
 from tests.core.services.packets import SYN, TCP, change, mesh_of, packet, reaches
 
 SCHEMES = ("lineage", "drift")
@@ -124,5 +125,5 @@ def test_an_anycast_address_may_lie_in_the_meshs_prefix():
 
 def test_only_so_many_packets_wait():
     network = mesh_of("line:3", {"2": HOLDS})
-    assert len(reaches(network, "0", packet(ADDRESS), copies=MAX_WAITING + 5)) == MAX_WAITING
+    assert len(reaches(network, "0", packet(ADDRESS), copies=Waiting.EACH + 5)) == Waiting.EACH
     assert network.router_counters()["dropped_lookup_queue_full"] == 5
