@@ -24,9 +24,9 @@ def test_the_reference_has_every_command_flag_and_setting(monkeypatch):
 
 
 def test_every_counter_is_explained():
-    packages = [ROOT / "genroutd" / name for name in ("core", "daemon")]
+    packages = [ROOT / "genroutd" / name for name in ("core", "daemon", "wire")]
     source = "".join(file.read_text() for package in packages for file in package.rglob("*.py"))
-    counters = set(re.findall(r'counters(?:\[|, )"(\w+)"', source))
+    counters = set(re.findall(r'counter(?:s\[|s, | = )"(\w+)"', source))
     assert len(counters) > 50
     assert counters <= set(re.findall(r"`(\w+)`", (DOCS / "status.md").read_text()))
 

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 
 from genroutd.bench import change, hub, idle, lossy_map, outage, slow_link, speed, startup
-from genroutd.bench.routers import BABELD, COMPARED, DEFAULT_PEERS, OURS, PYTHON_PATH, YGGDRASIL
+from genroutd.bench.routers import (
+    BABELD,
+    COMPARED,
+    DEFAULT_PEERS,
+    OURS,
+    PRIVATE,
+    PYTHON_PATH,
+    YGGDRASIL,
+)
 from genroutd.bench.trial import Trial
 
 
@@ -78,25 +86,25 @@ MEASURES = {
     "outage": Measure(
         outage.outage,
         "a flow meets a silent link, lost carrier and a killed router",
-        COMPARED,
+        (*COMPARED, PRIVATE),
         repeats=3,
-        round_s=130,
+        round_s=150,
         figures=_OUTAGE,
     ),
     "mobility": Measure(
         outage.mobility,
         "pings answered while 50 nodes move",
-        COMPARED,
+        (*COMPARED, PRIVATE),
         repeats=1,
-        round_s=290,
+        round_s=360,
         figures={"mobility_answered_percent": "Pings answered under mobility, %"},
     ),
     "lossy-map": Measure(
         lossy_map.lossy_map,
         "pings answered and idle bytes on a map of lossy radio links",
-        COMPARED,
+        (*COMPARED, PRIVATE),
         repeats=1,
-        round_s=500,
+        round_s=600,
         figures={
             "lossy_map_first_share": "Lossy map: share of the best paths' pings, first 20 s",
             "lossy_map_later_share": "Lossy map: share of the best paths' pings, next 60 s",
@@ -107,9 +115,9 @@ MEASURES = {
     "speed": Measure(
         speed.speed,
         "TCP, small packets and round trip over 1 and 4 hops",
-        (OURS, PYTHON_PATH, BABELD, YGGDRASIL),
+        (OURS, PYTHON_PATH, PRIVATE, BABELD, YGGDRASIL),
         repeats=3,
-        round_s=60,
+        round_s=75,
         figures=_SPEED,
         needs_iperf=True,
     ),

@@ -76,7 +76,7 @@ def tables(results: Results) -> list[Table]:
             if OURS in found and peers:
                 ratios.append([label, *(_ratio(found[OURS], found.get(name)) for name in peers)])
     for target in TARGETS:
-        if results.summary(target.figure, OURS):
+        if results.summary(target.figure, target.router):
             usual = judge(dataclasses.replace(target, in_worst=False), results)
             both = (usual, _in_worst(target, results))
             measured = (_bounded(v.measured, v.ours_more, v.theirs_more) for v in both)

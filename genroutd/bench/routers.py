@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from genroutd.lab import Router
 
-OURS, PYTHON_PATH = "genroutd", "genroutd-python"
+OURS, PYTHON_PATH, PRIVATE = "genroutd", "genroutd-python", "genroutd-private"
 BABELD, BABELD_FAST, YGGDRASIL = "babeld", "babeld-fast", "yggdrasil"
 COMPARED = (OURS, BABELD, BABELD_FAST, YGGDRASIL)
 DEFAULT_PEERS = (BABELD, YGGDRASIL)
@@ -42,6 +42,7 @@ class Contender:
     radio_router: Router | None = None
     environment: Mapping[str, str] = field(default_factory=dict)
     quietest_s: float = 0
+    private: bool = False
 
     @property
     def on_radio(self) -> Router | None:
@@ -62,6 +63,7 @@ def _babeld(flags: str) -> Contender:
 ROUTERS = {
     OURS: Contender(environment={"GENROUTD_KERNEL_PATH": "1"}),
     PYTHON_PATH: Contender(environment={"GENROUTD_KERNEL_PATH": "0"}),
+    PRIVATE: Contender(environment={"GENROUTD_KERNEL_PATH": "1"}, private=True),
     BABELD: _babeld(""),
     BABELD_FAST: _babeld(_FAST),
     YGGDRASIL: Contender("yggdrasil", Router(_YGGDRASIL, _OWN_ADDRESS), quietest_s=_BEACON_RAMP_S),

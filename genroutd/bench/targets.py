@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 from genroutd.bench.catalogue import MORE_IS_BETTER
 from genroutd.bench.results import Results, Summary
-from genroutd.bench.routers import BABELD_FAST, DEFAULT_PEERS, OURS, YGGDRASIL, is_old_yggdrasil
+from genroutd.bench.routers import (
+    BABELD_FAST,
+    DEFAULT_PEERS,
+    OURS,
+    PRIVATE,
+    YGGDRASIL,
+    is_old_yggdrasil,
+)
 
 FLAT = 1.2  # A 49-node grid has 3.43 links a node and a 200-node one 3.70: that alone gives 1.08.
 _RELATIONS = {"<": operator.lt, "≤": operator.le, "≥": operator.ge, ">": operator.gt}
@@ -25,6 +32,7 @@ class Target:
     against: tuple[str, ...] = ()
     against_figure: str | None = None
     in_worst: bool = False
+    router: str = OURS
 
     @property
     def wording(self) -> str:
@@ -34,7 +42,8 @@ class Target:
             base = " x the better peer at its defaults"
         else:
             base = "".join(f" x {router}" for router in self.against)
-        return f"{self.relation} {self.limit:g}{base}" + " in the worst run" * self.in_worst
+        mode = "private: " * (self.router == PRIVATE)
+        return f"{mode}{self.relation} {self.limit:g}{base}" + " in the worst run" * self.in_worst
 
 
 class Verdict(NamedTuple):
@@ -67,6 +76,10 @@ TARGETS = (
     Target("lossy_map_first_share", "≥", 0.9),
     Target("lossy_map_later_share", "≥", 0.97),
     Target("lossy_map_idle_bytes_per_s", "≤", 0.5, DEFAULT_PEERS),
+    Target("lossy_map_first_share", "≥", 0.9, (OURS,), router=PRIVATE),
+    Target("lossy_map_later_share", "≥", 0.9, (OURS,), router=PRIVATE),
+    Target("mobility_answered_percent", "≥", 0.9, (OURS,), router=PRIVATE),
+    Target("outage_silent_s", "≤", 1.1, (OURS,), router=PRIVATE),
     Target("slow_link_closed", "≤", 0, in_worst=True),
     Target("slow_link_goodput_percent", ">", 60),
     Target("hub_idle_cpu_percent", "<", 5),
@@ -91,7 +104,7 @@ def worst(figure: str, summary: Summary) -> Summary:
 
 
 def judge(target: Target, results: Results) -> Verdict:
-    ours = results.summary(target.figure, OURS)
+    ours = results.summary(target.figure, target.router)
     if ours and target.in_worst:
         ours = worst(target.figure, ours)
     found = [results.summary(target.against_figure or target.figure, r) for r in target.against]

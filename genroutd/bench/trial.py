@@ -66,7 +66,10 @@ class Trial:
         )
         name = f"bench-{os.getpid()}-{self.router}"
         return await _Testbed.up(
-            graph, LabOptions(name=name, environment=contender.environment, **options)
+            graph,
+            LabOptions(
+                name=name, environment=contender.environment, private=contender.private, **options
+            ),
         )
 
     def check_room(self, graph: Map) -> None:

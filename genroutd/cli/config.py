@@ -18,7 +18,7 @@ _AFTER = {
 
 def add_config(parser: argparse.ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
-    summary = "check a config file and its key file; --json prints every value in effect"
+    summary = "check a config and the files that it names; --json prints every value in effect"
     check = actions.add_parser("check", help=summary, description=summary)
     check.add_argument(
         "file",
@@ -54,7 +54,7 @@ def _check(arguments: argparse.Namespace) -> None:
     if not config.has_links:
         print("It names no interface or peer, so `genroutd run` must.")
     if not fingerprints:
-        print("It names no key_file, so anyone on a link can join the mesh.")
+        print("It names no member_file or key_file, so anyone on a link can join the mesh.")
 
 
 def _keygen(arguments: argparse.Namespace) -> None:

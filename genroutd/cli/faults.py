@@ -28,6 +28,7 @@ def add_faults(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--shrink", action="store_true", help="with --replay: leave out faults that do not matter"
     )
+    parser.add_argument("--private", action="store_true", help="make every mesh a private one")
     simflags.add_jobs_flag(parser)
     add_json_flag(parser)
     parser.set_defaults(handler=_faults)
@@ -53,13 +54,14 @@ def _faults(arguments: argparse.Namespace) -> int:
         if failures and arguments.replay is None:
             flags = ["--replay", str(failures[0].seed), "--scheme", failures[0].scheme]
             flags += [f"--set={assignment}" for assignment in arguments.set]
+            flags += ["--private"] * arguments.private
             print(f"To see the first: genroutd faults {shlex.join(flags)} --shrink")
     return 1 if failures else 0
 
 
 def _run_many(arguments: argparse.Namespace, variants: list[Settings]) -> list[Outcome]:
     seeds = range(arguments.first, arguments.first + arguments.seeds)
-    calls = [(seed, settings) for seed in seeds for settings in variants]
+    calls = [(seed, settings, arguments.private) for seed in seeds for settings in variants]
     outcomes = []
     for _, outcome in run_each(run_seed, calls, arguments.jobs, "fault schedules"):
         outcomes.append(outcome)
@@ -68,7 +70,7 @@ def _run_many(arguments: argparse.Namespace, variants: list[Settings]) -> list[O
 
 
 def _replay(arguments: argparse.Namespace, settings: Settings) -> Outcome:
-    schedule = draw_schedule(arguments.replay)
+    schedule = draw_schedule(arguments.replay, arguments.private)
     trial = Trial(shrink(schedule, settings) if arguments.shrink else schedule, settings)
     outcome = trial.run()
     if not arguments.json:

@@ -39,6 +39,7 @@ def status_document(lab: Lab) -> dict[str, Any]:
         "name": lab.name,
         "radio": lab.radio,
         "user_namespace": lab.user_namespace,
+        "authority": lab.authority and str(lab.authority),
         "nodes": [
             {
                 "name": node.name,

@@ -25,6 +25,7 @@ def add_build_flags(parser: argparse.ArgumentParser) -> None:
     add_settings_flags(parser)
     add("--seed", type=int, default=0, metavar="N", help="seed of a generated map (default: 0)")
     add("--radio", action="store_true", help="one shared channel in place of a cable a link")
+    add("--private", action="store_true", help="make the nodes members of a private mesh")
     add("--quality-as-loss", action="store_true", help="turn the map's link quality into loss")
     add_timeout_flag(parser)
     add("--args", default="", metavar="WORDS", help="more arguments for every node's router")
@@ -109,6 +110,7 @@ def _options(arguments: argparse.Namespace) -> LabOptions:
         nodes={name: NodeOptions(own[name], start=name not in hosts) for name in [*own, *hosts]},
         router=Router(arguments.router, arguments.router_address) if arguments.router else None,
         radio=arguments.radio,
+        private=arguments.private,
         links_down=getattr(arguments, "links_down", False),
     )
 
@@ -164,6 +166,8 @@ async def _up(arguments: argparse.Namespace) -> None:
     else:
         print(_summary(lab, "converged" if timeout else "started", started))
         print_weakly_linked(lab.weakly_linked())
+        if lab.authority:
+            print(f"Its authority, for `genroutd members`, is {lab.authority}")
 
 
 async def _demo(arguments: argparse.Namespace) -> int:

@@ -27,6 +27,7 @@ COMMANDS = {
     "ledger": ("pricing", "show what a node has paid and earned"),
     "config": ("config", "check a config file"),
     "keygen": ("config", "make a shared key"),
+    "members": ("members", "make a private mesh, and add and expel its members"),
     "decode": ("decode", "print the genes and packets in a pcap file"),
     "lab": ("lab", "run a testbed of real daemons in network namespaces"),
     "topology": ("topology", "describe and convert maps"),

@@ -59,21 +59,21 @@ def _status(arguments: argparse.Namespace) -> None:
     rows = []
     for key, value in status.items():
         if isinstance(value, dict):
-            rows += [(f"{key}.{part}", _words(item)) for part, item in value.items()]
+            rows += [(f"{key}.{part}", words(item)) for part, item in value.items()]
         elif value != []:
-            rows.append((key, _words(value)))
+            rows.append((key, words(value)))
     print_table(rows)
     print()
     print_table(sorted(counters.items()), ("COUNTER", "VALUE"))
 
 
-def _words(value: object) -> str:
+def words(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
-        return ", ".join(map(_words, value))
+        return ", ".join(map(words, value))
     if isinstance(value, dict):
-        return " ".join(f"{key}={_words(item)}" for key, item in value.items())
+        return " ".join(f"{key}={words(item)}" for key, item in value.items())
     if isinstance(value, float):
         return str(round(value, 3))
     return "-" if value is None else str(value)
@@ -89,7 +89,7 @@ def _neighbours(arguments: argparse.Namespace) -> None:
         print("No neighbours. `genroutd doctor` says why.")
     else:
         keys = ("ip", "name", "interface", "cost", "rtt_ms", "loss", "suspect")
-        rows = ([_words(row[key]) for key in keys] for row in neighbours)
+        rows = ([words(row[key]) for key in keys] for row in neighbours)
         print_table(rows, [key.upper() for key in keys])
 
 

@@ -14,6 +14,8 @@ _FLAGS = (
     "state_dir",
     "socket",
     "key_file",
+    "member_file",
+    "member_key_file",
     "announce",
     "anycast",
     "accept_peers",
@@ -26,6 +28,8 @@ def add_run(parser: argparse.ArgumentParser) -> None:
     add("interfaces", nargs="*", metavar="IFACE", help="a name or glob; it need not exist yet")
     add("--config", type=Path, metavar="FILE", help="TOML config; flags take precedence")
     add("--key-file", type=Path, metavar="FILE", help="the mesh's shared key, from `keygen`")
+    add("--member-file", type=Path, metavar="FILE", help="join a private mesh; from `members add`")
+    add("--member-key-file", type=Path, metavar="FILE", help="its secret, if from `members key`")
     add("--state-dir", type=Path, metavar="DIR", help="identity (default: /var/lib/genroutd)")
     add(
         "--socket",
@@ -33,7 +37,11 @@ def add_run(parser: argparse.ArgumentParser) -> None:
         metavar="PATH",
         help="control socket (default: $GENROUTD_SOCKET, or /run/genroutd/control.sock)",
     )
-    add("--accept-peers", action="store_true", help="take any peer that has the mesh's key")
+    add(
+        "--accept-peers",
+        action="store_true",
+        help="take any peer that has the mesh's key, or is a member",
+    )
     add("--ipv4", metavar="ADDRESS/LENGTH", help="this node's address in the nodes' IPv4 network")
     for flag, key, metavar, meaning in (
         ("--peer", "peers", "HOST[:PORT]", "dial the node with this address or host name"),

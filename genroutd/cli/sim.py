@@ -33,6 +33,9 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
         "--radio", action="store_true", help="give each node one radio, which its neighbours share"
     )
     parser.add_argument(
+        "--private", action="store_true", help="make the nodes members, and encrypt their packets"
+    )
+    parser.add_argument(
         "--quality-as-loss", action="store_true", help="turn the map's link quality into loss"
     )
     parser.add_argument(
@@ -54,7 +57,7 @@ def _sim(arguments: argparse.Namespace) -> None:
         simflags.check_writable(path)
     world = _load_world(arguments)
     radio = arguments.radio or (isinstance(world, Scenario) and world.radio)
-    network = Network(settings, seed=arguments.seed, radio=radio)
+    network = Network(settings, seed=arguments.seed, radio=radio, private=arguments.private)
     if arguments.html or arguments.plot:
         from genroutd.view.replay import run_and_show
 

@@ -6,8 +6,9 @@ from typing import Any
 
 from genroutd.cli import simflags
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
-from genroutd.cli.settings import add_settings_flags, parse_value, settings_from_flags
+from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.topology import TOPOLOGY_HELP, load_map
+from genroutd.daemon.config_file import parse_value
 from genroutd.errors import InputError
 from genroutd.experiments.spread import mean_of
 from genroutd.experiments.sweep import plan, sweep

@@ -27,6 +27,7 @@ def describe_link(link: Link, node: Node) -> dict[str, Any]:
     return {
         "ip": str(node.ip_of(link.neighbour.id)),
         "name": link.name,
+        "member": bool(link.member),
         "interface": link.interface,
         "link_address": link.address,
         "cost": link.ours.cost,

@@ -7,7 +7,7 @@ Hand it datagrams, packets and the time; after each batch call `advance`, carry 
 from collections.abc import Sequence
 from ipaddress import IPv6Address
 from random import Random
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Endpoint, Output
@@ -22,6 +22,10 @@ from genroutd.core.services.pricing.pricing import Pricing
 from genroutd.core.services.transit.service import Transit
 from genroutd.core.wiring import Wiring
 
+if TYPE_CHECKING:
+    from genroutd.core.members.authority import Membership
+    from genroutd.core.services.revocations import Revocations
+
 
 class Router:
     def __init__(
@@ -33,12 +37,13 @@ class Router:
         *,
         name: str = "",
         keys: Sequence[bytes] = (),
+        membership: "Membership | None" = None,
     ) -> None:
         """`rng` must differ on each start. The first of `keys` signs, and all of them verify."""
-        self.node = node = Node(node_id, name, settings, rng, now)
+        self.node = node = Node(node_id, name, settings, rng, now, member=bool(membership))
         self.ip = node.ip
         self.counters = node.counters
-        self.wiring = wiring = Wiring(node, keys)
+        self.wiring = wiring = Wiring(node, keys, membership)
         self.links, self.views, self.upkeep = wiring.links, wiring.views, wiring.upkeep
         self.directory, self.address_cache = wiring.directory, wiring.cache
         self.scheme, self.flows, self.tunnels = wiring.parts.scheme, wiring.flows, wiring.tunnels
@@ -48,6 +53,19 @@ class Router:
         # Before the prefixes, since a default route must not take the nodes' IPv4 network.
         self.names = wiring.attach(lambda parts: Names(parts, self._prefixes_of))
         self.prefixes = wiring.attach(Prefixes)
+        self.roster, self.sessions = wiring.roster, wiring.sessions
+        self.revocations = self._attach_revocations() if membership else None
+
+    def _attach_revocations(self) -> "Revocations":
+        from genroutd.core.services.revocations import Revocations
+
+        return self.wiring.attach(Revocations)
+
+    def set_date(self, date: float, now: float) -> None:
+        """Give the seconds since 1970, by which certificates expire."""
+        self.node.set_time(now)
+        if self.roster:
+            self.roster.set_date(date)
 
     def _prefixes_of(self, address: bytes) -> list[Prefix]:
         return self.prefixes.gateways.matches(address)

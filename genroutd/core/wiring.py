@@ -6,7 +6,7 @@ who hear of one event, in the order in which they do, and the tables say who han
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.distance import Floats
@@ -20,12 +20,12 @@ from genroutd.core.endpoint.clones import Clones
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.endpoint.notices import Notices
 from genroutd.core.endpoint.parking import Parking
-from genroutd.core.endpoint.resolver import MessageHandler, Resolver
+from genroutd.core.endpoint.resolver import MessageHandler, Resolver, Sent
 from genroutd.core.endpoint.tracer import Tracer
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import AddressCache
+from genroutd.core.lookup.address_cache import AddressCache, Route
 from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler, Links
@@ -36,16 +36,22 @@ from genroutd.wire import packet as kinds
 from genroutd.wire.items import Item, Message
 from genroutd.wire.packet import Packet
 
+if TYPE_CHECKING:
+    from genroutd.core.endpoint.sessions import Sessions
+    from genroutd.core.members.authority import Membership
+    from genroutd.core.members.roster import Roster
+
 S = TypeVar("S", bound=Service)
 H = TypeVar("H")
 
 
 class Wiring:
-    def __init__(self, node: Node, keys: Sequence[bytes]) -> None:
+    def __init__(self, node: Node, keys: Sequence[bytes], membership: "Membership | None") -> None:
         self.services: list[Service] = []
         self._accountants: list[Service] = []
-        self.links = links = Links(node, keys, self)
-        self.tunnels = Tunnels(node, links)
+        self.roster = roster = self._roster(node, membership) if membership else None
+        self.links = links = Links(node, keys, roster, self)
+        self.tunnels = Tunnels(node, links, roster)
         scheme: Scheme = Drift(node, links) if node.settings.scheme == "drift" else Lineage(node)
         self.views = views = Views(node, links, scheme, self)
         self.upkeep = upkeep = Upkeep(node, links, scheme, views, self)
@@ -54,8 +60,9 @@ class Wiring:
         self.flows = flows = Flows(node, cache, self.carried)
         chooser = Chooser(node, scheme, views, cache, self)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows, self)
-        self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, forwarder, self)
-        self.endpoint = endpoint = IpEndpoint(node, flows, resolver, self.claim)
+        self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, self)
+        self.sessions = sessions = self._sessions(node, roster) if roster else None
+        self.endpoint = endpoint = IpEndpoint(node, flows, resolver, sessions, self.claim)
         self.tracer = Tracer(node, views, chooser, resolver)
         self.clones = Clones(node, directory)
         self.notices = Notices(node, scheme, views, cache, chooser, forwarder, resolver)
@@ -73,20 +80,43 @@ class Wiring:
             forwarder,
             resolver,
             endpoint,
+            roster,
+            sessions,
         )
         self.items: Mapping[int, Handler] = self._items(scheme)
         self.messages: Mapping[int, MessageHandler] = {
-            Message.NOTICE: self.notices.on_notice,
+            Message.NOTICE: self._on_notice,
             Message.UNHEARD: self.notices.on_unheard,
             Message.TRACED: self.tracer.on_traced,
         }
+        if sessions:
+            self.messages = {
+                **self.messages,
+                Message.INITIATE: sessions.on_initiate,
+                Message.RESPOND: sessions.on_respond,
+                Message.CONFIRM: sessions.on_confirm,
+            }
         self.receivers: Mapping[int, Callable[[Packet], None]] = {
             kinds.IP: endpoint.deliver,
             kinds.SEGMENT: endpoint.deliver_segment,
+            kinds.SEALED_IP: endpoint.deliver,
+            kinds.SEALED_SEGMENT: endpoint.deliver_segment,
             kinds.MESSAGE: resolver.on_message,
             kinds.TRACE: self.tracer.on_trace,
         }
         self.carriers: Mapping[int, Callable[[Link, Packet], None]] = {}
+
+    # These two import late, since the library of ciphers takes 9 MB that only a member needs.
+
+    def _roster(self, node: Node, membership: "Membership") -> "Roster":
+        from genroutd.core.members.roster import Roster
+
+        return Roster(node, membership, self.members_lapsed)
+
+    def _sessions(self, node: Node, roster: "Roster") -> "Sessions":
+        from genroutd.core.endpoint.sessions import Sessions
+
+        return Sessions(node, roster, self.upkeep, self.flows, self.forwarder, self.resolver, self)
 
     def _items(self, scheme: Scheme) -> dict[int, Handler]:
         upkeep, reports, directory = self.upkeep, self.upkeep.epochs.reports, self.directory
@@ -129,11 +159,21 @@ class Wiring:
         return service
 
     def reconfigured(self) -> None:
+        self.links.close_lapsed()
         self.links.update_profiles()
         self.upkeep.reconfigured()
         self.flows.clear()
         for service in self.services:
             service.reconfigured()
+
+    # From the roster.
+
+    def members_lapsed(self) -> None:
+        self.links.close_lapsed()
+        if self.sessions:
+            self.sessions.end_lapsed()
+        for service in self.services:
+            service.members_lapsed()
 
     # From the links. `ways_changed` comes first, so that nobody chooses by outdated ways.
 
@@ -261,6 +301,22 @@ class Wiring:
 
     def claim(self, destination: bytes, packet: bytes) -> bool:
         return any(service.claim(destination, packet) for service in self.services)
+
+    def dispatch(self, kind: int, node_id: int, route: Route, payload: bytes) -> Sent | None:
+        if self.sessions and kind == kinds.IP:
+            return self.sessions.send(node_id, route, payload)
+        return self.forwarder.originate(kind, node_id, route, payload)
+
+    def encrypted(self, packet: bytes, sealed: bytes) -> None:
+        for service in self.services:
+            service.encrypted(packet, sealed)
+
+    def membership_in_doubt(self, node_id: int) -> None:
+        self.notices.tell(node_id, ask=True)
+
+    def _on_notice(self, source: int, values: tuple[Any, ...]) -> None:
+        if not self.notices.on_notice(source, values) and self.sessions:
+            self.sessions.on_outsider(source)
 
     def address_outdated(self, node_id: int) -> None:
         self.notices.tell(node_id, ask=True)

@@ -16,7 +16,7 @@ from genroutd.core.lookup.directory import Answer, Lookup
 from genroutd.core.neighbours.link import Profile
 from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, auth, packet
-from genroutd.wire.control import Exchange, decode_control, unpack
+from genroutd.wire.control import Exchange, SealedExchange, decode_control, unpack
 from genroutd.wire.items import Item
 from genroutd.wire.link_data import decode_fragment, decode_probe
 from genroutd.wire.peering import decode_peering
@@ -33,6 +33,9 @@ _KINDS = {
     packet.TRACE: "probe",
     packet.MULTICAST: "multicast",
     packet.SEGMENT: "segment",
+    packet.SEALED_IP: "sealed_ip",
+    packet.SEALED_MULTICAST: "sealed_multicast",
+    packet.SEALED_SEGMENT: "sealed_segment",
 }
 _FLAGS = {
     getattr(packet, name): name.lower()
@@ -142,7 +145,7 @@ def describe_control(datagram: bytes) -> Description:
     body = auth.body_of(datagram)
     message = decode_peering(body) or decode_control(body)
     found: Description = {
-        "type": type(message).__name__.lower(),
+        "type": "sealed" if isinstance(message, SealedExchange) else type(message).__name__.lower(),
         "signed": auth.is_signed(datagram),
     }
     found |= _named(message._asdict())

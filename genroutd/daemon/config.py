@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.base.settings import MAX_COST, SettingError, Settings, suggestion
@@ -22,6 +22,9 @@ from genroutd.daemon.route_rules import MAIN, MAX_RULES, parse_rule
 from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT
 from genroutd.wire.ip import MIN_MTU
+
+if TYPE_CHECKING:
+    from genroutd.core.members.authority import Membership
 
 T = TypeVar("T")
 
@@ -199,6 +202,12 @@ class Config:
     )
     cost: dict[str, int] = option(dict, _costs, "costs by hand, by interface; a good link is 10")
     key_file: Path | None = option(lambda: None, _path, "file that holds the mesh's shared key")
+    member_file: Path | None = option(
+        lambda: None, _path, "file that makes this node a member of a private mesh", live=False
+    )
+    member_key_file: Path | None = option(
+        lambda: None, _path, "its secret, if the node made its own key", live=False
+    )
     name: str = option(str, _name, "by which others find it; the host's if empty", live=False)
     state_dir: Path = option(
         lambda: Path("/var/lib/genroutd"), _path, "where the node's identity lives", live=False
@@ -234,13 +243,17 @@ class Config:
         int, _number(0, 2**32 - 1), "their metric; 0 for 2048, and behind any of the host's own"
     )
     settings: Settings = dataclasses.field(default_factory=Settings)
+    membership: "Membership | None" = dataclasses.field(default=None, repr=False)
     _key_place: str = dataclasses.field(default="", compare=False, repr=False)
 
     def read_keys(self) -> tuple[bytes, ...]:
+        """A member signs with the old key while nodes that have no other are left."""
         try:
-            return read_keys(self.key_file)
+            keys = read_keys(self.key_file)
         except InputError as error:
             raise InputError(f"{self._key_place}{error}") from None
+        own = (self.membership.shared_key,) if self.membership else ()
+        return keys + own if self.settings.transitional else own + keys
 
     @property
     def has_links(self) -> bool:
@@ -258,13 +271,14 @@ class Config:
         """Return every key's value, as JSON can hold it."""
         values = dataclasses.asdict(self)
         values |= values.pop("settings")
-        del values["_key_place"]
+        del values["_key_place"], values["membership"]
         return {key: str(v) if isinstance(v, Path) else v for key, v in values.items()}
 
     def needs_restart(self, new: "Config") -> list[str]:
         """Return the keys that differ in `new` and cannot change under a running daemon."""
         fixed = [key for key, field in OPTIONS.items() if not field.metadata["live"]]
         before, after = self.flat(), new.flat()
+        before["member_file"], after["member_file"] = self.membership, new.membership
         return [key for key in (*fixed, *self.settings.shared()) if before[key] != after[key]]
 
 
@@ -319,6 +333,8 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         options["_key_place"] = str(refusal("key_file", ""))
     try:
         config = Config(**options, settings=Settings().updated(settings))
+        if config.member_file:
+            config = _as_member(config, config.member_file, settings)
     except SettingError as error:
         raise refusal(error.key, error.problem) from None
     mesh = ipaddress.IPv6Network(config.settings.prefix)
@@ -326,8 +342,12 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         host, _, is_name = parse_peer(peer)
         if not is_name and ipaddress.ip_address(host) in mesh:
             raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
-    if config.accept_peers and not config.key_file:
+    if config.accept_peers and not (config.key_file or config.member_file):
         raise refusal("accept_peers", "would let anyone in; `genroutd keygen` makes a key_file")
+    if config.member_key_file and not config.member_file:
+        raise refusal("member_key_file", "needs a member_file, with the key's certificate")
+    if config.settings.transitional and not (config.member_file and config.key_file):
+        raise refusal("transitional", "needs a member_file, and the key_file that the mesh has had")
     if config.peer_port == DATA_PORT:
         raise refusal("peer_port", f"{DATA_PORT} is the data port of the interfaces")
     announced = list(map(parse_prefix, config.settings.announce))
@@ -335,3 +355,30 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         if not any(p.covers(parse_prefix(split_target(target)[0])) for p in announced):
             raise refusal("uplink_check", f"{target} lies in no prefix of announce", target)
     return config
+
+
+def _as_member(config: Config, path: Path, given: Mapping[str, Any]) -> Config:
+    """Take what the member file says. The config may only repeat that."""
+    from genroutd.daemon.members.member_file import read_member_file, with_secret
+
+    try:
+        file = read_member_file(path)
+        membership = with_secret(file, path, config.member_key_file)
+    except InputError as error:
+        raise SettingError("member_file", str(error)) from None
+    member = file.certificate
+    for key, ours, theirs in (
+        ("name", config.name.casefold(), member.name.casefold()),
+        ("ipv4", config.settings.ipv4, member.ipv4),
+        ("prefix", config.settings.prefix if "prefix" in given else "", file.prefix),
+    ):
+        if ours and ours != theirs:
+            raise SettingError(key, f"{path} gives this node {theirs or 'none'!r}")
+    settings = config.settings.updated({"prefix": file.prefix, "ipv4": member.ipv4})
+    of_nodes = [parse_prefix(file.prefix), *filter(None, [member.ipv4_network])]
+    for key in "announce", "anycast":
+        for text in getattr(settings, key):
+            if not member.may_announce(parse_prefix(text), of_nodes):
+                advice = f"`genroutd members add --{key}` does"
+                raise SettingError(key, f"{path} does not give this node {text}; {advice}")
+    return dataclasses.replace(config, name=member.name, settings=settings, membership=membership)

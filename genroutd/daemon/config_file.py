@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,9 +14,30 @@ MAX_BYTES = 256 << 10
 MAX_DOTS = 1024  # On one line. tomllib's time and memory grow with the square of a key's parts.
 
 
+def parse_value(text: str) -> Any:
+    """Read `text` as a TOML value, or else as plain text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """Read what `--set` is given."""
+    values = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: expected KEY=VALUE")
+        values[key.strip().lower().replace("-", "_")] = parse_value(text.strip())
+    return values
+
+
 class ConfigFile:
-    def __init__(self, path: Path, text: str) -> None:
+    def __init__(self, path: Path, text: str, *, secret: bool = False) -> None:
+        """No message quotes any part of a `secret` file."""
         self.path = path
+        self._secret = secret
         self._lines = text.split("\n")
         self.values = self._parse(text)
         for key in [key for key in self.values if key.lower() == "version"]:
@@ -63,6 +85,8 @@ class ConfigFile:
         problem, _, where = message.partition(" (at ")
         found = re.match(r"line (\d+)", where)
         number = int(found[1]) if found else len("\n".join(self._lines).rstrip().split("\n"))
+        if self._secret:
+            return f"{self.path}:{number}: not valid TOML; the file is damaged, or of another kind"
         line = self._lines[number - 1]
         key = re.match(r"\s*([\w-]{1,60})\s*[=:]", line)
         if problem.startswith("Cannot overwrite"):

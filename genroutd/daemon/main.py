@@ -10,6 +10,7 @@ import stat
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from ipaddress import IPv6Network
 from typing import Any
 
 import uvloop
@@ -86,8 +87,16 @@ def _start_daemon(
     netlink = stack.enter_context(closing(Netlink()))
     rng = random.SystemRandom()  # The handshake's cookies must be unpredictable.
     name = config.name or socket.gethostname()
-    node_id = _identity(state, log)
-    router = Router(node_id, config.settings, rng, Daemon.now(), name=name, keys=keys)
+    node_id = _identity(config, state, log)
+    router = Router(
+        node_id,
+        config.settings,
+        rng,
+        Daemon.now(),
+        name=name,
+        keys=keys,
+        membership=config.membership,
+    )
     tun, gen0 = _open_device(config, router, netlink, log)
     daemon = Daemon(
         router, config, keys, log=log, state=state, netlink=netlink, port=port, tun=tun, device=gen0
@@ -95,9 +104,19 @@ def _start_daemon(
     return stack.enter_context(closing(daemon))
 
 
-def _identity(state: State, log: Logger) -> int:
+def _identity(config: Config, state: State, log: Logger) -> int:
     node_id = state.read_identity()
-    if node_id is None:
+    given = config.membership.certificate.node if config.membership else None
+    if given and node_id is None:
+        state.write_identity(node_id := given)
+    elif given and node_id and given != node_id:
+        ip = IPv6Network(config.settings.prefix)[node_id % 2**64]
+        raise InputError(
+            f"{config.member_file} is for another address than this node's, {ip}. To keep that,"
+            f" give it to `genroutd members add --ip`; to take the new one, delete"
+            f" {state.directory / 'identity.json'}"
+        )
+    elif node_id is None:
         node_id = new_id(random.SystemRandom())
         state.write_identity(node_id)
         log.info("life", f"{state.directory} held no identity, so this node has a new one")
@@ -130,14 +149,15 @@ def _open_device(
 
 
 def _warn_of_keys(daemon: Daemon) -> None:
-    path = daemon.config.key_file
-    if path is None:
-        advice = "`genroutd keygen` makes one for --key-file"
+    config = daemon.config
+    if not daemon.keys:
+        advice = "`genroutd members` makes a private mesh, and `genroutd keygen` a shared key"
         daemon.log.warning("key", f"no key: anyone on a link can join the mesh; {advice}")
-        return
-    with contextlib.suppress(OSError):
-        if path.stat().st_mode & stat.S_IROTH:
-            daemon.log.warning("key", f"every user of this host can read {path}; `chmod o-r` it")
+    for path in filter(None, (config.key_file, config.member_file, config.member_key_file)):
+        with contextlib.suppress(OSError):
+            if path.stat().st_mode & stat.S_IROTH:
+                text = f"every user of this host can read {path}; `chmod o-r` it"
+                daemon.log.warning("key", text)
 
 
 def _reload(daemon: Daemon, load: Callable[[], Config]) -> None:

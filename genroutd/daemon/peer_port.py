@@ -21,7 +21,7 @@ from genroutd.daemon.linux.udp import (
     waited_since,
 )
 from genroutd.wire import CONTROL_PORT, auth
-from genroutd.wire.control import EXCHANGE
+from genroutd.wire.control import EXCHANGE, SEALED_EXCHANGE
 from genroutd.wire.packet import MAGIC
 from genroutd.wire.traffic_class import NETWORK_CONTROL
 
@@ -53,15 +53,16 @@ def _sorter(first: int) -> list[tuple[int, int, int, int]]:
         (_EQUALS, 0, 1, 0xFE80),
         (_RETURN, 0, 0, 0),
         (_LENGTH, 0, 0, 0),
-        (_EXCEEDS, 0, 10, _SIGNED_TYPE_AT),
+        (_EXCEEDS, 0, 11, _SIGNED_TYPE_AT),
         (_WORD, 0, 0, 0),
         (_EQUALS, 0, 1, int.from_bytes(MAGIC)),
         (_RETURN, 0, 0, data),
         (_HALF, 0, 0, 0),
         (_EQUALS, 2, 0, int.from_bytes(auth.MARK)),
         (_BYTE, 0, 0, _TYPE_AT),
-        (_EQUALS, 2, 3, EXCHANGE),
+        (_EQUALS, 3, 4, EXCHANGE),
         (_BYTE, 0, 0, _SIGNED_TYPE_AT),
+        (_EQUALS, 1, 0, SEALED_EXCHANGE),
         (_EQUALS, 0, 1, EXCHANGE),
         (_RETURN, 0, 0, exchanges),
         (_RETURN, 0, 0, strangers),

@@ -1,6 +1,7 @@
 """The state directory: the node's identity, and whatever else must outlive the process."""
 
 import contextlib
+import errno
 import fcntl
 import json
 import os
@@ -31,7 +32,7 @@ def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> Non
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        (os.replace if replace else os.link)(draft, path)
+        (os.replace if replace else _add_name)(draft, path)
         directory = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
         try:
             os.fsync(directory)
@@ -42,6 +43,17 @@ def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> Non
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _add_name(draft: Path, path: Path) -> None:
+    try:
+        os.link(draft, path)
+    except OSError as error:
+        if error.errno not in (errno.EPERM, errno.EOPNOTSUPP):
+            raise
+        # A memory stick's file system has no links. Claiming the name still keeps others out.
+        path.touch(mode=0o600, exist_ok=False)
+        os.replace(draft, path)
 
 
 class State:

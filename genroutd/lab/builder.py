@@ -78,9 +78,16 @@ class Builder:
         self._medium.apply(list(links.values()))
 
     def start(self, names: list[str], keep_state: bool, program: Sequence[str] = ()) -> None:
-        for node in map(self._record.node, names):
+        nodes = list(map(self._record.node, names))
+        for node in nodes:
             if node.running:
                 raise GenroutdError(f"node {node.name!r} is already running")
+        if self._record.private and nodes:
+            from genroutd.lab.members import admit
+
+            asked = [(n, [_name_flag(n), *self._record.arguments, *n.arguments]) for n in nodes]
+            admit(self._record.authority, asked, keep_state)
+        for node in nodes:
             if not keep_state:
                 shutil.rmtree(node.state_dir, ignore_errors=True)
             node.state_dir.mkdir(mode=0o700, exist_ok=True)
@@ -102,7 +109,11 @@ class Builder:
         if record.router:
             return f"{foreign.expand(record.router.start, record, node)} {shlex.join(extra)}"
         places = [f"--state-dir={node.state_dir}", f"--socket={node.socket}"]
-        shown = "".join(filter(str.isprintable, node.name)).encode()[:MAX_NAME]
-        name = set_flag("name", shown.decode(errors="ignore").strip() or str(node.index))
-        words = ["run", "mesh*", *places, name, *extra]
+        who = f"--member-file={node.member_file}" if node.member_file.exists() else _name_flag(node)
+        words = ["run", "mesh*", *places, who, *extra]
         return f"exec {shlex.join([*program, *words])}" if program else words
+
+
+def _name_flag(node: Node) -> str:
+    shown = "".join(filter(str.isprintable, node.name)).encode()[:MAX_NAME]
+    return set_flag("name", shown.decode(errors="ignore").strip() or str(node.index))

@@ -20,6 +20,11 @@ from genroutd.errors import GenroutdError
 from genroutd.lab import linux
 
 _PRELOADED = ("genroutd.cli.main", "genroutd.cli.run", "genroutd.daemon.main")
+_FOR_MEMBERS = (
+    "genroutd.core.endpoint.sessions",
+    "genroutd.core.services.revocations",
+    "genroutd.daemon.members.member_file",
+)
 
 
 class Launch(NamedTuple):
@@ -32,14 +37,14 @@ class Launch(NamedTuple):
 
 
 class ForkServer:
-    def __init__(self, preload: bool) -> None:
+    def __init__(self, preload: bool, private: bool) -> None:
         self._connection, other_end = Pipe()
         supervisor = os.getpid()
         if os.fork() == 0:
             try:
                 self._connection.close()
                 linux.die_with_parent(supervisor)
-                _serve(other_end, preload)
+                _serve(other_end, _PRELOADED * preload + _FOR_MEMBERS * private)
             except Exception:
                 traceback.print_exc()
             finally:
@@ -55,11 +60,11 @@ class ForkServer:
         return process
 
 
-def _serve(connection: Connection, preload: bool) -> None:
+def _serve(connection: Connection, modules: tuple[str, ...]) -> None:
     linux.name_process("genroutd-fork")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel reaps the routers.
-    for module in _PRELOADED if preload else ():
+    for module in modules:
         importlib.import_module(module)
     # A collection in a child would write to every object, and so copy every page.
     gc.freeze()

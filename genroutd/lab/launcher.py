@@ -49,6 +49,7 @@ def launch(options: LabOptions) -> "subprocess.Popen[str]":
             environment=dict(options.environment),
             supervisor=linux.Process.of(supervisor.pid),
             spare_discovery=options.spare_discovery,
+            private=options.private,
         ).save()
     assert supervisor.stdin and supervisor.stdout
     with supervisor.stdout, (directory / "log").open() as log:

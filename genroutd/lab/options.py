@@ -45,7 +45,8 @@ class Router:
 class LabOptions:
     """Without `detach`, the testbed is removed when the process that made it ends.
 
-    With `spare_discovery`, a link's loss leaves IPv6 neighbour discovery alone.
+    With `spare_discovery`, a link's loss leaves IPv6 neighbour discovery alone. With `private`, the
+    nodes are members of a private mesh.
     """
 
     name: str = "lab"
@@ -58,6 +59,7 @@ class LabOptions:
     links_down: bool = False
     detach: bool = False
     spare_discovery: bool = False
+    private: bool = False
 
 
 @dataclass(frozen=True)

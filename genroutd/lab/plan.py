@@ -26,6 +26,8 @@ def plan(graph: "nx.Graph[Any]", options: LabOptions) -> Plan:
     graph = normalise(graph)
     if options.router and options.settings:
         raise InputError("settings are genroutd's: give another router's in its start command")
+    if options.router and options.private:
+        raise InputError("only genroutd can run a private mesh")
     load_config(None, dict(options.settings))
     for name in options.nodes:
         if name not in graph:

@@ -54,6 +54,10 @@ class Node:
         return self.directory / "state"
 
     @property
+    def member_file(self) -> Path:
+        return self.directory / "member.toml"
+
+    @property
     def log(self) -> Path:
         return self.directory / "log"
 
@@ -89,6 +93,7 @@ class Record:
     environment: dict[str, str]
     supervisor: Process
     spare_discovery: bool = False
+    private: bool = False
     nodes: dict[str, Node] = field(default_factory=dict)
     links: dict[frozenset[str], Link] = field(default_factory=dict)
 
@@ -99,6 +104,10 @@ class Record:
     @property
     def socket(self) -> Path:
         return self.directory / "lab.sock"
+
+    @property
+    def authority(self) -> Path:
+        return self.directory / "authority"
 
     def node(self, name: str) -> Node:
         if name not in self.nodes:

@@ -33,7 +33,7 @@ class Supervisor:
         self._watched: list[Any] = [self._listener, sys.stdin]
         limits.raise_open_files()
         namespaces.leave_host(own.user_namespace)
-        builder = Builder(own, ForkServer(preload=own.router is None))
+        builder = Builder(own, ForkServer(preload=own.router is None, private=own.private))
         self._requests: dict[str, Any] = {
             "add_nodes": builder.add_nodes,
             "set_links": builder.set_links,

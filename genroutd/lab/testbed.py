@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from genroutd.daemon.control.client import request
@@ -97,6 +98,11 @@ class Lab:
     @property
     def radio(self) -> bool:
         return self._record.radio
+
+    @property
+    def authority(self) -> Path | None:
+        """The folder for `genroutd members`, if the mesh is private."""
+        return self._record.authority if self._record.private else None
 
     @property
     def user_namespace(self) -> bool:

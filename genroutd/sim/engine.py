@@ -9,13 +9,20 @@ from contextlib import contextmanager
 from ipaddress import IPv6Address
 from typing import Any
 
-from genroutd.core.base.outputs import Deliver, Log, SendControl, SendData, Traced
+from genroutd.core.base.outputs import (
+    Deliver,
+    Log,
+    RevocationsChanged,
+    SendControl,
+    SendData,
+    Traced,
+)
 from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
 from genroutd.sim.node import Link, Node
 from genroutd.sim.traffic import Journey, Visit, label_of, labelled_packet
 from genroutd.wire import OUTER_HEADERS
-from genroutd.wire.packet import FLAGS_AT, KIND_AT, SIZE_PROBE, WATERMARKED
+from genroutd.wire.packet import FLAGS_AT, KIND_AT, SIZE_PROBE, TAG_SIZE, WATERMARKED
 
 TICKS_A_SECOND = 1_000_000
 MAX_SPINS = 10_000  # Deadlines in a row that had already passed: the daemon would be at 100% CPU.
@@ -60,6 +67,7 @@ class Engine:
         self._stirred: dict[Node, None] = {}
         self._by_link_address: dict[str, Node] = {}
         self.journeys: dict[int, Journey] = {}
+        self._sealed_labels: dict[bytes, int] = {}  # By tag.
 
     def node(self, name: str) -> Node:
         if name not in self.nodes:
@@ -185,6 +193,8 @@ class Engine:
                 self._deliver(node, output.packet)
             elif type(output) is Traced:
                 node.traces.append(output)
+            elif type(output) is RevocationsChanged and router.roster:
+                node.revocations = list(router.roster.revocations.values())
             elif type(output) is Log:
                 node.logs.append(output)
                 for observer in self.observers:
@@ -281,7 +291,7 @@ class Engine:
         self._carry_out(node, router, visit)
 
     def _journey_of(self, datagram: bytes) -> Journey | None:
-        number = label_of(datagram)
+        number = self._sealed_labels.get(datagram[-TAG_SIZE:], label_of(datagram))
         return None if number is None else self.journeys.get(number)
 
     def _deliver(self, node: Node, packet: bytes) -> None:

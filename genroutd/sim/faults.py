@@ -52,7 +52,9 @@ class Trial(Observer):
         self.history: list[tuple[float, str]] = []
         self._schedule = schedule
         keys = [bytes(range(32))] if schedule.keyed else []
-        self._network = Network(settings, seed=schedule.seed, radio=schedule.radio, keys=keys)
+        self._network = Network(
+            settings, seed=schedule.seed, radio=schedule.radio, keys=keys, private=schedule.private
+        )
         self._network.observers.append(self)
         self._journeys: list[Journey] = []
         self._starts: defaultdict[str, list[float]] = defaultdict(list)
@@ -184,8 +186,8 @@ class Trial(Observer):
             raise Breach(invariant, breach)
 
 
-def run_seed(seed: int, settings: Settings) -> Outcome:
-    return Trial(draw_schedule(seed), settings).run()
+def run_seed(seed: int, settings: Settings, private: bool = False) -> Outcome:
+    return Trial(draw_schedule(seed, private), settings).run()
 
 
 def shrink(schedule: Schedule, settings: Settings) -> Schedule:

@@ -13,6 +13,7 @@ from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
 from genroutd.sim.engine import Engine, Observer
 from genroutd.sim.links import LinkSpec, Queue
+from genroutd.sim.members import Labeller, SimulatedAuthority
 from genroutd.sim.node import RADIO, Link, Node
 from genroutd.sim.traffic import Journey
 from genroutd.topology.best_paths import HOPELESS
@@ -34,11 +35,13 @@ class Network(Engine):
         seed: int = 0,
         radio: bool = False,
         keys: Sequence[bytes] = (),
+        private: bool = False,
     ) -> None:
         super().__init__(seed, radio)
         self.settings = settings or Settings()
         self.seed = seed
-        self.keys = keys
+        self.members = SimulatedAuthority(seed) if private else None
+        self.keys = [self.members.shared_key] if self.members else keys
         self._rng = random.Random(f"nodes {seed}")
         self._laggard: Node | None = None
 
@@ -60,6 +63,8 @@ class Network(Engine):
             self.keys if keys is None else keys,
         )
         self._by_link_address[node.link_address] = node
+        if self.members:
+            node.membership = self.members.admit(node)
         self._start(node)
         self._announce("add_node", name)
         return node
@@ -95,9 +100,20 @@ class Network(Engine):
         """Start a node anew, dead or alive. Without its state it has a new identity."""
         node = self.node(name)
         if not keep_state:
-            node.node_id = new_id(self._rng)
+            node.node_id, node.revocations = new_id(self._rng), []
+            if self.members and node.membership:
+                node.membership = self.members.admit(node)
         self._start(node)
         self._announce("restart", name)
+
+    def revoke(self, name: str, told: str) -> None:
+        """Expel a member of a private mesh, and hand the news to the node `told`."""
+        membership = self.node(name).membership
+        with self.acting(told) as (router, now):
+            if not (self.members and membership and router.revocations):
+                raise InputError(f"{name!r} and {told!r} must be members of a private mesh")
+            statement = self.members.authority.revoke(membership.certificate.key)
+            router.revocations.add([statement], now)
 
     def shift_clock(self, name: str, seconds: float) -> None:
         node = self.node(name)
@@ -255,7 +271,18 @@ class Network(Engine):
 
     def _start(self, node: Node) -> None:
         now, rng = self.now + node.clock_offset, random.Random(self._rng.getrandbits(64))
-        node.router = Router(node.node_id, node.settings, rng, now, name=node.name, keys=node.keys)
+        node.router = Router(
+            node.node_id,
+            node.settings,
+            rng,
+            now,
+            name=node.name,
+            keys=node.keys,
+            membership=node.membership,
+        )
+        if node.router.revocations:
+            node.router.revocations.add(node.revocations, now)
+            node.router.wiring.attach(lambda _: Labeller(self._sealed_labels))
         node.ip = node.router.ip
         node.interfaces.clear()
         self._stirred[node] = self.unconverged[node] = None

@@ -5,11 +5,15 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv6Address
+from typing import TYPE_CHECKING
 
 from genroutd.core.base.outputs import Log, Traced
 from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
 from genroutd.sim.links import LinkSpec, Queue
+
+if TYPE_CHECKING:
+    from genroutd.core.members.authority import Membership
 
 RADIO = "radio"  # The one interface of a node on a shared medium.
 RECORDS_KEPT = 100
@@ -51,6 +55,8 @@ class Node:
     settings: Settings
     keys: Sequence[bytes]
     ip: IPv6Address = field(init=False)
+    membership: "Membership | None" = None
+    revocations: list[bytes] = field(default_factory=list)  # As it has stored them.
     router: Router | None = None  # None while the node is dead.
     links: dict[str, Link] = field(default_factory=dict)  # Outward, by the peer's name.
     interfaces: set[str] = field(default_factory=set)  # Those that the router knows to be up.

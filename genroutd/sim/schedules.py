@@ -48,9 +48,10 @@ class Schedule:
     steps: tuple[Step, ...]
     # How some directions of links differ from `link` from the start, until the faults stop.
     losses: tuple[tuple[str, str, float], ...] = ()
+    private: bool = False
 
 
-def draw_schedule(seed: int) -> Schedule:
+def draw_schedule(seed: int, private: bool = False) -> Schedule:
     rng = random.Random(f"faults {seed}")
     links = _draw_links(rng)
     rate_bps = rng.choice((1e6, 1e8, LinkSpec().rate_bps))
@@ -65,7 +66,14 @@ def draw_schedule(seed: int) -> Schedule:
     losses = _draw_losses(rng, links) if rng.random() < 0.3 else ()
     in_time = (step._replace(at_s=round(min(step.at_s, FAULTS_S), 3)) for step in steps)
     return Schedule(
-        seed, links, link, radio, keyed, tuple(sorted(in_time, key=lambda s: s.at_s)), losses
+        seed,
+        links,
+        link,
+        radio,
+        keyed,
+        tuple(sorted(in_time, key=lambda s: s.at_s)),
+        losses,
+        private,
     )
 
 

@@ -9,3 +9,33 @@ MULTICAST_GROUP = "ff02::6765:6e65"
 
 class WireError(ValueError):
     """A datagram that is counted and dropped."""
+
+    counter = "dropped_malformed"
+
+
+class ForgedError(WireError):
+    counter = "dropped_forged"
+
+
+class ReplayedError(WireError):
+    counter = "dropped_replayed"
+
+
+class NoMemberError(WireError):
+    counter = "dropped_not_member"
+
+
+class NoSessionError(WireError):
+    counter = "dropped_no_session"
+
+
+class NotGrantedError(WireError):
+    counter = "dropped_not_granted"
+
+
+class ClearError(WireError):
+    counter = "dropped_clear"
+
+
+class BusyError(WireError):
+    counter = "dropped_handshake_rate"

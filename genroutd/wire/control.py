@@ -11,6 +11,7 @@ import msgpack
 from genroutd.wire import VERSION, WireError
 
 HELLO, OPEN, EXCHANGE = range(3)
+SEALED_EXCHANGE = 6
 
 # Flags of an exchange.
 ASK = 1  # Acknowledge this at once.
@@ -20,6 +21,7 @@ DOUBT = 8  # The sender holds the link suspect, so the receiver should check it 
 
 # Features of a node, in an Open. The first release has none.
 REPAIRS = 1  # It knows local repair, exact summaries and studies of loss.
+MEMBERS_ONLY = 2
 
 CLOCK_MODULUS = 0x10000
 MAX_ARRAY = 1024
@@ -48,6 +50,7 @@ class Open(NamedTuple):
     name: str
     settings: dict[str, Any]
     features: int = 0
+    noise: bytes = b""  # From a member: the number of a handshake's message, then that message.
 
 
 class Exchange(NamedTuple):
@@ -63,10 +66,19 @@ class Exchange(NamedTuple):
     items: tuple[Any, ...]
 
 
+class SealedExchange(NamedTuple):
+    """An exchange between members, under the link's own keys."""
+
+    sealed: bytes
+
+
+Control = Hello | Open | Exchange | SealedExchange
+
 _TYPES: dict[int, tuple[Any, tuple[type, ...]]] = {
     HELLO: (Hello, (int, int, int)),
     OPEN: (Open, (int, int, int, int, str, dict)),
     EXCHANGE: (Exchange, (int,) * 9 + (tuple,)),
+    SEALED_EXCHANGE: (SealedExchange, (bytes,)),
 }
 # One packer for all: making one costs more than packing a gene.
 _PACKER = msgpack.Packer()
@@ -108,12 +120,17 @@ def optional(values: tuple[Any, ...], at: int) -> int:
     return value if type(value) is int and value > 0 else 0
 
 
+def optional_bytes(values: tuple[Any, ...], at: int) -> bytes:
+    value = values[at] if at < len(values) else b""
+    return value if type(value) is bytes else b""
+
+
 def encode_hello(hello: Hello) -> bytes:
     return pack(VERSION, HELLO, *hello)
 
 
 def encode_open(message: Open) -> bytes:
-    return pack(VERSION, OPEN, *message)
+    return pack(VERSION, OPEN, *(message if message.noise else message[:-1]))
 
 
 def encode_exchange(numbers: tuple[int, ...], items: Sequence[bytes]) -> bytes:
@@ -122,7 +139,11 @@ def encode_exchange(numbers: tuple[int, ...], items: Sequence[bytes]) -> bytes:
     return b"".join((_EXCHANGE_HEAD, head, _PACKER.pack_array_header(len(items)), *items))
 
 
-def decode_control(datagram: bytes) -> Hello | Open | Exchange:
+def encode_sealed(sealed: bytes) -> bytes:
+    return pack(VERSION, SEALED_EXCHANGE, sealed)
+
+
+def decode_control(datagram: bytes) -> Control:
     values = unpack(datagram)
     if len(values) < 2 or type(values[0]) is not int:
         raise WireError("no version")
@@ -132,7 +153,9 @@ def decode_control(datagram: bytes) -> Hello | Open | Exchange:
         raise VersionError(values[0])
     message_type, types = _TYPES[values[1]]
     found = fields(values, types, 2)
-    if message_type is not Exchange:
+    if values[1] in (HELLO, OPEN):
         found += (optional(values, 2 + len(types)),)
-    message: Hello | Open | Exchange = tuple.__new__(message_type, found)
+    if values[1] == OPEN:
+        found += (optional_bytes(values, 2 + len(found)),)
+    message: Control = tuple.__new__(message_type, found)
     return message

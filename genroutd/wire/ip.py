@@ -8,6 +8,7 @@ V6_HEADER, V4_HEADER = 40, 20
 V6_NEXT_HEADER, V4_PROTOCOL = 6, 9
 V6_SOURCE, V6_DESTINATION, V6_ADDRESSES = slice(8, 24), slice(24, 40), slice(8, 40)
 V4_FRAGMENT, V4_DESTINATION, V4_ADDRESSES = slice(6, 8), slice(16, 20), slice(12, 20)
+V4_SOURCE = slice(12, 16)
 MULTICAST = 0xFF  # The first byte of an IPv6 group.
 
 _ICMP_HEADER = 8
@@ -30,6 +31,24 @@ def destination_of(packet: bytes) -> bytes | None:
     if len(packet) >= V4_HEADER and packet[0] >> 4 == 4:
         return packet[V4_DESTINATION]
     return None
+
+
+def source_of(packet: bytes) -> bytes | None:
+    if len(packet) >= V6_HEADER and packet[0] >> 4 == 6:
+        return packet[V6_SOURCE]
+    return packet[V4_SOURCE] if len(packet) >= V4_HEADER and packet[0] >> 4 == 4 else None
+
+
+def failed_destination(packet: bytes) -> bytes | None:
+    """If an IP packet is an ICMP error, return where the packet that it quotes was going."""
+    if packet[0] >> 4 == 6:
+        body = packet[V6_HEADER:]
+        is_error = packet[V6_NEXT_HEADER] == ICMPV6 and body[:1] < _INFORMATIONAL
+    else:
+        body = packet[4 * (packet[0] & 0xF) :]
+        first = not int.from_bytes(packet[V4_FRAGMENT]) & _V4_OFFSET
+        is_error = packet[V4_PROTOCOL] == _ICMP and first and bool(body) and body[0] in _V4_ERRORS
+    return destination_of(body[_ICMP_HEADER:]) if is_error else None
 
 
 def checksum(data: bytes) -> int:
@@ -57,7 +76,7 @@ def address_unreachable(packet: bytes, sender: bytes) -> bytes | None:
 def _host_unreachable(packet: bytes) -> bytes | None:
     """The same by RFC 1122, section 3.2.2. Linux drops what comes in from an address of its own,
     so the error bears the address that could not be reached."""
-    destination, source = packet[V4_DESTINATION], packet[V4_ADDRESSES][:4]
+    destination, source = packet[V4_DESTINATION], packet[V4_SOURCE]
     body = packet[4 * (packet[0] & 0xF) :]
     is_error = packet[V4_PROTOCOL] == _ICMP and (not body or body[0] in _V4_ERRORS)
     later_fragment = int.from_bytes(packet[V4_FRAGMENT]) & _V4_OFFSET

@@ -26,6 +26,8 @@ class Item(IntEnum):
     MESH = 43
     ROUND = 44
     MARKS = 45
+    REVOKED_PAGES = 46
+    REVOKED = 47
     # Reliable messages: resent until they arrive, in order.
     LOOKUP = 16
     ANSWER = 17
@@ -49,3 +51,6 @@ class Message(IntEnum):
     HELD = 3
     UNHEARD = 4
     ABOUT = 5
+    INITIATE = 6
+    RESPOND = 7
+    CONFIRM = 8

@@ -17,6 +17,9 @@ TRACE = 2
 MULTICAST = 3
 SEGMENT = 4  # A piece of a TCP burst.
 SIZE_PROBE, FRAGMENT = 5, 6  # These have headers of their own, in link_data.py.
+SEALED = 8  # Added to a kind whose payload is encrypted.
+SEALED_IP, SEALED_MULTICAST, SEALED_SEGMENT = (SEALED | kind for kind in (IP, MULTICAST, SEGMENT))
+UNICAST = frozenset({IP, SEGMENT, SEALED_IP, SEALED_SEGMENT})  # Those that a data path carries.
 
 # Flags. A packet with none but WATERMARKED is on its first, greedy way.
 GUIDED = 1  # Drift: similarity met a dead end, and the guide chromosome has taken over.
@@ -38,6 +41,11 @@ SEQUENCE_AT = 32
 ROUTE_AT = 39
 MAX_HOPS = 4096
 ROUTE_BUDGET = 120  # With this much route, a 1,280-byte packet crosses a 1,500-byte link whole.
+
+# A sealed payload begins with the traffic class of what it holds.
+SESSION = slice(1, 5)
+COUNTER_SIZE, TAG_SIZE = 8, 16
+SEAL_SIZE = SESSION.stop + COUNTER_SIZE + TAG_SIZE
 
 PIECE = struct.Struct("!BBH")  # A segment's index, where its TCP header starts, and a full size.
 MAGIC = bytes([0x94, VERSION, 0xC4, 32])
@@ -87,8 +95,8 @@ class Packet:
 
 
 def payload_at(datagram: bytes | bytearray | memoryview) -> int | None:
-    """Return where a datagram's IP header begins, if it is of a kind that has one."""
-    if len(datagram) < ROUTE_AT or datagram[KIND_AT] not in (IP, MULTICAST, SEGMENT):
+    """Return where a datagram's IP header or sealed payload begins, if it has either."""
+    if len(datagram) < ROUTE_AT or datagram[KIND_AT] & ~SEALED not in (IP, MULTICAST, SEGMENT):
         return None
     trail_at = ROUTE_AT + int.from_bytes(datagram[ROUTE_AT - 2 : ROUTE_AT]) + _TRAIL.size
     trail_size = int.from_bytes(datagram[trail_at - 2 : trail_at])

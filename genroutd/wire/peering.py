@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from genroutd.wire import VERSION
-from genroutd.wire.control import fields, pack, unpack
+from genroutd.wire.control import fields, optional_bytes, pack, unpack
 
 TOKEN, KNOCK = 3, 4
 _KINDS = bytes([VERSION, TOKEN]), bytes([VERSION, KNOCK])
@@ -20,6 +20,11 @@ class Knock(NamedTuple):
     node: int
     boot: int
     token: bytes
+    proof: bytes = b""  # A member's signature of the rest, with its certificate.
+
+    @property
+    def content(self) -> bytes:
+        return pack(self.node, self.boot, self.token)
 
 
 def encode_peering(message: Token | Knock) -> bytes:
@@ -33,4 +38,5 @@ def decode_peering(datagram: bytes) -> Token | Knock | None:
     values = unpack(datagram)
     if datagram[2] == TOKEN:
         return Token(*fields(values, (int, bytes), 2))
-    return Knock(*fields(values, (int, int, bytes), 2))
+    node, boot, token = fields(values, (int, int, bytes), 2)
+    return Knock(node, boot, token, optional_bytes(values, 5))

@@ -5,7 +5,7 @@ pipe model of RFC 2983, and takes the congestion marks, as section 4.2 of RFC 60
 """
 
 from genroutd.wire.ip import V4_HEADER, checksum
-from genroutd.wire.packet import payload_at
+from genroutd.wire.packet import KIND_AT, SEALED, payload_at
 
 NETWORK_CONTROL = 0xC0  # CS6, of RFC 4594.
 ECN = 3
@@ -27,7 +27,9 @@ def of_packet(packet: Buffer, at: int = 0) -> int:
 
 def of_datagram(datagram: Buffer) -> int:
     at = payload_at(datagram)
-    return 0 if at is None else of_packet(datagram, at)
+    if at is None or at >= len(datagram):
+        return 0
+    return datagram[at] if datagram[KIND_AT] & SEALED else of_packet(datagram, at)
 
 
 def take_mark(datagram: bytearray | memoryview, outer: int) -> bool:
@@ -36,15 +38,28 @@ def take_mark(datagram: bytearray | memoryview, outer: int) -> bool:
     at = payload_at(datagram)
     if at is None or len(datagram) < at + V4_HEADER:
         return True
-    inner, mark = of_packet(datagram, at) & ECN, outer & ECN
+    if not datagram[KIND_AT] & SEALED:
+        return mark_packet(datagram, at, outer)
+    change = _change(datagram[at], outer)
+    datagram[at] ^= change or 0
+    return change is not None
+
+
+def mark_packet(packet: bytearray | memoryview, at: int, outer: int) -> bool:
+    """The same for the IP packet that begins at `at`."""
+    change = _change(of_packet(packet, at), outer)
+    if change and packet[at] >> 4 == 6:
+        packet[at + 1] ^= change << 4
+    elif change:
+        _mark_ipv4(memoryview(packet)[at:], change)
+    return change is not None
+
+
+def _change(its_class: int, outer: int) -> int | None:
+    inner, mark = its_class & ECN, outer & ECN
     if inner == NOT_ECT:
-        return mark != CE
-    if inner not in (mark, CE) and mark & MARKED:
-        if datagram[at] >> 4 == 6:
-            datagram[at + 1] ^= (inner ^ mark) << 4
-        else:
-            _mark_ipv4(memoryview(datagram)[at:], inner ^ mark)
-    return True
+        return None if mark == CE else 0
+    return inner ^ mark if inner != CE and mark & MARKED else 0
 
 
 def _mark_ipv4(packet: memoryview, change: int) -> None:

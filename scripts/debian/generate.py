@@ -22,10 +22,11 @@ version = 1
 
 #interfaces = ["eth1", "wlan*"]
 
-# Without a key, anyone on a link can join. Make one, and copy it to every node:
-#   genroutd keygen /etc/genroutd/key
-#   chown root:genroutd /etc/genroutd/key && chmod 640 /etc/genroutd/key
+# Without a member file or a key, anyone on a link can join. `genroutd members` makes one. Then:
+#   chown root:genroutd /etc/genroutd/member.toml && chmod 640 /etc/genroutd/member.toml
+#member_file = "member.toml"
 #key_file = "key"
+#member_key_file = "member.key"
 """
 
 

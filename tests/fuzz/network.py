@@ -9,6 +9,8 @@ import msgpack
 from genroutd.core.base.outputs import SendControl, SendData
 from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
+from genroutd.sim.members import SimulatedAuthority
+from genroutd.sim.node import Node
 from genroutd.wire.control import Exchange, decode_control
 
 MAX_TURNS = 20_000  # Routers that still talk after this many, with no time passing, never stop.
@@ -25,12 +27,22 @@ SERVICES = {  # All on, so that their items have handlers and seeds.
 class Network:
     """A router's link address is its name, and its interface is named for the other end."""
 
-    def __init__(self, scheme):
+    def __init__(self, scheme, private=False):
         self.now = 0.0
         self.control, self.data = [], []  # What b has heard.
         settings = Settings(scheme=scheme, chromosomes=3, gene_count=2, **SERVICES)
+        self.members = members = SimulatedAuthority(0)
         self.routers = {
-            name: Router(number, settings, Random(number), self.now, name=name)
+            name: Router(
+                number,
+                settings,
+                Random(number),
+                self.now,
+                name=name,
+                membership=members.admit(Node(name, number, name, settings, ()))
+                if private
+                else None,
+            )
             for number, name in enumerate("abc", 1)
         }
         for near, far in "ab", "ba", "bc", "cb":

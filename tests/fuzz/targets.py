@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import io
 import json
+import shutil
 import struct
 import tempfile
 import zlib
@@ -12,16 +13,23 @@ from pathlib import Path
 
 import dpkt
 
+from genroutd.core.members.certificate import decode_certificate
 from genroutd.daemon import capture, config, keys
 from genroutd.daemon.config_file import ConfigFile
 from genroutd.daemon.control import server as control
+from genroutd.daemon.describe_member import describe_member
+from genroutd.daemon.members.authority_folder import AuthorityFolder
+from genroutd.daemon.members.member_file import read_member_file
 from genroutd.daemon.services.destination import parse_ip
 from genroutd.errors import InputError
 from genroutd.textfile import decode
 from genroutd.topology import formats, load
-from genroutd.wire import CONTROL_PORT, DATA_PORT, packet
+from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, packet
+from genroutd.wire.control import pack
+from genroutd.wire.items import Item, Message
 from tests.fuzz.network import Network
 
+STORED = Path(__file__).parents[1] / "stored" / "1" / "private"
 SEPARATOR = b"\xc1\xc1"  # msgpack never uses this byte.
 CONTROL, STRANGER, ITEM, DATA, FROM_HOST, WAIT = range(6)
 
@@ -41,7 +49,7 @@ class Target:
 class Wire(Target):
     """The middle router of a converged mesh. An input is steps, each a kind and its bytes."""
 
-    scheme = "lineage"
+    scheme, private = "lineage", False
     REUSES = 60  # Converging takes far longer than an input does.
 
     def __init__(self):
@@ -49,7 +57,7 @@ class Wire(Target):
 
     def __call__(self, data):
         if len(self._history) % self.REUSES == 0:
-            self._network, self._history = Network(self.scheme), []
+            self._network, self._history = Network(self.scheme, self.private), []
         self._history.append(data)
         for step in filter(None, data.split(SEPARATOR)):
             self._take(step[0] % 6, step[1:])
@@ -74,7 +82,7 @@ class Wire(Target):
         json.dumps([victim.status(), victim.neighbours()], allow_nan=False)
 
     def seeds(self):
-        network = _busy_network(self.scheme)
+        network = _busy_network(self.scheme, self.private)
         seeds = [bytes([WAIT]), bytes([FROM_HOST]) + network.ping("b", "c")]
         seeds += [bytes([ITEM]) + item for item in network.items_heard()]
         seeds += [bytes([DATA]) + datagram for datagram in network.data]
@@ -86,8 +94,55 @@ class WireDrift(Wire):
     scheme = "drift"
 
 
-def _busy_network(scheme):
-    network = Network(scheme)
+class WirePrivate(Wire):
+    """It has no shared key, so that inputs reach the handshakes. Items come from a true member."""
+
+    private = True
+
+    def seeds(self):
+        network = Network(self.scheme, private=True)
+        a, c = network.routers["a"], network.routers["c"]
+        revocation = network.members.authority.revoke(c.roster.own.key)
+        items = [pack(Item.REVOKED, revocation), pack(Item.REVOKED_PAGES, [bytes(16)])]
+        first = a.roster.initiate(b"genroutd session 1", pack(b"1234", 1, 1)).first
+        for message in Message.INITIATE, Message.RESPOND, Message.CONFIRM:
+            routed = packet.Packet(
+                packet.MESSAGE, 0, 9, 0, 2, 1, message, b"", b"", pack(message, first)
+            )
+            items.append(pack(Item.ROUTED, routed.encode()))
+        return super().seeds() + [bytes([ITEM]) + item for item in items]
+
+
+class Members(Target):
+    """The files of a private mesh. The first byte picks one, or a certificate that is signed."""
+
+    FILES = (
+        "member.toml",
+        "authority/authority.toml",
+        "authority/members.toml",
+        "authority/revocations.toml",
+    )
+
+    def __call__(self, data):
+        choice = sum(data[:1]) % (len(self.FILES) + 1)
+        if choice == len(self.FILES):
+            with contextlib.suppress(WireError):
+                json.dumps(describe_member(decode_certificate(data[1:])))
+            return
+        with tempfile.TemporaryDirectory() as name, contextlib.suppress(InputError):
+            folder = shutil.copytree(STORED, Path(name) / "copy")
+            (folder / self.FILES[choice]).write_bytes(data[1:])
+            config.load_config(None, {"member_file": folder / "member.toml"})
+            AuthorityFolder(folder / "authority").require("mill")
+
+    def seeds(self):
+        contents = [(STORED / name).read_bytes() for name in self.FILES]
+        contents.append(read_member_file(STORED / "member.toml").certificate.encode())
+        return [bytes([number]) + content for number, content in enumerate(contents)]
+
+
+def _busy_network(scheme, private=False):
+    network = Network(scheme, private)
     a, c = network.routers["a"], network.routers["c"]
     for target in "bc":
         a.send_packet(network.ping("a", target), network.now)
@@ -177,6 +232,8 @@ class Capture(Target):
 TARGETS = {
     "wire": Wire,
     "wire-drift": WireDrift,
+    "wire-private": WirePrivate,
+    "members": Members,
     "control": Control,
     "config": Config,
     "topology": Topology,

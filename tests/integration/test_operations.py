@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from genroutd.daemon.config import load_config
-from genroutd.daemon.state import write_identity
 from tests.integration.hosts import BARE, Started, plug, sh
 from tests.integration.mesh import eventually
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "operations.md").read_text()
 UNIT = (ROOT / "scripts" / "genroutd.service").read_text()
-IDENTITIES = {"a": 0xA17C_E930_4B58_2F01, "b": 0xB0B5_27C1_9E04_6D3A, "c": 0xC4F2_80AE_51D7_3B96}
+ROUTERS = "abc"
 CABLES = [("a", "eth1", "b", "eth1"), ("b", "eth2", "c", "eth1"), ("c", "lan0", "d", "eth0")]
 SERVICE_GROUP = 61466  # The test makes no user on this machine.
 QUESTIONS = re.compile(r"ping|curl|genroutd (status|trace|doctor)")  # A reader would ask again.
@@ -22,9 +21,9 @@ QUESTIONS = re.compile(r"ping|curl|genroutd (status|trace|doctor)")  # A reader 
 # Stand-ins for what needs real machines. Each host's files are under $HOSTS/$HOST.
 PRELUDE = f"""
 export GENROUTD_SOCKET=$HOSTS/$HOST/socket no_proxy='*'
+mkdir -p $HOSTS/$HOST && cd $HOSTS/$HOST
 genroutd() {{ {shlex.quote(sys.executable)} -m genroutd "$@"; }}
-ssh() {{ (export GENROUTD_SOCKET=$HOSTS/$1/socket; shift; "$@"); }}
-scp() {{ local to=${{!#}}; cp "${{@:1:$#-1}}" "$HOSTS/${{to%%:*}}/etc/genroutd/"; }}
+scp() {{ cp "$1" "${{2#*:}}"; }}
 """
 
 
@@ -58,11 +57,11 @@ async def test_the_page_works_as_written(up, tmp_path):
     for a, a_end, b, b_end in CABLES:
         await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
         await plug(mesh, a, a_end, b, b_end)
-    for host, identity in IDENTITIES.items():
-        write_identity(tmp_path / host / "state", identity)
 
     def shell(host, command):
+        command = re.sub(r"(\w):/etc/genroutd", rf"\1:{tmp_path}/\1/ETC", command)
         command = command.replace("/etc/genroutd", f"{tmp_path}/{host}/etc/genroutd")
+        command = command.replace("/ETC", "/etc/genroutd")
         command = command.replace("root:genroutd", f"root:{SERVICE_GROUP}")
         environment = f"HOSTS={tmp_path}", f"HOST={host}"
         return host, "env", *environment, "bash", "-eo", "pipefail", "-c", PRELUDE + command
@@ -77,7 +76,7 @@ async def test_the_page_works_as_written(up, tmp_path):
     daemons = {}
     for step in steps():
         if re.match("systemctl|genroutd reload", step.command):
-            key = (tmp_path / step.host / "etc/genroutd/key").stat()
+            key = (tmp_path / step.host / "etc/genroutd/member.toml").stat()
             assert (key.st_gid, key.st_mode & 0o777) == (SERVICE_GROUP, 0o640), step
         step.command = {
             "systemctl enable --now genroutd": unit_command("ExecStart") + " &",
@@ -85,7 +84,7 @@ async def test_the_page_works_as_written(up, tmp_path):
         }.get(step.command, step.command)
         if step.command.endswith("&"):
             run = f"exec {shlex.quote(sys.executable)} -m {step.command[:-1]}"
-            run += f"--state-dir {tmp_path}/{step.host}/state --set name={step.host}"
+            run += f"--state-dir {tmp_path}/{step.host}/state"
             daemons[step.host] = Started(await mesh.spawn(*shell(step.host, run)))
             await daemons[step.host].ready()
         elif step.command == "kill %1":
@@ -94,7 +93,7 @@ async def test_the_page_works_as_written(up, tmp_path):
             await eventually(lambda step=step: succeeds(step))
         else:
             assert await succeeds(step), step
-    assert list(daemons) == list(IDENTITIES)
+    assert list(daemons) == list(ROUTERS)
     for daemon in daemons.values():
         await daemon.stop()
         assert "no key" not in daemon.log

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from genroutd.lab import NodeOptions
-from tests.integration.mesh import eventually, run
+from tests.integration.hosts import counter
+from tests.integration.mesh import GENROUTD, eventually, run
 from tests.integration.stream import streaming
 
 RELEASE = "361c17e"
@@ -75,3 +76,19 @@ async def test_a_ring_changes_over_to_repair_when_its_last_node_is_upgraded(up, 
         assert await keeps("repair")
     assert pings.duplicates == 0
     assert {name: mesh.ip(name) for name in mesh.nodes} == ips
+
+
+async def test_members_talk_across_and_with_a_node_of_the_release(up, release, tmp_path):
+    await run(*GENROUTD, "keygen", tmp_path / "key")
+    await run(*GENROUTD, "members", "init", tmp_path / "mesh")
+    nodes = {"1": NodeOptions(start=False)}
+    for name in "02":
+        await run(*GENROUTD, "members", "add", tmp_path / "mesh", name, tmp_path / name)
+        nodes[name] = NodeOptions([f"--member-file={tmp_path / name}", "--set=transitional=true"])
+    mesh = await up("line:3", nodes=nodes, arguments=[f"--key-file={tmp_path / 'key'}"], wait=False)
+    await mesh.start("1", program=release)
+    await mesh.reaches("0", "2")
+    assert await counter(mesh, "0", "sessions_opened")
+    assert not await counter(mesh, "0", "packets_in_clear")
+    await all_pairs_answer(mesh)
+    assert await counter(mesh, "0", "packets_in_clear")

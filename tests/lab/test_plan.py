@@ -3,7 +3,7 @@ import math
 import networkx as nx
 import pytest
 
-from genroutd.cli.settings import parse_value
+from genroutd.daemon.config_file import parse_value
 from genroutd.errors import InputError
 from genroutd.lab import LabOptions, LinkChange, NodeOptions, Router
 from genroutd.lab.options import set_flag

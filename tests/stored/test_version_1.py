@@ -8,6 +8,7 @@ import pytest
 
 from genroutd.bench import results
 from genroutd.daemon.config import load_config
+from genroutd.daemon.members.authority_folder import AuthorityFolder
 from genroutd.daemon.state import State
 from genroutd.experiments.sweep_store import Journal
 from genroutd.topology import load
@@ -59,3 +60,17 @@ def test_sweep(stored):
 def test_benchmark(stored):
     summary = results.load(stored / "results.json").summary("outage_silent_s", "genroutd")
     assert summary.median == 0.25
+
+
+def test_private_mesh(stored):
+    """Its keys were made for this test, and guard nothing."""
+    folder = stored / "private"
+    config = load_config(None, {"member_file": folder / "member.toml", "announce": ["10.7.1.0/24"]})
+    assert (config.name, config.settings.ipv4) == ("mill", "10.44.0.7/16")
+    own_key = {"member_file": folder / "roof.toml", "member_key_file": folder / "roof.key"}
+    assert load_config(None, own_key).membership.certificate.expires == 4_102_444_799
+    with AuthorityFolder.open(folder / "authority") as authority:
+        members = [(one.name, authority.is_revoked(one)) for one in authority.members]
+    assert members == [("mill", False), ("roof", False), ("lost", True)]
+    assert authority.public == config.membership.authority
+    assert authority.members[0] == config.membership.certificate

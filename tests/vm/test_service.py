@@ -5,9 +5,8 @@ import re
 
 import pytest
 
-from genroutd.daemon.state import write_identity
 from tests.integration.mesh import eventually
-from tests.integration.test_operations import IDENTITIES, PAGE, QUESTIONS, steps
+from tests.integration.test_operations import PAGE, QUESTIONS, ROUTERS, steps
 from tests.vm.hosts import booted
 
 
@@ -19,11 +18,12 @@ async def hosts(up):
 
 async def follow_the_page(hosts):
     install, add_unit = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
-    for name, identity in IDENTITIES.items():
+    for name in ROUTERS:
         for line in (install + add_unit).splitlines():
             await hosts[name].must(line)
-        write_identity(hosts[name].root / "var/lib/genroutd", identity)
     for step in steps():
+        if "members revoke" in step.command:  # The rest needs all three hosts.
+            break
         host = hosts[step.host]
         if QUESTIONS.match(step.command):
             await eventually(lambda host=host, step=step: host.shows(step.command, step.shown))
@@ -38,7 +38,7 @@ async def test_the_page_works_under_systemd(hosts):
     a, b = hosts["a"], hosts["b"]
     show = "systemctl show genroutd --value --property"
     far = f"ping -c 1 -W 1 {json.loads(await hosts['c'].must('genroutd status --json'))['ip']}"
-    for name in IDENTITIES:
+    for name in ROUTERS:
         assert await hosts[name].must(f"ps -o user= -p $({show} MainPID)") == "genroutd"
 
     await b.must(f"kill -STOP $({show} MainPID)")

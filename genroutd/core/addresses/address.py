@@ -37,13 +37,15 @@ def check_chromosome(packed: Any) -> None:
         raise WireError("not a chromosome")
 
 
-def encode_route(address: Address, best_first: Iterable[int], most: int) -> bytes:
+def encode_route(
+    address: Address, best_first: Iterable[int], most: int, budget: int = ROUTE_BUDGET
+) -> bytes:
     """Carry the best chromosome always, and the next best while they fit the header."""
     parts: list[int | bytes] = []
     size = len(pack(address.digits))
     for index in best_first:
         packed = address.chromosomes[index]
-        if packed is None or (parts and size + 3 + len(packed) > ROUTE_BUDGET):
+        if packed is None or (parts and size + 3 + len(packed) > budget):
             continue
         parts += (index, packed)
         size += 3 + len(packed)

@@ -12,6 +12,7 @@ from genroutd.core.addresses.distance import DistanceTable, Floats
 from genroutd.core.base.node import Node
 from genroutd.core.base.settings import MAX_COST
 from genroutd.core.neighbours.link import Link
+from genroutd.wire.packet import ROUTE_BUDGET, SEAL_SIZE
 
 
 class Scores(NamedTuple):
@@ -102,7 +103,8 @@ class Scheme(ABC):
         best_first = indices[
             np.lexsort((np.minimum(distances, MAX_COST).sum(axis=1), distances[:, 0]))
         ].tolist()
-        return encode_route(theirs, best_first, self._node.settings.carried)
+        budget = ROUTE_BUDGET - SEAL_SIZE * self._node.member
+        return encode_route(theirs, best_first, self._node.settings.carried, budget)
 
     def decode_address(self, values: object) -> Address:
         return decode_address(values, self.digit_bytes, self.chromosomes)

@@ -12,8 +12,18 @@ from genroutd.wire.control import MAX_NAME
 
 
 class Node:
-    def __init__(self, node_id: int, name: str, settings: Settings, rng: Random, now: float):
+    def __init__(
+        self,
+        node_id: int,
+        name: str,
+        settings: Settings,
+        rng: Random,
+        now: float,
+        *,
+        member: bool = False,
+    ):
         self.id = node_id
+        self.member = member  # Of a private mesh.
         self.name = name[:MAX_NAME]
         self.settings = settings
         self.rng = rng

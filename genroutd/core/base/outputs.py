@@ -92,7 +92,18 @@ class TunnelsChanged(NamedTuple):
     """A peer has come or gone, or is to be sent to at another endpoint."""
 
 
-Notification = GroupsReported | RoutesChanged | DistanceProgressed | NameProgressed | TunnelsChanged
+class RevocationsChanged(NamedTuple):
+    """A member has been revoked, which must outlive this run."""
+
+
+Notification = (
+    GroupsReported
+    | RoutesChanged
+    | DistanceProgressed
+    | NameProgressed
+    | TunnelsChanged
+    | RevocationsChanged
+)
 Output = (
     SendControl | SendToStranger | SendData | Deliver | DeliverSegment | Log | Traced | Notification
 )

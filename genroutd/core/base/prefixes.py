@@ -20,6 +20,10 @@ class Prefix(NamedTuple):
         spare = 8 * len(address) - length
         return cls((int.from_bytes(address) >> spare << spare).to_bytes(len(address)), length)
 
+    @classmethod
+    def host(cls, address: bytes) -> "Prefix":
+        return cls(address, 8 * len(address))
+
     def __str__(self) -> str:
         return f"{ipaddress.ip_address(self.address)}/{self.length}"
 

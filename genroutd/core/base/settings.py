@@ -79,6 +79,8 @@ class Settings:
     permanent: bool = setting(False, "keep a permanent address, as a gateway should")
     roaming: bool = setting(False, "move by pattern: cause no epoch and carry no transit")
 
+    transitional: bool = setting(False, "a member still takes shared-key nodes, in the clear")
+
     ipv4: str = setting("", "this node's IPv4 address and the nodes' network, as 10.44.0.7/16")
     announce: tuple[str, ...] = setting((), "prefixes that this node is a gateway to")
     anycast: tuple[str, ...] = setting((), "anycast addresses that this node answers for")

@@ -2,27 +2,37 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from genroutd.core.base.bounded import Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Deliver, DeliverSegment
 from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.flows import Flows, Outbound, flow_key
-from genroutd.wire import WireError, ip
-from genroutd.wire.packet import ASTRAY, IP, Packet
+from genroutd.wire import NoSessionError, WireError, ip
+from genroutd.wire.packet import ASTRAY, IP, SEALED, SEALED_IP, Packet
+
+if TYPE_CHECKING:
+    from genroutd.core.endpoint.sessions import Sessions
 
 ERRORS_A_SECOND = 100
 
 
 class IpEndpoint:
     def __init__(
-        self, node: Node, flows: Flows, resolver: Resolver, claim: Callable[[bytes, bytes], bool]
+        self,
+        node: Node,
+        flows: Flows,
+        resolver: Resolver,
+        sessions: "Sessions | None",
+        claim: Callable[[bytes, bytes], bool],
     ) -> None:
         """`claim` is shown a destination and a packet, and says whether a service took it."""
         self._claim = claim
         self._node = node
         self._flows = flows
         self._resolver = resolver
+        self._sessions = sessions
         self._errors = Rate(ERRORS_A_SECOND, ERRORS_A_SECOND)
 
     def send(self, packet: bytes) -> None:
@@ -45,7 +55,10 @@ class IpEndpoint:
         sent, link = self._resolver.send(node_id, IP, packet) or (None, None)
         if remember_as and sent and link and not sent.flags & ASTRAY:
             header = replace(sent, payload=b"").encode()
-            self._flows.add_outbound(remember_as, Outbound(flow_key(header), header, link))
+            session = self._sessions.current(node_id) if self._sessions else None
+            if bool(session) == (sent.kind == SEALED_IP):
+                outbound = Outbound(flow_key(header), header, link, session)
+                self._flows.add_outbound(remember_as, outbound)
 
     def refuse(self, packet: bytes) -> None:
         node = self._node
@@ -60,11 +73,21 @@ class IpEndpoint:
             self.refuse(payload)
 
     def deliver(self, packet: Packet) -> None:
-        if ip.destination_of(packet.payload) is None:
+        payload = self._open(packet)
+        if ip.destination_of(payload) is None:
             raise WireError("not an IP packet")
         self._node.counters["packets_delivered"] += 1
-        self._node.outputs.append(Deliver(packet.payload))
+        self._node.outputs.append(Deliver(payload))
 
     def deliver_segment(self, packet: Packet) -> None:
+        self._node.outputs.append(DeliverSegment(self._open(packet)))
         self._node.counters["packets_delivered"] += 1
-        self._node.outputs.append(DeliverSegment(packet.payload))
+
+    def _open(self, packet: Packet) -> bytes:
+        if packet.kind & SEALED:
+            if self._sessions is None:
+                raise NoSessionError("a sealed packet, outside a private mesh")
+            return self._sessions.unseal(packet.source, packet.kind, packet.payload)
+        if self._sessions is not None:
+            self._sessions.admit_clear(packet.source)
+        return packet.payload

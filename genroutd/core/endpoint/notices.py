@@ -14,7 +14,7 @@ from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.liveness import State
-from genroutd.wire.control import fields, pack
+from genroutd.wire.control import fields, optional, pack
 from genroutd.wire.items import Message
 from genroutd.wire.packet import MESSAGE, PRUNED, RECOVERING, REDIRECTED, Packet
 
@@ -22,6 +22,7 @@ MAX_TOLD = 32
 STREAM_PACKETS = 6  # Under repair, a node that has sent fewer is told only when it next sends.
 CORRECTIONS_A_SECOND = 50
 CORRECTION_GAP = 1.0  # Before one node is told the same again.
+_MEMBER, _MEMBER_AT = 1, 4
 WARNING_DELAY = 0.05  # Until our own trees have left a stalled link.
 
 
@@ -57,7 +58,7 @@ class Notices:
     def _notice(self, node_id: int, view: View, ask: bool) -> bytes:
         self._node.counters["notices_sent"] += 1
         self._told.put(node_id, (view.tag, self._node.now))
-        return pack(Message.NOTICE, view.tag, view.own, ask)
+        return pack(Message.NOTICE, view.tag, view.own, ask, *[_MEMBER] * self._node.member)
 
     def on_settled(self, view: View) -> None:
         talking = self._cache.talking(STREAM_PACKETS if view.living else 1)[:MAX_TOLD]
@@ -91,12 +92,14 @@ class Notices:
                     packet.source, MESSAGE, self._notice(packet.source, view, False)
                 )
 
-    def on_notice(self, source: int, values: tuple[Any, ...]) -> None:
+    def on_notice(self, source: int, values: tuple[Any, ...]) -> bool:
+        """Return whether its sender says that it is a member of a private mesh."""
         tag, address, asks = fields(values, (int, tuple, bool))
         self._cache.learn(source, tag, self._scheme.decode_address(address))
         if asks:
             self._cache.touch(source)
             self.tell(source)
+        return optional(values, _MEMBER_AT) == _MEMBER
 
     def link_state_changed(self, link: Link, before: State) -> None:
         """The other end of a dead link may be idle, and the nodes below it would stay lost."""

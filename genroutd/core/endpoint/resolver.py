@@ -16,7 +16,6 @@ from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
-from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache, Route
 from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link
@@ -50,12 +49,14 @@ class _Search:
     detained_at: float = -inf
 
 
+Sent = tuple[Packet, Link | None]  # With its first hop.
 MessageHandler = Callable[[int, tuple[Any, ...]], None]  # Given the source, and the message.
 
 
 class ResolverEvents(Protocol):
     messages: Mapping[int, MessageHandler]
 
+    def dispatch(self, kind: int, node_id: int, route: Route, payload: bytes) -> Sent | None: ...
     def address_outdated(self, node_id: int) -> None: ...
     def search_ended(self, node_id: int) -> None: ...
     def unreachable(self, kind: int, payload: bytes) -> None: ...
@@ -69,7 +70,6 @@ class Resolver:
         upkeep: Upkeep,
         directory: Directory,
         cache: AddressCache,
-        forwarder: Forwarder,
         events: ResolverEvents,
     ) -> None:
         self._events = events
@@ -78,7 +78,6 @@ class Resolver:
         self._upkeep = upkeep
         self._directory = directory
         self._cache = cache
-        self._forwarder = forwarder
         self._searches: dict[int, _Search] = {}
         self._waiting = 0
         self._answer_time = 0.0
@@ -93,16 +92,14 @@ class Resolver:
         """How long an answer from a converged mesh may take."""
         return max(LEAST_SEARCH, 3 * self.crossing_time)
 
-    def send(
-        self, destination: int, kind: int, payload: bytes
-    ) -> tuple[Packet, Link | None] | None:
-        """Send now, and return the packet and its first hop; or else hold it for a look-up."""
+    def send(self, destination: int, kind: int, payload: bytes) -> Sent | None:
+        """Return None if it has to wait, for a look-up or a handshake."""
         route = self._cache.route(destination)
         if route is None or (kind != MESSAGE and self._is_doubtful(destination, route)):
             self._hold(destination, kind, payload)
             return None
         stale = self._cache.is_stale(destination, route)
-        sent = self._forwarder.originate(kind, destination, route, payload)
+        sent = self._events.dispatch(kind, destination, route, payload)
         if stale:
             self.search(destination)
         return sent
@@ -185,7 +182,7 @@ class Resolver:
     def _send_waiting(self, destination: int, search: _Search) -> None:
         if search.waiting and (route := self._cache.route(destination)):
             for kind, payload in self._take_waiting(search):
-                self._forwarder.originate(kind, destination, route, payload)
+                self._events.dispatch(kind, destination, route, payload)
 
     def on_settled(self, view: View) -> None:
         """Questions may have been lost among the changing trees: ask again soon."""

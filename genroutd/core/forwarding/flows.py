@@ -1,13 +1,16 @@
 """Decisions already made, for a data path that would not ask again for every packet."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.node import Node
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
 from genroutd.wire.packet import FLAGS_AT, FLOW
+
+if TYPE_CHECKING:
+    from genroutd.core.members.session import Session
 
 MAX_FLOWS = 4096
 REMEMBERED_PACKETS = 4096
@@ -20,8 +23,9 @@ KEY_ENDS, KEY_SIZE = slice(_DESTINATION.start, _SOURCE.stop), _SOURCE.stop
 
 class Outbound(NamedTuple):
     key: bytes
-    header: bytes  # Of kind IP. Each packet needs its own sequence number put in.
+    header: bytes  # For a whole packet. Each needs its own sequence number put in.
     link: Link
+    session: "Session | None"  # Which must seal each packet.
 
 
 class Decision(NamedTuple):
@@ -52,7 +56,7 @@ class Flows:
         self._cache = cache
         self.transit: dict[bytes, Decision] = {}
         self.outbound: dict[bytes, Outbound] = {}  # By the inner packet's destination address.
-        self.inbound: set[bytes] = set()
+        self.inbound: dict[bytes, int] = {}  # With SEALED, or 0 for a flow in the clear.
         # Policy's refusals, as (link in, link out). They override `transit`.
         self.barred: frozenset[tuple[Link, Link]] = frozenset()
         self.generation = 0
@@ -98,12 +102,17 @@ class Flows:
         self._make_room()
         self.outbound[destination] = outbound
 
-    def add_inbound(self, key: bytes) -> None:
+    def add_inbound(self, key: bytes, sealed: int) -> None:
         self._make_room()
-        self.inbound.add(key)
+        self.inbound[key] = sealed
 
     def remove_outbound(self, destination: bytes) -> None:
         self.outbound.pop(destination, None)
+
+    def forget_outbound(self, node_id: int) -> None:
+        for destination, flow in list(self.outbound.items()):
+            if ends_of(flow.key)[1] == node_id:
+                del self.outbound[destination]
 
     def bar(self, pairs: frozenset[tuple[Link, Link]]) -> None:
         self.barred = pairs

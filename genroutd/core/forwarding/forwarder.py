@@ -26,13 +26,14 @@ from genroutd.wire.items import Item
 from genroutd.wire.packet import (
     ASTRAY,
     FRAGMENT,
-    IP,
     MAGIC,
     MAX_HOPS,
     MESSAGE,
     NO_WATERMARK,
+    SEALED,
     SEGMENT,
     SIZE_PROBE,
+    UNICAST,
     WATERMARKED,
     Packet,
     decode_packet,
@@ -104,8 +105,8 @@ class Forwarder:
                 carrier(link, packet)
             else:
                 self._take(packet, flow_key(datagram), link)
-        except WireError:
-            self._node.counters["dropped_malformed"] += 1
+        except WireError as error:
+            self._node.counters[error.counter] += 1
 
     def originate(
         self, kind: int, destination: int, route: Route, payload: bytes
@@ -140,11 +141,11 @@ class Forwarder:
 
     def _take(self, packet: Packet, key: bytes, incoming: Link | None) -> None:
         flags, route, flows = packet.flags, packet.route, self._flows
-        repeatable = packet.kind in (IP, SEGMENT) and not flags & ASTRAY
+        repeatable = packet.kind in UNICAST and not flags & ASTRAY
         if packet.destination == self._node.id:
-            self._deliver(packet)
-            if repeatable:
-                flows.add_inbound(key)
+            sealed = packet.kind & SEALED
+            if self._deliver(packet) and repeatable:
+                flows.add_inbound(key, sealed)
             return
         if flags & ASTRAY and not self._detoured.is_new(_state_of(packet)):
             # A detour can be long, and links that repeat packets would multiply it at each hop.
@@ -158,17 +159,20 @@ class Forwarder:
         if link and repeatable and (packet.flags, packet.route) == (flags, route):
             flows.add_transit(key, Decision(link, with_epoch(key, packet.epoch)))
 
-    def _deliver(self, packet: Packet) -> None:
-        counters = self._node.counters
+    def _deliver(self, packet: Packet) -> bool:
+        """Return whether it was taken. A receiver refuses it by raising `WireError`."""
         receiver = self._events.receivers.get(packet.kind)
+        # The pieces of a burst share one number, and TCP drops their repeats. So does a session.
+        checked = packet.kind == SEGMENT or packet.kind & SEALED
         if receiver is None:
-            counters["dropped_unknown_kind"] += 1
-        # The pieces of a burst share one number, and TCP drops their repeats by itself.
-        elif packet.kind == SEGMENT or self._flows.is_new(packet.source, packet.sequence):
+            self._node.counters["dropped_unknown_kind"] += 1
+        elif checked or self._flows.is_new(packet.source, packet.sequence):
             receiver(packet)
             self._events.arrived(packet)
+            return True
         else:
-            counters["dropped_duplicate"] += 1
+            self._node.counters["dropped_duplicate"] += 1
+        return False
 
     def _forward(self, packet: Packet) -> Link | None:
         if packet.hops_left == 0:

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Hashable
 
 BATCH_BYTES = 1150  # With every header and a MAC, a batch fits the least IPv6 MTU.
+SEALED_BATCH_BYTES = 1120
 MAX_MESSAGE_BYTES = 256 * 1024
 
 Record = bytes | Callable[[], bytes | None]
@@ -24,12 +25,14 @@ class Channel:
         "_overflow",
         "_records",
         "batch",
+        "batch_bytes",
         "number",
         "taken",
         "they_owe",
     )
 
-    def __init__(self) -> None:
+    def __init__(self, batch_bytes: int = BATCH_BYTES) -> None:
+        self.batch_bytes = batch_bytes
         self._latest: dict[Hashable, bytes] = {}
         self._records: dict[Hashable, Record] = {}
         self._overflow: bytes | None = None  # A record that the last batch had no room for.
@@ -90,7 +93,7 @@ class Channel:
 
     def _add_records(self) -> int:
         """Return the room that is left."""
-        room, records, batch = BATCH_BYTES, self._records, self.batch
+        room, records, batch = self.batch_bytes, self._records, self.batch
         item, self._overflow = self._overflow, None
         while item or records:
             if item is None:

@@ -2,17 +2,27 @@
 
 That shows that the link works both ways, and that the neighbour is live and no recording. It
 needs no clock and nothing kept across a restart, like the challenge of RFC 8967.
+
+Between members, the same two datagrams carry a Noise handshake, which gives the link its keys.
+If both ends begin at once, the one with the higher cookie stays the initiator.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from genroutd.core.base.bounded import Cache, Rate
+from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.neighbours.discovery import Discovery
-from genroutd.wire.control import MAX_NAME, REPAIRS, Open, encode_open
+from genroutd.wire import BusyError, ForgedError, NoMemberError, WireError
+from genroutd.wire.control import MAX_NAME, MEMBERS_ONLY, REPAIRS, Open, encode_open, pack
+
+if TYPE_CHECKING:
+    from genroutd.core.members.cipher import Cipher
+    from genroutd.core.members.noise import Initiator
+    from genroutd.core.members.roster import Met, Roster
 
 MAX_PENDING = 2048
 HANDSHAKES_A_SECOND = 200
@@ -26,6 +36,8 @@ UNANSWERED_AFTER = 8.0
 LIFETIME = 30.0  # Of a cookie. Neighbour discovery and the handshake each take a round trip.
 LONGEST_GUESS = 0.05  # At the round trip. A longer handshake has most often lost a datagram.
 ONE_WAY = "we hear it, but it does not answer: the link may work one way only"
+_USE = b"genroutd link 1"
+_FIRST, _SECOND = b"\1", b"\2"
 
 LinkKey = tuple[str, str]  # Interface and link address.
 
@@ -35,6 +47,7 @@ class Opened(NamedTuple):
     cookie: int
     rtt: float
     hard: bool  # It took many tries, as over a hopeless link that opens by luck.
+    met: "Met | None" = None
 
 
 @dataclass
@@ -46,6 +59,15 @@ class _Pending:
     retry_at: float = 0.0
     quick_tries: int = QUICK_TRIES
     wait: float = RETRY
+    initiator: "Initiator | None" = None
+    second: bytes = b""  # If we are the responder,
+    met: "Met | None" = None  # and what that gave.
+
+
+def _note(message: Open) -> bytes:
+    """What a member's handshake vouches for."""
+    said = message.node, message.boot, message.cookie, message.settings, message.features
+    return digest(pack(*said), 16)
 
 
 class Handshakes:
@@ -53,6 +75,7 @@ class Handshakes:
         self,
         node: Node,
         discovery: Discovery,
+        roster: "Roster | None",
         met_clone: Callable[[int, str], None],
         unanswered: Callable[[LinkKey], None],
     ) -> None:
@@ -61,6 +84,7 @@ class Handshakes:
         self._unanswered = unanswered
         self._node = node
         self._discovery = discovery
+        self._roster = roster
         self._pending: Cache[LinkKey, _Pending] = Cache(MAX_PENDING)
         self._refused: Cache[LinkKey, tuple[str, float]] = Cache(MAX_REFUSED)
         self._rate = Rate(HANDSHAKES_A_SECOND, MAX_PENDING)
@@ -83,29 +107,80 @@ class Handshakes:
         if theirs.echo:
             if pending is None or theirs.echo != pending.cookie:
                 return None
-            pending.theirs = theirs
-            return self.confirm(link_key, theirs.echo)
-        if pending is None or (pending.theirs and pending.theirs.cookie != theirs.cookie):
+        elif pending is None or (pending.theirs and pending.theirs.cookie != theirs.cookie):
             pending = self._new(link_key)
         if pending is None:
             return None
+        try:
+            complete = self._prove(pending, theirs)
+        except WireError as error:
+            self._node.counters[error.counter] += 1
+            if not isinstance(error, BusyError):
+                self.refuse(link_key, str(error))
+            if theirs.echo:  # Our first message may have had its one answer.
+                del self._pending[link_key]
+            return None
         pending.theirs = theirs
+        if complete and theirs.echo:
+            return self._finish(link_key, pending, theirs)
         self._send(link_key, pending)
         self._acceptable(link_key, theirs, live=False)
         return None
 
-    def confirm(self, link_key: LinkKey, cookie: int) -> Opened | None:
-        """Finish the handshake whose cookie has come back, if there is one."""
+    def confirm(self, link_key: LinkKey, cookie: int, cipher: "Cipher | None") -> Opened | None:
+        """Finish the handshake whose cookie has come back in an exchange, if there is one."""
         pending = self._pending.get(link_key)
         if pending is None or pending.cookie != cookie or pending.theirs is None:
             return None
-        del self._pending[link_key]
-        if not self._acceptable(link_key, pending.theirs, live=True):
-            self._send(link_key, pending)  # So that the other end learns why, too.
+        proven = pending.met and pending.met.cipher is cipher
+        if not (proven or self._takes_unproven(pending.theirs)):
             return None
+        return self._finish(link_key, pending, pending.theirs)
+
+    def offered(self, link_key: LinkKey) -> "Met | None":
+        """Return the keys that we have answered with. The first exchange will come under them."""
+        pending = self._pending.get(link_key)
+        return pending.met if pending else None
+
+    def _takes_unproven(self, theirs: Open) -> bool:
+        return self._roster is None or not (self._roster.strict or theirs.noise)
+
+    def _prove(self, pending: _Pending, theirs: Open) -> bool:
+        """Take a member's part in the handshake. Return whether no more of that is needed."""
+        roster, step, message = self._roster, theirs.noise[:1], theirs.noise[1:]
+        if roster is None or self._takes_unproven(theirs):
+            pending.second, pending.met = b"", None
+            return True
+        if step == _SECOND and pending.initiator and theirs.echo:
+            met, second = roster.finish(_USE, theirs.node, pending.initiator, message), b""
+        elif step != _FIRST:
+            raise NoMemberError("it is no member of this private mesh")
+        elif pending.met and pending.theirs and pending.theirs.noise == theirs.noise:
+            if _note(theirs) != pending.met.note:
+                raise ForgedError("its handshake has been changed")
+            return False
+        elif pending.initiator and not pending.met and pending.cookie > theirs.cookie:
+            return False
+        else:
+            second, met = roster.respond(_USE, theirs.node, message, _note(self._ours(pending)))
+        if met.note != _note(theirs):
+            raise ForgedError("its handshake has been changed")
+        pending.second, pending.met = second, met
+        return not second
+
+    def _finish(self, link_key: LinkKey, pending: _Pending, theirs: Open) -> Opened | None:
+        del self._pending[link_key]
+        if not self._acceptable(link_key, theirs, live=True):
+            if not pending.met:
+                self._send(link_key, pending)  # So that the other end learns why, too.
+            return None
+        if self._roster and pending.met:
+            if self._roster.objection(pending.met.certificate):
+                return None
+            self._roster.remember(pending.met.certificate)
         taken = self._node.now - pending.began
         hard = bool(self._refused.pop(link_key, None)) or taken > HARD_AFTER
-        return Opened(pending.theirs, cookie, min(taken, LONGEST_GUESS), hard)
+        return Opened(theirs, pending.cookie, min(taken, LONGEST_GUESS), hard, pending.met)
 
     def refuse(self, link_key: LinkKey, reason: str) -> None:
         known = self._refused.get(link_key)
@@ -130,6 +205,9 @@ class Handshakes:
                 self._met_clone(theirs.boot, theirs.name[:MAX_NAME])
                 self.refuse(link_key, f"{theirs.name!r:.80} has the same identity as this node")
             return False
+        if theirs.features & MEMBERS_ONLY and not self._roster:
+            self.refuse(link_key, "its mesh is private, and we have no member_file")
+            return False
         for key, ours in node.settings.shared().items():
             if theirs.settings.get(key, ours) != ours:
                 node.counters["refused_settings"] += 1
@@ -151,14 +229,21 @@ class Handshakes:
         self._timer.by(pending.retry_at)
         return pending
 
+    def _ours(self, pending: _Pending) -> Open:
+        node, echo = self._node, pending.theirs.cookie if pending.theirs else 0
+        features = REPAIRS | MEMBERS_ONLY * bool(self._roster and self._roster.strict)
+        shared = node.settings.shared()
+        return Open(node.id, node.boot, pending.cookie, echo, node.name, shared, features)
+
     def _send(self, link_key: LinkKey, pending: _Pending) -> None:
-        node = self._node
-        echo = pending.theirs.cookie if pending.theirs else 0
-        ours = Open(
-            node.id, node.boot, pending.cookie, echo, node.name, node.settings.shared(), REPAIRS
-        )
+        ours = self._ours(pending)
+        if pending.second:
+            ours = ours._replace(noise=_SECOND + pending.second)
+        elif self._roster:
+            pending.initiator = pending.initiator or self._roster.initiate(_USE, _note(ours))
+            ours = ours._replace(noise=_FIRST + pending.initiator.first)
         self._discovery.transmit(*link_key, encode_open(ours))
-        pending.sent_at = node.now
+        pending.sent_at = self._node.now
 
     def _retry(self) -> None:
         now = self._node.now

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendData
 from genroutd.core.base.settings import HOP
-from genroutd.core.neighbours.channel import BATCH_BYTES, Channel, Record
+from genroutd.core.neighbours.channel import BATCH_BYTES, SEALED_BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.data_check import BLOCKED, FULL, DataCheck
 from genroutd.core.neighbours.fragments import MAX_DATAGRAM, Fragments
 from genroutd.core.neighbours.handshake import LinkKey, Opened
@@ -35,6 +35,7 @@ from genroutd.wire.control import (
     REPAIRS,
     Exchange,
     encode_exchange,
+    encode_sealed,
 )
 
 # Between keepalives:
@@ -87,14 +88,16 @@ class Link:
         self._owner = owner
         self.interface, self.address = key
         self.neighbour = Neighbour(theirs.node, theirs.boot)
-        self.name = theirs.name[:MAX_NAME]
+        self.member = opened.met and opened.met.certificate
+        self.cipher = opened.met and opened.met.cipher
+        self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
         self.repairs = bool(theirs.features & REPAIRS)  # Else it runs the first release.
         self.cookie, self.their_cookie = opened.cookie, theirs.cookie
         self.opened_at = node.now
         self.state = State.OPENING
         self.ready = self.suspect = False  # From UP to SILENT; from SUSPECT to SILENT.
         self.given_up = False  # SILENT, or closed when it was.
-        self.channel = Channel()
+        self.channel = Channel(SEALED_BATCH_BYTES if self.member else BATCH_BYTES)
         self.meter = Meter(opened.rtt)
         self.ours = self.theirs = Profile(0, HOP, transit=True, roaming=False)
         self.damped = False
@@ -298,7 +301,7 @@ class Link:
             self._ask(channel.batch if small or likely_lost else ())
         if self._loose:
             loose, self._loose = self._loose, []
-            count = max(1, min(LOOSE_A_DATAGRAM, BATCH_BYTES // max(map(len, loose))))
+            count = max(1, min(LOOSE_A_DATAGRAM, channel.batch_bytes // max(map(len, loose))))
             for start in range(0, len(loose), count):
                 self._transmit(0, 0, loose[start : start + count])
         if self._must_ack:
@@ -357,7 +360,10 @@ class Link:
             int(self.meter.inward.recent * 100),
             batch,
         )
-        self._owner.transmit(self.interface, self.address, encode_exchange(numbers, items))
+        body = encode_exchange(numbers, items)
+        if self.cipher:
+            body = encode_sealed(self.cipher.seal(body, b""))
+        self._owner.transmit(self.interface, self.address, body)
 
     def _answered(self, ack: int, prompt: bool, clock: int, arrived: float) -> None:
         now, meter = self._node.now, self.meter

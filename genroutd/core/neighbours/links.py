@@ -8,7 +8,7 @@ above hear of it, or get its items.
 
 from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
@@ -20,17 +20,23 @@ from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, LinkKey, Ope
 from genroutd.core.neighbours.link import GOODBYE, Link, Neighbour, Profile
 from genroutd.core.neighbours.liveness import Event, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
-from genroutd.wire import VERSION, WireError, auth
+from genroutd.wire import VERSION, ForgedError, WireError, auth
 from genroutd.wire.control import (
+    Control,
     Exchange,
     Hello,
     Open,
+    SealedExchange,
     VersionError,
     decode_control,
     fields,
     pack,
 )
 from genroutd.wire.items import Item
+
+if TYPE_CHECKING:
+    from genroutd.core.members.cipher import Cipher
+    from genroutd.core.members.roster import Roster
 
 MAX_LINKS = 2048
 MAX_PORTS = 2 * MAX_LINKS
@@ -63,13 +69,16 @@ class LinkEvents(Protocol):
 
 
 class Links:
-    def __init__(self, node: Node, keys: Sequence[bytes], events: LinkEvents) -> None:
+    def __init__(
+        self, node: Node, keys: Sequence[bytes], roster: "Roster | None", events: LinkEvents
+    ) -> None:
         self._node = node
+        self._roster = roster
         self._events = events
         self.discovery = Discovery(node, keys)
         self.transmit = self.discovery.transmit
         self.handshakes = Handshakes(
-            node, self.discovery, events.met_clone, lambda key: self._refuse(key, ONE_WAY)
+            node, self.discovery, roster, events.met_clone, lambda key: self._refuse(key, ONE_WAY)
         )
         self.ready: list[Link] = []
         self._links: dict[LinkKey, Link] = {}
@@ -118,6 +127,14 @@ class Links:
         self._leaving = True
         self.update_profiles()
 
+    def close_lapsed(self) -> None:
+        """Close the links of those who are no members any more, or never were."""
+        for link in list(self._links.values()):
+            if self._roster and link.member and (problem := self._roster.objection(link.member)):
+                self.close(link, f"it {problem}")
+            elif self._roster and self._roster.strict and not link.member:
+                self.close(link, "it is no member")
+
     def close_all(self) -> None:
         for link in self._links.values():
             link.shut()
@@ -148,10 +165,12 @@ class Links:
             return
         self.take(link_key, message, arrived)
 
-    def take(self, link_key: LinkKey, message: Hello | Open | Exchange, arrived: float) -> None:
+    def take(self, link_key: LinkKey, message: Control, arrived: float) -> None:
         """Act on a message whose MAC has been checked."""
         if isinstance(message, Exchange):
-            self._on_exchange(link_key, message, arrived)
+            self._on_exchange(link_key, message, arrived, None)
+        elif isinstance(message, SealedExchange):
+            self._on_sealed(link_key, message.sealed, arrived)
         elif Neighbour(message.node, message.boot) != (self._node.id, self._node.boot):
             self._on_greeting(link_key, message)
 
@@ -317,15 +336,36 @@ class Links:
         else:
             link.hear_hello(message.boot, message.sequence, message.gap_ms / 1000)
 
-    def _on_exchange(self, link_key: LinkKey, exchange: Exchange, arrived: float) -> None:
+    def _on_sealed(self, link_key: LinkKey, sealed: bytes, arrived: float) -> None:
+        link, offered = self._links.get(link_key), self.handshakes.offered(link_key)
+        for cipher in filter(None, [one.cipher for one in (link, offered) if one]):
+            try:
+                exchange = decode_control(cipher.unseal(sealed, b""))
+            except ForgedError:
+                continue
+            except WireError as error:
+                self._node.counters[error.counter] += 1
+                return
+            if isinstance(exchange, Exchange):
+                self._on_exchange(link_key, exchange, arrived, cipher)
+                return
+        self._on_stale(link_key)
+
+    def _on_stale(self, link_key: LinkKey) -> None:
+        self._node.counters["dropped_stale"] += 1
+        if link_key not in self._links:
+            self.handshakes.begin(link_key)
+
+    def _on_exchange(
+        self, link_key: LinkKey, exchange: Exchange, arrived: float, cipher: "Cipher | None"
+    ) -> None:
+        """`cipher` is that which it came under."""
         counters = self._node.counters
         link = self._links.get(link_key)
-        if link is None or link.cookie != exchange.cookie:
-            link = self._open(link_key, self.handshakes.confirm(link_key, exchange.cookie))
+        if link is None or link.cookie != exchange.cookie or link.cipher is not cipher:
+            link = self._open(link_key, self.handshakes.confirm(link_key, exchange.cookie, cipher))
         if link is None:
-            counters["dropped_stale"] += 1
-            if link_key not in self._links:
-                self.handshakes.begin(link_key)
+            self._on_stale(link_key)
             return
         for item in link.receive(exchange, arrived):
             try:
@@ -336,8 +376,10 @@ class Links:
                     handler(link, item)
                 else:
                     counters["items_ignored"] += 1
-            except WireError:
-                counters["dropped_malformed"] += 1
+            except WireError as error:
+                counters[error.counter] += 1
+            if link.state == State.CLOSED:  # By a revocation.
+                return
 
     def _open(self, link_key: LinkKey, opened: Opened | None) -> Link | None:
         if opened is None:

@@ -8,6 +8,7 @@ address can change, and a recording moves nothing.
 """
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Endpoint, SendToStranger, TunnelsChanged
@@ -15,9 +16,12 @@ from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.peers.tokens import Tokens
 from genroutd.core.peers.tunnel import PEER, Tunnel
-from genroutd.wire import WireError, auth
-from genroutd.wire.control import Exchange, Hello, Open, decode_control
+from genroutd.wire import NoMemberError, WireError, auth
+from genroutd.wire.control import Control, Hello, Open, decode_control
 from genroutd.wire.peering import Knock, Token, decode_peering, encode_peering
+
+if TYPE_CHECKING:
+    from genroutd.core.members.roster import Roster
 
 MAX_ACCEPTED = 1024
 REVIEW_GAP = 2.0
@@ -27,12 +31,13 @@ UNLINKED_KEPT = 30.0
 LOW_BITS = 0xFFFF_FFFF
 NOT_LISTED = "it is not in peers, and accept_peers is off"
 
-Message = Hello | Open | Exchange | Token | Knock
+Message = Control | Token | Knock
 
 
 class Tunnels:
-    def __init__(self, node: Node, links: Links) -> None:
+    def __init__(self, node: Node, links: Links, roster: "Roster | None") -> None:
         self._node = node
+        self._roster = roster
         self._links = links
         self._tokens = Tokens(node)
         self._accepting = False
@@ -78,7 +83,7 @@ class Tunnels:
                 counters["control_from_outside"] += 1
             return
         counters["control_received"] += 1
-        if not isinstance(message, Exchange | Token) and self._is_own(message):
+        if isinstance(message, Hello | Open | Knock) and self._is_own(message):
             return
         if isinstance(message, Knock):
             self._on_knock(remote, local, message)
@@ -105,9 +110,7 @@ class Tunnels:
     def _is_own(self, message: Hello | Open | Knock) -> bool:
         return (message.node, message.boot) == (self._node.id, self._node.boot)
 
-    def _pass_on(
-        self, tunnel: Tunnel, message: Hello | Open | Exchange | Token, arrived: float
-    ) -> None:
+    def _pass_on(self, tunnel: Tunnel, message: Control | Token, arrived: float) -> None:
         if isinstance(message, Token):
             self._knock(tunnel, message)
         else:
@@ -133,15 +136,18 @@ class Tunnels:
         if node.now >= tunnel.knocked_at + KNOCK_GAP:
             link = self._links.find(*tunnel.link_key)
             tunnel.knocked_at, tunnel.node = node.now, tunnel.node if link else token.node
-            knock = encode_peering(Knock(node.id, node.boot, token.token))
-            self._links.transmit(*tunnel.link_key, knock)
+            knock = Knock(node.id, node.boot, token.token)
+            if self._roster:
+                knock = knock._replace(proof=self._roster.sign_knock(knock.content))
+            self._links.transmit(*tunnel.link_key, encode_peering(knock))
             self._links.discovery.hold_open(tunnel.interface)
             if link:
                 link.check()
 
     def _on_knock(self, remote: Endpoint, local: str, knock: Knock) -> None:
         node, issued_at = self._node, self._tokens.issued_at(remote, knock.token)
-        tunnel = self._tunnel_for(remote, knock) if issued_at is not None else None
+        admitted = issued_at is not None and self._is_members(remote, knock)
+        tunnel = self._tunnel_for(remote, knock) if admitted else None
         if issued_at is None or (tunnel and issued_at <= tunnel.proven_at):
             node.counters["dropped_stale"] += 1
         elif tunnel and knock.boot == tunnel.former_boot:
@@ -158,6 +164,19 @@ class Tunnels:
             tunnel.linked_at = node.now
             self._choose(tunnel, remote, local)
             self._open(tunnel)
+
+    def _is_members(self, remote: Endpoint, knock: Knock) -> bool:
+        """One who has been revoked still has the shared key, and must not move others' links."""
+        try:
+            if self._roster and self._roster.strict:
+                if not knock.proof:
+                    raise NoMemberError("it is no member of this private mesh")
+                self._roster.check_knock(knock.node, knock.content, knock.proof)
+        except WireError as error:
+            self._node.counters[error.counter] += 1
+            self._refuse(remote, str(error))
+            return False
+        return True
 
     def _tunnel_for(self, remote: Endpoint, knock: Knock) -> Tunnel | None:
         tunnels = self.by_interface.values()

@@ -2,24 +2,31 @@
 
 A packet climbs the first guide tree, and goes down wherever a child's summary holds its group's
 pattern. A summary has one size however many groups it holds.
+
+Between members each link encrypts it anew, so there is no group key to change when one is revoked.
+Since the members on the way can read it, its source also signs it, and listeners check that.
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from ipaddress import IPv6Address
 
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.outputs import Deliver, GroupsReported
 from genroutd.core.base.patterns import pattern
 from genroutd.core.lookup.holdings import Holdings
+from genroutd.core.members.certificate import SIGNATURE_SIZE, Certificate
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Handler
 from genroutd.core.services.service import Parts, Service
-from genroutd.wire import WireError, ip
+from genroutd.wire import ClearError, NoSessionError, WireError, ip, traffic_class
+from genroutd.wire.control import pack
 from genroutd.wire.items import Item
-from genroutd.wire.packet import MAX_HOPS, MULTICAST, Packet
+from genroutd.wire.packet import MAX_HOPS, MULTICAST, SEALED_MULTICAST, Packet
 
 MAX_GROUPS = 8192
 REMEMBERED_PACKETS = 4096
+UNSIGNED = bytes(SIGNATURE_SIZE)  # Has come by a node that is no member yet.
 _LINK_SCOPE = 2
 _HOP_BY_HOP, _ROUTER_ALERT_SIZE = 0, 8
 _ICMPV6 = bytes([ip.ICMPV6])
@@ -44,11 +51,24 @@ def _is_listener_report(packet: bytes) -> bool:
     )
 
 
+def _signed_part(packet: Packet) -> bytes:
+    """All but the traffic class, which queues may mark."""
+    inner = packet.payload
+    without_class = bytes([inner[0] & 0xF0, inner[1] & 0x0F]) + inner[2:]
+    return _context(packet) + without_class
+
+
+def _context(packet: Packet) -> bytes:
+    return pack(packet.destination, packet.source, packet.sequence)
+
+
 class Multicast(Service):
     def __init__(self, parts: Parts) -> None:
         self._node = parts.node
         self._upkeep = parts.upkeep
         self._flows = parts.flows
+        self._roster = parts.roster
+        self._sessions = parts.sessions
         self._tree = Holdings(parts.node, parts.directory.guides[0], Item.GROUPS)
         self.groups: frozenset[bytes] = frozenset()
         self._seen = Recent(REMEMBERED_PACKETS)
@@ -61,7 +81,7 @@ class Multicast(Service):
         return {Item.GROUPS: self._tree.hear_summary}
 
     def packets(self) -> Mapping[int, Callable[[Link, Packet], None]]:
-        return {MULTICAST: self._receive}
+        return {MULTICAST: self._on_clear, SEALED_MULTICAST: self._on_sealed}
 
     def link_changed(self, link: Link) -> None:
         self._tree.link_changed(link)
@@ -91,12 +111,26 @@ class Multicast(Service):
             wanted, sequence = group_pattern(destination), self._flows.next_sequence()
             node.counters["multicast_sent"] += 1
             self._seen.is_new(node.id << 32 | sequence)
-            self._spread(
-                Packet(MULTICAST, 0, MAX_HOPS, 0, wanted, node.id, sequence, b"", b"", packet), None
-            )
+            sent = Packet(MULTICAST, 0, MAX_HOPS, 0, wanted, node.id, sequence, b"", b"", packet)
+            signed = self._roster.sign_multicast(_signed_part(sent)) if self._roster else UNSIGNED
+            self._spread(sent, signed, None)
         return True
 
-    def _receive(self, link: Link, packet: Packet) -> None:
+    def _on_clear(self, link: Link, packet: Packet) -> None:
+        if link.member:
+            raise ClearError("multicast in the clear")
+        self._receive(link, packet, UNSIGNED)
+
+    def _on_sealed(self, link: Link, packet: Packet) -> None:
+        if link.cipher is None:
+            raise NoSessionError("sealed multicast on a link with no keys")
+        plain = bytearray(link.cipher.unseal(packet.payload[1:], _context(packet)))
+        if not traffic_class.mark_packet(plain, SIGNATURE_SIZE, packet.payload[0]):
+            raise WireError("a congestion mark that no queue could have made")
+        opened = replace(packet, kind=MULTICAST, payload=bytes(plain[SIGNATURE_SIZE:]))
+        self._receive(link, opened, bytes(plain[:SIGNATURE_SIZE]))
+
+    def _receive(self, link: Link, packet: Packet, signature: bytes) -> None:
         node = self._node
         group = ip.destination_of(packet.payload)
         if group is None or not is_carried(group):
@@ -106,13 +140,29 @@ class Multicast(Service):
             node.counters["dropped_duplicate"] += 1
             return
         if group in self.groups:
-            node.counters["multicast_delivered"] += 1
-            node.outputs.append(Deliver(packet.payload))
+            self._check(packet, signature)
         # A refusal of transit holds at once under repair, and else once an epoch has had time.
         if node.settings.transit or not (self._upkeep.repairing or self._upkeep.converged):
-            self._spread(packet, link)
+            self._spread(packet, signature, link)
 
-    def _spread(self, packet: Packet, sender: Link | None) -> None:
+    def _check(self, packet: Packet, signature: bytes) -> None:
+        roster, source = self._roster, packet.payload[ip.V6_SOURCE]
+
+        def allows(member: Certificate) -> bool:
+            assert roster
+            signed = roster.is_multicast_of(member, _signed_part(packet), signature)
+            return signed and member.may_send_from(source, roster.of_nodes)
+
+        def deliver() -> None:
+            self._node.counters["multicast_delivered"] += 1
+            self._node.outputs.append(Deliver(packet.payload))
+
+        if roster and roster.strict and self._sessions:
+            self._sessions.vouch(packet.source, allows, deliver)
+        else:
+            deliver()
+
+    def _spread(self, packet: Packet, signature: bytes, sender: Link | None) -> None:
         node = self._node
         if packet.hops_left == 0:
             node.counters["dropped_hop_limit"] += 1
@@ -122,8 +172,12 @@ class Multicast(Service):
         onward = {link.neighbour: link for link in ways if link and link.ready}
         if sender:
             onward.pop(sender.neighbour, None)
-        datagram = packet.encode()
         for link in onward.values():
             node.counters["multicast_transmissions"] += 1
-            link.send_data(datagram)
+            sent = packet
+            if link.cipher:
+                sealed = link.cipher.seal(signature + packet.payload, _context(packet))
+                its_class = bytes([traffic_class.of_packet(packet.payload)])
+                sent = replace(packet, kind=SEALED_MULTICAST, payload=its_class + sealed)
+            link.send_data(sent.encode())
             link.note_traffic()

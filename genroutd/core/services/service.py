@@ -6,6 +6,7 @@ neighbour that is not nearer, so none can make a loop. CONTRIBUTING.md has an ex
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
@@ -23,6 +24,10 @@ from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler, Links
 from genroutd.wire.packet import Packet
 
+if TYPE_CHECKING:
+    from genroutd.core.endpoint.sessions import Sessions
+    from genroutd.core.members.roster import Roster
+
 
 @dataclass(frozen=True, slots=True)
 class Parts:
@@ -38,6 +43,8 @@ class Parts:
     forwarder: Forwarder
     resolver: Resolver
     endpoint: IpEndpoint
+    roster: "Roster | None"  # These two in a private mesh.
+    sessions: "Sessions | None"
 
 
 class Service:
@@ -86,6 +93,12 @@ class Service:
 
     def search_ended(self, node_id: int) -> None:
         """A search for a node has ended, with or without its address."""
+
+    def members_lapsed(self) -> None:
+        """A member may have been revoked, or its certificate may have expired."""
+
+    def encrypted(self, packet: bytes, sealed: bytes) -> None:
+        """The router has sealed a packet from the host."""
 
     def relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None:
         """A packet that came by a link goes on. The keys are its flow's, then and now."""

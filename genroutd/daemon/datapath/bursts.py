@@ -12,7 +12,7 @@ import numpy as np
 from genroutd.daemon.datapath.port import Buffer
 from genroutd.daemon.linux.tun import BURST_TCP4, BURST_TCP6, NEEDS_CHECKSUM, PLAIN, VIRTIO
 from genroutd.wire import WireError
-from genroutd.wire.packet import PIECE, SEQUENCE_AT
+from genroutd.wire.packet import PIECE
 
 _COUNTING = bytes(range(256))
 _LEAST_PIECE = 256  # Below this, fragments are the lesser waste.
@@ -126,7 +126,7 @@ class Joiner:
             data_at = _headers_end(batch, headers_at + tcp_at)
         except (struct.error, IndexError):
             raise WireError("truncated piece") from None
-        if count > 1 and not _one_run(batch, stride, count, payload_at):
+        if count > 1 and not _one_run(batch, stride, count, payload_at, data_at):
             half = count // 2 * stride
             self.add(batch[:half], stride, payload_at)
             self.add(batch[half:], stride, payload_at)
@@ -165,12 +165,13 @@ class Joiner:
         self._write((virtio, headers, *data))
 
 
-def _one_run(batch: memoryview, stride: int, count: int, payload_at: int) -> bool:
-    """Whether the datagrams are consecutive pieces of one burst, which share a sequence number."""
+def _one_run(batch: memoryview, stride: int, count: int, payload_at: int, data_at: int) -> bool:
+    """Whether the datagrams are consecutive pieces of one burst, whose headers they all bear."""
     first = batch[payload_at]
     if batch[payload_at::stride].tobytes() != _COUNTING[first : first + count]:
         return False
-    if len(batch) <= (count - 1) * stride + payload_at:
+    if len(batch) <= (count - 1) * stride + data_at or data_at > stride:
         return False
-    sequences = np.ndarray(count, "V4", batch, SEQUENCE_AT, (stride,)).tobytes()
-    return sequences == sequences[:4] * count
+    size = data_at - payload_at - 1
+    headers = np.ndarray(count, f"V{size}", batch, payload_at + 1, (stride,)).tobytes()
+    return headers == headers[:size] * count

@@ -31,7 +31,10 @@ from genroutd.wire.packet import (
     KIND_AT,
     MAGIC,
     ROUTE_AT,
+    SEALED,
+    SEALED_IP,
     SEGMENT,
+    UNICAST,
 )
 from genroutd.wire.traffic_class import MARKED, take_mark
 
@@ -101,7 +104,7 @@ class Receiver:
             magic, kind, flags, hops, flow, route_size = _FIXED.unpack_from(run)
             trail_at = ROUTE_AT + route_size
             payload_at = trail_at + len(NO_TRAIL)
-            if magic == MAGIC and kind in (IP, SEGMENT) and run[trail_at:payload_at] == NO_TRAIL:
+            if magic == MAGIC and kind in UNICAST and run[trail_at:payload_at] == NO_TRAIL:
                 key = flags + flow
                 link, key_out = self._flows.transit.get(key, _UNDECIDED)
                 # The router takes in a mark that the next link could not carry.
@@ -115,7 +118,7 @@ class Receiver:
                     way = Way(key, interface, sender, link.interface, link.address, key_out)
                     self._forward(way, link, run, size, hops - 1, origin, now)
                     return
-                if key in self._flows.inbound and (
+                if self._flows.inbound.get(key) == kind & SEALED and (
                     not outer_class & MARKED or _take_marks(run, size, outer_class)
                 ):
                     neighbour.note_arrival(now, 0 if joined else min(size, len(run)))
@@ -191,6 +194,9 @@ class Receiver:
         joined: bool,
         now: float,
     ) -> None:
+        if kind & SEALED:
+            self._unseal(kind, run, size, payload_at, now)
+            return
         if kind == SEGMENT:
             self._counters["packets_delivered"] += -(-len(run) // size)
             self._join(run, size, payload_at)
@@ -201,6 +207,27 @@ class Receiver:
             self._kernel.offer_arrival(
                 way, self._tun.index, payload_at, len(run) if simple and not joined else None, now
             )
+
+    def _unseal(self, kind: int, run: memoryview, size: int, payload_at: int, now: float) -> None:
+        sessions, (source, _) = self._router.sessions, _ORIGIN.unpack_from(run)
+        assert sessions
+        opened = []
+        self._router.node.set_time(now)
+        for at in range(0, len(run), size):
+            try:
+                if plain := sessions.unseal(source, kind, run[at + payload_at : at + size]):
+                    opened.append(plain)
+            except WireError as error:
+                self._counters[error.counter] += 1
+        self._counters["packets_delivered"] += len(opened)
+        if kind == SEALED_IP:
+            self._end_burst()
+            for packet in opened:
+                self._write((PLAIN, packet))
+        elif opened:
+            self._join(memoryview(b"".join(opened)), len(opened[0]), 0)
+        if self._router.node.outputs:  # A session has opened, or must.
+            self._settle()
 
     def _deliver_each(self, run: memoryview, size: int, payload_at: int) -> None:
         self._end_burst()

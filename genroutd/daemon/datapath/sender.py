@@ -11,7 +11,7 @@ from genroutd.daemon.datapath.port import MAX_BATCH, TURN_S, DataPort
 from genroutd.daemon.linux.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
 from genroutd.wire import traffic_class
 from genroutd.wire.ip import V4_DESTINATION, V6_DESTINATION, V6_HEADER
-from genroutd.wire.packet import KIND_AT, SEGMENT, SEQUENCE_AT
+from genroutd.wire.packet import KIND_AT, SEAL_SIZE, SEALED_IP, SEALED_SEGMENT, SEGMENT, SEQUENCE_AT
 
 _SEQUENCE = struct.Struct("!I")
 
@@ -54,8 +54,11 @@ class Sender:
             self._settle()  # At once, or the next packet could overtake this one.
             return
         header, sequence = outbound.header, _SEQUENCE.pack(self._flows.next_sequence())
-        datagram = b"".join((header[:SEQUENCE_AT], sequence, header[SEQUENCE_AT + 4 :], packet))
         batch, its_class = self._batch, traffic_class.of_packet(packet)
+        if session := outbound.session:
+            session.kept.append((now, packet))
+            packet = session.seal(SEALED_IP, packet, its_class)
+        datagram = b"".join((header[:SEQUENCE_AT], sequence, header[SEQUENCE_AT + 4 :], packet))
         if (
             outbound is not self._outbound
             or its_class != self._class
@@ -69,7 +72,7 @@ class Sender:
     def _flush(self, now: float) -> None:
         if self._outbound is None:
             return
-        (key, _, link), batch = self._outbound, self._batch
+        (key, _, link, _), batch = self._outbound, self._batch
         self._outbound, self._batch = None, []
         data, last = b"".join(batch), batch[-1]
         self._port.send_on(link, data, len(last), self._class)
@@ -89,16 +92,24 @@ class Sender:
         link = outbound.link
         target = self._port.target(link.interface, link.address)
         header = bytearray(outbound.header)
-        header[KIND_AT] = SEGMENT
+        header[KIND_AT] |= SEGMENT
         _SEQUENCE.pack_into(header, SEQUENCE_AT, self._flows.next_sequence())
         if target is None:
             return False
         room = min(target.room, link.room)
-        pieces = bursts.cut(header, burst, tcp_at, mss, room)
+        session, its_class = outbound.session, traffic_class.of_packet(burst)
+        overhead = len(header) + SEAL_SIZE if session else 0
+        pieces = bursts.cut(b"" if session else header, burst, tcp_at, mss, room - overhead)
         if pieces is None:
             return False
         batch, size = pieces
-        self._port.send_on(link, batch, size, traffic_class.of_packet(burst))
+        if session:
+            starts = range(0, len(batch), size)
+            sealed = (
+                session.seal(SEALED_SEGMENT, batch[at : at + size], its_class) for at in starts
+            )
+            batch, size = memoryview(header + header.join(sealed)), size + overhead
+        self._port.send_on(link, batch, size, its_class)
         count = -(-len(batch) // size)
         # Should the link fail, the last piece alone tells TCP what to send again.
         last = bytes(batch[(count - 1) * size :])

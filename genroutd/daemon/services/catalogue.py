@@ -5,6 +5,7 @@ from genroutd.daemon.services.distance import Distance
 from genroutd.daemon.services.doctor.service import Doctor
 from genroutd.daemon.services.host.service import HostRouting
 from genroutd.daemon.services.interfaces import Interfaces
+from genroutd.daemon.services.members import Members
 from genroutd.daemon.services.metrics import Metrics
 from genroutd.daemon.services.multicast import Multicast
 from genroutd.daemon.services.names.service import Names
@@ -15,6 +16,7 @@ from genroutd.daemon.services.service import Service
 from genroutd.daemon.services.trace import Tracer
 
 SERVICES: tuple[type[Service], ...] = (
+    Members,
     Interfaces,
     HostRouting,
     Peers,

@@ -107,7 +107,9 @@ async def node_for(daemon: Daemon, ip: Address) -> int:
         return node_id
     if matches:
         raise GenroutdError(f"{ip}: no gateway to {matches[0]} answers")
-    for prefix in prefixes.routes.describe():
+    for prefix, state in prefixes.routes.describe().items():
+        if prefix.holds(ip.packed) and state == "unproven":
+            raise GenroutdError(f"{ip}: no member that was given {prefix} answers for it")
         if prefix.holds(ip.packed):
             keys = "accept_default" if prefix.is_default else "accept_prefixes"
             raise GenroutdError(

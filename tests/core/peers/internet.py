@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from genroutd.core.base.outputs import Endpoint, SendControl, SendData, SendToStranger
 from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
+from genroutd.sim.node import Node
 from genroutd.wire import CONTROL_PORT
 from genroutd.wire.packet import MAGIC
 
@@ -30,10 +31,21 @@ class Internet:
         self.now, self.hosts, self.log = 1000.0, [], []
         self._rng, self._loss, self._delay, self._flying = random.Random(seed), loss, delay, []
 
-    def add(self, name, *ips, port=CONTROL_PORT, nat_timeout=None, key=KEY, node_id=None):
+    def add(
+        self, name, *ips, port=CONTROL_PORT, nat_timeout=None, key=KEY, node_id=None, members=None
+    ):
         rng = random.Random(self._rng.random())
         node_id = node_id or rng.getrandbits(62) | 1 << 62
-        router = Router(node_id, Settings(), rng, self.now, name=name, keys=[key] if key else [])
+        membership = members and members.admit(Node(name, node_id, "", Settings(), ()))
+        router = Router(
+            node_id,
+            Settings(),
+            rng,
+            self.now,
+            name=name,
+            keys=[key] if key else [],
+            membership=membership,
+        )
         self.hosts.append(Host(router, [Endpoint(ip, port) for ip in ips], nat_timeout))
         return self.hosts[-1]
 

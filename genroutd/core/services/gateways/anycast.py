@@ -8,16 +8,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
 
-from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.timers import Timer
-from genroutd.core.convergence.views import View, Views
-from genroutd.core.endpoint.resolver import Resolver
-from genroutd.core.lookup.address_cache import AddressCache
-from genroutd.core.lookup.directory import Answer, Directory
+from genroutd.core.convergence.views import View
+from genroutd.core.lookup.directory import Answer
 from genroutd.core.services.estimate import estimate_distance
 from genroutd.core.services.gateways.announcements import MAX_HOLDERS, Announcements
+from genroutd.core.services.gateways.proofs import vouch_for
 from genroutd.core.services.gateways.routes import Routes
+from genroutd.core.services.service import Parts
 
 ATTEMPTS = 3
 TRUSTED_FOR = 30.0
@@ -51,22 +50,19 @@ class Anycast:
 
     def __init__(
         self,
-        node: Node,
-        views: Views,
-        directory: Directory,
-        cache: AddressCache,
-        resolver: Resolver,
+        parts: Parts,
         announcements: Announcements,
         routes: Routes,
         changed: Callable[[Prefix], None],
     ) -> None:
         """`changed` is given a prefix for which to call `search` again."""
         self._changed = changed
-        self._node = node
-        self._views = views
-        self._directory = directory
-        self._cache = cache
-        self._resolver = resolver
+        self._parts = parts
+        self._node = parts.node
+        self._views = parts.views
+        self._directory = parts.directory
+        self._cache = parts.cache
+        self._resolver = parts.resolver
         self._counts = announcements.counts
         self._routes = routes
         self._searches: dict[Prefix, Search] = {}
@@ -92,12 +88,21 @@ class Anycast:
             self._choose(search)
         self._changed(holder.prefix)
 
+    def lose_lapsed(self) -> None:
+        roster = self._parts.roster
+        for holder in [h for search in self._searches.values() for h in search.holders.values()]:
+            if roster and roster.has_lapsed(holder.node):
+                self.lose(holder)
+
     def _ask(self, prefix: Prefix, search: Search) -> None:
         answered = search.answered
 
-        def on_answer(answer: Answer) -> None:
+        def take(node_id: int) -> None:
             if self._searches.get(prefix) is search and search.answered is answered:
-                self._on_answer(prefix, search, answer.node)
+                self._on_answer(prefix, search, node_id)
+
+        def on_answer(answer: Answer) -> None:
+            vouch_for(self._parts, prefix, answer.node, lambda: take(answer.node))
 
         self._directory.ask(prefix.pattern, search.attempt, every=True, answered=on_answer)
         search.attempt += 1

@@ -1,12 +1,12 @@
 """The announced prefixes that this node takes: those that its filters let through."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from math import inf
 
-from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix, PrefixSet, objection, parse_prefix
-from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.services.gateways.announcements import PAGE_SIZE, PAGES, Announcements
+from genroutd.core.services.gateways.proofs import Proofs
+from genroutd.core.services.service import Parts
 
 # When a tree changes, a prefix may leave one branch a moment before it comes by another.
 LINGER, LINGER_IN_EPOCHS = 1.2, 3.0
@@ -14,12 +14,13 @@ MAX_LINGERING = PAGES * PAGE_SIZE
 
 
 class Routes:
-    def __init__(
-        self, node: Node, upkeep: Upkeep, announcements: Announcements, changed: Callable[[], None]
-    ) -> None:
+    def __init__(self, parts: Parts, announcements: Announcements, changed: Callable[[], None]):
         self._changed = changed
-        self._node = node
-        self._upkeep = upkeep
+        self._node = node = parts.node
+        self._upkeep = parts.upkeep
+        self._roster = parts.roster
+        self.proofs = Proofs(parts, self._rebuild)
+        self.ungranted: frozenset[Prefix] = frozenset()  # That the host would have us announce.
         self._announcements = announcements
         self.own: frozenset[Prefix] = frozenset()
         self.anycast: frozenset[Prefix] = frozenset()  # Those of our own that are our addresses.
@@ -32,8 +33,13 @@ class Routes:
         self._timer = node.timer(self._expire)
 
     def describe(self) -> dict[Prefix, str]:
-        """Say of each known prefix whether it is `own`, `taken` or `filtered`."""
-        found = {prefix: "taken" if taken else "filtered" for prefix, taken in self._taken.items()}
+        """Say of each known prefix whether it is `own`, `taken`, `filtered` or `unproven`."""
+        found = {
+            prefix: ("taken" if self.proofs.is_proven(prefix) else "unproven")
+            if taken
+            else "filtered"
+            for prefix, taken in self._taken.items()
+        }
         return dict(sorted((found | dict.fromkeys(self.own, "own")).items()))
 
     def announce(self, prefixes: frozenset[Prefix]) -> None:
@@ -48,9 +54,17 @@ class Routes:
         self.own = self.anycast.union(
             map(parse_prefix, settings.announce) if reached is None else reached
         )
+        if roster := self._roster:
+            self.ungranted = frozenset(
+                prefix
+                for prefix in self.own
+                if not roster.own.may_announce(prefix, roster.of_nodes)
+            )
+            self.own -= self.ungranted
         self._accepted = PrefixSet(map(parse_prefix, settings.accept_prefixes))
         self._denied = PrefixSet(map(parse_prefix, settings.deny_prefixes))
         self._taken = {prefix: self._passes(prefix) for prefix in self._taken}
+        self._prove(prefix for prefix in self._taken if not self.proofs.is_proven(prefix))
         if self.own != before:
             self._announcements.hold(self.own)
         self._rebuild(force=self.own != before)
@@ -73,18 +87,31 @@ class Routes:
                 self._lingering[prefix] = until
                 self._timer.by(until)
             else:
-                del self._taken[prefix]
+                self._forget(prefix)
+        self._prove(prefixes)
         self._rebuild()
+
+    def _prove(self, prefixes: Iterable[Prefix]) -> None:
+        counts = self._announcements.counts
+        self.proofs.inquire(
+            p for p in prefixes if p in counts and self._taken[p] and p not in self.own
+        )
+
+    def _forget(self, prefix: Prefix) -> None:
+        del self._taken[prefix]
+        self.proofs.forget(prefix)
 
     def _expire(self) -> None:
         for prefix, until in list(self._lingering.items()):
             if until <= self._node.now:
-                del self._lingering[prefix], self._taken[prefix]
+                del self._lingering[prefix]
+                self._forget(prefix)
         self._timer.at(min(self._lingering.values(), default=inf))
         self._rebuild()
 
     def _rebuild(self, *, force: bool = False) -> None:
-        prefixes = self.own.union(prefix for prefix, taken in self._taken.items() if taken)
+        taken = (prefix for prefix, passes in self._taken.items() if passes)
+        prefixes = self.own.union(filter(self.proofs.is_proven, taken))
         if force or prefixes != self.table.prefixes:
             self.table = PrefixSet(prefixes)
             self._changed()

@@ -27,10 +27,8 @@ class Prefixes(Service):
         self.announcements = known = Announcements(
             node, parts.upkeep, directory.guides[0], self._on_counts
         )
-        self.routes = routes = Routes(node, parts.upkeep, known, self._on_routes)
-        self._anycast = anycast = Anycast(
-            node, views, directory, cache, resolver, known, routes, self._on_holders
-        )
+        self.routes = routes = Routes(parts, known, self._on_routes)
+        self._anycast = anycast = Anycast(parts, known, routes, self._on_holders)
         self._checks = checks = Checks(node, resolver, routes, anycast, affinity.slow_down)
         self.gateways = Gateways(
             node, parts.endpoint, parts.flows, routes, anycast, checks, affinity
@@ -66,6 +64,10 @@ class Prefixes(Service):
     def view_settled(self, view: View) -> None:
         self.announcements.on_settled(view)
         self._anycast.on_settled(view)
+
+    def members_lapsed(self) -> None:
+        self._anycast.lose_lapsed()
+        self.routes.proofs.doubt_lapsed()
 
     def search_ended(self, node_id: int) -> None:
         self.distances.search_ended(node_id)

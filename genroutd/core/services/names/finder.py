@@ -6,13 +6,12 @@ from functools import partial
 from math import inf
 
 from genroutd.core.base.bounded import Cache
-from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.timers import Timer
-from genroutd.core.convergence.upkeep import Upkeep
-from genroutd.core.endpoint.resolver import Resolver
-from genroutd.core.lookup.directory import Answer, Directory
+from genroutd.core.lookup.directory import Answer
+from genroutd.core.members.certificate import Certificate
 from genroutd.core.services.names.claims import MAX_RIVALS, About, Claims, name_pattern
+from genroutd.core.services.service import Parts
 
 MAX_SEARCHES = MAX_KEPT = 1024
 FOUND_FOR, MISSED_FOR = 10.0, 0.5
@@ -38,19 +37,13 @@ class _Search:
 
 
 class Finder:
-    def __init__(
-        self,
-        node: Node,
-        upkeep: Upkeep,
-        directory: Directory,
-        resolver: Resolver,
-        claims: Claims,
-        progressed: Callable[[int, Found], None],
-    ) -> None:
-        self._node = node
-        self._upkeep = upkeep
-        self._directory = directory
-        self._resolver = resolver
+    def __init__(self, parts: Parts, claims: Claims, progressed: Callable[[int, Found], None]):
+        self._node = node = parts.node
+        self._upkeep = parts.upkeep
+        self._directory = parts.directory
+        self._resolver = parts.resolver
+        self._roster = parts.roster
+        self._sessions = parts.sessions
         self._claims = claims
         self._progressed = progressed
         self._own = node_pattern(node.id)
@@ -97,7 +90,30 @@ class Finder:
         search.attempt += 1
         search.timer.at(min(node.now + FIRST_WAIT * search.attempt, deadline))
 
+    def forget(self) -> None:
+        self._kept.clear()
+
     def _on_answer(self, wanted: int, found: Found, answer: Answer) -> None:
+        def allows(member: Certificate) -> bool:
+            about = About(member.name, member.packed_ipv4, 0, asks=False)
+            return wanted == node_pattern(member.node) or about.claims(wanted)
+
+        if self._sessions:
+            self._sessions.vouch(answer.node, allows, partial(self._vouched, wanted, found, answer))
+        else:
+            self._take(wanted, found, answer)
+
+    def _vouched(self, wanted: int, found: Found, answer: Answer) -> None:
+        """A certificate settles it. Without one, the node is yet to move over."""
+        search = self._searches.get(wanted)
+        member = self._roster and self._roster.certificate_of(answer.node)
+        if not member:
+            self._take(wanted, found, answer)
+        elif search and search.found is found:
+            found.holders, found.ipv4 = {member.node: member.name}, member.packed_ipv4
+            self._end(wanted)
+
+    def _take(self, wanted: int, found: Found, answer: Answer) -> None:
         """The round trip to the first holder also gives a second one time to answer."""
         first = not found.holders
         if len(found.holders) <= MAX_RIVALS:

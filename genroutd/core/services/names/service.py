@@ -20,10 +20,9 @@ class Names(Service):
         """`prefixes_of` gives the announced prefixes that hold an address."""
         self._node = node = parts.node
         self._prefixes_of = prefixes_of
+        self._roster = parts.roster
         self.claims = Claims(node, parts.directory, parts.resolver)
-        self._finder = Finder(
-            node, parts.upkeep, parts.directory, parts.resolver, self.claims, self._on_found
-        )
+        self._finder = Finder(parts, self.claims, self._on_found)
         self.ipv4 = Ipv4(node, parts.endpoint, parts.flows, self._finder)
 
     def find(self, pattern: int, now: float) -> Found | None:
@@ -44,6 +43,9 @@ class Names(Service):
         self.claims.configure()
         self.ipv4.configure()
 
+    def members_lapsed(self) -> None:
+        self._finder.forget()
+
     def mark_doubled(self, mark: int) -> None:
         self.claims.on_doubled(mark)
 
@@ -56,7 +58,8 @@ class Names(Service):
         about = About(*fields(values, (str, bytes, int, bool)))
         if len(about.name) > MAX_NAME or len(about.ipv4) not in (0, 4):
             raise WireError("not a name and an IPv4 address")
-        if source != self._node.id:
+        # In a private mesh only a certificate counts.
+        if source != self._node.id and not (self._roster and self._roster.strict):
             self.claims.on_about(source, about)
             self._finder.on_about(source, about)
 

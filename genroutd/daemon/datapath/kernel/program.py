@@ -20,6 +20,7 @@ from genroutd.wire.packet import (
     KIND_AT,
     MAGIC,
     ROUTE_AT,
+    SEALED,
     SEGMENT,
     SEQUENCE_AT,
 )
@@ -112,7 +113,7 @@ def _require(
 def _require_mesh_header(code: Assembler, at: int, otherwise: str) -> None:
     _require(code, FRAME, at, 4, int.from_bytes(MAGIC, sys.byteorder), otherwise)
     code.load(R1, FRAME, at + KIND_AT, 1)
-    code.do(R1, "&=", ~SEGMENT)  # Leaves IP, which is 0, of just these two kinds.
+    code.do(R1, "&=", ~(SEGMENT | SEALED))  # Leaves IP, which is 0, of just the unicast kinds.
     code.jump_if(R1, "!=", IP, otherwise)
 
 

@@ -15,7 +15,7 @@ from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.program import KEY, LEASE_NS, SEEN_SIZE, Slot, build_program
 from genroutd.daemon.datapath.port import MAX_BATCH, Interface
 from genroutd.wire import OUTER_HEADERS
-from genroutd.wire.packet import IP, KIND_AT
+from genroutd.wire.packet import KIND_AT, SEGMENT
 from genroutd.wire.traffic_class import ECN, MARKED
 
 MAX_ENTRIES = 1024
@@ -242,9 +242,9 @@ def _collect(way: Way, entry: _Entry) -> Carried:
     slot = entry.slot
     packets, size, sample_size = slot.packets, slot.bytes, slot.sample_size
     sample = bytes(slot.sample)[:sample_size]
-    # The kernel may be writing the next sample. Only an IP packet has a checksum to show that.
+    # The kernel may be writing the next sample. Only a piece has no checksum to show that.
     whole = (packets, sample_size) == (slot.packets, slot.sample_size)
-    datagram = sample if sample and whole and sample[KIND_AT] == IP else None
+    datagram = sample if sample and whole and sample[KIND_AT] != SEGMENT else None
     carried = Carried(way, packets - entry.packets, size - entry.size, datagram)
     entry.packets, entry.size = packets, size
     return carried

@@ -1,11 +1,13 @@
 """What is wrong with the node itself, and its part in routing."""
 
 from collections.abc import Iterator, Mapping
+from datetime import date, timedelta
 from typing import Any
 
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding
 
 _MOST_NAMED = 5
+_NOTICE = timedelta(days=14)
 
 
 def examine_node(status: Mapping[str, Any]) -> Iterator[Finding]:
@@ -26,6 +28,26 @@ def examine_node(status: Mapping[str, Any]) -> Iterator[Finding]:
         yield Finding(WARNING, "addresses", text)
     elif status["neighbours"]:
         yield Finding(OK, "addresses", f"converged in epoch {status['epoch']}")
+
+
+def examine_member(status: Mapping[str, Any]) -> Iterator[Finding]:
+    member = status["member"]
+    if member is None:
+        return
+    if member["objection"]:
+        advice = "`genroutd members add` makes it a new file"
+        clock = "; if the date is wrong, set that" * ("expired" in member["objection"])
+        yield Finding(PROBLEM, "member", f"this node {member['objection']}; {advice}{clock}")
+    elif member["expires"] and member["expires"] <= str(date.today() + _NOTICE):
+        text = f"its certificate ends on {member['expires']}; `genroutd members add` renews it"
+        yield Finding(WARNING, "member", text)
+    if status["mode"] == "transitional":
+        yield Finding(WARNING, "transitional", status["warning"])
+    if member["storage_problem"]:
+        yield Finding(WARNING, "revocations", member["storage_problem"])
+    for prefix in member["ungranted"][:_MOST_NAMED]:
+        text = "is not announced, since this member was not given it; see `genroutd members add`"
+        yield Finding(PROBLEM, prefix, text)
 
 
 def examine_transit(status: Mapping[str, Any], cut_off: list[str]) -> Iterator[Finding]:

@@ -1,0 +1,323 @@
+"""Sessions with other members: opened by the first packet that needs one, and renewed in use.
+
+The two messages of a handshake go as routed messages, which each link repeats until they arrive,
+and packets wait meanwhile. The responder only *offers* its session until something sealed comes
+with it. A packet for a session that is not known shows that we have restarted, and we open a new
+one. The sender then repeats the last packets that it sent since our start, which cannot have
+been delivered.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any, NamedTuple, Protocol
+
+from genroutd.core.base.bounded import Cache, Rate, Waiting
+from genroutd.core.base.identity import digest
+from genroutd.core.base.node import Node
+from genroutd.core.base.timers import Timer
+from genroutd.core.convergence.upkeep import Upkeep
+from genroutd.core.endpoint.resolver import LEAST_WAIT, LONGEST_SEARCH, MAX_SEARCHES, Resolver, Sent
+from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.address_cache import Route
+from genroutd.core.members.certificate import Certificate
+from genroutd.core.members.cipher import Buffer
+from genroutd.core.members.noise import Initiator
+from genroutd.core.members.roster import Roster
+from genroutd.core.members.session import Session
+from genroutd.wire import ClearError, NoSessionError, traffic_class
+from genroutd.wire.control import fields, pack
+from genroutd.wire.items import Message
+from genroutd.wire.packet import IP, SEALED_IP, SESSION
+
+MAX_PEERS = 4096
+MAX_OFFERS = 1024
+MAX_EACH = 3  # Sessions with one member: an old one, and one from each end at once.
+MAX_QUESTIONS = 4096  # That wait for certificates.
+# A session's age when it is renewed if in use, when we stop sending, and when it is forgotten.
+RENEWED_AT, USED_UNTIL, KEPT_UNTIL = 120.0, 300.0, 360.0
+REVIEW_GAP = 10.0
+REPEATED_WITHIN = 10.0
+PROMPT_GAP = 1.0  # Between handshakes with one member that an unproven packet has called for.
+PROMPTS_A_SECOND = 200
+_USE = b"genroutd session 1"
+_NUMBER_SIZE = SESSION.stop - SESSION.start
+
+
+class _Question(NamedTuple):
+    allows: Callable[[Certificate], bool]
+    then: Callable[[], None]
+
+
+@dataclass(slots=True)
+class _Attempt:
+    initiator: Initiator
+    number: bytes
+    timer: Timer
+    began: float
+    tries: int = 0
+    timely: int = 0  # Of the packets that wait: those that came while it was young.
+    questions: list[_Question] = field(default_factory=list)
+
+
+class SessionEvents(Protocol):
+    def encrypted(self, packet: bytes, sealed: bytes) -> None: ...
+    def membership_in_doubt(self, node_id: int) -> None: ...
+    def unreachable(self, kind: int, payload: bytes) -> None: ...
+
+
+class Sessions:
+    def __init__(
+        self,
+        node: Node,
+        roster: Roster,
+        upkeep: Upkeep,
+        flows: Flows,
+        forwarder: Forwarder,
+        resolver: Resolver,
+        events: SessionEvents,
+    ) -> None:
+        self._events = events
+        self._node = node
+        self._roster = roster
+        self._upkeep = upkeep
+        self._flows = flows
+        self._forwarder = forwarder
+        self._resolver = resolver
+        self._started = node.now
+        self._salt = node.rng.randbytes(16)
+        self._peers: Cache[int, list[Session]] = Cache(MAX_PEERS)  # The newest of each is last.
+        self._by_number: dict[bytes, Session] = {}
+        self._offers: Cache[bytes, tuple[Session, bytes]] = Cache(MAX_OFFERS)  # With our reply.
+        self._attempts: dict[int, _Attempt] = {}
+        self._questions = 0
+        self._waiting: Waiting[int] = Waiting(node.counters)
+        self._outsiders: Cache[int, None] = Cache(MAX_PEERS)  # In a transition: not yet members.
+        self._sent: dict[Session, int] = {}  # At the last review.
+        self._prompts = Rate(PROMPTS_A_SECOND, MAX_SEARCHES)
+        self._timer = node.timer(self.review)
+
+    @property
+    def count(self) -> int:
+        """The members with which there is one."""
+        return len(self._peers)
+
+    def current(self, node_id: int) -> Session | None:
+        sessions = self._peers.get(node_id)
+        fresh = sessions and self._node.now < sessions[-1].opened_at + USED_UNTIL
+        return sessions[-1] if sessions and fresh else None
+
+    def send(self, node_id: int, route: Route, packet: bytes) -> Sent | None:
+        """Every packet from the host comes here, or to a session that came from here."""
+        if session := self.current(node_id):
+            self._peers.move_to_end(node_id)
+            session.kept.append((self._node.now, packet))
+            sealed = session.seal(SEALED_IP, packet, traffic_class.of_packet(packet))
+            self._events.encrypted(packet, sealed)
+            return self._forwarder.originate(SEALED_IP, node_id, route, sealed)
+        if self._is_outsider(node_id):
+            self._node.counters["packets_in_clear"] += 1
+            return self._forwarder.originate(IP, node_id, route, packet)
+        if attempt := self._open(node_id):
+            self._waiting.add(node_id, packet)
+            attempt.timely += self._node.now <= attempt.began + self._resolver.patience / 2
+        return None
+
+    def unseal(self, source: int, kind: int, payload: Buffer) -> bytes:
+        number = bytes(payload[SESSION])
+        session = self._by_number.get(number)
+        if session and session.certificate.node == source:
+            return session.unseal(kind, payload)
+        session, _ = self._offers.get(number, (None, None))
+        if session is None or session.certificate.node != source:
+            self._prompt(source)
+            raise NoSessionError("a packet for no session")
+        plain = session.unseal(kind, payload)
+        del self._offers[number]
+        self._roster.remember(session.certificate)
+        self._install(session)
+        return plain
+
+    def admit_clear(self, source: int) -> None:
+        """Its sender may be a member that does not know that we have become one."""
+        if not self._is_outsider(source):
+            self._prompt(source)
+        if self._roster.strict:
+            raise ClearError("a packet in the clear")
+
+    def vouch(
+        self, node_id: int, allows: Callable[[Certificate], bool], then: Callable[[], None]
+    ) -> None:
+        """Call `then` if the node's certificate `allows`, which a handshake may have to fetch."""
+        known = self._roster.certificate_of(node_id)
+        if self._is_outsider(node_id) or (known and allows(known)):
+            then()
+            return
+        # What we know may be from before it was renewed.
+        attempt = self._prompt(node_id) if known else self._open(node_id)
+        if attempt and self._questions < MAX_QUESTIONS:
+            self._questions += 1
+            attempt.questions.append(_Question(allows, then))
+        else:
+            self._node.counters["dropped_not_granted"] += 1
+
+    def on_initiate(self, source: int, values: tuple[Any, ...]) -> None:
+        (first,) = fields(values, (bytes,))
+        number = digest(self._salt + first, _NUMBER_SIZE)  # So that a repeat finds its offer.
+        if number in self._by_number:
+            return
+        if number not in self._offers:
+            second, met = self._roster.respond(_USE, source, first, self._note(number))
+            session = Session(met, number, self._node.now, self._roster.of_nodes)
+            self._offers.put(number, (session, second))
+            self._timer.by(self._node.now + REVIEW_GAP)
+        self._resolver.send_message(source, Message.RESPOND, self._offers[number][1])
+
+    def on_respond(self, source: int, values: tuple[Any, ...]) -> None:
+        (second,) = fields(values, (bytes,))
+        if attempt := self._attempts.get(source):
+            met = self._roster.finish(_USE, source, attempt.initiator, second)
+            # The responder's session is as old as the attempt, at most, and must not end first.
+            session = Session(met, attempt.number, attempt.began, self._roster.of_nodes)
+            self._install(session)
+            if not session.cipher.sent:
+                self._resolver.send_message(
+                    source, Message.CONFIRM, session.seal(SEALED_IP, b"", 0)
+                )
+
+    def on_confirm(self, source: int, values: tuple[Any, ...]) -> None:
+        self.unseal(source, SEALED_IP, *fields(values, (bytes,)))
+
+    def on_outsider(self, node_id: int) -> None:
+        """A node has said that it is no member. Silence is never taken for that."""
+        asked = node_id in self._attempts
+        if asked and not (self._roster.strict or self._roster.has_met(node_id)):
+            self._outsiders.put(node_id, None)
+            self._conclude(node_id, None)
+
+    def review(self) -> None:
+        now, sent_before, self._sent = self._node.now, self._sent, {}
+        for node_id, sessions in list(self._peers.items()):
+            newest = sessions[-1]
+            self._sent[newest] = newest.cipher.sent
+            if newest.cipher.sent > sent_before.get(newest, inf):
+                self._peers.move_to_end(node_id)
+                if now > newest.opened_at + RENEWED_AT:
+                    self._open(node_id)
+            if now > newest.opened_at + USED_UNTIL:
+                self._flows.forget_outbound(node_id)
+            if newest.kept and now > newest.kept[-1][0] + REPEATED_WITHIN:
+                newest.kept.clear()
+        self._end(lambda session: now > session.opened_at + KEPT_UNTIL)
+        if self._peers or self._offers:
+            self._timer.at(now + REVIEW_GAP)
+
+    def end_lapsed(self) -> None:
+        self._end(lambda session: bool(self._roster.objection(session.certificate)))
+
+    def _end(self, is_over: Callable[[Session], bool]) -> None:
+        for number in [number for number, offer in self._offers.items() if is_over(offer[0])]:
+            del self._offers[number]
+        for session in list(filter(is_over, self._by_number.values())):
+            self._remove(session)
+
+    def _remove(self, session: Session) -> None:
+        node_id = session.certificate.node
+        sessions = self._peers[node_id]
+        if session is sessions[-1]:
+            self._flows.forget_outbound(node_id)
+        sessions.remove(session)
+        del self._by_number[session.number]
+        self._sent.pop(session, None)
+        if not sessions:
+            del self._peers[node_id]
+
+    def _is_outsider(self, node_id: int) -> bool:
+        return node_id in self._outsiders and not self._roster.strict
+
+    def _note(self, number: bytes) -> bytes:
+        return pack(number, self._node.boot, int(1000 * (self._node.now - self._started)))
+
+    def _prompt(self, node_id: int) -> _Attempt | None:
+        session, now = self.current(node_id), self._node.now
+        recent = session and now < session.opened_at + PROMPT_GAP + self._resolver.crossing_time
+        if node_id not in self._attempts and (recent or not self._prompts.allows(now)):
+            return None
+        return self._open(node_id)
+
+    def _open(self, node_id: int) -> _Attempt | None:
+        node = self._node
+        if node_id not in self._attempts and node_id != node.id:
+            if len(self._attempts) >= MAX_SEARCHES:
+                node.counters["dropped_lookup_queue_full"] += 1
+                return None
+            number = node.rng.randbytes(_NUMBER_SIZE)
+            initiator = self._roster.initiate(_USE, self._note(number))
+            timer = node.timer(lambda: self._try(node_id))
+            self._attempts[node_id] = _Attempt(initiator, number, timer, node.now)
+            self._try(node_id)
+        return self._attempts.get(node_id)
+
+    def _try(self, node_id: int) -> None:
+        node, resolver, attempt = self._node, self._resolver, self._attempts[node_id]
+        spent = node.now - attempt.began
+        if spent >= resolver.patience and (not self._upkeep.troubled or spent > LONGEST_SEARCH):
+            self._give_up(node_id)
+            return
+        resolver.send_message(node_id, Message.INITIATE, attempt.initiator.first)
+        if not (self._roster.strict or self._roster.has_met(node_id)):
+            self._events.membership_in_doubt(node_id)
+        if attempt.tries:
+            resolver.search(node_id)  # Its address may have changed.
+        attempt.tries += 1
+        wait = max(LEAST_WAIT, resolver.crossing_time / 2) * max(1, attempt.tries / 3)
+        attempt.timer.at(node.now + wait + 2 * node.timers.lag(node.now))
+
+    def _give_up(self, node_id: int) -> None:
+        attempt, waiting = self._attempts.pop(node_id), self._waiting.take(node_id)
+        self._questions -= len(attempt.questions)
+        self._node.counters["handshakes_failed"] += 1
+        for packet in waiting[: attempt.timely]:
+            self._events.unreachable(IP, packet)
+        for packet in waiting[attempt.timely :]:  # The silence may all have been before their time.
+            self._resolver.send(node_id, IP, packet)
+
+    def _install(self, session: Session) -> None:
+        node_id, now = session.certificate.node, self._node.now
+        if clash := self._by_number.get(session.number):
+            self._remove(clash)
+        if node_id not in self._peers and len(self._peers) >= MAX_PEERS:
+            for idle in list(next(iter(self._peers.values()))):
+                self._remove(idle)
+        sessions = self._peers.get(node_id, [])
+        before = sessions[-1] if sessions else None
+        self._peers.put(node_id, [*sessions, session])
+        self._by_number[session.number] = session
+        if len(sessions) >= MAX_EACH:
+            self._remove(sessions[0])
+        self._outsiders.pop(node_id, None)
+        self._flows.forget_outbound(node_id)
+        self._node.counters["sessions_opened"] += 1
+        self._timer.by(now + REVIEW_GAP)
+        if before and before.boot != session.boot:
+            since = max(session.they_started_by, now - REPEATED_WITHIN)
+            for packet in [packet for sent_at, packet in before.kept if sent_at > since]:
+                self._resolver.send(node_id, IP, packet)
+        if before:
+            before.kept.clear()
+        self._conclude(node_id, session.certificate)
+
+    def _conclude(self, node_id: int, certificate: Certificate | None) -> None:
+        attempt = self._attempts.pop(node_id, None)
+        if attempt is None:
+            return
+        attempt.timer.stop()
+        self._questions -= len(attempt.questions)
+        for packet in self._waiting.take(node_id):
+            self._resolver.send(node_id, IP, packet)
+        for allows, then in attempt.questions:
+            if certificate is None or allows(certificate):
+                then()
+            else:
+                self._node.counters["dropped_not_granted"] += 1

@@ -1,0 +1,86 @@
+"""Encryption after a handshake, of datagrams that may be lost, repeated or reordered.
+
+Each bears its counter, which is its nonce. The keys are never stored, and belong to this one
+object, whose counter only rises. So no crash and no copy of a disk can use a nonce twice.
+"""
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from genroutd.core.members.noise import KEY_SIZE, NONCE_SIZE, Keys
+from genroutd.wire import ForgedError, ReplayedError
+from genroutd.wire.packet import COUNTER_SIZE
+
+WINDOW = 8192  # A datagram that so many have overtaken is taken for a repeat.
+GENERATION_BITS = 24  # A key serves 2 to this power datagrams, far within AES-GCM's limit.
+_PAD = bytes(NONCE_SIZE - COUNTER_SIZE)
+_WINDOW_MASK = (1 << WINDOW) - 1
+
+Buffer = bytes | bytearray | memoryview
+
+
+def _next_key(key: AESGCM) -> AESGCM:
+    """Noise's Rekey()."""
+    return AESGCM(key.encrypt(_PAD + b"\xff" * COUNTER_SIZE, bytes(KEY_SIZE), None)[:KEY_SIZE])
+
+
+class ReplayWindow:
+    __slots__ = ("_missing", "next")
+
+    def __init__(self) -> None:
+        self.next = 0  # One more than the highest counter that has come.
+        self._missing = 0  # Bit i is set if counter `next` - 1 - i has not.
+
+    def accept(self, counter: int, count: int = 1) -> bool:
+        """Take `count` counters in a row, if all are new. Only a single one may be late."""
+        gap = counter - self.next
+        if gap >= 0:
+            if gap or self._missing:
+                gap = min(gap, WINDOW)
+                self._missing = (self._missing << gap | (1 << gap) - 1) << count & _WINDOW_MASK
+            self.next = counter + count
+            return True
+        if count > 1 or not self._missing >> (-gap - 1) & 1:
+            return False
+        self._missing ^= 1 << (-gap - 1)
+        return True
+
+
+class Cipher:
+    __slots__ = ("_receiving", "_sending", "_window", "sent")
+
+    def __init__(self, keys: Keys) -> None:
+        self.sent = 0
+        self._sending = AESGCM(keys.sending)
+        self._receiving = {0: AESGCM(keys.receiving)}  # By generation.
+        self._window = ReplayWindow()
+
+    def seal(self, plain: Buffer, context: bytes) -> bytes:
+        """Return the counter and the ciphertext. `context` is authenticated, and not sent."""
+        counter = self.sent.to_bytes(COUNTER_SIZE)
+        sealed = self._sending.encrypt(_PAD + counter, plain, context)
+        self.sent += 1
+        if self.sent >> GENERATION_BITS << GENERATION_BITS == self.sent:
+            self._sending = _next_key(self._sending)
+        return counter + sealed
+
+    def unseal(self, sealed: Buffer, context: bytes) -> bytes:
+        counter = int.from_bytes(sealed[:COUNTER_SIZE])
+        generation = counter >> GENERATION_BITS
+        key = self._receiving.get(generation) or self._derive(generation)
+        try:
+            plain = key.decrypt(counter.to_bytes(NONCE_SIZE), sealed[COUNTER_SIZE:], context)
+        except InvalidTag:
+            raise ForgedError("it does not decrypt") from None
+        if not self._window.accept(counter):
+            raise ReplayedError("it has come before")
+        return plain
+
+    def _derive(self, generation: int) -> AESGCM:
+        """Only the next after one that has been used, or a forgery could push that out."""
+        present = max(self._window.next - 1, 0) >> GENERATION_BITS
+        if generation != present + 1:
+            raise ForgedError("a counter out of reach")
+        self._receiving.pop(present - 2, None)
+        key = self._receiving[generation] = _next_key(self._receiving[present])
+        return key

@@ -1,0 +1,69 @@
+"""The keys that two members share for users' packets, from end to end.
+
+A sealed payload is the packet's traffic class, the receiver's number for the session, a counter,
+and the ciphertext. Queues on the way may mark the class, so its ECN bits alone are unprotected.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+
+from genroutd.core.base.prefixes import Prefix
+from genroutd.core.members.cipher import Buffer
+from genroutd.core.members.roster import Met
+from genroutd.wire import ForgedError, NotGrantedError, WireError, ip, traffic_class
+from genroutd.wire.control import fields, unpack
+from genroutd.wire.packet import PIECE, SEALED_SEGMENT, SESSION
+from genroutd.wire.traffic_class import ECN, MARKED
+
+MAX_KEPT = 8
+MAX_SOURCES = 256
+
+
+class Session:
+    def __init__(self, met: Met, number: bytes, now: float, of_nodes: Sequence[Prefix]) -> None:
+        self.certificate, note, self.cipher = met
+        self.number = number
+        theirs, self.boot, uptime_ms = fields(unpack(note), (bytes, int, int), 0)
+        if len(theirs) != len(number):
+            raise WireError("not a session's number")
+        self._their_number: bytes = theirs
+        self.opened_at = now
+        self.they_started_by: float = now - uptime_ms / 1000
+        self.kept: deque[tuple[float, bytes]] = deque(maxlen=MAX_KEPT)  # The last that were sent.
+        self._of_nodes = of_nodes
+        self._sources: set[bytes] = set()  # That its certificate has been found to allow.
+
+    def seal(self, kind: int, plain: Buffer, its_class: int) -> bytes:
+        sealed = self.cipher.seal(plain, bytes((kind, its_class & ~ECN)))
+        return b"".join((its_class.to_bytes(1), self._their_number, sealed))
+
+    def unseal(self, kind: int, payload: Buffer) -> bytes:
+        """Return a packet or a piece that the member may send; or nothing, for a confirmation."""
+        its_class = payload[0]
+        plain = self.cipher.unseal(payload[SESSION.stop :], bytes((kind, its_class & ~ECN)))
+        if not plain:
+            return plain
+        at = PIECE.size if kind == SEALED_SEGMENT else 0
+        head = plain[at : at + ip.V6_HEADER]
+        if (source := ip.source_of(head)) not in self._sources:
+            self._check_source(source, plain[at:])
+        if its_class & MARKED:
+            marked = bytearray(plain)
+            if not traffic_class.mark_packet(marked, at, its_class):
+                raise ForgedError("a congestion mark that no queue could have made")
+            return bytes(marked)
+        return plain
+
+    def _check_source(self, source: bytes | None, packet: bytes) -> None:
+        if source is None:
+            raise WireError("not an IP packet")
+        if self.certificate.may_send_from(source, self._of_nodes):
+            if len(self._sources) >= MAX_SOURCES:
+                self._sources.clear()
+            self._sources.add(source)
+            return
+        # A router behind a gateway may have any address, and path MTU discovery needs its errors.
+        about = ip.failed_destination(packet)
+        a_nodes = any(network.holds(source) for network in self._of_nodes)
+        if a_nodes or not (about and self.certificate.may_send_from(about, self._of_nodes)):
+            raise NotGrantedError("a source address that its sender was not given")

@@ -1,0 +1,84 @@
+"""A member's file, and the key file of one that has made its own key."""
+
+import secrets
+from pathlib import Path
+from typing import NamedTuple
+
+from genroutd.core.base.settings import SettingError, Settings
+from genroutd.core.members.authority import MemberKeys, Membership, read_certificate
+from genroutd.core.members.certificate import KEY_SIZE, Certificate
+from genroutd.daemon.members.documents import Document, Value, write
+from genroutd.errors import InputError
+from genroutd.wire import WireError
+
+_KEYS = "prefix", "authority", "certificate", "shared_key", "secret"
+
+
+class MemberFile(NamedTuple):
+    prefix: str
+    certificate: Certificate
+    membership: Membership  # With no secret, if the member made its own.
+
+
+def read_prefix(document: Document) -> str:
+    try:
+        return Settings(prefix=document.text("prefix")).prefix
+    except SettingError:
+        raise document.mistake("prefix", "must be a unicast IPv6 /64") from None
+
+
+def read_member_file(path: Path) -> MemberFile:
+    document = Document(path, "a member file, which `genroutd members add` writes", _KEYS)
+    authority, signed = document.hex("authority", KEY_SIZE), document.hex("certificate")
+    try:
+        certificate = read_certificate(authority, signed)
+    except WireError:
+        raise document.mistake("certificate", "is damaged, or is not this authority's") from None
+    secret = document.hex("secret", KEY_SIZE) if "secret" in document else b""
+    if secret and not _is_of(certificate, secret):
+        raise document.mistake("secret", "is damaged, or is not this certificate's")
+    membership = Membership(authority, signed, document.hex("shared_key", KEY_SIZE), secret)
+    return MemberFile(read_prefix(document), certificate, membership)
+
+
+def with_secret(file: MemberFile, path: Path, key_path: Path | None) -> Membership:
+    known = file.membership
+    if known.secret:
+        return known
+    if key_path is None:
+        raise InputError(f"{path}: holds no secret; name the node's own key with member_key_file")
+    secret = read_secret(key_path)
+    if not _is_of(file.certificate, secret):
+        raise InputError(f"{path}: is for another key than that in {key_path}")
+    return Membership(known.authority, known.signed, known.shared_key, secret)
+
+
+def write_member_file(path: Path, prefix: str, membership: Membership) -> None:
+    values: dict[str, Value] = {
+        "prefix": prefix,
+        "authority": membership.authority,
+        "certificate": membership.signed,
+    }
+    values |= {"secret": membership.secret} if membership.secret else {}
+    values["shared_key"] = membership.shared_key  # Last, so that a file cut short is seen to be.
+    write(path, "A member of a private genroutd mesh. Keep it secret, and on one node.", values)
+
+
+def read_secret(path: Path) -> bytes:
+    """A member file serves too, so that a renewed certificate can go with its old key."""
+    what = "a member's key file, which `genroutd members key` writes"
+    document = Document(path, what, _KEYS)
+    if "authority" in document and "certificate" not in document:
+        raise InputError(f"{path}: is an authority's secret, which no node may have")
+    return document.hex("secret", KEY_SIZE)
+
+
+def create_secret(path: Path) -> None:
+    secret = secrets.token_bytes(KEY_SIZE)
+    write(
+        path, "The key of a member of a private genroutd mesh. Keep it secret.", {"secret": secret}
+    )
+
+
+def _is_of(certificate: Certificate, secret: bytes) -> bool:
+    return MemberKeys(secret).public == (certificate.key, certificate.signing_key)

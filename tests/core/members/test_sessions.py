@@ -1,0 +1,172 @@
+from ipaddress import IPv6Address
+
+import pytest
+
+from genroutd.core.endpoint import sessions
+from genroutd.sim.links import LinkSpec
+from genroutd.wire.packet import IP, SEALED_IP, SESSION, decode_packet
+from tests.core.members.mesh import Tap, neighbours, private, router, send, udp
+from tests.sim.networks import all_pairs, network_of
+
+SECRET = b"nobody on the way may read this"
+
+
+def tell(network, source, target, payload=SECRET, wait=1.0):
+    send(network, source, udp(network.node(source).ip, network.node(target).ip, payload), wait)
+
+
+def inject(network, sender, receiver, packet):
+    with network.acting(receiver) as (one, now):
+        one.receive_data(sender, network.node(sender).link_address, packet.encode(), now)
+    network.run_for(0.5)
+
+
+def sealed_by(tap, name):
+    packets = (
+        o.datagram for sender, o in tap.data if sender == name and o.datagram[4] == SEALED_IP
+    )
+    return list(map(decode_packet, packets))
+
+
+def test_no_link_shows_a_payload_or_a_name_that_is_looked_for():
+    network = private("line:4")
+    tap = Tap(network)
+    tell(network, "0", "3")
+    assert tap.at("3", SECRET) == 1
+    seen = b"".join(output.datagram for _, output in tap.control + tap.data)
+    assert not any(SECRET[at : at + 4] in seen for at in range(len(SECRET) - 3))
+    assert network.node("0").ip.packed not in seen
+
+
+def test_the_first_packets_wait_for_one_more_round_trip_and_keep_their_order():
+    link = LinkSpec(delay_s=0.01)
+    delays = []
+    for network in network_of("line:5", link=link), private("line:5", link=link):
+        network.run_for(5)
+        journeys = network.deliver([("0", "4")] * 20)
+        assert [j.delay_s for j in journeys] == sorted(j.delay_s for j in journeys)
+        delays.append(journeys[0].delay_s)
+    assert delays[1] - delays[0] == pytest.approx(0.08, abs=0.001)
+
+
+def test_a_changed_repeated_forged_or_clear_packet_is_dropped_and_counted():
+    network = private("line:3")
+    tap, counters = Tap(network), router(network, "2").counters
+    tell(network, "0", "2")
+    (packet,) = sealed_by(tap, "1")
+    true = packet.payload
+    packet.sequence += 1
+    inject(network, "1", "2", packet)
+    assert counters["dropped_replayed"] == 1
+    for at in 0, SESSION.stop + 7, 20, len(true) - 1:
+        packet.payload = true[:at] + bytes([true[at] ^ 4]) + true[at + 1 :]
+        inject(network, "1", "2", packet)
+    assert counters["dropped_forged"] == 4
+    packet.payload, packet.source = true, network.node("1").node_id
+    inject(network, "1", "2", packet)
+    assert counters["dropped_no_session"] == 1
+    packet.kind, packet.payload = IP, udp(network.node("1").ip, network.node("2").ip, SECRET)
+    inject(network, "1", "2", packet)
+    assert counters["dropped_clear"] == 1
+    assert tap.at("2", SECRET) == 1
+
+
+@pytest.mark.parametrize("restarted", ["0", "3"])
+def test_the_first_packet_after_a_restart_arrives_and_no_old_one_does(restarted):
+    network = private("line:4")
+    tap = Tap(network)
+    tell(network, "0", "3", b"before")
+    network.restart(restarted)
+    network.converge()
+    tell(network, "0", "3", b"after", wait=2)
+    inject(network, "2", "3", sealed_by(tap, "2")[0])
+    assert (tap.at("3", b"before"), tap.at("3", b"after")) == (1, 1)
+
+
+def test_two_runs_from_one_disk_share_no_key():
+    network = private("line:2")
+    tap = Tap(network)
+    for _ in range(2):
+        tell(network, "0", "1")
+        network.restart("0")
+        network.converge()
+    first, second = (packet.payload[SESSION.stop :] for packet in sealed_by(tap, "0"))
+    assert first[:8] == second[:8]
+    assert first[8:24] != second[8:24]
+
+
+def test_keys_are_renewed_under_traffic_and_readdressing_and_then_forgotten():
+    network = private("ring:6")
+    journeys = []
+    for second in range(0, 400, 2):
+        journeys.append(network.ping("0", "3"))
+        if second % 100 == 50:
+            network.cut("1", "2") if second % 200 == 50 else network.heal("1", "2")
+        network.run_for(2)
+    assert all(journey.rtt_s for journey in journeys)
+    assert max(journey.rtt_s for journey in journeys[1:]) < 0.01
+    assert router(network, "0").counters["sessions_opened"] >= 4
+    network.run_for(sessions.KEPT_UNTIL + sessions.REVIEW_GAP)
+    assert router(network, "0").sessions.count == router(network, "3").sessions.count == 0
+    assert network.deliver([("3", "0")])[0].delivered
+
+
+def test_sessions_are_bounded_and_the_least_used_gives_way(monkeypatch):
+    monkeypatch.setattr(sessions, "MAX_PEERS", 3)
+    network = private("star:8")
+    for _ in range(2):
+        for target in "234567":
+            assert network.deliver([("1", target)])[0].delivered
+    assert router(network, "1").sessions.count == 3
+
+
+@pytest.mark.parametrize("dead", [True, False])
+def test_a_packet_for_nobody_is_refused(dead):
+    network = private("line:3")
+    network.kill("2")
+    target = "2" if dead else IPv6Address(int(network.node("2").ip) ^ 1)
+    (journey,) = network.deliver([("1", target)], timeout=30)
+    assert journey.unreachable
+
+
+def test_a_shared_key_mesh_moves_over_one_node_at_a_time():
+    network = private("ring:4", converge=False)
+    held = {name: node.membership for name, node in network.nodes.items()}
+    for name, node in network.nodes.items():
+        node.membership = None
+        network.restart(name)
+    tap = Tap(network)
+    for name, node in network.nodes.items():
+        network.converge()
+        assert all(journey.delivered for journey in network.deliver(all_pairs(network)))
+        node.membership, node.settings = held[name], node.settings.updated({"transitional": True})
+        network.restart(name)
+        if name == "2":  # Two members, with an outsider one way between them.
+            network.converge()
+            tap.data.clear()
+            tell(network, "0", "2")
+            tell(network, "2", "0")
+            assert tap.at("0", SECRET) == tap.at("2", SECRET) == 1
+            assert not any(SECRET in output.datagram for _, output in tap.data)
+    for name in network.nodes:
+        network.converge()
+        network.deliver(all_pairs(network))  # A node that has moved over is found out.
+        network.run_for(2)
+        network.configure(name, transitional=False)
+        assert all(journey.delivered for journey in network.deliver(all_pairs(network)))
+    network.node("3").membership = None
+    network.restart("3")
+    network.run_for(20)
+    assert neighbours(network, "3") == []
+
+
+def test_silence_never_brings_the_clear_back():
+    network = private("line:3", transitional=True)
+    tap = Tap(network)
+    tell(network, "0", "2", b"first")
+    network.node("2").membership = None
+    network.restart("2")
+    network.run_for(sessions.KEPT_UNTIL + 20)
+    tell(network, "0", "2", wait=20)
+    assert not any(SECRET in output.datagram for _, output in tap.data)
+    assert router(network, "0").counters["handshakes_failed"] == 1
