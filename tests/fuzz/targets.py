@@ -104,7 +104,7 @@ class WirePrivate(Wire):
         a, c = network.routers["a"], network.routers["c"]
         revocation = network.members.authority.revoke(c.roster.own.key)
         items = [pack(Item.REVOKED, revocation), pack(Item.REVOKED_PAGES, [bytes(16)])]
-        first = a.roster.initiate(b"genroutd session 1", pack(b"1234", 1, 1)).first
+        first = a.roster.initiate(b"genroutd session 1", pack(b"1234", 1, 1, b"")).first
         for message in Message.INITIATE, Message.RESPOND, Message.CONFIRM:
             routed = packet.Packet(
                 packet.MESSAGE, 0, 9, 0, 2, 1, message, b"", b"", pack(message, first)

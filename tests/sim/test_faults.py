@@ -31,6 +31,14 @@ def test_a_node_that_restarted_does_not_hand_back_a_packet_for_its_old_address()
     assert outcome.invariant is None, outcome.detail
 
 
+@pytest.mark.parametrize(
+    "seed", [40, 47, 79], ids=["a clock jumps", "a slow link", "and a restart"]
+)
+def test_the_promises_hold_in_a_private_mesh(seed):
+    outcome = run_seed(seed, Settings(), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_seed_replays_exactly():
     first, second = (Trial(draw_schedule(3), Settings()) for _ in range(2))
     assert first.run() == second.run()

@@ -2,9 +2,9 @@
 
 The two messages of a handshake go as routed messages, which each link repeats until they arrive,
 and packets wait meanwhile. The responder only *offers* its session until something sealed comes
-with it. A packet for a session that is not known shows that we have restarted, and we open a new
-one. The sender then repeats the last packets that it sent since our start, which cannot have
-been delivered.
+with it. A packet for a session that is not known shows that we have restarted or forgotten it, and
+we open a new one. The sender then repeats the last packets that it sent since then, which cannot
+have been delivered.
 """
 
 from collections.abc import Callable
@@ -16,11 +16,10 @@ from genroutd.core.base.bounded import Cache, Rate, Waiting
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.base.timers import Timer
-from genroutd.core.convergence.upkeep import Upkeep
-from genroutd.core.endpoint.resolver import LEAST_WAIT, LONGEST_SEARCH, MAX_SEARCHES, Resolver, Sent
+from genroutd.core.endpoint.resolver import LONGEST_SEARCH, MAX_SEARCHES, Resolver, Sent
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import Route
+from genroutd.core.lookup.address_cache import AddressCache, Route
 from genroutd.core.members.certificate import Certificate
 from genroutd.core.members.cipher import Buffer
 from genroutd.core.members.noise import Initiator
@@ -61,6 +60,11 @@ class _Attempt:
     questions: list[_Question] = field(default_factory=list)
 
 
+def _name_of(first: bytes) -> bytes:
+    """A late answer to an earlier handshake is not a forgery."""
+    return first[:_NUMBER_SIZE]
+
+
 class SessionEvents(Protocol):
     def encrypted(self, packet: bytes, sealed: bytes) -> None: ...
     def membership_in_doubt(self, node_id: int) -> None: ...
@@ -72,7 +76,7 @@ class Sessions:
         self,
         node: Node,
         roster: Roster,
-        upkeep: Upkeep,
+        cache: AddressCache,
         flows: Flows,
         forwarder: Forwarder,
         resolver: Resolver,
@@ -81,11 +85,11 @@ class Sessions:
         self._events = events
         self._node = node
         self._roster = roster
-        self._upkeep = upkeep
+        self._cache = cache
         self._flows = flows
         self._forwarder = forwarder
         self._resolver = resolver
-        self._started = node.now
+        self._forgot_at = node.now  # When we started, or last forgot a session.
         self._salt = node.rng.randbytes(16)
         self._peers: Cache[int, list[Session]] = Cache(MAX_PEERS)  # The newest of each is last.
         self._by_number: dict[bytes, Session] = {}
@@ -131,7 +135,7 @@ class Sessions:
             return session.unseal(kind, payload)
         session, _ = self._offers.get(number, (None, None))
         if session is None or session.certificate.node != source:
-            self._prompt(source)
+            self._prompt(source, number)
             raise NoSessionError("a packet for no session")
         plain = session.unseal(kind, payload)
         del self._offers[number]
@@ -172,14 +176,16 @@ class Sessions:
             session = Session(met, number, self._node.now, self._roster.of_nodes)
             self._offers.put(number, (session, second))
             self._timer.by(self._node.now + REVIEW_GAP)
-        self._resolver.send_message(source, Message.RESPOND, self._offers[number][1])
+        self._resolver.send_message(
+            source, Message.RESPOND, _name_of(first), self._offers[number][1]
+        )
 
     def on_respond(self, source: int, values: tuple[Any, ...]) -> None:
-        (second,) = fields(values, (bytes,))
-        if attempt := self._attempts.get(source):
+        answered, second = fields(values, (bytes, bytes))
+        attempt = self._attempts.get(source)
+        if attempt and answered == _name_of(attempt.initiator.first):
             met = self._roster.finish(_USE, source, attempt.initiator, second)
-            # The responder's session is as old as the attempt, at most, and must not end first.
-            session = Session(met, attempt.number, attempt.began, self._roster.of_nodes)
+            session = Session(met, attempt.number, self._node.now, self._roster.of_nodes)
             self._install(session)
             if not session.cipher.sent:
                 self._resolver.send_message(
@@ -228,6 +234,7 @@ class Sessions:
         if session is sessions[-1]:
             self._flows.forget_outbound(node_id)
         sessions.remove(session)
+        self._forgot_at = self._node.now
         del self._by_number[session.number]
         self._sent.pop(session, None)
         if not sessions:
@@ -236,24 +243,25 @@ class Sessions:
     def _is_outsider(self, node_id: int) -> bool:
         return node_id in self._outsiders and not self._roster.strict
 
-    def _note(self, number: bytes) -> bytes:
-        return pack(number, self._node.boot, int(1000 * (self._node.now - self._started)))
+    def _note(self, number: bytes, unknown: bytes = b"") -> bytes:
+        quiet_ms = int(1000 * (self._node.now - self._forgot_at))
+        return pack(number, self._node.boot, quiet_ms, unknown)
 
-    def _prompt(self, node_id: int) -> _Attempt | None:
+    def _prompt(self, node_id: int, unknown: bytes = b"") -> _Attempt | None:
         session, now = self.current(node_id), self._node.now
         recent = session and now < session.opened_at + PROMPT_GAP + self._resolver.crossing_time
         if node_id not in self._attempts and (recent or not self._prompts.allows(now)):
             return None
-        return self._open(node_id)
+        return self._open(node_id, unknown)
 
-    def _open(self, node_id: int) -> _Attempt | None:
+    def _open(self, node_id: int, unknown: bytes = b"") -> _Attempt | None:
         node = self._node
         if node_id not in self._attempts and node_id != node.id:
             if len(self._attempts) >= MAX_SEARCHES:
                 node.counters["dropped_lookup_queue_full"] += 1
                 return None
             number = node.rng.randbytes(_NUMBER_SIZE)
-            initiator = self._roster.initiate(_USE, self._note(number))
+            initiator = self._roster.initiate(_USE, self._note(number, unknown))
             timer = node.timer(lambda: self._try(node_id))
             self._attempts[node_id] = _Attempt(initiator, number, timer, node.now)
             self._try(node_id)
@@ -262,7 +270,8 @@ class Sessions:
     def _try(self, node_id: int) -> None:
         node, resolver, attempt = self._node, self._resolver, self._attempts[node_id]
         spent = node.now - attempt.began
-        if spent >= resolver.patience and (not self._upkeep.troubled or spent > LONGEST_SEARCH):
+        # While its address is known it is most likely there, and a slow link holds the answer up.
+        if spent >= resolver.patience + LONGEST_SEARCH * bool(self._cache.route(node_id)):
             self._give_up(node_id)
             return
         resolver.send_message(node_id, Message.INITIATE, attempt.initiator.first)
@@ -271,7 +280,7 @@ class Sessions:
         if attempt.tries:
             resolver.search(node_id)  # Its address may have changed.
         attempt.tries += 1
-        wait = max(LEAST_WAIT, resolver.crossing_time / 2) * max(1, attempt.tries / 3)
+        wait = resolver.crossing_time * max(1, attempt.tries / 3)
         attempt.timer.at(node.now + wait + 2 * node.timers.lag(node.now))
 
     def _give_up(self, node_id: int) -> None:
@@ -300,8 +309,8 @@ class Sessions:
         self._flows.forget_outbound(node_id)
         self._node.counters["sessions_opened"] += 1
         self._timer.by(now + REVIEW_GAP)
-        if before and before.boot != session.boot:
-            since = max(session.they_started_by, now - REPEATED_WITHIN)
+        if before and session.replaces(before):
+            since = max(session.they_forgot_by, now - REPEATED_WITHIN)
             for packet in [packet for sent_at, packet in before.kept if sent_at > since]:
                 self._resolver.send(node_id, IP, packet)
         if before:

@@ -23,15 +23,21 @@ class Session:
     def __init__(self, met: Met, number: bytes, now: float, of_nodes: Sequence[Prefix]) -> None:
         self.certificate, note, self.cipher = met
         self.number = number
-        theirs, self.boot, uptime_ms = fields(unpack(note), (bytes, int, int), 0)
+        theirs, self._boot, quiet_ms, self._unknown = fields(
+            unpack(note), (bytes, int, int, bytes), 0
+        )
         if len(theirs) != len(number):
             raise WireError("not a session's number")
         self._their_number: bytes = theirs
         self.opened_at = now
-        self.they_started_by: float = now - uptime_ms / 1000
+        self.they_forgot_by: float = now - quiet_ms / 1000
         self.kept: deque[tuple[float, bytes]] = deque(maxlen=MAX_KEPT)  # The last that were sent.
         self._of_nodes = of_nodes
         self._sources: set[bytes] = set()  # That its certificate has been found to allow.
+
+    def replaces(self, other: "Session") -> bool:
+        """Whether the other end has lost `other`."""
+        return bool(self._boot != other._boot or self._unknown == other._their_number)
 
     def seal(self, kind: int, plain: Buffer, its_class: int) -> bytes:
         sealed = self.cipher.seal(plain, bytes((kind, its_class & ~ECN)))

@@ -117,6 +117,8 @@ def test_sessions_are_bounded_and_the_least_used_gives_way(monkeypatch):
     for _ in range(2):
         for target in "234567":
             assert network.deliver([("1", target)])[0].delivered
+    network.run_for(3)
+    assert len(network.deliver([("2", "1")])[0].deliveries) == 1  # Under a session that 1 forgot.
     assert router(network, "1").sessions.count == 3
 
 
