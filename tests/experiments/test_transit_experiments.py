@@ -6,6 +6,7 @@ import networkx as nx
 import pytest
 
 from genroutd.cli.main import main
+from genroutd.core.base.settings import Settings
 from genroutd.experiments import backbone, policy, power, pricing
 from genroutd.topology import load
 
@@ -37,6 +38,12 @@ def test_pricing(experiment, monkeypatch):
     free, priced, best = result["rows"]
     assert free["delay_ms"] > 2 * max(priced["delay_ms"], best["delay_ms"])
     assert result["earned_less_paid"] == 0
+
+
+def test_bills_find_their_source_when_copies_that_were_sent_again_begin_searches(monkeypatch):
+    monkeypatch.setattr(pricing, "ROUNDS", 5)
+    monkeypatch.setattr(pricing, "MEASURED", 1)
+    assert pricing.play(load("line:4"), Settings(), "pricing", 2)["earned_less_paid"] == 0
 
 
 def test_the_fair_share_of_a_long_flow_is_a_quarter():

@@ -194,9 +194,9 @@ class Forwarder:
         datagram = packet.encode()
         kept = datagram if keep else None
         if packet.kind == MESSAGE:
-            # On a clean link, waiting a round trip for each batch would cost more than any loss.
-            once = link.state >= State.STALLED or (link.clean and link.channel.batch)
-            send = link.send_once if once else link.send
+            # Packets wait for handshakes, so those must not queue a round trip for each batch.
+            hurried = self._node.member and link.clean and link.channel.batch
+            send = link.send_once if hurried or link.state >= State.STALLED else link.send
             send(pack(Item.ROUTED, datagram))
             link.note_traffic(kept, 0)
         else:

@@ -6,7 +6,7 @@ until it reaches the source. Amounts are integers on a reliable channel, so the 
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from genroutd.core.base.bounded import Cache
@@ -89,7 +89,7 @@ class Pricing(Service):
         if not self._settling:
             return
         upstream = _Upstream(incoming, key_in, self._node.now)
-        if not key_in[0] & RECOVERING:
+        if not (key_in[0] & RECOVERING and self._live(key_out[KEY_ENDS])):
             self._upstream.put(key_out[KEY_ENDS], upstream)  # For a packet that is sent again.
         # A search comes back to nodes that it has crossed, and a bill must not follow it round.
         if not (key_out[0] & RECOVERING and self._live(key_out)):
@@ -107,6 +107,9 @@ class Pricing(Service):
             self._earned += fee
             self._fees[upstream.link, upstream.key] += fee
             self._save_soon(at_once=len(self._fees) >= MAX_FLOWS)
+        elif key[0] & RECOVERING and not self._live(key) and (first := self._live(key[KEY_ENDS])):
+            # A copy that we sent again has begun a search. It may come back, and is not from there.
+            self._upstream.put(key, replace(first))
 
     def _on_bill(self, link: Link, item: tuple[Any, ...]) -> None:
         if not self._settling:
