@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
+from genroutd.daemon import without_openssl
 from genroutd.errors import InputError
 
 _FLAGS = (
@@ -64,6 +65,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _load_and_run(arguments: argparse.Namespace) -> None:
+    without_openssl.import_libraries()
     from genroutd.daemon.config import load_config
 
     overrides: dict[str, Any] = settings_from_flags(arguments)

@@ -1,7 +1,6 @@
 """Every setting of the protocol, with its default, its limits and its meaning."""
 
 import dataclasses
-import difflib
 import ipaddress
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -154,6 +153,8 @@ class Settings:
 
 
 def suggestion(word: str, known: "list[str] | tuple[str, ...]") -> str:
+    import difflib  # A router that is told nothing wrong does without it.
+
     near = difflib.get_close_matches(word.lower(), known, n=1)
     return f"; did you mean {near[0]}?" if near else ""
 

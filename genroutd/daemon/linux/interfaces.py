@@ -6,9 +6,8 @@ import socket
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from pyroute2.netlink import rtnl
-
 from genroutd.daemon.linux.netlink import BUFFER, Message, Netlink, open_netlink
+from genroutd.daemon.linux.rtnl import rtnl
 
 MIN_MTU = 1280
 

@@ -11,7 +11,8 @@ import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from pyroute2.netlink import (
+from genroutd.daemon.linux.rtnl import (
+    IFA_F_NODAD,
     NLM_F_ACK,
     NLM_F_CREATE,
     NLM_F_DUMP,
@@ -19,12 +20,12 @@ from pyroute2.netlink import (
     NLM_F_REQUEST,
     NLMSG_DONE,
     NLMSG_ERROR,
+    Marshal,
+    ifaddrmsg,
+    ifinfmsg,
+    rtmsg,
     rtnl,
 )
-from pyroute2.netlink.rtnl.ifaddrmsg import IFA_F_NODAD, ifaddrmsg
-from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
-from pyroute2.netlink.rtnl.marshal import MarshalRtnl
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
 Message = Any  # One of pyroute2's, which have no types.
 
@@ -67,12 +68,22 @@ def raw_messages(data: bytes) -> Iterator[tuple[int, bytes]]:
         at += max(length + 3 & ~3, _HEADER.size)
 
 
+_MESSAGES = {
+    rtnl.RTM_NEWLINK: ifinfmsg,
+    rtnl.RTM_DELLINK: ifinfmsg,
+    rtnl.RTM_NEWADDR: ifaddrmsg,
+    rtnl.RTM_DELADDR: ifaddrmsg,
+    rtnl.RTM_NEWROUTE: rtmsg,
+}
+
+
 class Netlink:
     """Each method raises OSError if the kernel refuses."""
 
     def __init__(self) -> None:
         self._socket = open_netlink()
-        self._marshal = MarshalRtnl()
+        self._marshal = Marshal()
+        self._marshal.msg_map.update(_MESSAGES)
 
     def close(self) -> None:
         self._socket.close()

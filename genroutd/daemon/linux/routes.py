@@ -11,10 +11,9 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pyroute2.netlink import NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, rtnl
-
 from genroutd.core.base.prefixes import Prefix
 from genroutd.daemon.linux.netlink import BUFFER, open_netlink, raw_messages
+from genroutd.daemon.linux.rtnl import NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, rtnl
 
 UNICAST, LOCAL = 1, 2
 LOOPBACK_INDEX = 1

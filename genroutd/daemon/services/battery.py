@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import statistics
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ def read_level(source: str, supplies: Path = SUPPLIES) -> float | None:
     levels = [level for supply in batteries if (level := _level(supply)) is not None]
     if not levels and place != supplies:
         raise OSError(0, "no battery there shows its charge", str(place))
-    return statistics.fmean(levels) if levels else None
+    return sum(levels) / len(levels) if levels else None
 
 
 def _level(supply: Path) -> float | None:

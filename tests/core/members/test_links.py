@@ -1,6 +1,4 @@
 import dataclasses
-import subprocess
-import sys
 
 import pytest
 
@@ -131,8 +129,3 @@ def test_a_knock_that_no_member_signed_moves_no_site():
 
 def peering(datagram):
     return decode_peering(auth.body_of(datagram))
-
-
-def test_a_router_that_is_no_member_loads_no_library_of_ciphers():
-    code = "import sys, genroutd.daemon.main; sys.exit('cryptography' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

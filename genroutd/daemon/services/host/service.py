@@ -4,12 +4,11 @@ import asyncio
 import itertools
 from typing import Any
 
-from pyroute2.netlink import rtnl
-
 from genroutd.core.base.outputs import RoutesChanged
 from genroutd.daemon.linux.interfaces import discard_events
 from genroutd.daemon.linux.netlink import ROUTE_EVENTS, open_netlink
 from genroutd.daemon.linux.routes import Route, read_routes
+from genroutd.daemon.linux.rtnl import rtnl
 from genroutd.daemon.services.host.announcer import Announcer
 from genroutd.daemon.services.host.installer import Installer
 from genroutd.daemon.services.host.keeper import Keeper
