@@ -1,3 +1,3 @@
-from genroutd.cli.main import main
+from genroutd.cli.main import run
 
-raise SystemExit(main())
+run()

@@ -1,10 +1,12 @@
 """The `genroutd` command: find the subcommand, run it, and turn failures into exit statuses."""
 
 import argparse
+import gc
 import importlib
 import os
 import sys
 from collections.abc import Container, Sequence
+from typing import NoReturn
 
 from genroutd import __version__
 from genroutd.errors import GenroutdError
@@ -59,6 +61,13 @@ def build_parser(
         if name in commands:
             getattr(importlib.import_module(f"genroutd.cli.{module}"), f"add_{name}")(subparser)
     return parser
+
+
+def run() -> NoReturn:
+    """The command itself. A large simulation would spend seconds on freeing its routers."""
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -256,6 +256,9 @@ class Wiring:
         self.resolver.on_address(node_id)
         self.parking.release(node_id)
 
+    def address_overheard(self, node_id: int) -> None:
+        self.resolver.on_overheard(node_id)
+
     def address_changed(self, node_id: int) -> None:
         self.flows.forget_route(node_id)
 

@@ -126,7 +126,7 @@ def _weigh(network: Network) -> dict[str, Any]:
 def _rare_collections() -> Iterator[None]:
     """Routers make many objects and few cycles, so the collector would walk them in vain."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(200_000, 50, 100)
+    gc.set_threshold(2_000_000, 50, 100)
     try:
         yield
     finally:

@@ -69,3 +69,25 @@ def test_recovery_is_not_used_up_on_the_leaves_of_a_hub():
     assert path(network, "hub", "end") == ["hub", "a", "end"]
     network.cut("hub", "a")
     assert path(network, "hub", "end") == ["hub", "x", "y", "z", "end"]
+
+
+def test_a_busy_node_uses_the_addresses_that_pass_it_and_an_idle_one_asks():
+    for backlog, lookups in (0, 1), (0.03, 0):
+        network = network_of("line:7")
+        network.run_for(3)
+        fall_behind(network, "3", backlog)
+        stream(network, "2", "3", 1)
+        assert network.deliver([("0", "6")])[0].delivered
+        assert network.deliver([("3", "6")])[0].delivered
+        assert status(network, "3")["counters"].get("lookups", 0) == lookups
+
+
+def test_a_busy_node_holds_a_packet_for_as_long_as_answers_may_be_queued():
+    network = network_of("line:4")
+    network.run_for(3)
+    fall_behind(network, "0", 4)
+    network.every(0.1, lambda: bool(network.send("1", "0")))
+    network.run_for(2)
+    (journey,) = network.deliver([("0", "3")], timeout=15)
+    assert journey.delivered
+    assert journey.delay_s > 3

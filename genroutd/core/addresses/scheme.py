@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from genroutd.core.addresses.address import Address, decode_address, decode_route, encode_route
 from genroutd.core.addresses.distance import DistanceTable, Floats
+from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.base.settings import MAX_COST
 from genroutd.core.neighbours.link import Link
@@ -28,6 +29,8 @@ class Table:
 
     def __init__(self, addresses: Sequence[Address]) -> None:
         self._trees = DistanceTable([address.chromosomes for address in addresses])
+        # By route and whether guided. Flows from many sources to one node often share a route.
+        self.recent: Cache[tuple[bytes, bool], Scores] = Cache(min(128, 1024 // len(addresses) + 1))
 
     def score(self, destination: Address, *, guided: bool) -> Scores:
         """Score by the scheme's evaluation function or, if `guided`, by chromosomes."""

@@ -24,6 +24,9 @@ class Timers:
         """Return how long timers and datagrams have lately waited for us: a sign of overload."""
         return self._lag * 0.5 ** ((now - self._lagged_at) / LAG_HALF_LIFE) if self._lag else 0.0
 
+    def is_busy(self, now: float) -> bool:
+        return self.lag(now) > USUAL_LAG
+
     def leisure(self, now: float) -> float:
         """Return the least gap between pieces of work that can wait. It is 0 on an idle host."""
         return min(LEISURE_A_LAG * self.lag(now), MOST_LEISURE)

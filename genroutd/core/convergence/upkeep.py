@@ -95,7 +95,7 @@ class Upkeep:
     def troubled(self) -> bool:
         """Whether a question may go unanswered for a passing reason near this node."""
         doubtful = any(link.suspect and link.in_trees for link in self._links.ready)
-        return doubtful or not self.converged
+        return doubtful or not self.converged or self._node.timers.is_busy(self._node.now)
 
     def stand(self, standings: bytes) -> None:
         """Say how willing this node is to found each chromosome."""

@@ -95,6 +95,8 @@ class Resolver:
     def send(self, destination: int, kind: int, payload: bytes) -> Sent | None:
         """Return None if it has to wait, for a look-up or a handshake."""
         route = self._cache.route(destination)
+        if route is None and self._directory.recall(destination):
+            route = self._cache.route(destination)
         if route is None or (kind != MESSAGE and self._is_doubtful(destination, route)):
             self._hold(destination, kind, payload)
             return None
@@ -155,6 +157,8 @@ class Resolver:
         pace = min(
             max(LEAST_WAIT, 2 * self._answer_time) + 2 * node.timers.lag(node.now), LONGEST_WAIT
         )
+        if self._upkeep.method.at_rest:  # Then silence on a busy node means a queue, not a loss.
+            pace += node.timers.leisure(node.now)
         wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
         if search.attempt >= len(WAITS):
             wait = max(wait, self.crossing_time / 4)
@@ -173,6 +177,10 @@ class Resolver:
             self._send_waiting(destination, search)
             if not self._cache.is_stale(destination, route):
                 self._end(destination)
+
+    def on_overheard(self, destination: int) -> None:
+        if destination in self._searches:
+            self._directory.recall(destination)
 
     def on_detained(self, pattern: int) -> None:
         for search in self._searches.values():

@@ -89,8 +89,12 @@ class Chooser:
         return self._recover(packet, scores, Trail(stuck_at, []))
 
     def score(self, packet: Packet, view: View) -> Scores:
-        destination = self._scheme.decode_route(packet.route)
-        return self._views.table(view).score(destination, guided=bool(packet.flags & GUIDED))
+        table, guided = self._views.table(view), bool(packet.flags & GUIDED)
+        scores = table.recent.get((packet.route, guided))
+        if scores is None:
+            scores = table.score(self._scheme.decode_route(packet.route), guided=guided)
+            table.recent.put((packet.route, guided), scores)
+        return scores
 
     def _narrow(self, packet: Packet, view: View, agreed: bool) -> bool:
         """Take chromosomes out of the route. Distances then change, so the watermark is reset."""

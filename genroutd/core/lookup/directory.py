@@ -5,6 +5,7 @@ tree is broken or out of date, the node there *turns* it: it goes on along both 
 branch that matches and up to the founder. That costs at most the depth of the two trees.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +17,7 @@ from genroutd.core.convergence.views import Views
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.guides import Guide
 from genroutd.core.lookup.holdings import Holdings
+from genroutd.core.lookup.overheard import Overheard
 from genroutd.core.lookup.summary import MARK_SHIFT, mark_of
 from genroutd.core.lookup.trails import Trails
 from genroutd.core.neighbours.link import Link
@@ -56,6 +58,7 @@ class Answer(NamedTuple):
 
 class DirectoryEvents(Protocol):
     def lookup_detained(self, pattern: int) -> None: ...
+    def address_overheard(self, node_id: int) -> None: ...
     def asked_by_twin(self) -> None: ...
     def mark_doubled(self, mark: int) -> None: ...
 
@@ -83,6 +86,7 @@ class Directory:
         self._own = node_pattern(node.id)
         self._neighbours: dict[int, Link] = {}  # By pattern.
         self._trails: Trails[Answer] = Trails(node)
+        self._overheard = Overheard(node)
         self._passed: list[tuple[float, Link, Lookup]] = []
         self._held: dict[object, frozenset[int]] = {}
         self.hold(self, frozenset({self._own}))
@@ -165,6 +169,7 @@ class Directory:
         held = lookup.pattern in self._trees[0].own
         if lookup.number not in self._trails:
             self._trails.lay(lookup.number, link)
+            self._overhear(lookup)
             if held:
                 self._answer(lookup, link)
             elif mark_of(lookup.pattern) == mark_of(self._own):
@@ -173,6 +178,18 @@ class Directory:
                 self._events.mark_doubled(mark_of(lookup.pattern))
         if lookup.every or not held:
             self._pass(lookup, link)
+
+    def recall(self, node_id: int) -> bool:
+        """Put a node's address in the cache, if it has been overheard."""
+        if heard := self._overheard.get(node_id):
+            with contextlib.suppress(WireError):
+                self._cache.learn(node_id, heard.tag, self._scheme.decode_address(heard.address))
+                return True
+        return False
+
+    def _overhear(self, passing: Lookup | Answer) -> None:
+        if self._overheard.note(passing.node, passing.tag, passing.address):
+            self._events.address_overheard(passing.node)
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
         if not self._trails.is_new(
@@ -227,14 +244,14 @@ class Directory:
         for guide in range(len(self._trees)):
             self._pass(lookup._replace(guide=guide, every=True, insist=True), None)
 
-    @staticmethod
-    def _send(link: Link, item: bytes, *, insist: bool) -> None:
+    def _send(self, link: Link, item: bytes, *, insist: bool) -> None:
         """The asker can mend a loss, so on a clean link the acknowledgement is saved. Nothing
         queues for a stalled link, or for one whose acknowledgements take long."""
         slow = link.meter.rough_rtt_ms or link.state >= State.STALLED
         if slow or (link.clean and not insist):
             link.send_once(item)
-            link.note_traffic()
+            if slow or self._links.discovery.restless:  # Else the next attempt tests the link.
+                link.note_traffic()
         else:
             link.send(item)
 
@@ -266,6 +283,7 @@ class Directory:
         ]
         back = self._trails[answer.number]
         if isinstance(back, Link):
+            self._overhear(answer)
             if back.ready:
                 self._send(back, pack(Item.ANSWER, *answer), insist=answer.insist)
             return

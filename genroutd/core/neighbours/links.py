@@ -83,6 +83,7 @@ class Links:
         self.ready: list[Link] = []
         self._links: dict[LinkKey, Link] = {}
         self._awake: dict[Link, None] = {}
+        self._stirred: dict[Link, None] = {}
         self._ports: Cache[Neighbour, tuple[int, float]] = Cache(MAX_PORTS)  # And when last used.
         self.lost: Cache[str, str] = Cache(MAX_LOST)  # By interface: how its last link failed.
         self._wary = False
@@ -103,7 +104,13 @@ class Links:
 
     @property
     def settled(self) -> bool:
-        return all(link.settled for link in self.ready)
+        """Only a link that has done something can have stopped being so, and a hub has many."""
+        while self._stirred:
+            link, _ = self._stirred.popitem()
+            if link.ready and not link.settled:
+                self._stirred[link] = None
+                return False
+        return True
 
     @property
     def measuring(self) -> bool:
@@ -140,6 +147,7 @@ class Links:
             link.shut()
         self._links.clear()
         self._awake.clear()
+        self._stirred.clear()
         self.ready.clear()
         self.discovery.up.clear()
         self._events.ways_changed()
@@ -195,6 +203,8 @@ class Links:
 
     def wake(self, link: Link) -> None:
         self._awake[link] = None
+        if link.state != State.CLOSED:
+            self._stirred[link] = None
 
     def close(self, link: Link, reason: str) -> None:
         node = self._node
@@ -211,7 +221,9 @@ class Links:
         link.apply(Event.END)
 
     def state_changed(self, link: Link, before: State) -> None:
+        self._stirred[link] = None
         if link.state == State.CLOSED:
+            del self._stirred[link]
             if before != State.OPENING:
                 self.ready.remove(link)
                 self.discovery.count_link(link.interface, -1)

@@ -17,7 +17,7 @@ from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.repair.census import Census
 from genroutd.core.convergence.repair.election import SMALL_MESH, Election
-from genroutd.core.convergence.repair.tree import BREAK_HOLD, GUIDES, Tree
+from genroutd.core.convergence.repair.tree import BREAK_HOLD, GUIDES, Offer, Tree
 from genroutd.core.convergence.repair.updates import Updates, hear_entry
 from genroutd.core.convergence.views import Label, Views
 from genroutd.core.neighbours.link import Link
@@ -223,7 +223,8 @@ class Repair:
             self._settle_timer.by(now + SETTLE_AFTER)
             self._forget_timer.at(now + FORGET_AFTER)
         heard, self._heard = self._updates if refounded else self._heard, set()
-        self._views.update_living(own, {link: self._address_of(link, marks) for link in heard})
+        founded = [(tree.offers, tree.own.founder if tree.own else b"") for tree in trees]
+        self._views.update_living(own, {w: self._address_of(w, founded, marks) for w in heard})
         self._rest_timer.at(now + REST_AFTER + self.crossing_time)
 
     def _next_telling(self) -> float:
@@ -236,13 +237,15 @@ class Repair:
             return self._told_at + self._gap
         return self._told_at + max(gap, self._node.timers.leisure(now))
 
-    def _address_of(self, link: Link, marks: bytes) -> Address:
+    @staticmethod
+    def _address_of(
+        link: Link, founded: list[tuple[dict[Link, Offer], bytes]], marks: bytes
+    ) -> Address:
         """A chromosome from another founder than ours says nothing of where its node is."""
-        chromosomes = []
-        for tree in self._trees:
-            offer = tree.offers.get(link)
-            shared = offer and tree.own and offer.founder == tree.own.founder
-            chromosomes.append(offer.chromosome if offer and shared else None)
+        chromosomes = [
+            offer.chromosome if (offer := offers.get(link)) and offer.founder == founder else None
+            for offers, founder in founded
+        ]
         return Address(b"", tuple(chromosomes), marks)
 
     def _label(self) -> bytes:
