@@ -4,7 +4,17 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from genroutd.bench import change, hub, idle, lossy_map, outage, slow_link, speed, startup
+from genroutd.bench import (
+    change,
+    first_packet,
+    hub,
+    idle,
+    lossy_map,
+    outage,
+    slow_link,
+    speed,
+    startup,
+)
 from genroutd.bench.routers import (
     BABELD,
     COMPARED,
@@ -121,6 +131,34 @@ MEASURES = {
         figures=_SPEED,
         needs_iperf=True,
     ),
+    "first-ping": Measure(
+        first_packet.first_ping,
+        "a pair's first and second ping among 49 nodes",
+        (OURS, PRIVATE, YGGDRASIL),
+        repeats=1,
+        round_s=60,
+        figures={"first_ping_ms": "A pair's first ping, ms", "second_ping_ms": "Its second, ms"},
+    ),
+    "burst": Measure(
+        first_packet.burst,
+        "1,000 new pairs in 2 s, on a line of 50",
+        (OURS,),
+        repeats=1,
+        round_s=25,
+        figures={
+            "burst_answered_percent": "Burst of new pairs: answered within 3 s, %",
+            "burst_lost": "Burst of new pairs: never answered",
+            "burst_slowest_s": "Burst of new pairs: the slowest answer, s",
+        },
+    ),
+    "memory": Measure(
+        idle.memory,
+        "memory of a router that has talked with 48 others",
+        (OURS, PRIVATE, *DEFAULT_PEERS),
+        repeats=1,
+        round_s=60,
+        figures={"mesh_memory_mb": "Resident memory in a mesh of 49, MB"},
+    ),
     "lone": Measure(
         idle.lone,
         "memory and CPU of one router started afresh",
@@ -217,6 +255,7 @@ MORE_IS_BETTER = frozenset(
     {
         *(key for key in _SPEED if key.endswith("_per_s")),
         "mobility_answered_percent",
+        "burst_answered_percent",
         "lossy_map_first_share",
         "lossy_map_later_share",
         "lossy_links_kept_percent",

@@ -2,6 +2,7 @@
 
 import asyncio
 import statistics
+import sys
 import time
 
 import networkx as nx
@@ -12,6 +13,7 @@ from genroutd.bench.routers import OURS, ROUTERS, UNFORKED
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab, NodeOptions
+from genroutd.lab.ping import Pinger
 from genroutd.topology import load
 
 GRIDS = {49: "grid:7x7", 100: "grid:10x10", 200: "grid:10x20"}
@@ -49,6 +51,21 @@ async def lone(trial: Trial) -> None:
         trial.note("lone_cpu_percent", percent)
         trial.note("lone_memory_mb", usage.memory_mb(usage.pid_of(lab, "0")))
         await asyncio.sleep(0.2)
+
+
+async def memory(trial: Trial) -> None:
+    graph = load(trial.pick(GRIDS[49], "grid:2x2"))
+    middle = list(graph)[len(graph) // 2]
+    async with await trial.up(graph) as lab:
+        if not lab.router:  # Started as a user does, since a forked daemon maps fewer pages.
+            await lab.stop(middle)
+            await lab.start(middle, program=[sys.executable, "-P", "-m", "genroutd"])
+        await ready(lab)
+        with Pinger(lab) as pinger:
+            for name in graph:
+                await pinger.ping(middle, name)
+        await asyncio.sleep(trial.pick(AFTERMATH_S, 0))
+        trial.note("mesh_memory_mb", usage.memory_mb(usage.pid_of(lab, middle)))
 
 
 async def at_rest(trial: Trial, lab: Lab, links_up_at: float) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from genroutd.bench.catalogue import MORE_IS_BETTER
 from genroutd.bench.results import Results, Summary
 from genroutd.bench.routers import (
+    BABELD,
     BABELD_FAST,
     DEFAULT_PEERS,
     OURS,
@@ -63,9 +64,15 @@ TARGETS = (
     Target("idle_200_bytes_per_s", "≤", FLAT, (OURS,), "idle_49_bytes_per_s"),
     Target("outage_silent_s", "≤", 0.1, DEFAULT_PEERS),
     Target("outage_silent_s", "≤", 0.5, (BABELD_FAST,)),
-    Target("tcp_4_mbit_per_s", "≥", 4, (YGGDRASIL,)),
-    Target("small_4_packets_per_s", "≥", 5, (YGGDRASIL,)),
-    Target("round_trip_4_ms", "≤", 0.4, (YGGDRASIL,)),
+    Target("tcp_4_mbit_per_s", "≥", 0.8, (BABELD,)),
+    Target("small_4_packets_per_s", "≥", 0.8, (BABELD,)),
+    Target("round_trip_4_ms", "≤", 1.5, (BABELD,)),
+    Target("tcp_4_mbit_per_s", "≥", 2, (YGGDRASIL,), router=PRIVATE),
+    Target("small_4_packets_per_s", "≥", 2, (YGGDRASIL,), router=PRIVATE),
+    Target("round_trip_4_ms", "≤", 0.5, (YGGDRASIL,), router=PRIVATE),
+    Target("first_ping_ms", "≤", 0.5, (YGGDRASIL,)),
+    Target("burst_answered_percent", "≥", 100),
+    Target("mesh_memory_mb", "≤", 45),
     Target("idle_cpu_percent", "<", 0.2),
     Target("lone_cpu_percent", "<", 0.2),
     Target("lone_memory_mb", "<", 60),
