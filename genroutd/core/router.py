@@ -107,9 +107,14 @@ class Router:
         self.wiring.forwarder.receive(interface, sender, datagram, outer_class)
 
     def receive_joined(self, link: Link, datagram: bytes, now: float, outer_class: int) -> None:
-        """The same for a datagram whose fragments a data path has joined by itself."""
+        """The same for a datagram that a data path has joined or unwrapped by itself."""
         self.node.set_time(now)
         self.wiring.forwarder.unwrap(link, datagram, outer_class)
+
+    def resend(self, datagrams: list[bytes], now: float) -> None:
+        """A data path has learnt late that it sent these on a link that has failed."""
+        self.node.set_time(now)
+        self.wiring.forwarder.resend_datagrams(datagrams)
 
     def send_packet(self, packet: bytes, now: float) -> None:
         self.node.set_time(now)

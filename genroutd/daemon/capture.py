@@ -33,6 +33,7 @@ _KINDS = {
     packet.TRACE: "probe",
     packet.MULTICAST: "multicast",
     packet.SEGMENT: "segment",
+    packet.WRAPPED: "wrapped",
     packet.SEALED_IP: "sealed_ip",
     packet.SEALED_MULTICAST: "sealed_multicast",
     packet.SEALED_SEGMENT: "sealed_segment",
@@ -163,6 +164,8 @@ def describe_packet(datagram: bytes) -> Description:
         number, place, total, _ = decode_fragment(datagram)
         return {"type": "fragment", "number": number, "place": place, "total": total}
     decoded = packet.decode_packet(datagram)
+    if kind == packet.WRAPPED:
+        decoded.payload = datagram[packet.wrapped_at(packet.header_size(datagram)) :]
     found: Description = {
         "type": "packet",
         "kind": _KINDS.get(decoded.kind, decoded.kind),
@@ -176,7 +179,7 @@ def describe_packet(datagram: bytes) -> Description:
         "trail": decoded.trail.hex(),
     }
     try:
-        if decoded.kind in (packet.IP, packet.MULTICAST):
+        if decoded.kind in (packet.IP, packet.MULTICAST, packet.WRAPPED):
             inner = _raw_ip(decoded.payload)
             ends = " > ".join(str(ipaddress.ip_address(end)) for end in (inner.src, inner.dst))
             known = isinstance(inner.data, dpkt.Packet)

@@ -86,7 +86,12 @@ class Daemon:
         self._deadline: float | None = None
         try:
             self.path = DataPath(
-                router, tun, self.pump, offloads=config.offloads, kernel_path=config.kernel_path
+                router,
+                tun,
+                self.pump,
+                self.flush,
+                offloads=config.offloads,
+                kernel_path=config.kernel_path,
             )
         except OSError as error:
             raise port_error(DATA_PORT, error) from None

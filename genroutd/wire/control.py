@@ -22,6 +22,7 @@ DOUBT = 8  # The sender holds the link suspect, so the receiver should check it 
 # Features of a node, in an Open. The first release has none.
 REPAIRS = 1  # It knows local repair, exact summaries and studies of loss.
 MEMBERS_ONLY = 2
+TAKES_WRAPPED = 4  # It has the kernel path.
 
 CLOCK_MODULUS = 0x10000
 MAX_ARRAY = 1024

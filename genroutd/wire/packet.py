@@ -19,6 +19,7 @@ SEGMENT = 4  # A piece of a TCP burst.
 SIZE_PROBE, FRAGMENT = 5, 6  # These have headers of their own, in link_data.py.
 SEALED = 8  # Added to a kind whose payload is encrypted.
 SEALED_IP, SEALED_MULTICAST, SEALED_SEGMENT = (SEALED | kind for kind in (IP, MULTICAST, SEGMENT))
+WRAPPED = 16  # By the kernel. A daemon turns it into IP or SEGMENT, so no router meets one.
 UNICAST = frozenset({IP, SEGMENT, SEALED_IP, SEALED_SEGMENT})  # Those that a data path carries.
 
 # Flags. A packet with none but WATERMARKED is on its first, greedy way.
@@ -48,6 +49,8 @@ COUNTER_SIZE, TAG_SIZE = 8, 16
 SEAL_SIZE = SESSION.stop + COUNTER_SIZE + TAG_SIZE
 
 PIECE = struct.Struct("!BBH")  # A segment's index, where its TCP header starts, and a full size.
+BURST = struct.Struct("!HH")  # Of a wrapped burst: the data in each segment, and all before that.
+NO_TRAIL = b"\xc5\0\0"
 MAGIC = bytes([0x94, VERSION, 0xC4, 32])
 _BIN16 = 0xC5
 _FIXED = struct.Struct("!4sBBHIIQQIBH")
@@ -94,11 +97,21 @@ class Packet:
         return b"".join((fixed, self.route, trail_head, self.trail, self.payload))
 
 
+def header_size(datagram: bytes | bytearray | memoryview) -> int:
+    """Of a datagram that has no trail."""
+    return ROUTE_AT + int.from_bytes(datagram[ROUTE_AT - 2 : ROUTE_AT]) + _TRAIL.size
+
+
+def wrapped_at(header: int) -> int:
+    """Where the IP packet begins in a wrapped one. Cards want that to be a whole word."""
+    return (header + BURST.size + 3) & ~3
+
+
 def payload_at(datagram: bytes | bytearray | memoryview) -> int | None:
     """Return where a datagram's IP header or sealed payload begins, if it has either."""
     if len(datagram) < ROUTE_AT or datagram[KIND_AT] & ~SEALED not in (IP, MULTICAST, SEGMENT):
         return None
-    trail_at = ROUTE_AT + int.from_bytes(datagram[ROUTE_AT - 2 : ROUTE_AT]) + _TRAIL.size
+    trail_at = header_size(datagram)
     trail_size = int.from_bytes(datagram[trail_at - 2 : trail_at])
     return trail_at + trail_size + PIECE.size * (datagram[KIND_AT] == SEGMENT)
 

@@ -18,7 +18,7 @@ from genroutd.core.router import Router
 from genroutd.daemon.datapath.port import DataPort
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
-from genroutd.wire.packet import FLAGS_AT, IP, KIND_AT, RECOVERING, SEGMENT
+from genroutd.wire.packet import FLAGS_AT, IP, KIND_AT, RECOVERING, SEGMENT, WRAPPED
 from tests.integration.hosts import counter
 from tests.integration.mesh import GENROUTD, eventually
 from tests.integration.test_gateways import put_behind
@@ -215,7 +215,7 @@ async def test_a_silent_link_behind_the_kernel_path_is_noticed_and_avoided(up):
 
 
 async def test_a_killed_daemon_stops_forwarding_and_the_next_cleans_up(up):
-    mesh = await up("line:3")
+    mesh = await up("line:3", nodes={"0": NodeOptions(environment={"GENROUTD_KERNEL_PATH": "0"})})
     await mesh.reaches("0", "2")
     await exchange_datagrams(mesh, "0", "2")
     assert await counter(mesh, "1", "kernel_forwarded")
@@ -250,7 +250,7 @@ async def next_data(mesh, capture, target="2"):
     assert await mesh.ping("0", target)
     while True:
         frame, (_, _, direction, *_) = capture.recvfrom(2000)
-        is_data = frame[56:58] == DATA_PORT.to_bytes(2) and frame[62 + KIND_AT] == IP
+        is_data = frame[56:58] == DATA_PORT.to_bytes(2) and frame[62 + KIND_AT] in (IP, WRAPPED)
         if direction == socket.PACKET_HOST and is_data:
             return frame
 
@@ -266,9 +266,8 @@ async def test_a_repeat_is_dropped_whichever_way_the_first_was_delivered(up, ker
     echoes = await kernel_count(mesh, "1", "Icmp6InEchos")
     in_recovery = bytearray(frame)
     in_recovery[62 + FLAGS_AT] |= RECOVERING
-    in_recovery[60:62] = ((int.from_bytes(frame[60:62]) - RECOVERING) % 0xFFFF or 0xFFFF).to_bytes(
-        2
-    )
+    if checksum := int.from_bytes(frame[60:62]):
+        in_recovery[60:62] = ((checksum - RECOVERING) % 0xFFFF or 0xFFFF).to_bytes(2)
     wire = mesh.socket("0", socket.AF_PACKET, socket.SOCK_RAW)
     for repeat in (frame, in_recovery):
         wire.sendto(repeat, (mesh.interface("0", "1"), 0))
@@ -322,7 +321,9 @@ async def test_damaged_batches_of_a_known_flow_harm_nothing(up, kernel_path):
         size = rng.choice([len(good), rng.randint(1, len(good))])
         batch = bytearray(good[:size] * rng.randint(1, 6))
         if size > KIND_AT:
-            batch[KIND_AT::size] = bytes([rng.choice([IP, SEGMENT])]) * (len(batch) // size)
+            batch[KIND_AT::size] = bytes([rng.choice([IP, SEGMENT, WRAPPED])]) * (
+                len(batch) // size
+            )
         for _ in range(rng.randrange(4)):
             batch[rng.randrange(len(batch))] = rng.randrange(256)
         del batch[len(batch) - rng.choice([0, rng.randint(0, size)]) :]

@@ -10,10 +10,27 @@ import pytest
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.refusal import kernel_version
-from genroutd.daemon.datapath.kernel.table import IDLE_S, MAX_ENTRIES, KernelTable, Onward, Way
+from genroutd.daemon.datapath.kernel.table import (
+    IDLE_S,
+    MAX_ENTRIES,
+    SAMPLES_A_POLL,
+    KernelTable,
+    Onward,
+    Way,
+)
 from genroutd.daemon.datapath.port import MAX_BATCH, Interface
 from genroutd.wire import DATA_PORT
-from genroutd.wire.packet import FLOW, GUIDED, IP, SEGMENT, TRACE, Packet
+from genroutd.wire.packet import (
+    BURST,
+    FLOW,
+    GUIDED,
+    IP,
+    SEGMENT,
+    TRACE,
+    WRAPPED,
+    Packet,
+    wrapped_at,
+)
 from genroutd.wire.traffic_class import CE, ECN, ECT_0, ECT_1
 from tests.daemon.datapath.test_bursts import folded
 
@@ -29,6 +46,10 @@ AHEAD = 0.24  # Doubles a lease, for a slow machine.
 def datagram(kind=IP, flags=0, hops=256, source=3, payload=b"x" * 51):
     watermark = WATERMARK_OUT if hops == 255 else WATERMARK_IN
     return Packet(kind, flags, hops, watermark, 2, source, 4, b"route", b"", payload).encode()
+
+
+HEADER = len(datagram(payload=b""))
+OWN = bytes(range(16))
 
 
 def frame(data, source=SENDER, destination=OURS_IN, port=DATA_PORT, mac=bytes(6), outer=0):
@@ -50,7 +71,7 @@ def run(table, data, gso_size=0, flags=0):
     given, left = ctypes.create_string_buffer(data), ctypes.create_string_buffer(len(data))
     context = ctypes.create_string_buffer(struct.pack("176xI", gso_size))
     address = ctypes.addressof
-    fields = (table._program, 0, len(data), len(data), address(given), address(left))
+    fields = (table._ingress, 0, len(data), len(data), address(given), address(left))
     request = ctypes.create_string_buffer(
         struct.pack("=4I2Q8xI4xQ8xI4x", *fields, 180, address(context), flags)
     )
@@ -66,7 +87,7 @@ def table(lab_name, monkeypatch):
     table = KernelTable(batches=True)
     table.attach(Interface("in", LOOPBACK, 1500, OURS_IN))
     table.attach(Interface("out", 2, 1280, OURS_OUT))
-    table.offer(way(), Onward(FULL, 0xFF), 100, MAX_BATCH, time.monotonic())
+    table.offer(way(), Onward(FULL, 0xFF, True), HEADER, 100, MAX_BATCH, time.monotonic())
     yield table
     table.close()
 
@@ -80,7 +101,7 @@ def renew_and_run(table, data, gso_size=0):
 def test_a_known_flow_leaves_as_the_daemon_would_have_sent_it(table, kind):
     expected = frame(datagram(kind, hops=255), OURS_OUT, RECEIVER)
     assert renew_and_run(table, frame(datagram(kind))) == (REDIRECTED, expected)
-    sample = datagram(hops=255) if kind == IP else None
+    sample = [datagram(kind, hops=255)]
     assert table.poll(time.monotonic()) == [(way(), 1, len(datagram()), sample)]
     assert table.poll(time.monotonic()) == []
 
@@ -91,7 +112,7 @@ def test_each_datagram_of_a_batch_spends_a_hop_and_is_counted(table):
 
     verdict, left = renew_and_run(table, frame(batch(256)), len(datagram()))
     assert (verdict, left[62:]) == (REDIRECTED, batch(255))
-    assert table.clear() == [(way(), 31, len(batch(256)), None)]
+    assert table.clear() == [(way(), 31, len(batch(256)), [])]
 
 
 @pytest.mark.parametrize(
@@ -127,13 +148,13 @@ def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
 def test_after_passing_a_batch_up_the_kernel_waits_for_the_daemon_to_catch_up(table):
     renew_and_run(table, frame(datagram() + datagram(source=9)), len(datagram()))
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
-    table.offer(way(), Onward(FULL, 0xFF), 100, 1, time.monotonic())
+    table.offer(way(), Onward(FULL, 0xFF, True), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == REDIRECTED
 
 
 def expect_arrivals(table):
     ending = Way(way(source=7).key, "in", SENDER)
-    table.offer_arrival(ending, LOOPBACK, len(datagram(payload=b"")), 100, time.monotonic())
+    table.offer_arrival(ending, LOOPBACK, OWN, HEADER, 100, time.monotonic())
     return ending
 
 
@@ -155,7 +176,7 @@ def test_the_kernel_does_not_deliver_what_the_daemon_has(table):
 
 @pytest.mark.parametrize(
     ("kind", "payload", "count"),
-    [(SEGMENT, IPV6_PACKET, 1), (IP, b"\x45" * 50, 1), (IP, b"", 1), (IP, IPV6_PACKET, 2)],
+    [(SEGMENT, IPV6_PACKET, 1), (IP, b"\x55" * 50, 1), (IP, b"", 1), (IP, IPV6_PACKET, 2)],
 )
 def test_other_arrivals_go_up_untouched(table, kind, payload, count):
     expect_arrivals(table)
@@ -175,18 +196,18 @@ def test_an_entry_works_only_while_its_lease_runs(table):
 
 
 def test_a_flow_with_fragments_stays_in_the_daemon(table):
-    table.offer(way(), Onward(FULL, 0xFF), 1300, 1, time.monotonic())
+    table.offer(way(), Onward(FULL, 0xFF, True), HEADER, 1300, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
 
 
 def test_the_table_is_bounded_and_idle_entries_make_room(table):
     now = time.monotonic()
     for source in range(10, MAX_ENTRIES + 100):
-        table.offer(way(source), Onward(FULL, 0xFF), 100, 1, now)
+        table.offer(way(source), Onward(FULL, 0xFF, True), HEADER, 100, 1, now)
     assert table.size == MAX_ENTRIES
     table.poll(now + IDLE_S + 1)
     assert table.size == 0
-    table.offer(way(9999), Onward(FULL, 0xFF), 100, 1, time.monotonic())
+    table.offer(way(9999), Onward(FULL, 0xFF, True), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9999)))[0] == REDIRECTED
 
 
@@ -194,7 +215,7 @@ def test_transit_keeps_the_outer_class_unless_the_next_link_cannot_carry_its_mar
     marked = 0xB8 | CE
     expected = frame(datagram(hops=255), OURS_OUT, RECEIVER, outer=marked)
     assert renew_and_run(table, frame(datagram(), outer=marked)) == (REDIRECTED, expected)
-    table.offer(way(9), Onward(FULL, 0xFF & ~ECN), 100, 1, time.monotonic())
+    table.offer(way(9), Onward(FULL, 0xFF & ~ECN, True), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
     assert renew_and_run(table, frame(datagram(source=9), outer=marked))[0] == PASSED
 
@@ -207,7 +228,7 @@ def test_the_daemon_delivers_an_arrival_whose_mark_must_be_copied(table, outer, 
 
 
 def test_what_a_narrow_link_would_drop_stays_in_the_daemon(table):
-    table.offer(way(9), Onward(528, 0xFF), 100, 1, time.monotonic())
+    table.offer(way(9), Onward(528, 0xFF, True), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
     assert renew_and_run(table, frame(datagram(source=9, payload=bytes(600))))[0] == PASSED
 
@@ -217,7 +238,61 @@ def test_a_sum_of_the_whole_frame_stays_right_through_delivery(table, route):
     """From Linux 6.12 the kernel can sum it as a card does, and fails the run if the sum is off."""
     one = Packet(IP, 0, 256, WATERMARK_IN, 2, 7, 4, route, b"", IPV6_PACKET).encode()
     ending, header = Way(b"\0" + one[FLOW], "in", SENDER), len(one) - len(IPV6_PACKET)
-    table.offer_arrival(ending, LOOPBACK, header, 100, time.monotonic())
+    table.offer_arrival(ending, LOOPBACK, OWN, header, 100, time.monotonic())
     table.poll(time.monotonic() + AHEAD)
     flags = CHECKSUM_COMPLETE * (kernel_version() >= (6, 12))
     assert run(table, frame(one), flags=flags)[0] == REDIRECTED
+
+
+def wrapped(packet, mss=0, hops=256, source=3):
+    """With the UDP checksum of 0 that it has."""
+    header = datagram(WRAPPED, hops=hops, source=source, payload=b"")
+    burst = BURST.pack(mss, wrapped_at(HEADER) + 72 if mss else 0)
+    data = header.ljust(wrapped_at(HEADER) - BURST.size, b"\0") + burst + packet
+    whole = frame(data, *((OURS_OUT, RECEIVER) if hops == 255 else ()))
+    return whole[:60] + bytes(2) + whole[62:]
+
+
+def test_a_wrapped_burst_goes_on_whole_and_counts_as_its_segments(table):
+    burst, each = b"\x60" + bytes(71 + 2500), wrapped_at(HEADER) + 72
+    assert renew_and_run(table, wrapped(burst, 1000), 1000) == (
+        REDIRECTED,
+        wrapped(burst, 1000, 255),
+    )
+    assert table.poll(time.monotonic()) == [(way(), 3, 3 * each + 2500, [])]
+    assert renew_and_run(table, wrapped(burst, 1200), 1200)[0] == PASSED  # Too long for the link.
+
+
+def test_a_wrapped_packet_is_not_sent_to_a_neighbour_that_could_not_read_it(table):
+    table.offer(way(9), Onward(FULL, 0xFF, False), HEADER, 100, 1, time.monotonic())
+    assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
+    assert renew_and_run(table, wrapped(IPV6_PACKET, source=9))[0] == PASSED
+
+
+@pytest.mark.parametrize("packet", [IPV6_PACKET, b"\x45" + b"y" * 59])
+def test_a_wrapped_packet_is_delivered_once_and_each_segment_of_a_burst_is(table, packet):
+    expect_arrivals(table)
+    verdict, left = renew_and_run(table, wrapped(packet, source=7))
+    assert (verdict, left[14:].rstrip(b"\0")) == (REDIRECTED, packet)
+    assert renew_and_run(table, wrapped(packet, source=7))[0] == PASSED
+    for _ in range(2):
+        assert renew_and_run(table, wrapped(packet, 1000, source=7))[0] == REDIRECTED
+
+
+def test_an_uncut_burst_for_a_host_beyond_is_left_to_the_daemon(table):
+    expect_arrivals(table)
+    for destination in OWN, bytes(16):
+        burst = b"\x60" + bytes(23) + destination + bytes(2000)
+        verdict = renew_and_run(table, wrapped(burst, 1000, source=7), 1000)[0]
+        # A test's frame is no TCP burst to the kernel, so ours gets only as far as the stripping.
+        assert (verdict == PASSED) == (destination != OWN)
+
+
+def test_samples_are_bounded_and_outlast_the_ring(table):
+    data = frame(datagram(payload=bytes(1000)))
+    for _ in range(12):
+        table.poll(time.monotonic() + AHEAD)
+        for _ in range(SAMPLES_A_POLL + 3):
+            run(table, data)
+        (carried,) = table.poll(time.monotonic())
+        assert carried.samples == [datagram(hops=255, payload=bytes(1000))] * SAMPLES_A_POLL

@@ -2,15 +2,19 @@
 
 import asyncio
 import contextlib
+import os
 import socket
 import struct
 
 import pytest
 
+from genroutd.daemon.datapath.kernel import bpf, steps, tc
+from genroutd.daemon.datapath.kernel.assembler import Helper
+from genroutd.daemon.datapath.kernel.steps import FRAME, IPV6, R0, R1, SKB
 from genroutd.wire import CONTROL_PORT, DATA_PORT
-from genroutd.wire.packet import IP, KIND_AT, SEGMENT
+from genroutd.wire.packet import IP, KIND_AT, SEGMENT, WRAPPED
 from genroutd.wire.traffic_class import CE, ECT_0, NETWORK_CONTROL, of_packet
-from tests.integration.hosts import counter, firewall, sh
+from tests.integration.hosts import counter, index_of, sh
 from tests.integration.mesh import eventually
 from tests.integration.test_datapath import kernel_count
 from tests.integration.test_gateways import options, routes_become
@@ -50,9 +54,27 @@ class Flow:
         return arrived
 
 
-def set_class(traffic_class):
-    """nft's own words for this set the wrong bits in version 1.0.6."""
-    return f"@nh,0,16 set {0x6000 | traffic_class << 4}"
+def mark(mesh, node, towards, wanted, written, one_in=1):
+    """Change the class as a link's queue would. No nftables hook meets a wrapped packet."""
+    code = steps.begin(-8)
+    code.call(Helper.SKB_LOAD_BYTES, SKB, IPV6, (FRAME, -8), 2)
+    code.load(R1, FRAME, -8, 2)
+    code.swap_network_order(R1)
+    code.do(R1, ">>=", 4)
+    code.jump_if(R1, "!=", 0x600 | wanted, "pass")
+    code.call(Helper.GET_PRANDOM_U32)
+    code.jump_if(R0, ">", (2**32 - 1) // one_in, "pass", width=4)
+    code.store(FRAME, -8, socket.htons(0x6000 | written << 4), 2)
+    code.call(Helper.SKB_STORE_BYTES, SKB, IPV6, (FRAME, -8), 2, 0)
+    code.label("pass")
+    code.exit(-1)
+    index, program = (
+        index_of(mesh, node, mesh.interface(node, towards)),
+        bpf.load_classifier(code.assemble()),
+    )
+    with mesh.inside(node):
+        tc.attach(index, program, tc.EGRESS)
+    os.close(program)
 
 
 def outer_classes(capture, port, kinds=None):
@@ -79,16 +101,15 @@ async def test_the_class_shows_on_every_link_and_a_mark_comes_back(up, kernel_pa
     captures = [mesh.capture(*ends) for ends in ("21", "32", "43")]
     assert await flow.classes(EF | ECT_0) == {EF | ECT_0}
     for capture in captures:
-        assert outer_classes(capture, DATA_PORT, (IP,)) == {EF | ECT_0}
+        assert outer_classes(capture, DATA_PORT, (IP, WRAPPED)) == {EF | ECT_0}
     assert bool(await counter(mesh, "3", "kernel_forwarded")) == kernel_path
 
     # A queue on the first link marks every packet, and its network has other classes.
-    data = f"udp dport {DATA_PORT} ip6 dscp ef"
-    await firewall(mesh, "1", "postrouting", f"{data} {set_class(0x20 | CE)}")
+    mark(mesh, "1", "2", EF | ECT_0, 0x20 | CE)
     assert await flow.classes(EF | ECT_0) == {EF | CE}
+    mark(mesh, "1", "2", EF, 0x20 | CE)
     flow.send(EF)
     await eventually(lambda: counter(mesh, "4", "dropped_congested"))
-    await mesh.run("1", "nft", "flush ruleset")
     assert await flow.classes(0) == {0}
 
 
@@ -96,12 +117,14 @@ async def test_tcp_bursts_carry_the_class_and_tcp_sees_the_marks(up, kernel_path
     mesh = await up("line:3")
     for node in "02":
         await sh(mesh, node, "echo 1 >/proc/sys/net/ipv4/tcp_ecn")
-    rule = f"udp dport {DATA_PORT} ip6 ecn ect0 numgen inc mod 20 0 {set_class(EF | CE)}"
-    await firewall(mesh, "0", "postrouting", rule)
+    mark(mesh, "0", "1", EF | ECT_0, EF | CE, one_in=5)
     capture = mesh.capture("2", "1")
     capture.setsockopt(socket.SOL_SOCKET, 33, struct.pack("i", 1 << 26))  # SO_RCVBUFFORCE
-    await mesh.iperf("0", "2", "-n4M", f"--tos={EF}")
-    seen = outer_classes(capture, DATA_PORT, (SEGMENT,))
+    await mesh.iperf("0", "2", "-n8M", f"--tos={EF}")
+    seen = outer_classes(capture, DATA_PORT, (SEGMENT, WRAPPED)) - {
+        0,
+        ECT_0,
+    }  # Less iperf3's own connection.
     assert {EF | ECT_0, EF | CE} <= seen <= {EF, EF | ECT_0, EF | CE}
     assert await kernel_count(mesh, "2", "Ip6InCEPkts")
     assert not await counter(mesh, "2", "dropped_congested")

@@ -59,7 +59,8 @@ class Flows:
         self.inbound: dict[bytes, int] = {}  # With SEALED, or 0 for a flow in the clear.
         # Policy's refusals, as (link in, link out). They override `transit`.
         self.barred: frozenset[tuple[Link, Link]] = frozenset()
-        self.generation = 0
+        self.generation = 0  # Rises when all are forgotten,
+        self.withdrawals = 0  # and this when an outbound one is.
         self._sequence = node.rng.getrandbits(32)
         self._delivered = Recent(REMEMBERED_PACKETS)
         self._expiry = node.timer(self.clear)
@@ -100,6 +101,7 @@ class Flows:
 
     def add_outbound(self, destination: bytes, outbound: Outbound) -> None:
         self._make_room()
+        self.withdrawals += self.outbound.get(destination, outbound) is not outbound
         self.outbound[destination] = outbound
 
     def add_inbound(self, key: bytes, sealed: int) -> None:
@@ -107,12 +109,12 @@ class Flows:
         self.inbound[key] = sealed
 
     def remove_outbound(self, destination: bytes) -> None:
-        self.outbound.pop(destination, None)
+        self.withdrawals += self.outbound.pop(destination, None) is not None
 
     def forget_outbound(self, node_id: int) -> None:
         for destination, flow in list(self.outbound.items()):
             if ends_of(flow.key)[1] == node_id:
-                del self.outbound[destination]
+                self.remove_outbound(destination)
 
     def bar(self, pairs: frozenset[tuple[Link, Link]]) -> None:
         self.barred = pairs

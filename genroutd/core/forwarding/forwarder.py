@@ -215,8 +215,11 @@ class Forwarder:
 
     def resend(self, link: Link) -> None:
         """Send another way whatever went onto a link since it was last known to work."""
+        self.resend_datagrams(link.take_kept())
+
+    def resend_datagrams(self, datagrams: list[bytes]) -> None:
         self._resending = True
-        for datagram in link.take_kept():
+        for datagram in datagrams:
             self._node.counters["packets_resent"] += 1
             # The data path keeps datagrams that it has not decoded.
             with contextlib.suppress(WireError):

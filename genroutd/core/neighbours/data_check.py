@@ -20,7 +20,7 @@ from typing import Any, Protocol
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendData
-from genroutd.core.neighbours.liveness import State
+from genroutd.core.neighbours.liveness import KEEPALIVE_LAG, State
 from genroutd.core.neighbours.meter import LOSSY_CHANCE, Meter
 from genroutd.wire import DATA_PORT, OUTER_HEADERS, WireError
 from genroutd.wire.control import fields, pack
@@ -122,7 +122,7 @@ class DataCheck:
         if size > SMALL_TRAFFIC:
             self._carries_large = True
         if self._trial is None and self._link.repairs:
-            self._timer.by(self._due)
+            self._timer.by(max(self._due, self._node.now + KEEPALIVE_LAG))
 
     def note_arrival(self, size: int) -> None:
         if size > self._largest_heard:

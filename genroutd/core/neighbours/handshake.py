@@ -85,10 +85,15 @@ class Handshakes:
         self._node = node
         self._discovery = discovery
         self._roster = roster
+        self._features = REPAIRS
         self._pending: Cache[LinkKey, _Pending] = Cache(MAX_PENDING)
         self._refused: Cache[LinkKey, tuple[str, float]] = Cache(MAX_REFUSED)
         self._rate = Rate(HANDSHAKES_A_SECOND, MAX_PENDING)
         self._timer = node.timer(self._retry)
+
+    def offer(self, feature: int) -> None:
+        """Tell the links that open from now on of something that the host can do."""
+        self._features |= feature
 
     def begin(self, link_key: LinkKey, boot: int | None = None) -> None:
         """A neighbour has been heard where there is no link. Its hello would give its `boot`."""
@@ -231,7 +236,7 @@ class Handshakes:
 
     def _ours(self, pending: _Pending) -> Open:
         node, echo = self._node, pending.theirs.cookie if pending.theirs else 0
-        features = REPAIRS | MEMBERS_ONLY * bool(self._roster and self._roster.strict)
+        features = self._features | MEMBERS_ONLY * bool(self._roster and self._roster.strict)
         shared = node.settings.shared()
         return Open(node.id, node.boot, pending.cookie, echo, node.name, shared, features)
 

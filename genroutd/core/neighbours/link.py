@@ -20,7 +20,14 @@ from genroutd.core.neighbours.channel import BATCH_BYTES, SEALED_BATCH_BYTES, Ch
 from genroutd.core.neighbours.data_check import BLOCKED, FULL, DataCheck
 from genroutd.core.neighbours.fragments import MAX_DATAGRAM, Fragments
 from genroutd.core.neighbours.handshake import LinkKey, Opened
-from genroutd.core.neighbours.liveness import FALSE_DOUBT, TRANSITIONS, Event, Misses, State
+from genroutd.core.neighbours.liveness import (
+    FALSE_DOUBT,
+    KEEPALIVE_LAG,
+    TRANSITIONS,
+    Event,
+    Misses,
+    State,
+)
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.core.neighbours.meter import LOSSY_CHANCE, QUEUE_LOW, Meter
 from genroutd.core.neighbours.samples import Samples
@@ -33,6 +40,7 @@ from genroutd.wire.control import (
     MAX_NAME,
     PROMPT,
     REPAIRS,
+    TAKES_WRAPPED,
     Exchange,
     encode_exchange,
     encode_sealed,
@@ -44,7 +52,6 @@ SPARSE_INTERVAL = 0.25  # while it carries a few packets, which its keepalives w
 QUEUED_INTERVAL = 1.0  # to learn when a queue has gone, and in a study;
 IDLE_INTERVAL = 600.0  # when idle, since hellos cannot show that the way out works.
 STREAM_PACKETS = 4  # Since the last keepalive.
-KEEPALIVE_LAG = 0.02  # Keeps a keepalive from competing with the packet that called for it.
 HELLOS_MISSED, MOST_HELLOS_MISSED = 2.5, 20  # The more, the lossier the link.
 FIRST_RELEASE_HELLO_GAP = 2.0
 
@@ -92,6 +99,7 @@ class Link:
         self.cipher = opened.met and opened.met.cipher
         self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
         self.repairs = bool(theirs.features & REPAIRS)  # Else it runs the first release.
+        self.takes_wrapped = bool(theirs.features & TAKES_WRAPPED)
         self.cookie, self.their_cookie = opened.cookie, theirs.cookie
         self.opened_at = node.now
         self.state = State.OPENING

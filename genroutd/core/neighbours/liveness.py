@@ -49,6 +49,7 @@ TRANSITIONS = {
     (State.SILENT, Event.ANSWER): State.UP,
 } | {(state, Event.END): State.CLOSED for state in State if state != State.CLOSED}
 
+KEEPALIVE_LAG = 0.02  # Keeps a check of a link from competing with the packet that called for it.
 SUSPECT_MISSES = 3
 FALSE_DOUBT = 1e-4  # The chance that loss alone makes a link suspect.
 LEAST_CHANCE = 0.05

@@ -22,7 +22,7 @@ _U16 = struct.Struct("!H")
 _U32 = struct.Struct("!I")
 
 
-def _sum(data: Buffer) -> int:
+def ones_sum(data: Buffer) -> int:
     """The ones' complement sum of 16-bit words, which is the whole number modulo 65,535."""
     return (int.from_bytes(data) % 0xFFFF << 8 * (len(data) & 1)) % 0xFFFF
 
@@ -30,10 +30,10 @@ def _sum(data: Buffer) -> int:
 def finish_checksum(packet: bytes, start: int, offset: int) -> bytes:
     """Complete a checksum whose field, at `start + offset`, holds the pseudo-header's sum."""
     at = start + offset
-    return packet[:at] + _U16.pack(0xFFFF - _sum(packet[start:])) + packet[at + 2 :]
+    return packet[:at] + _U16.pack(0xFFFF - ones_sum(packet[start:])) + packet[at + 2 :]
 
 
-def _headers_end(packet: Buffer, tcp_at: int) -> int:
+def headers_end(packet: Buffer, tcp_at: int) -> int:
     return tcp_at + (packet[tcp_at + 12] >> 4) * 4
 
 
@@ -52,7 +52,7 @@ def _headers_for(burst: Buffer, tcp_at: int, index: int, size: int, length: int)
     if not ipv6:
         _U16.pack_into(headers, 4, (_U16.unpack_from(headers, 4)[0] + index) & 0xFFFF)
         _U16.pack_into(headers, 10, 0)
-        _U16.pack_into(headers, 10, -_sum(headers[: (headers[0] & 15) * 4]) % 0xFFFF)
+        _U16.pack_into(headers, 10, -ones_sum(headers[: (headers[0] & 15) * 4]) % 0xFFFF)
     sequence = _U32.unpack_from(headers, tcp_at + 4)[0]
     _U32.pack_into(headers, tcp_at + 4, (sequence + offset) & 0xFFFFFFFF)
     if offset + length < burst_length:
@@ -72,7 +72,7 @@ def _packets(headers: Buffer, tcp_at: int, first: int, size: int, data: Buffer) 
 
 def split(burst: Buffer, tcp_at: int, mss: int) -> Iterator[bytes]:
     """The ordinary IP packets that a burst stands for."""
-    end = _headers_end(burst, tcp_at)
+    end = headers_end(burst, tcp_at)
     return _packets(burst[:end], tcp_at, 0, mss, burst[end:])
 
 
@@ -83,7 +83,7 @@ def cut(
 
     None if the format cannot describe this burst, which must then be `split`.
     """
-    end = _headers_end(burst, tcp_at)
+    end = headers_end(burst, tcp_at)
     data_at = len(header) + PIECE.size + end
     free = room - data_at
     # Equal parts of a segment, so that one lost piece costs TCP one segment.
@@ -123,7 +123,7 @@ class Joiner:
         try:
             first, tcp_at, size = PIECE.unpack_from(batch, payload_at)
             headers_at = payload_at + PIECE.size
-            data_at = _headers_end(batch, headers_at + tcp_at)
+            data_at = headers_end(batch, headers_at + tcp_at)
         except (struct.error, IndexError):
             raise WireError("truncated piece") from None
         if count > 1 and not _one_run(batch, stride, count, payload_at, data_at):

@@ -12,12 +12,14 @@ from genroutd.daemon.datapath.port import DataPort, Interface, Stray
 from genroutd.daemon.datapath.receiver import Receiver
 from genroutd.daemon.datapath.sender import Sender
 from genroutd.daemon.linux.tun import Tun
+from genroutd.wire.control import TAKES_WRAPPED
 
 
 class DataPath:
     """Owns the data port and `tun`. Make it inside the running loop.
 
     `settle` must advance the router, carry out its outputs, set its timer, and call `sync`.
+    `flush` only carries out the outputs.
     """
 
     def __init__(
@@ -25,6 +27,7 @@ class DataPath:
         router: Router,
         tun: Tun | None,
         settle: Callable[[], None],
+        flush: Callable[[], None],
         *,
         offloads: bool = True,
         kernel_path: bool = True,
@@ -32,18 +35,26 @@ class DataPath:
         offloads = offloads and _allowed("GENROUTD_OFFLOADS")
         kernel_path = kernel_path and _allowed("GENROUTD_KERNEL_PATH")
         self._router, self._tun, self._settle = router, tun, settle
-        self._deadline = 0.0
+        self._flush = flush
+        self._deadline, self._unsettled = 0.0, False
         self._port = port = DataPort(router.counters, router.tunnels, offloads=offloads)
         self._tun_offload = bool(tun and tun.set_offloads(offloads))
-        self._kernel = KernelPath(router, settle, wanted=kernel_path, batches=port.gro)
+        self._kernel = KernelPath(router, tun, settle, wanted=kernel_path, batches=port.gro)
+        if self._kernel.loaded and port.take_wrapped():
+            router.links.handshakes.offer(TAKES_WRAPPED)
         self._receiver = Receiver(
-            router, tun, port, self._kernel, settle, offloads=self._tun_offload
+            router, tun, port, self._kernel, self._routed, offloads=self._tun_offload
         )
-        self._sender = Sender(router, tun, port, settle) if tun else None
+        self._sender = Sender(router, tun, port, self._kernel, self._routed) if tun else None
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(port.socket.fileno(), self._on_port, port.socket)
         if tun:
             self._loop.add_reader(tun.file.fileno(), self._on_tun)
+
+    @property
+    def wraps(self) -> bool:
+        """Whether the kernel may take the host's packets."""
+        return self._kernel.wraps
 
     def interface_up(self, name: str, index: int, mtu: int, address: str) -> None:
         interface = Interface(name, index, mtu, address)
@@ -73,7 +84,7 @@ class DataPath:
     def sync(self) -> None:
         if self._kernel.sync():
             self._loop.call_soon(self._settle)
-        self._deadline = self._router.deadline()
+        self._deadline, self._unsettled = self._router.deadline(), False
 
     def reopen_tun(self) -> None:
         """Make the device anew, after it was deleted. Raises OSError."""
@@ -104,6 +115,11 @@ class DataPath:
             self._loop.remove_reader(self._tun.file.fileno())
             self._tun.close()
 
+    def _routed(self) -> None:
+        """The router has had a packet. The rest of its work can wait for the end of the turn."""
+        self._flush()
+        self._unsettled = True
+
     def _on_port(self, sock: socket.socket) -> None:
         if self._receiver.drain(sock):
             self._drain_tun()  # The host answers a ping or a segment before our write returns.
@@ -123,7 +139,7 @@ class DataPath:
 
     def _settle_if_due(self) -> None:
         """Traffic by known decisions gives the router nothing to do but, at times, set a timer."""
-        if self._router.deadline() < self._deadline:
+        if self._unsettled or self._router.deadline() < self._deadline:
             self._settle()
 
 

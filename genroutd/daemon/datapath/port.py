@@ -26,7 +26,7 @@ _LEAST_MTU = 1280
 _MAX_TARGETS = 4096
 _RECEIVE_BUFFER = 2 << 20
 _SEND_BUFFER = 8 << 20  # Above a link's queue, so that one slow link does not hold up the rest.
-_UDP_SEGMENT, _UDP_GRO = 103, 104
+_UDP_NO_CHECK6_RX, _UDP_SEGMENT, _UDP_GRO = 102, 103, 104
 _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT = 10, 0
 _IPV6_MTU, _IPV6_FLOWINFO_SEND = 24, 33
 _SIOCGIFHWADDR, _ARPHRD_ETHER = 0x8927, 1
@@ -95,6 +95,10 @@ class DataPort:
             self._offloads and _set(sock, socket.IPPROTO_UDP, _UDP_SEGMENT, 0),
             self._offloads and _set(sock, socket.IPPROTO_UDP, _UDP_GRO, 1),
         )
+
+    def take_wrapped(self) -> bool:
+        """A wrapped packet has no UDP checksum, which RFC 6935 allows a tunnel's ends."""
+        return _set(self.socket, socket.IPPROTO_UDP, _UDP_NO_CHECK6_RX, 1)
 
     def add_peer_socket(self, sock: socket.socket, stray: Stray) -> None:
         """`stray` is given a control datagram that came at the end of a batch."""
@@ -238,9 +242,7 @@ class DataPort:
         if not (scope and self._labels):
             target.socket.sendmsg((data,), ancillary, 0, target.address)
             return
-        # A label for each pair of ends keeps the neighbour's GRO from mixing flows in a batch,
-        # which its kernel path could not forward.
-        label = zlib.crc32(data[_ENDS]) & 0xFFFFF
+        label = flow_label(data)
         try:
             self.socket.sendmsg((data,), ancillary, 0, (address, port, label, scope))
         except OSError as error:
@@ -251,6 +253,12 @@ class DataPort:
 
     def close(self) -> None:
         self.socket.close()
+
+
+def flow_label(datagram: Buffer) -> int:
+    """One for each pair of ends keeps the neighbour's GRO from mixing flows in a batch, which its
+    kernel path could not forward."""
+    return zlib.crc32(datagram[_ENDS]) & 0xFFFFF
 
 
 def _set(sock: socket.socket, level: int, option: int, value: int) -> bool:

@@ -18,9 +18,9 @@ from genroutd.core.neighbours.link import Link
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.bursts import Joiner
 from genroutd.daemon.datapath.kernel.path import KernelPath
-from genroutd.daemon.datapath.kernel.program import NO_TRAIL
 from genroutd.daemon.datapath.kernel.table import Way
 from genroutd.daemon.datapath.port import TURN_S, Buffer, DataPort
+from genroutd.daemon.datapath.wrapped import unwrap
 from genroutd.daemon.linux.tun import PLAIN, Tun
 from genroutd.wire import WireError
 from genroutd.wire.packet import (
@@ -30,11 +30,14 @@ from genroutd.wire.packet import (
     IP,
     KIND_AT,
     MAGIC,
+    NO_TRAIL,
     ROUTE_AT,
     SEALED,
     SEALED_IP,
     SEGMENT,
     UNICAST,
+    WRAPPED,
+    header_size,
 )
 from genroutd.wire.traffic_class import MARKED, take_mark
 
@@ -43,7 +46,9 @@ _ORIGIN = struct.Struct("!24xQI")  # Source, sequence.
 _DESTINATION = slice(16, 24)
 _UNDECIDED = None, b""
 
-_Origin = tuple[str, str, int, bool]  # Interface, sender, outer class, and whether it was joined.
+# What a datagram was when it came.
+_ITSELF, _FRAGMENTS, _WRAPPED = range(3)
+_Origin = tuple[str, str, int, int]  # Interface, sender, outer class, and one of those.
 
 
 class Receiver:
@@ -53,7 +58,7 @@ class Receiver:
         tun: Tun | None,
         port: DataPort,
         kernel: KernelPath,
-        settle: Callable[[], None],
+        routed: Callable[[], None],
         *,
         offloads: bool,
     ) -> None:
@@ -65,7 +70,7 @@ class Receiver:
         self._port = port
         self._view = memoryview(port.buffer)
         self._kernel = kernel
-        self._settle = settle
+        self._routed = routed
         self._joiner = Joiner(self._write, offloads=offloads)
         self._written = False
 
@@ -79,7 +84,7 @@ class Receiver:
                 self._kernel.start_waiting(now)
                 break
             interface, sender, length, size, outer_class = received
-            origin, batch = (interface, sender, outer_class, False), self._view[:length]
+            origin, batch = (interface, sender, outer_class, _ITSELF), self._view[:length]
             if length <= size:
                 self._take(origin, batch, size, now)
             else:
@@ -98,7 +103,7 @@ class Receiver:
 
     def _take(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
         """`run` is one datagram, or several of `size` bytes that are alike up to the sequence."""
-        interface, sender, outer_class, joined = origin
+        interface, sender, outer_class, form = origin
         neighbour = self._router.links.find(interface, sender)
         if neighbour and len(run) > ROUTE_AT:
             magic, kind, flags, hops, flow, route_size = _FIXED.unpack_from(run)
@@ -114,29 +119,41 @@ class Receiver:
                     and (neighbour, link) not in self._flows.barred
                     and not outer_class & MARKED & ~link.class_mask
                 ):
-                    neighbour.note_arrival(now, 0 if joined else min(size, len(run)))
+                    neighbour.note_arrival(now, 0 if form else min(size, len(run)))
                     way = Way(key, interface, sender, link.interface, link.address, key_out)
                     self._forward(way, link, run, size, hops - 1, origin, now)
                     return
                 if self._flows.inbound.get(key) == kind & SEALED and (
                     not outer_class & MARKED or _take_marks(run, size, outer_class)
                 ):
-                    neighbour.note_arrival(now, 0 if joined else min(size, len(run)))
+                    neighbour.note_arrival(now, 0 if form else min(size, len(run)))
                     way = Way(key, interface, sender)
-                    self._arrive(way, kind, run, size, payload_at, joined, now)
+                    self._arrive(way, kind, run, size, payload_at, form, now)
                     return
-            elif kind == FRAGMENT and not joined:
+            elif kind == WRAPPED and form == _ITSELF:
+                self._take_wrapped(origin, run, size, now)
+                return
+            elif kind == FRAGMENT and form == _ITSELF:
                 self._take_fragments(origin, neighbour, run, size, now)
                 return
         for at in range(0, len(run) or 1, size or 1):
             datagram = bytes(run[at : at + size])
             if neighbour and self._is_repeat(datagram):
                 self._counters["dropped_duplicate"] += 1
-            elif neighbour and joined:
+            elif neighbour and form:
                 self._router.receive_joined(neighbour, datagram, now, outer_class)
             else:
                 self._router.receive_data(interface, sender, datagram, now, outer_class)
-        self._settle()  # At once, or the next packet could overtake these.
+        self._routed()  # At once, or the next packet could overtake these.
+
+    def _take_wrapped(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
+        for at in range(0, len(run), size):
+            try:
+                batch, its_size = unwrap(run[at : at + size])
+            except WireError:
+                self._counters["dropped_malformed"] += 1
+            else:
+                self._take((*origin[:3], _WRAPPED), batch, its_size, now)
 
     def _take_fragments(
         self, origin: _Origin, link: Link, run: memoryview, size: int, now: float
@@ -151,7 +168,7 @@ class Receiver:
                 continue
             if whole:
                 datagram = memoryview(bytearray(whole[0]))
-                self._take((interface, sender, whole[1], True), datagram, len(datagram), now)
+                self._take((interface, sender, whole[1], _FRAGMENTS), datagram, len(datagram), now)
 
     def _forward(
         self,
@@ -163,7 +180,7 @@ class Receiver:
         origin: _Origin,
         now: float,
     ) -> None:
-        *_, outer_class, joined = origin
+        *_, outer_class, form = origin
         count = -(-len(run) // size)
         written = hops.to_bytes(2) + way.key_out[KEY_EPOCH]  # The two fields are side by side.
         if count == 1:
@@ -173,7 +190,9 @@ class Receiver:
         self._port.send_on(link, run, size, outer_class)
         last = bytes(run[(count - 1) * size :])
         self._flows.carried(way.key_out, link, count, len(run), now, last)
-        self._kernel.offer(way, link, None if joined else min(size, len(run)), count, now)
+        possible = form == _ITSELF or (form == _WRAPPED and link.takes_wrapped and not link.narrow)
+        longest = min(size, len(run)) if possible else None
+        self._kernel.offer(way, link, header_size(run), longest, 1 if form else count, now)
 
     def _is_repeat(self, datagram: bytes) -> bool:
         """The router does not know what the kernel has delivered."""
@@ -191,7 +210,7 @@ class Receiver:
         run: memoryview,
         size: int,
         payload_at: int,
-        joined: bool,
+        form: int,
         now: float,
     ) -> None:
         if kind & SEALED:
@@ -202,11 +221,10 @@ class Receiver:
             self._join(run, size, payload_at)
         else:
             self._deliver_each(run, size, payload_at)
-        if self._tun:
-            simple = kind == IP and payload_at < len(run) <= size and run[payload_at] >> 4 == 6
-            self._kernel.offer_arrival(
-                way, self._tun.index, payload_at, len(run) if simple and not joined else None, now
-            )
+        wrapped = form == _WRAPPED
+        possible = wrapped or (form == _ITSELF and kind == IP and payload_at < len(run) <= size)
+        longest = min(size, len(run)) if possible else None
+        self._kernel.offer_arrival(way, payload_at, longest, now, wrapped=wrapped)
 
     def _unseal(self, kind: int, run: memoryview, size: int, payload_at: int, now: float) -> None:
         sessions, (source, _) = self._router.sessions, _ORIGIN.unpack_from(run)
@@ -226,8 +244,8 @@ class Receiver:
                 self._write((PLAIN, packet))
         elif opened:
             self._join(memoryview(b"".join(opened)), len(opened[0]), 0)
-        if self._router.node.outputs:  # A session has opened, or must.
-            self._settle()
+        if self._router.node.outputs or len(opened) * size < len(run):  # A session opens, or must.
+            self._routed()
 
     def _deliver_each(self, run: memoryview, size: int, payload_at: int) -> None:
         self._end_burst()

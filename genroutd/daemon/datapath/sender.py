@@ -7,6 +7,7 @@ from collections.abc import Callable
 from genroutd.core.forwarding.flows import Outbound
 from genroutd.core.router import Router
 from genroutd.daemon.datapath import bursts
+from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.port import MAX_BATCH, TURN_S, DataPort
 from genroutd.daemon.linux.tun import MAX_FRAME, NEEDS_CHECKSUM, VIRTIO, Tun
 from genroutd.wire import traffic_class
@@ -18,17 +19,23 @@ _SEQUENCE = struct.Struct("!I")
 
 class Sender:
     def __init__(
-        self, router: Router, tun: Tun, port: DataPort, settle: Callable[[], None]
+        self,
+        router: Router,
+        tun: Tun,
+        port: DataPort,
+        kernel: KernelPath,
+        routed: Callable[[], None],
     ) -> None:
         self._router = router
         self._flows = router.flows
         self._read = tun.file.read
         self._port = port
-        self._settle = settle
+        self._kernel = kernel
+        self._routed = routed
         # Packets of one size, class and destination, which leave in one call.
         self._batch: list[bytes] = []
         self._outbound: Outbound | None = None
-        self._class = 0
+        self._destination, self._class = b"", 0
 
     def drain(self) -> None:
         """Send what the host has written. Raises OSError if the device has been deleted."""
@@ -45,13 +52,15 @@ class Sender:
                 self._send_packet(packet, now)
             now = time.monotonic()
         self._flush(now)
+        if now < until:
+            self._kernel.start_waiting(now, from_host=True)
 
     def _send_packet(self, packet: bytes, now: float) -> None:
-        outbound = self._flows.outbound.get(_destination(packet))
+        outbound = self._flows.outbound.get(destination := _destination(packet))
         if outbound is None:
             self._flush(now)
             self._router.send_packet(packet, now)
-            self._settle()  # At once, or the next packet could overtake this one.
+            self._routed()  # At once, or the next packet could overtake this one.
             return
         header, sequence = outbound.header, _SEQUENCE.pack(self._flows.next_sequence())
         batch, its_class = self._batch, traffic_class.of_packet(packet)
@@ -66,23 +75,29 @@ class Sender:
             or len(batch) == MAX_BATCH
         ):
             self._flush(now)
-            self._outbound, self._class = outbound, its_class
+            self._outbound, self._destination, self._class = outbound, destination, its_class
         self._batch.append(datagram)
 
     def _flush(self, now: float) -> None:
         if self._outbound is None:
             return
-        (key, _, link, _), batch = self._outbound, self._batch
+        outbound, batch = self._outbound, self._batch
         self._outbound, self._batch = None, []
         data, last = b"".join(batch), batch[-1]
-        self._port.send_on(link, data, len(last), self._class)
-        self._flows.carried(key, link, len(batch), len(data), now, last)
+        self._port.send_on(outbound.link, data, len(last), self._class)
+        self._flows.carried(outbound.key, outbound.link, len(batch), len(data), now, last)
+        size = len(last) - len(outbound.header)
+        self._kernel.offer_departure(self._destination, outbound, size, now)
 
     def _send_burst(self, frame: bytes, tcp_at: int, mss: int, now: float) -> None:
         self._flush(now)
         burst = memoryview(frame)[VIRTIO.size :]
-        outbound = self._flows.outbound.get(_destination(bytes(burst[:V6_HEADER])))
-        if not (outbound and self._send_pieces(outbound, burst, tcp_at, mss, now)):
+        destination = _destination(bytes(burst[:V6_HEADER]))
+        outbound = self._flows.outbound.get(destination)
+        if outbound and self._send_pieces(outbound, burst, tcp_at, mss, now):
+            segment = bursts.headers_end(burst, tcp_at) + mss
+            self._kernel.offer_departure(destination, outbound, segment, now)
+        else:
             for packet in bursts.split(burst, tcp_at, mss):
                 self._send_packet(packet, now)
 

@@ -1,4 +1,4 @@
-"""An assembler for the few eBPF instructions that the program needs (RFC 9669)."""
+"""An assembler for the few eBPF instructions that the programs need (RFC 9669)."""
 
 import struct
 import sys
@@ -14,14 +14,19 @@ class Register(IntEnum):
 class Helper(IntEnum):
     MAP_LOOKUP_ELEM = 1
     KTIME_GET_NS = 5
+    GET_PRANDOM_U32 = 7
     SKB_STORE_BYTES = 9
     L4_CSUM_REPLACE = 11
     REDIRECT = 23
     SKB_LOAD_BYTES = 26
     CSUM_DIFF = 28
+    SKB_CHANGE_PROTO = 31
     SKB_PULL_DATA = 39
     CSUM_UPDATE = 40
+    SKB_CHANGE_HEAD = 43
     SKB_ADJUST_ROOM = 50
+    RINGBUF_RESERVE = 131
+    RINGBUF_SUBMIT = 132
     REDIRECT_NEIGH = 152
 
 
@@ -30,7 +35,8 @@ Operand = Register | int
 _LD, _LDX, _ST, _STX, _ALU32, _JMP, _JMP32, _ALU = range(8)
 _FROM_REGISTER, _MEMORY, _ATOMIC = 0x08, 0x60, 0xC0
 _WIDTHS = {1: 0x10, 2: 0x08, 4: 0x00, 8: 0x18}
-_OPERATIONS = {"+=": 0x00, "-=": 0x10, "*=": 0x20, "/=": 0x30, "&=": 0x50, ">>=": 0x70, "=": 0xB0}
+_OPERATIONS = {"+=": 0x00, "-=": 0x10, "*=": 0x20, "/=": 0x30, "=": 0xB0}
+_OPERATIONS |= {"|=": 0x40, "&=": 0x50, "<<=": 0x60, ">>=": 0x70}
 _COMPARISONS = {"==": 0x10, ">": 0x20, ">=": 0x30, "!=": 0x50, "<": 0xA0, "<=": 0xB0}
 _CALL, _EXIT, _BYTE_ORDER = 0x80, 0x90, 0xD0
 _MAP_DESCRIPTOR = 1
@@ -79,6 +85,9 @@ class Assembler:
     def load_map(self, to: Register, descriptor: int) -> None:
         self._add(_LD | _WIDTHS[8], to, _MAP_DESCRIPTOR, n=descriptor)
         self._add(0)
+
+    def jump(self, label: str) -> None:
+        self._add(_JMP, at=label)
 
     def jump_if(
         self, left: Register, comparison: str, right: Operand, label: str, *, width: int = 8

@@ -7,7 +7,7 @@ import os
 import struct
 import sysconfig
 
-HASH, ARRAY = 1, 2
+HASH, ARRAY, RING = 1, 2, 27
 NO_PREALLOCATION, MAPPABLE = 1, 1 << 10
 
 _MAP_CREATE, _MAP_UPDATE, _MAP_DELETE, _PROGRAM_LOAD = 0, 2, 3, 5

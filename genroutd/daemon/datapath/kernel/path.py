@@ -1,14 +1,20 @@
 """Keeps the kernel's entries in step with the router, and the router informed of their traffic."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 
+from genroutd.core.forwarding.flows import Outbound
 from genroutd.core.neighbours.link import Link
 from genroutd.core.router import Router
-from genroutd.daemon.datapath.kernel import refusal
+from genroutd.daemon.datapath.kernel import refusal, tc
 from genroutd.daemon.datapath.kernel.table import Carried, KernelTable, Onward, Way
 from genroutd.daemon.datapath.port import Interface
+from genroutd.daemon.datapath.wrapped import unwrap
+from genroutd.daemon.linux.tun import Tun
+from genroutd.wire import WireError
+from genroutd.wire.packet import KIND_AT, WRAPPED
 
 POLL_S = 0.05
 
@@ -17,14 +23,24 @@ class KernelPath:
     """Does nothing if the kernel cannot help, and then `reason` says why."""
 
     def __init__(
-        self, router: Router, settle: Callable[[], None], *, wanted: bool, batches: bool
+        self,
+        router: Router,
+        tun: Tun | None,
+        settle: Callable[[], None],
+        *,
+        wanted: bool,
+        batches: bool,
     ) -> None:
         self._router = router
         self._settle = settle
+        self._tun = tun
+        self._wraps = False
+        self._departures: dict[bytes, tuple[Outbound, Way]] = {}  # By destination.
         self._table: KernelTable | None = None
         self._failure = "turned off"
         self._refusals: dict[str, str] = {}  # By interface.
         self._generation = router.flows.generation
+        self._withdrawals = router.flows.withdrawals
         self._timer: asyncio.TimerHandle | None = None
         if wanted:
             refusal.allow_locked_memory()
@@ -32,6 +48,15 @@ class KernelPath:
                 self._table = KernelTable(batches=batches)
             except OSError as error:
                 self._failure = refusal.explain(error)
+        self._mend_device()
+
+    @property
+    def wraps(self) -> bool:
+        return self._wraps
+
+    @property
+    def loaded(self) -> bool:
+        return self._table is not None
 
     def status(self) -> dict[str, object]:
         table = self._table
@@ -57,7 +82,7 @@ class KernelPath:
     def remove_interface(self, name: str) -> None:
         self._refusals.pop(name, None)
         if self._table and name in self._table.attached:
-            self._report(self._table.clear())
+            self._clear()
             self._table.detach(name)
 
     def mend_filters(self) -> list[str]:
@@ -70,34 +95,80 @@ class KernelPath:
                 self._refusals.pop(name, None)
             except OSError as error:
                 self._refusals[name] = _no_filter(error)
-        return mended
+        return mended + self._mend_device()
 
-    def offer(self, way: Way, link: Link, size: int | None, count: int, now: float) -> None:
+    def _mend_device(self) -> list[str]:
+        table, tun, mended = self._table, self._tun, False
+        if not (table and tun) or self._router.roster:
+            return []
+        self._refusals.pop(tun.name, None)
+        try:
+            mended = table.attach_device(tun.index)
+            if tc.has_chosen_queue(tun.index):
+                self._refusals[tun.name] = "it has a qdisc, which wrapped packets would not meet"
+        except OSError as error:
+            self._refusals[tun.name] = _no_filter(error)
+        self._wraps = tun.name not in self._refusals
+        if not self._wraps:
+            self._withdraw(list(self._departures))
+        return [tun.name] * mended
+
+    def offer(
+        self, way: Way, link: Link, header_size: int, size: int | None, count: int, now: float
+    ) -> None:
         if self._table:
-            onward = Onward(link.room, link.class_mask)
-            self._table.offer(way, onward, size, count, now)
+            onward = Onward(link.room, link.class_mask, link.takes_wrapped and not link.narrow)
+            self._table.offer(way, onward, header_size, size, count, now)
             self._start_polling()
 
     def offer_arrival(
-        self, way: Way, device: int, payload_at: int, size: int | None, now: float
+        self, way: Way, payload_at: int, size: int | None, now: float, *, wrapped: bool
     ) -> None:
-        if self._table:
-            self._table.offer_arrival(way, device, payload_at, size, now)
+        if self._table and self._tun:
+            if wrapped:
+                self._table.unbar(way)
+            own = self._router.ip.packed + self._router.names.claims.ipv4
+            self._table.offer_arrival(way, self._tun.index, own, payload_at, size, now)
             self._start_polling()
+
+    def offer_departure(self, destination: bytes, flow: Outbound, size: int, now: float) -> None:
+        """`size` is that of the longest packet, or segment, that the daemon has just sent."""
+        link = flow.link
+        if not (self._table and self._wraps and link.takes_wrapped) or link.narrow:
+            return
+        known = self._departures.get(destination)
+        if known is None or known[0] is not flow:
+            self._withdraw([destination] if known else [])
+            way = Way(destination, "", "", link.interface, link.address, flow.key)
+            known = self._departures[destination] = flow, way
+        self._table.offer_departure(known[1], flow.header, link.room, size, now)
+        self._start_polling()
 
     def is_new(self, source: int, sequence: int) -> bool:
         return self._table is None or self._table.is_new(source, sequence)
 
-    def start_waiting(self, now: float) -> None:
+    def start_waiting(self, now: float, *, from_host: bool = False) -> None:
         if self._table:
-            self._table.start_waiting(now)
+            self._table.start_waiting(now, from_host=from_host)
 
     def sync(self) -> bool:
-        """Drop every entry if decisions have changed. True if the router was told of traffic."""
-        if self._generation == self._router.flows.generation:
+        """Drop the entries whose decisions have changed. True if the router was told of traffic."""
+        flows = self._router.flows
+        if self._generation != flows.generation:
+            self._generation = flows.generation
+            return self._clear()
+        if self._withdrawals == flows.withdrawals:
             return False
-        self._generation = self._router.flows.generation
+        self._withdrawals, known = flows.withdrawals, self._departures.items()
+        return self._withdraw([to for to, (flow, _) in known if flows.outbound.get(to) is not flow])
+
+    def _clear(self) -> bool:
+        self._departures.clear()
         return bool(self._table and self._report(self._table.clear()))
+
+    def _withdraw(self, destinations: list[bytes]) -> bool:
+        ways = [self._departures.pop(destination)[1] for destination in destinations]
+        return bool(self._table and self._report(self._table.withdraw(ways)))
 
     def poll(self) -> None:
         if self._table and self._report(self._table.poll(time.monotonic())):
@@ -122,16 +193,30 @@ class KernelPath:
 
     def _report(self, traffic: list[Carried]) -> bool:
         router, now = self._router, time.monotonic()
-        for way, packets, size, datagram in traffic:
+        for way, packets, size, samples in traffic:
             if sender := router.links.find(way.interface_in, way.sender):
                 sender.note_arrival(now)
             if not way.interface_out:
                 router.counters.update(kernel_delivered=packets, packets_delivered=packets)
                 continue
-            router.counters["kernel_forwarded"] += packets
-            if link := router.links.find(way.interface_out, way.receiver):
-                router.flows.carried(way.key_out, link, packets, size, now, datagram)
+            router.counters["kernel_forwarded" if way.interface_in else "kernel_sent"] += packets
+            link, datagrams = router.links.find(way.interface_out, way.receiver), _plain(samples)
+            if link:
+                router.flows.carried(way.key_out, link, packets, size, now)
+            if link is None or link.suspect:
+                router.resend(datagrams, now)
+            else:
+                for datagram in datagrams:
+                    link.note_traffic(datagram, 0)
         return bool(traffic)
+
+
+def _plain(samples: list[bytes]) -> list[bytes]:
+    datagrams = []
+    for sample in samples:
+        with contextlib.suppress(WireError):
+            datagrams.append(bytes(unwrap(sample)[0]) if sample[KIND_AT] == WRAPPED else sample)
+    return datagrams
 
 
 def _no_filter(error: OSError) -> str:

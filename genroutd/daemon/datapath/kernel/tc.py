@@ -1,4 +1,4 @@
-"""Puts the program on an interface's ingress, as `tc filter replace ... bpf da` does.
+"""Puts a program on an interface, as `tc filter replace ... bpf da` does.
 
 These requests are made between two packets and must return in microseconds, so they go straight
 to netlink: pyroute2's blocking calls cannot run inside an event loop.
@@ -17,10 +17,12 @@ PREFERENCE = 65535
 _FIRST_RELEASE_PREFERENCE = 49000
 
 _NEW_QDISC, _DELETE_QDISC, _NEW_FILTER, _DELETE_FILTER, _GET_FILTER = 36, 37, 44, 45, 46
+_GET_QDISC, _ROOT = 38, 0xFFFFFFFF
+_IPV6, _ANY_PROTOCOL = 0x86DD, 3
 _ERROR, _DONE = 2, 3
 _REQUEST, _ACK, _REPLACE, _EXCLUSIVE, _CREATE, _DUMP = 0x1, 0x4, 0x100, 0x200, 0x400, 0x300
 _CLSACT = (0xFFFF0000, 0xFFFFFFF1, 0)
-_INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
+INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _KIND, _OPTIONS = 1, 2
 _BPF_DESCRIPTOR, _BPF_NAME, _BPF_FLAGS, _DIRECT_ACTION = 6, 7, 8, 1
 # The filter's handle says whose the qdisc is, so that this is still known after `kill -9`.
@@ -28,13 +30,13 @@ _GUEST, _OWNER = 0x6765, 0x6766
 _HEAD = struct.Struct("4xi3I")  # Interface, handle, parent, and preference with protocol.
 
 
-def attach(index: int, program: int) -> None:
+def attach(index: int, program: int, hook: int = INGRESS) -> None:
     """Replaces the filter that a killed daemon left. Shares the qdisc with whoever else uses it."""
     try:
         _request(_NEW_QDISC, _CREATE | _EXCLUSIVE, index, _CLSACT, _attribute(_KIND, b"clsact\0"))
         handle = _OWNER
     except FileExistsError:
-        present = _filters(index, _INGRESS)
+        present = _filters(index, hook)
         handle = _OWNER if (PREFERENCE, _OWNER) in present else _GUEST
         if (_FIRST_RELEASE_PREFERENCE, _GUEST) in present:
             _delete_filter(index, _FIRST_RELEASE_PREFERENCE, _GUEST)
@@ -44,24 +46,31 @@ def attach(index: int, program: int) -> None:
         + _attribute(_BPF_FLAGS, struct.pack("I", _DIRECT_ACTION))
     )
     attributes = _attribute(_KIND, b"bpf\0") + _attribute(_OPTIONS, options)
-    _request(_NEW_FILTER, _CREATE | _REPLACE, index, _place(PREFERENCE, handle), attributes)
+    _request(_NEW_FILTER, _CREATE | _REPLACE, index, _place(PREFERENCE, handle, hook), attributes)
 
 
-def is_attached(index: int) -> bool:
-    return not _filters(index, _INGRESS).isdisjoint({(PREFERENCE, _GUEST), (PREFERENCE, _OWNER)})
+def is_attached(index: int, hook: int = INGRESS) -> bool:
+    return not _filters(index, hook).isdisjoint({(PREFERENCE, _GUEST), (PREFERENCE, _OWNER)})
+
+
+def has_chosen_queue(index: int) -> bool:
+    """Whether someone has given the interface a qdisc. The kernel's own has no handle."""
+    heads = map(_HEAD.unpack_from, _request(_GET_QDISC, _DUMP, index, (0, 0, 0), b""))
+    return any((its, parent) == (index, _ROOT) and handle for its, handle, parent, _ in heads)
 
 
 def detach(index: int) -> None:
     """Remove our filter, and the qdisc too if we added it and nobody else has come to use it."""
     with contextlib.suppress(OSError):
-        owner = (PREFERENCE, _OWNER) in _filters(index, _INGRESS)
+        owner = (PREFERENCE, _OWNER) in _filters(index, INGRESS)
         _delete_filter(index, PREFERENCE, _OWNER if owner else _GUEST)
-        if owner and not (_filters(index, _INGRESS) or _filters(index, _EGRESS)):
+        if owner and not (_filters(index, INGRESS) or _filters(index, EGRESS)):
             _request(_DELETE_QDISC, 0, index, _CLSACT, _attribute(_KIND, b"clsact\0"))
 
 
-def _place(preference: int, handle: int) -> tuple[int, int, int]:
-    return handle, _INGRESS, preference << 16 | socket.htons(0x86DD)
+def _place(preference: int, handle: int, hook: int = INGRESS) -> tuple[int, int, int]:
+    protocol = _IPV6 if hook == INGRESS else _ANY_PROTOCOL
+    return handle, hook, preference << 16 | socket.htons(protocol)
 
 
 def _delete_filter(index: int, preference: int, handle: int) -> None:

@@ -20,8 +20,9 @@ from genroutd.errors import GenroutdError
 
 ROUTES_A_TURN = 32  # Then the loop runs, so that a long list cannot keep probes from their answers.
 RETRY_AFTER = 1.0  # The kernel refuses routes while someone has gen0 down.
-# Hosts behind a gateway send bursts of 64 KB, and the kernel cuts up one that gen0 cannot take.
-GATEWAY_SEGMENTS = 64
+# Hosts behind a gateway send bursts of 64 KB, and the kernel cuts up one that gen0 cannot take. A
+# burst that the kernel wraps need not fit one call either.
+WHOLE_BURST = 64
 # Another router's routes are not the host's own. They may be ours, come back by a second border.
 _HOST_PROTOCOLS = {PROTOCOLS[name] for name in ("kernel", "boot", "static", "ra", "dhcp")}
 
@@ -56,7 +57,8 @@ class Installer:
                 raise GenroutdError(f"{needs}, which this daemon lacks")
             return
         self._set_addresses(device, set(self._prefixes.routes.anycast))
-        device.set_sizes(config.mtu, GATEWAY_SEGMENTS if is_gateway else MAX_SEGMENTS)
+        whole = is_gateway or self._daemon.path.wraps
+        device.set_sizes(config.mtu, WHOLE_BURST if whole else MAX_SEGMENTS)
         place, self._place = self._place, Place(config.route_table, config.route_metric or METRIC)
         if place != self._place:
             self._moving = set(self._routed)
