@@ -12,8 +12,8 @@ from genroutd.bench.targets import TARGETS, Target, Verdict, judge, worst
 _PEERS = (BABELD, BABELD_FAST, YGGDRASIL)
 _VERDICTS = {True: "met", False: "NOT MET", None: "not judged"}
 NOTE = (
-    "Yggdrasil encrypts end to end, and the others do not. The kernel forwards babeld's packets,"
-    " so its speed is the limit. genroutd-python is genroutd without its kernel path."
+    "Yggdrasil and genroutd-private encrypt end to end, and the others do not. The kernel forwards"
+    " babeld's packets, so its speed is the limit. genroutd-python has no kernel path."
 )
 OLD_YGGDRASIL_NOTE = (
     "This run's Yggdrasil was older than 0.5, and routed by another protocol, so the targets"

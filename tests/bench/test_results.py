@@ -125,13 +125,13 @@ def test_bad_results_are_refused(tmp_path, old, new, problem):
 
 
 def test_a_saved_run_is_printed_and_plotted(tmp_path, capsys):
-    found = measured("tcp_4_mbit_per_s", genroutd=[2000, 3000], yggdrasil=[500])
+    found = measured("tcp_4_mbit_per_s", genroutd=[2000, 3000], babeld=[500])
     found.runs += measured("idle_49_bytes_per_s", genroutd=[100]).runs
     found.runs += measured("idle_200_bytes_per_s", genroutd=[150]).runs
     found.save(tmp_path / "results.json")
     assert main(["bench", "--report", "--markdown", "--output", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
-    assert "| TCP, 4 hops, Mbit/s | ≥ 4 x yggdrasil | 5 | 4 | met |" in printed
+    assert "| TCP, 4 hops, Mbit/s | ≥ 0.8 x babeld | 5 | 4 | met |" in printed
     assert "| 1.5 | NOT MET |" in printed
     assert printed == (tmp_path / "results.md").read_text()
     for name in "comparison.png", "idle-bytes.png":

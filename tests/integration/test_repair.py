@@ -7,7 +7,7 @@ import pytest
 
 from genroutd.lab.check import check
 from genroutd.wire import DATA_PORT
-from genroutd.wire.packet import IP, KIND_AT, WATERMARKED, decode_packet
+from genroutd.wire.packet import IP, KIND_AT, WATERMARKED, WRAPPED, decode_packet
 from tests.integration.mesh import eventually
 
 UDP_PAYLOAD_AT = 62
@@ -70,8 +70,8 @@ async def watermark_from(mesh, sender, receiver):
     capture = mesh.capture(receiver, sender)
     while True:
         frame, (_, _, kind, *_) = capture.recvfrom(2048)
-        is_data = frame[56:58] == DATA_PORT.to_bytes(2) and frame[UDP_PAYLOAD_AT + KIND_AT] == IP
-        if kind == socket.PACKET_HOST and is_data:
+        is_data = kind == socket.PACKET_HOST and frame[56:58] == DATA_PORT.to_bytes(2)
+        if is_data and frame[UDP_PAYLOAD_AT + KIND_AT] in (IP, WRAPPED):
             packet = decode_packet(frame[UDP_PAYLOAD_AT:])
             assert packet.flags == WATERMARKED
             return packet.watermark
