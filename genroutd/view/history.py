@@ -146,6 +146,7 @@ def _traffic(last: Sample | None, sample: Sample, trips: Sequence[Trip]) -> dict
     return {
         "sent": len(trips),
         "delivered": len(arrived),
+        "best": round(sum(trip.best_chance for trip in trips), 3),
         "hops": sum(len(path) - 1 for path, _ in arrived),
         "shortest_hops": sum(shortest for _, shortest in arrived),
         "paths": [path for path, _ in arrived[:PATHS_A_FRAME]],

@@ -19,6 +19,7 @@ SCRIPTS = (
     "timeline",
     "route",
     "details",
+    "repair",
     "picking",
     "main",
 )

@@ -75,7 +75,9 @@ def _trips(network: Network, report: Report, samples: Sequence[Sample]) -> list[
     for packet in report.packets:
         at_s = network.journeys[0].sent_at + packet.sent_s - report.packets[0].sent_s
         path = tuple(places[name] for name in packet.path) if packet.delivered else None
-        trips[_frame_at(times, at_s)].append(Trip(path, packet.shortest_hops))
+        frame = _frame_at(times, at_s)
+        best = samples[frame].best_chance(places[packet.source], places[packet.target])
+        trips[frame].append(Trip(path, packet.shortest_hops, best))
     return trips
 
 

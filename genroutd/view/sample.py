@@ -9,6 +9,8 @@ import networkx as nx
 
 from genroutd.core.addresses.address import Address
 from genroutd.errors import InputError
+from genroutd.topology import Map
+from genroutd.topology.best_paths import BestPaths
 
 MAX_NODES = 1000  # Every node is scored against every other.
 
@@ -58,7 +60,8 @@ class LinkSample(NamedTuple):
     state: str
     rate_bps: float
     delay_ms: float
-    loss: float
+    loss: float  # From a to b.
+    loss_back: float
 
 
 class Trip(NamedTuple):
@@ -66,6 +69,7 @@ class Trip(NamedTuple):
 
     path: tuple[int, ...] | None
     shortest_hops: int
+    best_chance: float = 1.0  # That the best path would have delivered it.
 
 
 @dataclass(frozen=True)
@@ -84,9 +88,25 @@ class Sample:
         graph: nx.Graph[int] = nx.Graph()
         graph.add_nodes_from(i for i, node in enumerate(self.nodes) if node.state != "stopped")
         for link in self.links:
-            if link.state == "up" and link.loss < 1 and link.a in graph and link.b in graph:
+            carries = link.state == "up" and max(link.loss, link.loss_back) < 1
+            if carries and link.a in graph and link.b in graph:
                 graph.add_edge(link.a, link.b)
         return graph
+
+    @functools.cached_property
+    def _best_paths(self) -> BestPaths:
+        lossy: Map = nx.Graph()
+        lossy.add_nodes_from(node.name for node in self.nodes)
+        for link in self.links:
+            if self.graph.has_edge(link.a, link.b):
+                a, b = self.nodes[link.a].name, self.nodes[link.b].name
+                lossy.add_edge(a, b, loss_from={a: link.loss, b: link.loss_back})
+        return BestPaths(lossy)
+
+    def best_chance(self, source: int, target: int) -> float:
+        if not any(link.loss or link.loss_back for link in self.links):
+            return 1.0
+        return self._best_paths.one_way(self.nodes[source].name, self.nodes[target].name)
 
     def shortest(self, source: int, target: int) -> list[int] | None:
         try:

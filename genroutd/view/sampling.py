@@ -63,6 +63,6 @@ def _links(network: Network) -> tuple[LinkSample, ...]:
                 if state != "up" and network.radio:
                     continue  # Radios out of range have no link to draw.
                 rate = 0 if math.isinf(spec.rate_bps) else spec.rate_bps
-                shape = (rate, round(spec.delay_s * 1000, 3), max(spec.loss, back.spec.loss))
+                shape = (rate, round(spec.delay_s * 1000, 3), spec.loss, back.spec.loss)
                 links.append(LinkSample(places[name], places[peer], state, *shape))
     return tuple(links)

@@ -73,7 +73,7 @@ class Watcher:
             links = tuple(
                 LinkSample(
                     *(places[link.a], places[link.b], link.state, link.rate_bps, link.delay_ms),
-                    max(link.loss, link.loss_back),
+                    *(link.loss, link.loss_back),
                 )
                 for link in lab.links
             )
@@ -130,7 +130,7 @@ class Watcher:
             path = tuple(hop["node"] for hop in hops)
             # A link may have come since the poll, and a path is never shorter than the shortest.
             shortest = shortest[: len(path)]
-        self._trips.append(Trip(path, len(shortest) - 1))
+        self._trips.append(Trip(path, len(shortest) - 1, sample.best_chance(source, target)))
 
     async def _trace(
         self, sample: Sample, source: int, target: int

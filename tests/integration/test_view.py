@@ -17,7 +17,7 @@ from genroutd.view import controls
 from genroutd.view.server import serving
 from genroutd.view.watcher import Watcher
 from tests.integration.mesh import GENROUTD, SCHEMES, eventually, run
-from tests.view.browser import MARKUP, click_link, click_node, opened, way
+from tests.view.browser import MARKUP, click_link, click_node, opened, type_node, way
 
 # West reaches east in two hops by the north, and in three by the south.
 RING = [("west", "north"), ("north", "east"), ("west", MARKUP[0]), MARKUP, (MARKUP[1], "east")]
@@ -67,6 +67,25 @@ async def test_a_person_sends_a_probe_and_sees_it_go_round_what_they_break(up):
         await expect(way(page)).to_have_text(["west", "north", "east"])
         assert await page.title() == f"{mesh.name} · genroutd"
         assert await page.locator("img").count() == 0
+
+
+async def test_the_page_shows_a_repair_and_losses_and_finds_nodes_by_typing(up):
+    mesh = await up(RING)
+    async with serving(Lab.open(mesh.name)) as address, opened(address) as page:
+        await type_node(page, "Destination", "EA")
+        await type_node(page, "Source", mesh.ip("west"))
+        await expect(way(page)).to_have_text(["west", "north", "east"])
+        await expect(page.get_by_label("Destination")).to_have_value("east")
+        await expect(page.locator("#repair")).to_be_hidden()
+
+        await mesh.set_link("north", "east", state="down")
+        await expect(page.locator("#repair")).to_contain_text(re.compile("north.*cut|east.*cut"))
+        await expect(page.locator("#repair")).to_contain_text(re.compile("[1-5]of 5 readdressed"))
+        await expect(page.locator("#readdressed")).to_have_attribute("d", re.compile("M"))
+
+        await mesh.set_link("west", "north", loss=0.3)
+        await expect(page.locator("#links .lossy")).to_have_count(1)
+        await expect(page.locator("#delivery")).to_contain_text(re.compile(r"best paths \d\d%"))
 
 
 async def test_converging_afresh_leaves_a_history_and_the_links_as_they_were(up, monkeypatch):

@@ -51,6 +51,11 @@ async def click_node(page, name):
     await page.mouse.click(*await centre(page, name))
 
 
+async def type_node(page, label, text):
+    await page.get_by_label(label).fill(text)
+    await page.get_by_label(label).press("Enter")
+
+
 async def click_link(page, a, b):
     ends = zip(await centre(page, a), await centre(page, b), strict=True)
     await page.mouse.click(*((one + other) / 2 for one, other in ends))

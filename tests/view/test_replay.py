@@ -12,7 +12,7 @@ from playwright.async_api import expect
 
 from genroutd.cli.main import main
 from genroutd.view import history
-from tests.view.browser import MARKUP, click_node, colours, opened, way
+from tests.view.browser import MARKUP, click_node, colours, opened, type_node, way
 
 NAMES = ["west", "north", "east", *MARKUP]
 SCENARIO = """
@@ -113,8 +113,8 @@ async def test_the_page_marks_and_explains_a_dead_end(tmp_path):
     file = write_page(tmp_path, "ring:14", "--scheme", "drift", "--pairs", "0")
     probe = next(p for p in document_of(file)["probes"] if p["hops"][0]["step"] == "guide")
     async with opened(file.as_uri(), reduced_motion="reduce") as page:
-        await page.get_by_label("Destination").select_option(value=str(probe["target"]))
-        await page.get_by_label("Source").select_option(value=str(probe["source"]))
+        await type_node(page, "Destination", str(probe["target"]))
+        await type_node(page, "Source", str(probe["source"]))
         await expect(page.locator("#nodes .source.dead-end")).to_have_count(1)
         await expect(page.locator(".hops li").first).to_contain_text("Dead end")
         await expect(page.locator(".digits > *")).to_have_count(100)

@@ -3,6 +3,7 @@
 
 const CHART_HEIGHT = 62;
 const POOLED_PACKETS = 10; // A frame with fewer borrows from those before it.
+const POOLED_UNDER_LOSS = 100;
 
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
@@ -12,6 +13,7 @@ const CHARTS = [
     title: "Delivery",
     meaning: "of test packets",
     value: (place) => pooled(place, "delivered", "sent"),
+    best: (place) => pooled(place, "best", "sent"),
     range: () => [0, 1],
     format: (share) => `${Math.floor(share * 100 + 1e-9)}%`,
   },
@@ -34,9 +36,12 @@ const CHARTS = [
   },
 ];
 
+const isLossy = () => (model.frame.map.lossy ??= model.frame.map.links.some((l) => l.loss > 0));
+
 function pooled(place, part, whole) {
+  const enough = isLossy() ? POOLED_UNDER_LOSS : POOLED_PACKETS;
   let [above, below, sent] = [0, 0, 0];
-  for (let at = place; at >= 0 && at > place - 8 && sent < POOLED_PACKETS; at--) {
+  for (let at = place; at >= 0 && at > place - 8 && sent < enough; at--) {
     const frame = model.frames[at];
     [above, below, sent] = [above + frame[part], below + frame[whole], sent + frame.sent];
   }
@@ -56,16 +61,21 @@ function drawCharts() {
   fill(byId("charts"), CHARTS.map(drawChart));
 }
 
-function drawChart({ id, title, meaning, value, range, format, scale = (v) => v }) {
+function drawChart({ id, title, meaning, value, best, range, format, scale = (v) => v }) {
   const { frames, place } = model;
   const values = frames.map((_, at) => value(at));
   const [least, most] = range(Math.max(0, ...values));
   const x = (at) => tenth((1000 * at) / (frames.length - 1 || 1));
   const [bottom, top] = [least, most].map(scale);
   const y = (v) => tenth(CHART_HEIGHT * clamp((top - scale(v)) / (top - bottom), 0, 1));
-  const runs = [[]];
-  values.forEach((v, at) => (v === null ? runs.push([]) : runs.at(-1).push([x(at), y(v)])));
-  const drawn = runs.filter((run) => run.length);
+  const runsOf = (series) => {
+    const runs = [[]];
+    series.forEach((v, at) => (v === null ? runs.push([]) : runs.at(-1).push([x(at), y(v)])));
+    return runs.filter((run) => run.length);
+  };
+  const bests = best && isLossy() ? frames.map((_, at) => best(at)) : [];
+  const drawn = runsOf(values);
+  const beside = bests[place] == null ? meaning : `best paths ${format(bests[place])}, dashed`;
   const curve = (run) => `M${run.join("L")}h0`;
   const area = (run) => `${curve(run)}V${CHART_HEIGHT}H${run[0][0]}Z`;
   const times = [0, (frames.length - 1) >> 1, frames.length - 1].map((at) => frames[at].at_s);
@@ -76,7 +86,7 @@ function drawChart({ id, title, meaning, value, range, format, scale = (v) => v 
       "figcaption",
       {},
       html("b", {}, title),
-      html("span", { class: "quiet" }, meaning),
+      html("span", { class: "quiet" }, beside),
       html("strong", {}, values[place] === null ? "\u2013" : format(values[place])),
     ),
     html(
@@ -95,6 +105,7 @@ function drawChart({ id, title, meaning, value, range, format, scale = (v) => v 
       svg("path", { class: "grid", d: `M0 0H1000M0 ${CHART_HEIGHT}H1000` }),
       svg("path", { class: "area", d: drawn.map(area).join("") }),
       svg("path", { class: "curve", d: drawn.map(curve).join("") }),
+      svg("path", { class: "curve best", d: runsOf(bests).map(curve).join("") }),
       svg("path", { class: "cursor", d: `M${x(place)} 0V${CHART_HEIGHT}` }),
     ),
     html(

@@ -122,6 +122,11 @@ function aboutLink(link) {
   const title = html("span", {}, end(link.a), " \u2013 ", end(link.b));
   return [
     html("h2", { tabindex: -1 }, title, pill(link.state, LINK_STATES[link.state])),
+    link.loss > 0 &&
+      aside(
+        `It loses ${percent(link.losses[0])} from ${shorten(ends.a)}, `,
+        `and ${percent(link.losses[1])} from ${shorten(ends.b)}.`,
+      ),
     model.live &&
       html(
         "div",

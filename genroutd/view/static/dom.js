@@ -5,6 +5,7 @@ const byId = (id) => document.getElementById(id);
 const calm = matchMedia("(prefers-reduced-motion: reduce)");
 const clamp = (value, least, most) => Math.min(most, Math.max(least, value));
 const count = (n, noun) => `${n.toLocaleString("en-GB")} ${noun}${n === 1 ? "" : "s"}`;
+const percent = (share) => `${Math.round(share * 100)}%`;
 const HANDLERS = ["onclick", "onsubmit"];
 
 function setAttributes(element, attributes) {

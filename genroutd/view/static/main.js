@@ -27,13 +27,16 @@ function draw() {
   const picks = [model.node, model.link, model.source, model.target, model.hovered, model.byScore];
   const seen = [camera.zoom, camera.pan, byId("stage").clientWidth, byId("stage").clientHeight];
   const way = [probe?.hops.map((hop) => hop.node), probe?.shortest, probe?.error];
-  const picture = JSON.stringify([map.number, addresses.number, states, picks, seen, way]);
-  if (picture !== drawnPicture) drawMap(probe);
+  const repair = lastRepair();
+  const moved = repair?.nodes ?? [];
+  const picture = JSON.stringify([map.number, addresses.number, states, picks, seen, way, moved]);
+  if (picture !== drawnPicture) drawMap(probe, moved);
   drawnPicture = picture;
   sparks.show(model.frame, probe);
   drawHeader();
   drawPicks();
   drawRoute(probe);
+  drawRepair(repair);
   drawDetails();
   drawTimeline();
   drawCharts();

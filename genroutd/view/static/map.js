@@ -2,14 +2,16 @@
 "use strict";
 
 const GLOW_SHRINK = 8; // The glow is drawn small, and the browser's scaling blurs it.
+const LOSS_COLOUR = "#d9381e";
+const DASH = 9; // Pixels.
 const LONGEST_LABEL = 22;
 
 const drawnLinks = { placed: null, pan: null };
 
 const tenth = (value) => Math.round(value * 10) / 10;
-const isShaped = (link) => link.loss > 0 || link.rate > 0 || link.delay > 1;
+const isShaped = (link) => link.rate > 0 || link.delay > 1;
 
-function drawMap(probe) {
+function drawMap(probe, moved) {
   const { frame, scores } = model;
   camera.aim(frame.map);
   const shading = model.byScore && scores && shadeScores(scores, model.bySimilarity);
@@ -23,7 +25,9 @@ function drawMap(probe) {
   setAttributes(byId("way-halo"), { d: line(way), "stroke-width": width + 4 });
   setAttributes(byId("way"), { d: line(way), "stroke-width": width });
   setAttributes(byId("shortest"), { d: line(shortestBeside(probe)) });
-  drawLegend(shading, deadEnds, probe);
+  const halos = moved.map((node) => `${line([node])}h0`).join("");
+  setAttributes(byId("readdressed"), { d: halos, "stroke-width": tenth(2 * camera.radius + 9) });
+  drawLegend(shading, deadEnds, probe, moved);
 }
 
 // Of several shortest ways, the probe's own is the one to show.
@@ -65,13 +69,18 @@ function drawLinks(colours) {
   const elements = pool(byId("links"), map.links.length, () => svg("path"));
   map.links.forEach((link, i) => {
     const [first, second] = [link.a, link.b].map((end) => colours[end] ?? NO_COLOUR);
+    const own = blend(blend(first, second, 0.5), NO_COLOUR, 0.35);
     const idle = states[link.a] === "stopped" || states[link.b] === "stopped";
-    const shaped = link.loss > 0 || (marksShapes && isShaped(link));
+    const shaped = marksShapes && isShaped(link);
+    const lossy = link.loss > 0 && link.state === "up";
     const classes = [link.state, idle && "idle", shaped && "shaped", link === picked && "picked"];
+    classes.push(lossy && "lossy");
     if (moved) elements[i].setAttribute("d", line([link.a, link.b]));
     setAttributes(elements[i], {
       class: classes.filter(Boolean).join(" "),
-      stroke: blend(blend(first, second, 0.5), NO_COLOUR, 0.35),
+      stroke: lossy ? blend(own, LOSS_COLOUR, Math.sqrt(link.loss)) : own,
+      // The gaps are the share that is lost, the worse way.
+      "stroke-dasharray": lossy && [1.1 - link.loss, link.loss].map((n) => tenth(n * DASH)).join(),
     });
   });
   setAttributes(byId("links"), { "stroke-width": tenth(clamp(camera.radius / 7, 0.8, 2.2)) });
@@ -127,7 +136,7 @@ function shorten(name) {
   return letters.slice(0, LONGEST_LABEL - 1).join("") + "\u2026";
 }
 
-function drawLegend(shading, deadEnds, probe) {
+function drawLegend(shading, deadEnds, probe, moved) {
   const key = (kind, ...words) => html("span", {}, html("i", { class: `key ${kind}` }), words);
   const { map, states } = model.frame;
   const measure = model.bySimilarity ? "similarity" : "distance";
@@ -147,6 +156,8 @@ function drawLegend(shading, deadEnds, probe) {
     probe?.hops.length > 1 && key("way", model.live ? "probe" : "packet"),
     probe?.shortest && key("shortest", "shortest"),
     map.links.some((link) => link.state !== "up") && key("cut", "cut"),
+    moved.length > 0 && key("readdressed", "readdressed"),
+    byId("links").querySelector(".lossy") && key("lossy", "wider gaps, more loss"),
     byId("links").querySelector(".shaped") && key("shaped", "shaped"),
     states.includes("stopped") && html("span", {}, "\u00d7 stopped"),
   );

@@ -74,8 +74,8 @@ const model = {
       ? { [last.map.number]: last.map, [last.addresses.number]: last.addresses }
       : {};
     for (const [number, part] of Object.entries(parts)) {
-      part.links &&= part.links.map(([a, b, state, rate, delay, loss]) => {
-        return { a, b, state, rate, delay, loss };
+      part.links &&= part.links.map(([a, b, state, rate, delay, ...losses]) => {
+        return { a, b, state, rate, delay, losses, loss: Math.max(...losses) };
       });
       held[number] ??= Object.assign(part, { number });
     }

@@ -135,10 +135,29 @@ function listenToPointer(map) {
   map.addEventListener("wheel", onWheel, { passive: false });
 }
 
+// By its name or address, in any letter case; or else the only one whose name starts so.
+function findNode(text) {
+  const { names, ips } = model.frames.at(-1).map;
+  if (names.includes(text)) return names.indexOf(text);
+  const wanted = text.trim().toLowerCase();
+  const where = (test) => [...names.keys()].filter((node) => test(names[node].toLowerCase(), node));
+  const same = where((name, node) => name === wanted || ips[node] === wanted);
+  const found = same.length ? same : where((name) => name.startsWith(wanted));
+  return wanted && found.length === 1 ? found[0] : null;
+}
+
 function startPicking() {
   const chosen = (pick) => (event) => {
-    const node = event.target.value === "" ? null : Number(event.target.value);
-    if (node !== null) pickNode(node);
+    const input = event.target;
+    const node = findNode(input.value);
+    const unknown = node === null && input.value.trim() !== "";
+    input.setCustomValidity(unknown ? "No node, or more than one, has such a name." : "");
+    if (unknown) return void input.reportValidity();
+    if (node !== null) {
+      input.value = model.name(node);
+      pickNode(node);
+      camera.reveal(node);
+    }
     pick(node);
   };
   listenToPointer(byId("map"));
@@ -156,16 +175,17 @@ function startPicking() {
 
 function drawPicks() {
   const { names } = model.frames.at(-1).map;
-  const alphabet = new Intl.Collator("en", { numeric: true });
+  if (byId("choices").children.length !== names.length) {
+    const order = names.toSorted(new Intl.Collator("en", { numeric: true }).compare);
+    byId("choices").replaceChildren(...order.map((value) => html("option", { value })));
+  }
   for (const id of ["source", "target"]) {
-    const select = byId(id);
-    if (select.length !== names.length + 1) {
-      const order = [...names.keys()].sort((a, b) => alphabet.compare(names[a], names[b]));
-      const options = order.map((node) => html("option", { value: node }, names[node]));
-      select.replaceChildren(html("option", { value: "" }, "none"), ...options);
-    }
-    // Setting it anew would undo a choice that is half made.
-    if (select.value !== String(model[id] ?? "")) select.value = model[id] ?? "";
+    const input = byId(id);
+    // Setting it anew would undo what is half typed.
+    if (input.dataset.node === String(model[id])) continue;
+    input.dataset.node = model[id];
+    input.value = names[model[id]] ?? "";
+    input.setCustomValidity("");
   }
   setAttributes(byId("by-address"), { "aria-pressed": String(!model.byScore) });
   setAttributes(byId("by-score"), { "aria-pressed": String(model.byScore) });
