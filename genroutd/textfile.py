@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 
 from genroutd.errors import InputError
 
@@ -44,19 +45,34 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     return data
 
 
-def decode(data: bytes, name: str, declared: str = "utf-8") -> str:
-    """Decode by the byte-order mark, or else as `declared`. A code page is never guessed."""
+def lacks_encoding(data: bytes) -> bool:
+    """Tell whether text is in some code page. UTF-8 with a damaged byte is not."""
+    if data.isascii() or _evident_encoding(data):
+        return False
+    damaged = data.decode("utf-8", "surrogateescape")
+    strays = re.search("[\udc80-\udcff]", damaged)
+    return bool(strays) and not re.search("[^\0-\x7f\udc80-\udcff]", damaged)
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    marked = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
+    return marked or _ZEROS.get(tuple(byte == 0 for byte in data[:4]))
+
+
+def decode(
+    data: bytes, name: str, declared: str = "utf-8", advice: str = "save the file as UTF-8"
+) -> str:
+    """Decode by the byte-order mark, or else as `declared`."""
     if data.startswith(_ARCHIVES):
         raise InputError(f"{name}: a compressed file or a workbook; unpack it, or save it as text")
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
-    encoding = encoding or _ZEROS.get(tuple(byte == 0 for byte in data[:4]), declared)
+    encoding = _evident_encoding(data) or declared
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(
             f"{name}: line {line}: byte 0x{data[error.start]:02x} is not {encoding.upper()}; "
-            "save the file as UTF-8"
+            + advice
         ) from None
     except (LookupError, UnicodeError):
         raise InputError(f"{name}: unknown encoding {encoding!r}") from None

@@ -7,11 +7,11 @@ from typing import Any
 from genroutd.analysis import assignment, backtracking, exchange
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
-from genroutd.cli.topology import add_map_arguments, load_map, write_output
+from genroutd.cli.topology import add_map_arguments, map_from_flags, write_output
 from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.experiments.appendix import distance_graph, flow_estimate
-from genroutd.topology.formats import FORMATS
+from genroutd.topology.formats import WRITERS
 from genroutd.topology.saving import format_of, render
 
 Handler = Callable[[argparse.Namespace], int | None]
@@ -48,7 +48,7 @@ def add_appendix(parser: argparse.ArgumentParser) -> None:
     flow = add("flow", _flow, "Appendix B: similarity as estimated from maximum flow")
 
     for action in (graph, assign, flow):
-        add_map_arguments(action)
+        add_map_arguments(action, "--input-format" if action is graph else "--format")
     for action in (lifetime, similarity):
         action.add_argument("--seed", type=int, default=0, help="seed of the genes (default: 0)")
         add_count(action, "--trials", 1000, "measurements for each row")
@@ -65,7 +65,7 @@ def add_appendix(parser: argparse.ArgumentParser) -> None:
     )
     graph.add_argument(
         "--format",
-        choices=[name for name in FORMATS if name != "edges"],
+        choices=[name for name in WRITERS if name != "edges"],
         type=str.lower,
         help="default: by OUTPUT's suffix; csv when printing",
     )
@@ -107,13 +107,13 @@ def _distance_graph(arguments: argparse.Namespace) -> None:
     format_name = format_of(arguments.output, arguments.format or default)
     if format_name == "edges":
         raise InputError(f"{arguments.output}: a plain edge list holds no figures; use .csv")
-    graph = load_map(arguments.topology, arguments.seed)
+    graph = map_from_flags(arguments)
     complete = distance_graph(graph, _settings(arguments), arguments.seed)
     write_output(arguments.output, render(complete, format_name)[0])
 
 
 def _assign(arguments: argparse.Namespace) -> int:
-    settings, graph = _drift_settings(arguments), load_map(arguments.topology, arguments.seed)
+    settings, graph = _drift_settings(arguments), map_from_flags(arguments)
     length, base = settings.address_length, settings.base
     wanted = assignment.prescription(graph, length, arguments.by_hops)
     outcome = assignment.assign(
@@ -182,7 +182,7 @@ def _similarity(arguments: argparse.Namespace) -> None:
 
 
 def _flow(arguments: argparse.Namespace) -> None:
-    graph = load_map(arguments.topology, arguments.seed)
+    graph = map_from_flags(arguments)
     seeds = range(arguments.seed, arguments.seed + arguments.seeds)
     result = flow_estimate(graph, _drift_settings(arguments), seeds, arguments.pairs)
     if arguments.json:

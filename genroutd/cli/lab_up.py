@@ -9,6 +9,7 @@ from collections import defaultdict
 from typing import TYPE_CHECKING
 
 from genroutd.cli.lab_output import ProgressLine, percent, print_report, print_weakly_linked
+from genroutd.cli.mapflags import add_reading_flags
 from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.errors import InputError
@@ -27,6 +28,7 @@ def add_build_flags(parser: argparse.ArgumentParser) -> None:
     add("--radio", action="store_true", help="one shared channel in place of a cable a link")
     add("--private", action="store_true", help="make the nodes members of a private mesh")
     add("--quality-as-loss", action="store_true", help="turn the map's link quality into loss")
+    add_reading_flags(parser)
     add_timeout_flag(parser)
     add("--args", default="", metavar="WORDS", help="more arguments for every node's router")
     add(
@@ -116,10 +118,10 @@ def _options(arguments: argparse.Namespace) -> LabOptions:
 
 
 def _map(arguments: argparse.Namespace) -> "Map":
-    from genroutd.cli.topology import load_map
+    from genroutd.cli.topology import map_from_flags
     from genroutd.topology import quality_as_loss
 
-    graph = load_map(arguments.topology, arguments.seed)
+    graph = map_from_flags(arguments)
     return quality_as_loss(graph) if arguments.quality_as_loss else graph
 
 

@@ -3,11 +3,11 @@
 import argparse
 import asyncio
 import contextlib
-import importlib.util
 import signal
 
+from genroutd import extras
 from genroutd.cli import lab_up
-from genroutd.errors import GenroutdError, InputError
+from genroutd.errors import InputError
 from genroutd.lab import Lab
 
 
@@ -41,10 +41,7 @@ def _view(arguments: argparse.Namespace, unbuilt: dict[str, object]) -> None:
     for key, default in unbuilt.items():
         if arguments.topology is None and getattr(arguments, key) != default:
             raise InputError(f"--{key.replace('_', '-')} goes with --up")
-    if importlib.util.find_spec("aiohttp") is None:
-        raise GenroutdError(
-            "the live page needs the extra `view`: in a clone, pip install '.[view]'"
-        )
+    extras.require("aiohttp", "view", "the live page")
     asyncio.run(_serve(arguments))
 
 

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import io
 import os
 import sys
 from collections.abc import Container, Sequence
@@ -13,47 +14,90 @@ from genroutd.errors import GenroutdError
 
 # Command: (module, summary). The module's `add_<command>(parser)` declares the arguments and sets
 # `handler`. Only the chosen command's module is imported, which keeps the daemon small.
-COMMANDS = {
-    "run": ("run", "run the daemon in the foreground"),
-    "status": ("node", "show a daemon's state and counters"),
-    "neighbours": ("node", "list a daemon's neighbours"),
-    "trace": ("node", "send a probe and show the nodes that it crosses"),
-    "resolve": ("names", "find a node by its name"),
-    "register": ("names", "tell systemd-resolved of the mesh's names, for a daemon that may not"),
-    "reload": ("node", "make a daemon read its config and key again"),
-    "doctor": ("doctor", "explain why a node has no neighbours or no route"),
-    "distance": ("services", "rank nodes by the distance that their addresses give"),
-    "policy": ("policy", "show or change a running node's part in routing"),
-    "drain": ("policy", "move transit traffic off a node before maintenance"),
-    "quote": ("pricing", "show the price of sending to a node"),
-    "ledger": ("pricing", "show what a node has paid and earned"),
-    "config": ("config", "check a config file"),
-    "keygen": ("config", "make a shared key"),
-    "members": ("members", "make a private mesh, and add and expel its members"),
-    "decode": ("decode", "print the genes and packets in a pcap file"),
-    "lab": ("lab", "run a testbed of real daemons in network namespaces"),
-    "topology": ("topology", "describe and convert maps"),
-    "sim": ("sim", "simulate a map in virtual time"),
-    "faults": ("faults", "check the protocol under seeded random fault schedules"),
-    "sweep": ("sweep", "simulate a grid of maps, settings and seeds"),
-    "paper": ("paper", "rerun the paper's tables"),
-    "appendix": ("appendix", "check the paper's appendices; export the distance graph"),
-    "tune": ("tune", "recommend settings for a map"),
-    "experiment": ("experiment", "rerun an experiment and draw its plot"),
-    "bench": ("bench", "measure genroutd beside babeld and Yggdrasil"),
-    "completion": ("completion", "print a shell completion script"),
+ROUTER_GROUPS = {
+    "set up a router": {
+        "run": ("run", "run the daemon in the foreground"),
+        "members": ("members", "make a private mesh, and add and expel its members"),
+        "keygen": ("config", "make a shared key"),
+        "config": ("config", "check a config file"),
+        "register": ("names", "tell systemd-resolved of the mesh's names"),
+        "completion": ("completion", "print a shell completion script"),
+    },
+    "look at a running router": {
+        "status": ("status", "show who a node is, whether it is connected, and what is wrong"),
+        "doctor": ("doctor", "explain why a node has no neighbours or no route"),
+        "neighbours": ("node", "list a daemon's neighbours"),
+        "trace": ("node", "send a probe and show the nodes that it crosses"),
+        "resolve": ("names", "find a node by its name"),
+        "distance": ("services", "rank nodes by the distance that their addresses give"),
+        "quote": ("pricing", "show the price of sending to a node"),
+        "ledger": ("pricing", "show what a node has paid and earned"),
+        "decode": ("decode", "print the genes and packets in a pcap file"),
+    },
+    "change a running router": {
+        "reload": ("node", "make a daemon read its config and key again"),
+        "policy": ("policy", "show or change a running node's part in routing"),
+        "drain": ("policy", "move transit traffic off a node before maintenance"),
+    },
 }
+STUDY_GROUPS = {
+    "try a mesh on one machine": {
+        "sim": ("sim", "simulate a map in virtual time"),
+        "lab": ("lab", "run a testbed of real daemons in network namespaces"),
+        "topology": ("topology", "describe and convert maps"),
+        "tune": ("tune", "recommend settings for a map"),
+    },
+    "study the protocol": {
+        "sweep": ("sweep", "simulate a grid of maps, settings and seeds"),
+        "experiment": ("experiment", "rerun an experiment and draw its plot"),
+        "faults": ("faults", "check the protocol under seeded random fault schedules"),
+        "bench": ("bench", "measure genroutd beside babeld and Yggdrasil"),
+        "paper": ("paper", "rerun the paper's tables"),
+        "appendix": ("appendix", "check the paper's appendices; export the distance graph"),
+    },
+}
+GROUPS = ROUTER_GROUPS | STUDY_GROUPS
+COMMANDS = {name: entry for group in GROUPS.values() for name, entry in group.items()}
+
+DESCRIPTION = "A mesh routing daemon with no routing table."
+WHERE_TO_START = """\
+where to start:
+  genroutd sim demo        simulate a small mesh; needs no root
+  genroutd lab demo        build it of real daemons, in network namespaces
+  genroutd run eth1        as root, join the mesh on that interface
+  genroutd status          see how a running router is doing
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def _check_value(self, action: argparse.Action, value: object) -> None:
+        """Answer a misspelt command, or any other choice, with the nearest right one."""
+        if isinstance(value, str) and action.choices and value not in action.choices:
+            from genroutd.core.base.settings import suggestion
+
+            if hint := suggestion(value, list(action.choices)):
+                raise argparse.ArgumentError(action, f"invalid choice: {value!r}{hint}")
+        super()._check_value(action, value)
+
+
+class _MainParser(_Parser):
+    def format_help(self) -> str:
+        parts = [self.format_usage(), DESCRIPTION + "\n"]
+        for title, group in GROUPS.items():
+            lines = (f"  {name:<12}{summary}\n" for name, (_, summary) in group.items())
+            parts.append(f"{title}:\n" + "".join(lines))
+        return "\n".join([*parts, WHERE_TO_START, "`genroutd COMMAND --help` explains each.\n"])
 
 
 def build_parser(
     commands: Container[str] = COMMANDS, *, list_all: bool = True
 ) -> argparse.ArgumentParser:
     """Return the parser for `commands`. With `list_all`, it has the others' names too."""
-    parser = argparse.ArgumentParser(
-        prog="genroutd", description="A mesh routing daemon with no routing table."
-    )
+    parser = _MainParser(prog="genroutd", description=DESCRIPTION)
     parser.add_argument("--version", action="version", version=f"genroutd {__version__}")
-    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    subparsers = parser.add_subparsers(
+        dest="command", metavar="COMMAND", required=True, parser_class=_Parser
+    )
     for name, (module, summary) in COMMANDS.items():
         if not (list_all or name in commands):
             continue
@@ -65,6 +109,8 @@ def build_parser(
 
 def run() -> NoReturn:
     """The command itself. A large simulation would spend seconds on freeing its routers."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # The locale may lack a name's letters.
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -74,6 +120,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     # numpy's BLAS would start a thread for each core, and nothing here multiplies matrices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     words = list(sys.argv[1:] if argv is None else argv)
+    if not words:
+        more = "`genroutd --help` lists every command."
+        print(f"{DESCRIPTION}\n\n{WHERE_TO_START}\n{more}", file=sys.stderr)
+        return 2
     try:
         chosen = COMMANDS.keys() & words[:1]
         arguments = build_parser(chosen, list_all=not chosen).parse_args(words)
@@ -83,10 +133,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"genroutd: {error}", file=sys.stderr)
         return error.exit_status
     except ModuleNotFoundError as error:
-        if error.name != "networkx":
+        if error.name not in ("networkx", "yaml"):
             raise
-        advice = "the Debian package is for routers, so `pip install .` in a clone to study maps"
-        print(f"genroutd: this command needs networkx; {advice}", file=sys.stderr)
+        from genroutd.extras import advice
+
+        print(f"genroutd: this command needs {error.name}; {advice()}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -1,4 +1,4 @@
-"""`genroutd status`, `neighbours`, `trace` and `reload`."""
+"""`genroutd neighbours`, `trace` and `reload`, and what all that ask a daemon share."""
 
 import argparse
 from pathlib import Path
@@ -25,11 +25,6 @@ def ask(arguments: argparse.Namespace, command: str, **fields: Any) -> Any:
     return request_blocking(arguments.socket or default_socket(), command, **fields)
 
 
-def add_status(parser: argparse.ArgumentParser) -> None:
-    add_node_flags(parser)
-    parser.set_defaults(handler=_status)
-
-
 def add_neighbours(parser: argparse.ArgumentParser) -> None:
     add_node_flags(parser)
     parser.add_argument("--netjson", action="store_true", help="print a NetJSON NetworkGraph")
@@ -47,24 +42,6 @@ def add_trace(parser: argparse.ArgumentParser) -> None:
 def add_reload(parser: argparse.ArgumentParser) -> None:
     add_node_flags(parser)
     parser.set_defaults(handler=_reload)
-
-
-def _status(arguments: argparse.Namespace) -> None:
-    status = ask(arguments, "status")
-    if arguments.json:
-        print_json(status)
-        return
-    counters = status.pop("counters")
-    status.pop("address", None)  # Too long to read, and in --json.
-    rows = []
-    for key, value in status.items():
-        if isinstance(value, dict):
-            rows += [(f"{key}.{part}", words(item)) for part, item in value.items()]
-        elif value != []:
-            rows.append((key, words(value)))
-    print_table(rows)
-    print()
-    print_table(sorted(counters.items()), ("COUNTER", "VALUE"))
 
 
 def words(value: object) -> str:

@@ -6,10 +6,11 @@ import json
 from pathlib import Path
 
 from genroutd.cli import simflags
+from genroutd.cli.mapflags import add_reading_flags
 from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.simflags import percent
-from genroutd.cli.topology import TOPOLOGY_HELP, load_map, load_scenario
+from genroutd.cli.topology import TOPOLOGY_HELP, load_scenario, map_from_flags
 from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.network import Network
@@ -21,6 +22,7 @@ from genroutd.topology.events import Scenario
 
 def add_sim(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("topology", nargs="?", metavar="TOPOLOGY", help=TOPOLOGY_HELP)
+    add_reading_flags(parser)
     add_settings_flags(parser)
     parser.add_argument(
         "--seed", type=simflags.SEED, default=0, metavar="N", help="seed of all chance (default: 0)"
@@ -76,7 +78,7 @@ def _sim(arguments: argparse.Namespace) -> None:
 def _load_world(arguments: argparse.Namespace) -> Map | Scenario:
     graph = None
     if arguments.topology is not None:
-        graph = load_map(arguments.topology, arguments.seed)
+        graph = map_from_flags(arguments)
         graph = quality_as_loss(graph) if arguments.quality_as_loss else graph
     elif arguments.quality_as_loss:
         raise InputError("--quality-as-loss needs a TOPOLOGY")

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from genroutd.cli import simflags
+from genroutd.cli.mapflags import add_reading_flags
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
-from genroutd.cli.topology import TOPOLOGY_HELP, load_map
+from genroutd.cli.topology import TOPOLOGY_HELP, map_from_flags
 from genroutd.daemon.config_file import parse_value
 from genroutd.errors import InputError
 from genroutd.experiments.spread import mean_of
@@ -28,6 +29,7 @@ def add_sweep(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=A,B,...",
         help="try each value of a setting, or of rate, delay, loss or queue; may be repeated",
     )
+    add_reading_flags(parser)
     add_settings_flags(parser)
     simflags.add_seeds_flag(parser, 3, "seeds for each combination")
     simflags.add_pairs_flag(parser)
@@ -53,7 +55,7 @@ def _sweep(arguments: argparse.Namespace) -> None:
             raise InputError(f"{key} is both set and varied")
     maps: dict[str, Map | str] = {}
     for spec in arguments.topologies:
-        graph = load_map(spec)
+        graph = map_from_flags(arguments, spec)
         maps[spec] = spec if is_generator(spec) else graph
     link = simflags.link_from_flags(arguments)
     runs = plan(maps, varied, fixed, link, range(arguments.seeds), arguments.pairs)

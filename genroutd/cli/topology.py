@@ -3,10 +3,11 @@
 import argparse
 import sys
 
+from genroutd.cli.mapflags import add_reading_flags
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.topology import Map, load, quality_as_loss, scenario
 from genroutd.topology.events import Scenario
-from genroutd.topology.formats import FORMATS
+from genroutd.topology.formats import WRITERS
 from genroutd.topology.saving import format_of, render, write_text
 from genroutd.topology.summary import summarise
 from genroutd.units import format_rate
@@ -17,9 +18,19 @@ TOPOLOGY_HELP = (
 )
 
 
-def load_map(spec: str, seed: int = 0) -> Map:
+def map_from_flags(arguments: argparse.Namespace, spec: str | None = None) -> Map:
+    return load_map(
+        spec or arguments.topology,
+        getattr(arguments, "seed", 0),
+        format=arguments.map_format,
+        delimiter=arguments.delimiter,
+        encoding=arguments.encoding,
+    )
+
+
+def load_map(spec: str, seed: int = 0, **reading: str | None) -> Map:
     """Load a map, and warn of what was repaired."""
-    graph = load(spec, seed=seed)
+    graph = load(spec, seed=seed, **reading)
     for repair in graph.graph["repairs"]:
         _warn(f"{spec}: {repair}")
     return graph
@@ -33,14 +44,16 @@ def load_scenario(path: str, graph: Map | None = None, seed: int = 0) -> Scenari
     return loaded
 
 
-def add_map_arguments(parser: argparse.ArgumentParser) -> None:
+def add_map_arguments(parser: argparse.ArgumentParser, format_flag: str = "--format") -> None:
     parser.add_argument("topology", metavar="TOPOLOGY", help=TOPOLOGY_HELP)
     parser.add_argument("--seed", type=int, default=0, help="seed of all randomness (default: 0)")
+    add_reading_flags(parser, format_flag)
 
 
 def write_output(path: str, text: str) -> None:
     if path == "-":
-        sys.stdout.write(text)
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode())  # A map is UTF-8 in any locale.
     else:
         write_text(path, text)
 
@@ -56,10 +69,10 @@ def add_topology(parser: argparse.ArgumentParser) -> None:
 
     summary = "write a map, tidied, in another format"
     convert = actions.add_parser("convert", help=summary, description=summary)
-    add_map_arguments(convert)
+    add_map_arguments(convert, "--input-format")
     convert.add_argument("output", metavar="OUTPUT", help="the file to write, or - to print")
     convert.add_argument(
-        "--format", choices=FORMATS, type=str.lower, help="default: by OUTPUT's suffix; json for -"
+        "--format", choices=WRITERS, type=str.lower, help="default: by OUTPUT's suffix; json for -"
     )
     convert.add_argument(
         "--quality-as-loss", action="store_true", help="replace each link's quality by a loss"
@@ -72,7 +85,7 @@ def _warn(text: str) -> None:
 
 
 def _info(arguments: argparse.Namespace) -> None:
-    info = summarise(load_map(arguments.topology, arguments.seed))
+    info = summarise(map_from_flags(arguments))
     if arguments.json:
         print_json(info)
         return
@@ -94,7 +107,7 @@ def _info(arguments: argparse.Namespace) -> None:
 
 def _convert(arguments: argparse.Namespace) -> None:
     format_name = format_of(arguments.output, arguments.format)
-    graph = load_map(arguments.topology, arguments.seed)
+    graph = map_from_flags(arguments)
     text, dropped = render(
         quality_as_loss(graph) if arguments.quality_as_loss else graph, format_name
     )

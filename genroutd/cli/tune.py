@@ -6,7 +6,7 @@ import sys
 from genroutd.cli.appendix import bounded
 from genroutd.cli.output import add_json_flag, print_json, printable
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
-from genroutd.cli.topology import add_map_arguments, load_map
+from genroutd.cli.topology import add_map_arguments, map_from_flags
 from genroutd.experiments.tune import Trial, as_config, as_document, describe, tune
 
 
@@ -34,7 +34,7 @@ def add_tune(parser: argparse.ArgumentParser) -> None:
 
 def _tune(arguments: argparse.Namespace) -> None:
     advice = tune(
-        load_map(arguments.topology, arguments.seed),
+        map_from_flags(arguments),
         settings_from_flags(arguments),
         stretch=arguments.stretch,
         seeds=range(arguments.seed, arguments.seed + arguments.seeds),

@@ -147,9 +147,11 @@ def load(directory: Path) -> Record:
             raise GenroutdError(f"{path}: format {version} needs a newer genroutd")
         return _from_document(document)
     except FileNotFoundError:
-        raise GenroutdError(
-            f"no testbed named {directory.name} is up; start one with `genroutd lab up`"
-        ) from None
+        others = sorted(found.parent.name for found in directory.parent.glob("*/record.json"))
+        advice = "start one with `genroutd lab up`"
+        if others:
+            advice = f"those that are: {', '.join(others)}; choose one with --name"
+        raise GenroutdError(f"no testbed named {directory.name} is up; {advice}") from None
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise DamagedRecord(
             f"{path} is damaged; `genroutd lab down --name {directory.name}` cleans up"

@@ -11,6 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wai
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any, TypeVar
 
+from genroutd import extras
 from genroutd.errors import GenroutdError, InputError
 
 T = TypeVar("T")
@@ -83,10 +84,9 @@ def _on_cores(function: Callable[..., T], calls: Calls, jobs: int) -> Iterator[t
 
 
 def _on_dask(function: Callable[..., T], calls: Calls, address: str) -> Iterator[tuple[int, T]]:
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise GenroutdError("a scheduler needs Dask: pip install 'genroutd[dask]'") from None
+    extras.require("distributed", "dask", "a scheduler")
+    from distributed import Client, as_completed
+
     try:
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except ValueError as error:

@@ -1,7 +1,6 @@
 """Turn the untidy nodes and links of any format into one tidy graph, noting each repair."""
 
 import math
-import statistics
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import networkx as nx
 
 from genroutd.errors import InputError
+from genroutd.topology import positions
 from genroutd.topology.attributes import LINK_KEYS, NODE_KEYS, Parser, flatten, is_blank
 from genroutd.units import parse_number
 
@@ -23,7 +23,6 @@ MAX_DEPTH = 64
 MAX_LINKS = 1_000_000
 MAX_NODES = 2_000_000
 MAX_NAME = 1_000
-EARTH_RADIUS_M = 6_371_000
 LOW_RATE = 1000
 
 # What pasting from a web page or a spreadsheet leaves in a name, unseen.
@@ -56,6 +55,8 @@ class MapBuilder:
         self._nodes: dict[str, dict[str, Any]] = {}
         self._owners: dict[str, set[str]] = {}
         self._links: list[tuple[str, str, str, dict[str, Any]]] = []
+        self._lengths: list[tuple[str, str, float]] = []
+        self._in_metres = False
         self._repairs: Counter[str] = Counter()
         self._first: dict[str, str] = {}
 
@@ -72,6 +73,7 @@ class MapBuilder:
                 f"the map is in format {version!r:.20}, and this genroutd reads format "
                 f"{FORMAT_VERSION}; upgrade genroutd"
             )
+        self._in_metres |= "genroutdformat" in header
         if "rangem" in header:
             self.range_m = parse_number(header["rangem"])
 
@@ -99,10 +101,13 @@ class MapBuilder:
     def add_link(self, place: str, a: object, b: object, record: Mapping[Any, Any]) -> None:
         if len(self._links) == MAX_LINKS:
             raise InputError(f"{place}: more than the limit of {MAX_LINKS:,} links")
-        values = self._values(place, flatten(record), LINK_KEYS, needed=True) if record else {}
+        flat = flatten(record) if record else {}
+        values = self._values(place, flat, LINK_KEYS, needed=True)
         if values.get("rate", math.inf) <= LOW_RATE:
             self.repaired("rates of 1 kbit/s or less, which may lack a unit such as mbit", place)
         self._links.append((place, self._name(place, a), self._name(place, b), values))
+        if isinstance(length := flat.get("dist"), int | float) and abs(length) < 1e9:  # TopoHub.
+            self._lengths.append((node_name(a), node_name(b), length))
 
     def finish(self, name: str) -> Map:
         graph: Map = nx.Graph(name=name)
@@ -124,7 +129,7 @@ class MapBuilder:
                 quality.update(dict.fromkeys((a, b), *quality.values()))
         if not self.declares_nodes:
             self._note_near_names(graph)
-        _project(graph)
+        self._place(graph)
         if self.range_m is not None:
             graph.graph["range_m"] = self.range_m
         graph.graph["repairs"] = [
@@ -132,6 +137,20 @@ class MapBuilder:
             for what, count in self._repairs.items()
         ]
         return graph
+
+    def _place(self, graph: Map) -> None:
+        nodes = [node for _, node in graph.nodes(data=True)]
+        positions.drop_halves(nodes)
+        if not self._in_metres and self.range_m is None and positions.look_like_degrees(nodes):
+            at = graph.nodes
+            links = [(at[a], at[b], km) for a, b, km in self._lengths if a in at and b in at]
+            if positions.lengths_prove_degrees(links):
+                positions.take_as_degrees(nodes)
+                what = "positions taken as degrees, which the links' lengths bear out"
+            else:
+                what = "positions that look like degrees taken as metres; name degrees lon and lat"
+            self.repaired(what, "the whole file")
+        positions.project(nodes)
 
     def _note_near_names(self, graph: Map) -> None:
         spellings: dict[str, str] = {}
@@ -208,21 +227,6 @@ def _merge(link: dict[str, Any], parallel: dict[str, Any]) -> None:
             quality.update({end: max(share, quality.get(end, 0)) for end, share in value.items()})
         else:
             link[key] = (max if key in ("rate", "queue") else min)(value, link.get(key, value))
-
-
-def _project(graph: Map) -> None:
-    """Give x and y, in metres, to nodes that have a latitude and a longitude."""
-    nodes = [node for _, node in graph.nodes(data=True)]
-    for node in nodes:
-        for pair in (("x", "y"), ("latitude", "longitude")):
-            if (pair[0] in node) != (pair[1] in node):
-                del node[pair[0] if pair[0] in node else pair[1]]
-    placed = [node for node in nodes if "latitude" in node]
-    if placed:
-        shrink = math.cos(math.radians(statistics.fmean(node["latitude"] for node in placed)))
-        for node in placed:
-            node["x"] = round(EARTH_RADIUS_M * math.radians(node["longitude"]) * shrink, 1)
-            node["y"] = round(EARTH_RADIUS_M * math.radians(node["latitude"]), 1)
 
 
 def normalise(graph: "nx.Graph[Any]") -> Map:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from genroutd.core.base.settings import suggestion
 from genroutd.errors import InputError
-from genroutd.textfile import decode, read_bytes
+from genroutd.textfile import decode, lacks_encoding, read_bytes
 from genroutd.topology import formats, generators
 from genroutd.topology.builder import Map, MapBuilder
 
@@ -24,9 +24,17 @@ def bundled(suffix: str) -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob(f"*{suffix}"))}
 
 
-def load(spec: str | os.PathLike[str], *, seed: int = 0) -> Map:
+def load(
+    spec: str | os.PathLike[str],
+    *,
+    seed: int = 0,
+    format: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+) -> Map:
     """Return the map in a file, a bundled map by name, or a generated one such as "grid:7x7".
 
+    A file's `format`, `delimiter` and `encoding` are told from it, unless they are given.
     `graph.graph["repairs"]` lists what was untidy. Raises `InputError`, naming the place.
     """
     spec = os.fspath(spec)
@@ -40,23 +48,29 @@ def load(spec: str | os.PathLike[str], *, seed: int = 0) -> Map:
             hint = suggestion(spec.partition(":")[0], [*maps, *generators.USAGE])
             hint = hint or f"; try {', '.join([*maps, *generators.USAGE.values()])}"
             raise InputError(f"{spec}: no such file, bundled map or generator{hint}")
-    return _read_file(Path(spec))
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n\0'):
+        raise InputError(f"a delimiter is one character, and not a quote: {delimiter!r:.60}")
+    return _read_file(Path(spec), format, delimiter, encoding)
 
 
-def _read_file(path: Path) -> Map:
-    data = read_bytes(path, MAX_BYTES)
-    declared = _XML_ENCODING.match(data)
+def _read_file(
+    path: Path, format: str | None = None, delimiter: str | None = None, encoding: str | None = None
+) -> Map:
     builder = MapBuilder()
+    text = _text_of(path, encoding, builder)
     try:
-        text = decode(data, str(path), declared[1].decode() if declared else "utf-8")
-    except InputError:
-        if formats.by_suffix(path.suffix) != "gml":
-            raise
-        text = decode(data, str(path), "iso-8859-1")
-        builder.repaired("text that is not UTF-8 read as Latin-1, GML's own", "the whole file")
-    del data
-    try:
-        formats.FORMATS[formats.detect(text, path.suffix)].read(text, builder)
+        formats.reader_for(text, path, format, delimiter)(text, builder)
         return builder.finish(path.stem)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _text_of(path: Path, encoding: str | None, builder: MapBuilder) -> str:
+    data = read_bytes(path, MAX_BYTES)
+    if not encoding and (declared := _XML_ENCODING.match(data)):
+        encoding = declared[1].decode()
+    if not encoding and lacks_encoding(data):
+        encoding = "ISO-8859-1" if formats.by_suffix(path.suffix) == "gml" else "Windows-1252"
+        what = f"text that is not UTF-8 read as {encoding}; --encoding names another code page"
+        builder.repaired(what, "the whole file")
+    return decode(data, str(path), encoding or "utf-8", "save it as UTF-8, or give --encoding")

@@ -12,9 +12,9 @@ from genroutd.topology.builder import Map, MapBuilder
 
 def format_of(path: str, name: str | None) -> str:
     name = name or ("json" if path == "-" else formats.by_suffix(Path(path).suffix))
-    if name is None:
-        known = ", ".join(formats.FORMATS)
-        raise InputError(f"{path}: the suffix names no format; give --format ({known})")
+    if name is None or name not in formats.WRITERS:
+        known = ", ".join(formats.WRITERS)
+        raise InputError(f"{path}: the suffix names no format to write; give --format ({known})")
     return name
 
 
@@ -22,7 +22,7 @@ def render(graph: Map, format_name: str) -> tuple[str, list[str]]:
     """Return the map as text, and the attributes that the format has no place for."""
     builder = MapBuilder()
     try:
-        text = formats.FORMATS[format_name].write(graph)
+        text = formats.WRITERS[format_name](graph)
         formats.FORMATS[format_name].read(decode(text.encode(), format_name), builder)
         back = builder.finish("")
     except (InputError, UnicodeError) as error:

@@ -1,12 +1,12 @@
 """What every plot shares: colours that colour-blind readers can tell apart, and PNG or SVG."""
 
-import importlib.util
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from genroutd.errors import GenroutdError, InputError
+from genroutd import extras
+from genroutd.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,8 +37,7 @@ def check_plot_path(path: str | Path) -> None:
         raise InputError(f"{path}: a plot's name must end in .png or .svg")
     if not path.parent.is_dir():
         raise InputError(f"{path}: no such directory: {path.parent}")
-    if importlib.util.find_spec("matplotlib") is None:
-        raise GenroutdError("plots need matplotlib: pip install 'genroutd[plot]'")
+    extras.require("matplotlib", "plot", "a plot")
 
 
 @contextmanager

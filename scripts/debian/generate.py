@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from genroutd import __version__
-from genroutd.cli.main import COMMANDS, build_parser
+from genroutd.cli.main import ROUTER_GROUPS, build_parser
 from genroutd.core.base.settings import Settings
 from genroutd.daemon.config import OPTIONS
 
-FOR_STUDY_ALONE = ("networkx",)
-FOR_ROUTERS = list(COMMANDS)[: list(COMMANDS).index("decode") + 1]
+FOR_STUDY_ALONE = ("networkx", "pyyaml")
+FOR_ROUTERS = [name for group in ROUTER_GROUPS.values() for name in group]
 START = """\
 # Name the interfaces or peers, and then: systemctl enable --now genroutd
 # Each key stands with its default. `genroutd config check FILE` finds mistakes.

@@ -28,6 +28,7 @@ from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, packet
 from genroutd.wire.control import pack
 from genroutd.wire.items import Item, Message
 from tests.fuzz.network import Network
+from tests.topology.research_maps import SAME_MAP
 
 STORED = Path(__file__).parents[1] / "stored" / "1" / "private"
 SEPARATOR = b"\xc1\xc1"  # msgpack never uses this byte.
@@ -205,9 +206,9 @@ class Topology(Target):
         graph = load("dumbbell")
         seeds = []
         for number, suffix in enumerate(self.SUFFIXES[:-1]):
-            text = formats.FORMATS[formats.by_suffix(suffix)].write(graph)
+            text = formats.WRITERS[formats.by_suffix(suffix)](graph)
             seeds.append(bytes([number]) + text.encode())
-        return seeds
+        return seeds + [bytes([len(seeds)]) + text.encode() for text in SAME_MAP.values()]
 
 
 class Capture(Target):

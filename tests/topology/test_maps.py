@@ -8,7 +8,7 @@ import pytest
 from genroutd.cli.main import main
 from genroutd.errors import InputError
 from genroutd.topology import load, normalise, quality_as_loss
-from genroutd.topology.formats import FORMATS
+from genroutd.topology.formats import FORMATS, WRITERS
 from genroutd.topology.loading import bundled
 from genroutd.topology.saving import render
 
@@ -109,7 +109,7 @@ def awkward_map():
     return normalise(graph)
 
 
-@pytest.mark.parametrize("format_name", FORMATS)
+@pytest.mark.parametrize("format_name", WRITERS)
 def test_every_format_reads_back(read, format_name):
     graph = awkward_map()
     text, dropped = render(graph, format_name)

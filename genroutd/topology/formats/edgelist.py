@@ -8,8 +8,10 @@ import re
 from collections.abc import Iterator
 
 from genroutd.errors import InputError
-from genroutd.topology.attributes import LINK_KEYS, fold
+from genroutd.topology.attributes import LINK_KEYS, fold, is_blank
 from genroutd.topology.builder import Map, MapBuilder, link_record
+from genroutd.topology.formats.delimited import Row, lines_of, rows_of
+from genroutd.topology.formats.lookalikes import chained, refuse_lookalike
 
 _ENDS = (
     ("source", "target"),
@@ -27,24 +29,26 @@ _ENDS = (
 )
 _DELIMITERS = "\t;,| "
 _HEAD_ROWS = 50  # A header, and the rows that show the delimiter, are looked for in these.
-_MAX_LINE = 100_000
 _FORMULA = re.compile(r"'*[-=+@]")
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9])")
+_NUMBER = re.compile(r"[-+.0-9]")
 _QUOTED = re.compile(r'"[^"]*"')
 _TAIL = re.compile(r"\s[#{]")  # A comment, or networkx's attributes.
+_COUNTS = ("", "packets", "pkts", "fraction", "ratio", "share", "digits")  # Units of bare numbers.
 _ARROWS = frozenset({"-", "--", "->", "<->"})
 _TWO_ENDS = "a row needs two nodes; start a title with #, and link a lone node to itself"
 
-Row = tuple[int, list[str]]  # A line number and its cells.
 
-
-def read(text: str, builder: MapBuilder) -> None:
+def read(text: str, builder: MapBuilder, given: str | None = None, *, sure: bool = True) -> None:
+    """`given` is the user's delimiter. Unless `sure`, nobody has said that this is an edge list."""
     builder.declares_nodes = False
-    delimiter = _delimiter(text)
-    rows = _rows(text, delimiter)
+    if not given and (declared := re.match(r'sep=([^\n"])\n', text)):
+        given = declared[1]
+    delimiter = given or _delimiter(text)
+    rows = rows_of(text, delimiter)
     head = list(itertools.islice(rows, _HEAD_ROWS))
     for index, (line, cells) in enumerate(head):
-        if ends := _ends(cells):
+        if (ends := _ends(cells)) and not _names_nodes(cells, head):
             for title_line, _ in head[:index]:
                 builder.repaired("rows above the header skipped", f"line {title_line}")
             body = itertools.chain(head[index + 1 :], rows)
@@ -52,29 +56,24 @@ def read(text: str, builder: MapBuilder) -> None:
             return
     if head and any(key in LINK_KEYS for key in _keys(head[0][1])):
         raise InputError(f"line {head[0][0]}: this header needs the columns source and target")
+    if not given:
+        _refuse_rival(text, delimiter, [cells for _, cells in head])
+    empty = _empty_columns(head)
+    head = [_without(empty, row) for row in head]
+    rows = (_without(empty, row) for row in rows)
     if _starts_with_captions(head):
         builder.repaired("an unknown header skipped", f"line {head.pop(0)[0]}")
     elif _starts_with_strangers(head, text):
         builder.repaired(
             "a row that may be a header or a title read as a link", f"line {head[0][0]}"
         )
-    _read_pairs(itertools.chain(head, rows), delimiter, builder)
-
-
-def _lines(text: str) -> Iterator[str]:
-    """Yield every line, with comments and Excel's `sep=` as blank ones."""
-    for number, match in enumerate(re.finditer(r"[^\n]+\n?|\n", text), 1):
-        line = match[0]
-        if len(line) > _MAX_LINE:
-            raise InputError(f"line {number}: longer than the limit of {_MAX_LINE:,} characters")
-        skip = line.lstrip().startswith(("#", "%", "//")) or (number == 1 and line[:4] == "sep=")
-        yield "\n" if skip else line
+    pairs = _read_pairs(itertools.chain(head, rows), delimiter, builder)
+    if not sure:
+        refuse_lookalike(pairs)
 
 
 def _delimiter(text: str) -> str:
-    if declared := re.match(r'sep=([^\n"])\n', text):
-        return declared[1]
-    head = list(itertools.islice((s.strip() for s in _lines(text) if s.strip()), _HEAD_ROWS))
+    head = list(itertools.islice((s.strip() for s in lines_of(text) if s.strip()), _HEAD_ROWS))
     for line, delimiter in itertools.product(head, _DELIMITERS):
         if _ends(line.split(delimiter)) and (delimiter != " " or "," not in line):
             return delimiter
@@ -87,26 +86,45 @@ def _delimiter(text: str) -> str:
     return next((mark for mark in _DELIMITERS if any(mark in line for line in bare)), " ")
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    lines = _lines(text)
-    if delimiter == " ":
-        lines = (" ".join(line.split()) if '"' not in line else line.strip() for line in lines)
-    else:
-        # The csv module takes a space after a closing quote as a mistake.
-        padding = re.compile(rf'" ++(?={re.escape(delimiter)}|$)')
-        lines = (padding.sub('"', line) for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = 1
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {line}: bad quoting: {error}") from None
+def _refuse_rival(text: str, delimiter: str, chosen: list[list[str]]) -> None:
+    """Refuse rows that another delimiter would part as evenly, into other names."""
+    for rival in _DELIMITERS:
+        # Names often hold commas and spaces, and seldom the other delimiters.
+        if rival == delimiter or (rival in ", " and delimiter not in ", "):
+            continue
+        try:
+            head = itertools.islice(rows_of(text, rival), _HEAD_ROWS)
+            other = [cells for _, cells in head]
+        except InputError:
+            continue
+        if not _are_links(other, rival) or [r[:2] for r in other] == [r[:2] for r in chosen]:
+            continue
+        if chained(other) or not _are_links(chosen, delimiter) or not chained(chosen):
+            raise InputError(
+                f"the rows can be parted at {delimiter!r} or at {rival!r}, which give different "
+                "maps; say which with --delimiter"
+            )
+
+
+def _are_links(rows: list[list[str]], delimiter: str) -> bool:
+    return bool(rows) and all(
+        len(cells) == len(rows[0]) > 1
+        and all(name and name == name.strip(_DELIMITERS) for name in cells[:2])
+        and (delimiter != " " or all(map(_NUMBER.match, cells[2:])))
+        for cells in rows
+    )
+
+
+def _empty_columns(head: list[Row]) -> set[int]:
+    filled = {column for _, cells in head for column, cell in enumerate(cells) if cell}
+    return set(range(max(filled, default=0))) - filled
+
+
+def _without(empty: set[int], row: Row) -> Row:
+    line, cells = row
+    if any(cells[column] for column in empty if column < len(cells)):
+        raise InputError(f"line {line}: a cell in a column that is empty above")
+    return (line, [c for column, c in enumerate(cells) if column not in empty]) if empty else row
 
 
 def _keys(cells: list[str]) -> list[str]:
@@ -121,8 +139,18 @@ def _ends(cells: list[str]) -> tuple[int, int] | None:
         if source in keys and target in keys:
             return keys.index(source), keys.index(target)
     if any(key in LINK_KEYS for key in keys[2:]) and not any(k in LINK_KEYS for k in keys[:2]):
-        return 0, 1
+        named = [column for column, key in enumerate(keys) if key][:2]
+        return (0, 1) if any(keys[c] in LINK_KEYS for c in named) else (named[0], named[1])
     return None
+
+
+def _names_nodes(cells: list[str], head: list[Row]) -> bool:
+    """`Node 1,Node 2` is a header, unless other rows link those nodes."""
+    names = set(cells[:2])
+    if not all(re.fullmatch("node[12ab]", fold(name)) for name in names):
+        return False
+    linked = any(names & set(other[:2]) for _, other in head if other != cells)
+    return linked and all(map(_NUMBER.match, cells[2:]))
 
 
 def _starts_with_captions(head: list[Row]) -> bool:
@@ -149,9 +177,12 @@ def _read_table(
                 raise InputError(f"line {header_line}: two columns are named {captions[index]!r}")
         elif key:
             builder.repaired("unknown columns ignored", f"line {header_line}, {captions[index]!r}")
+    units: dict[str, str] = {}
+    below_header = True
     for line, cells in rows:
         place = f"line {line}"
         if cells == captions:
+            below_header = True
             builder.repaired("repeated headers skipped", place)
             continue
         if len(cells) > len(keys):
@@ -163,9 +194,31 @@ def _read_table(
             if cell and key in LINK_KEYS
         }
         a, b = (_unguarded(cells[end]) for end in ends)
+        if below_header:
+            below_header = False
+            if (found := _units(place, record, named=bool(a or b))) is not None:
+                units = found
+                continue
         if not (a and b):
             raise InputError(f"{place}: {_TWO_ENDS}")
+        for key, unit in units.items():
+            if record.get(key, "")[-1:].isdecimal():
+                record[key] += unit
         builder.add_link(place, a, b, record)
+
+
+def _units(place: str, record: dict[str, str], *, named: bool) -> dict[str, str] | None:
+    """Return each column's unit, if the row under the header holds units."""
+    units = {key: cell.strip("()[] ") for key, cell in record.items() if not is_blank(cell)}
+    if (named and not units) or any(map(_NUMBER.match, units.values())):
+        return None
+    units = {key: unit for key, unit in units.items() if fold(unit) not in _COUNTS}
+    for key, unit in units.items():
+        try:
+            LINK_KEYS[key][1](f"1{unit}")
+        except InputError:
+            raise InputError(f"{place}: {key}: {unit!r:.60} is no figure and no unit") from None
+    return units
 
 
 def _decimal(cell: str, place: str) -> str:
@@ -175,8 +228,9 @@ def _decimal(cell: str, place: str) -> str:
     return cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell else cell
 
 
-def _read_pairs(rows: Iterator[Row], delimiter: str, builder: MapBuilder) -> None:
+def _read_pairs(rows: Iterator[Row], delimiter: str, builder: MapBuilder) -> list[list[str]]:
     first: Row | None = None
+    pairs = []
     for line, cells in rows:
         place, record = f"line {line}", {}
         if len(cells) > 2 and cells[1] in _ARROWS:
@@ -193,10 +247,12 @@ def _read_pairs(rows: Iterator[Row], delimiter: str, builder: MapBuilder) -> Non
                 "an edge list has one link a row, with quotes round names that have spaces"
             )
         if len(cells) > 2:
-            if delimiter == " " and not all(re.match(r"[-+.0-9]", cell) for cell in cells[2:]):
+            if delimiter == " " and not all(map(_NUMBER.match, cells[2:])):
                 raise InputError(f"{place}: more than two names; quote names that have spaces")
             builder.repaired("rows with cells that no header names, which were ignored", place)
         builder.add_link(place, _unguarded(cells[0]), _unguarded(cells[1]), record)
+        pairs.append(cells)
+    return pairs
 
 
 def _dictionary(text: str, place: str) -> dict[object, object]:

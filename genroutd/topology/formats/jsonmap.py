@@ -1,6 +1,7 @@
 """Node-link JSON (networkx, meshnet-lab, Meshviewer) and NetJSON NetworkGraph."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from genroutd.topology.builder import (
     header_record,
     link_record,
 )
+from genroutd.topology.formats import mesh_dumps
 
 MAX_CONTAINERS = 10_000_000  # Each costs far more memory than the two bytes that make it.
 
@@ -51,6 +53,8 @@ def read(text: str, builder: MapBuilder) -> None:
 def _parse(text: str) -> Any:
     if text.count("{") + text.count("[") > MAX_CONTAINERS:
         raise InputError(f"more than the limit of {MAX_CONTAINERS:,} objects and lists")
+    if re.match(r'\s*\{\s*"primary"', text):  # batadv-vis writes an object on each line.
+        text = "[" + re.sub(r"\}(?=\s*+\{)", "},", text) + "]"
     try:
         return json.loads(text, object_pairs_hook=_without_conflicts)
     except json.JSONDecodeError as error:
@@ -73,6 +77,8 @@ def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _graph_in(value: Any) -> dict[str, Any]:
+    if dump := mesh_dumps.reshape(value):
+        return dump
     if not isinstance(value, dict):
         raise InputError("expected a JSON object with 'nodes' and 'links'")
     document = flatten(value)
@@ -82,29 +88,9 @@ def _graph_in(value: Any) -> dict[str, Any]:
         if len(graphs) != 1:
             raise InputError(f"the collection holds {len(graphs)} graphs; a map is one")
         return graphs[0]
-    if isinstance(rows := _member(document.get("json", document), "rows"), list):
-        return _from_openwifimap(rows)
     if "links" not in document and "edges" not in document:
         raise InputError("found no 'links' or 'edges'; this is not node-link JSON or NetJSON")
     return document
-
-
-def _member(value: Any, key: str) -> Any:
-    return value.get(key) if isinstance(value, dict) else None
-
-
-def _from_openwifimap(rows: list[Any]) -> dict[str, Any]:
-    """Reshape the export that Freifunk Berlin's map uses, where each node lists its own links."""
-    nodes, links = [], []
-    for row in rows:
-        name, value = _member(row, "id"), _member(row, "value")
-        place, own_links = _member(value, "latlng"), _member(value, "links")
-        position = dict(zip(("lat", "lon"), place, strict=False)) if isinstance(place, list) else {}
-        nodes.append({"id": name, "label": _member(value, "hostname"), **position})
-        for link in own_links if isinstance(own_links, list) else ():
-            olsr = _member(link, "olsr_ipv4")
-            links.append({"source": name, "target": _member(link, "id"), "properties": olsr})
-    return {"nodes": nodes, "links": links, "directed": True}
 
 
 def _entries(document: dict[str, Any], key: str) -> Iterator[tuple[str, Any]]:
