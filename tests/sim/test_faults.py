@@ -26,6 +26,11 @@ def test_a_packet_is_not_refused_for_the_silence_of_a_search_that_began_long_bef
     assert outcome.invariant is None, outcome.detail
 
 
+def test_a_packet_is_not_refused_while_its_look_up_waits_in_a_distant_queue():
+    outcome = run_seed(410, Settings(scheme="drift"))
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_node_that_restarted_does_not_hand_back_a_packet_for_its_old_address():
     outcome = run_seed(870, Settings(scheme="drift"))
     assert outcome.invariant is None, outcome.detail

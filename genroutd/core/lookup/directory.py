@@ -30,6 +30,7 @@ from genroutd.wire.items import Item
 FLOOD = 2  # In place of a guide's number. Only the first release starts one.
 MAX_PASSED = 16
 PASSED_FOR = 1.0
+DETAINING_TIMEOUT = 1.0  # The asker learns of a link so slow only with the next census or epoch.
 LONGEST_BACKLOG = 0.4  # Seconds.
 MAX_TWIN_CHECKS = 16
 _VARIANT_BITS = 3  # Room for a guide and `every` beside a number.
@@ -216,7 +217,8 @@ class Directory:
         del self._passed[:-MAX_PASSED]
         if any(link.suspect or not link.ready for link in onward) or not (onward or lookup.every):
             self._turn(lookup)
-        if any(link.suspect and link.in_trees for link in onward):
+        delayed = lookup.insist and any(link.meter.timeout > DETAINING_TIMEOUT for link in onward)
+        if delayed or any(link.suspect and link.in_trees for link in onward):
             self._detain(lookup.number, lookup.pattern)
 
     def _detain(self, number: int, pattern: int) -> None:
