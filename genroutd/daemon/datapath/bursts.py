@@ -1,7 +1,7 @@
 """TCP bursts: cut into pieces that each stand alone, and joined again as far as they arrived.
 
 A piece is a SEGMENT packet. Its payload is `PIECE`, the burst's own IP and TCP headers unchanged,
-and one stretch of the burst's data. docs/datapath.md has the format.
+and one stretch of the burst's data. docs/services-protocol.md has the format.
 """
 
 import struct
