@@ -72,7 +72,7 @@ class Wire(Target):
         member, victim, now = network.routers["a"], network.routers["b"], network.now
         if kind in (CONTROL, STRANGER):
             victim.receive_control("a", "a" if kind == CONTROL else "stranger", body, now)
-        elif kind == ITEM:
+        elif kind == ITEM and body:  # No item is empty.
             for link in member.links.ready:  # The link adds the cookie and the sequence number.
                 link.send_once(body)
         elif kind == DATA:

@@ -31,6 +31,11 @@ def test_a_packet_is_not_refused_while_its_look_up_waits_in_a_distant_queue():
     assert outcome.invariant is None, outcome.detail
 
 
+def test_a_redirected_packet_does_not_spend_its_guess_on_an_old_epoch():
+    outcome = run_seed(985, Settings(scheme="drift"))
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_node_that_restarted_does_not_hand_back_a_packet_for_its_old_address():
     outcome = run_seed(870, Settings(scheme="drift"))
     assert outcome.invariant is None, outcome.detail

@@ -187,7 +187,9 @@ class Chooser:
                 return False
         else:
             guess = True
-        if guess and packet.flags & GUESSED:
+        # It may have been taken from this very address, so its guess is kept for a current one.
+        outdated = packet.flags & REDIRECTED and route.view is not self._views.current
+        if guess and (outdated or packet.flags & GUESSED):
             return False
         self._node.counters["redirected"] += 1
         packet.flags = route.flags | REDIRECTED | (GUESSED if guess else packet.flags & GUESSED)
