@@ -25,7 +25,7 @@ def _status(arguments: argparse.Namespace) -> None:
         return
     gap = [("", "")]
     rows = _take(status, _IDENTITY) + gap + _take(status, _CONNECTION) + gap
-    print_table(rows + _troubles(ask(arguments, "doctor", ip=None)))
+    print_table(rows + _troubles(ask(arguments, "doctor", probe=False)))
     print()
     if not arguments.all:
         print("`genroutd status --all` has every key and counter.")

@@ -93,6 +93,8 @@ def test_what_would_be_misread_is_refused(read, text, message):
         ("a:b\nb:c\n", {"delimiter": ":"}, ["a-b", "b-c"]),
         ("Node 1,Node 2\nNode 2,Node 3\n", {}, ["Node 1-Node 2", "Node 2-Node 3"]),
         ("Node 1,Node 2\na,b\n", {}, ["a-b"]),
+        ("a b {'delay': 1, 'loss': 0}\n", {}, ["a-b"]),
+        ('a "Ulm, DE"\n', {}, ["Ulm, DE-a"]),
         ("a, b\nb, c\n", {}, ["a-b", "b-c"]),
         ("a;b;0,5\nb;c;0,7\n", {}, ["a-b", "b-c"]),
         (",a,,b\n,b,,c\n", {}, ["a-b", "b-c"]),

@@ -97,8 +97,11 @@ def _refuse_rival(text: str, delimiter: str, chosen: list[list[str]]) -> None:
             other = [cells for _, cells in head]
         except InputError:
             continue
-        if not _are_links(other, rival) or [r[:2] for r in other] == [r[:2] for r in chosen]:
+        names = [cells[:2] for cells in other]
+        if not _are_links(other, rival) or names == [cells[:2] for cells in chosen]:
             continue
+        if any('"' in name or _TAIL.search(name) for pair in names for name in pair):
+            continue  # It has cut through quotes, attributes or a comment.
         if chained(other) or not _are_links(chosen, delimiter) or not chained(chosen):
             raise InputError(
                 f"the rows can be parted at {delimiter!r} or at {rival!r}, which give different "

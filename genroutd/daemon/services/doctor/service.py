@@ -26,7 +26,8 @@ class Doctor(Service):
     async def _examine(self, request: Request) -> list[dict[str, str]]:
         daemon, router = self.daemon, self.daemon.router
         ip = None if request.get("ip") is None else parse_destination(request["ip"])
-        await self._check_links()
+        if request.get("probe", True):
+            await self._check_links()
         host, status = await daemon.commands["host"]({}), daemon.status()
         links = [describe_link(link, router.node) for link in router.links.ready]
         troubles = Troubles(daemon.last_send_error, router.links.lost)
