@@ -26,7 +26,7 @@ function drawMap(probe, moved) {
   setAttributes(byId("way"), { d: line(way), "stroke-width": width });
   setAttributes(byId("shortest"), { d: line(shortestBeside(probe)) });
   const halos = moved.map((node) => `${line([node])}h0`).join("");
-  setAttributes(byId("readdressed"), { d: halos, "stroke-width": tenth(2 * camera.radius + 9) });
+  setAttributes(byId("readdressed"), { d: halos, "stroke-width": tenth(2.6 * camera.radius + 2) });
   drawLegend(shading, deadEnds, probe, moved);
 }
 

@@ -79,6 +79,7 @@ function drawRepair(repair) {
   const { changes, nodes, seconds, genes, bytes } = repair;
   const figure = (value, label) => html("div", {}, html("strong", {}, value), label);
   const more = changes.length > 1 && `, and ${changes.length - 1} more`;
+  const size = bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${tenth(bytes / 1e6)} MB`;
   const pick = (node) => button(shorten(model.name(node)), () => pickNode(node));
   fill(
     byId("repair"),
@@ -92,7 +93,7 @@ function drawRepair(repair) {
             { class: "figures" },
             figure(nodes.length, `of ${model.frame.states.length} readdressed`),
             figure(compact.format(genes), "genes"),
-            figure(`${compact.format(bytes / 1000)} kB`, `of control in ${tenth(seconds)} s`),
+            figure(size, `of control in ${tenth(seconds)} s`),
           ),
           nodes.length <= MOST_READDRESSED_NAMED &&
             html("div", { class: "buttons" }, nodes.map(pick)),
