@@ -93,7 +93,7 @@ function drawRepair(repair) {
             { class: "figures" },
             figure(nodes.length, `of ${model.frame.states.length} readdressed`),
             figure(compact.format(genes), "genes"),
-            figure(size, `of control in ${tenth(seconds)} s`),
+            figure(size, `of control in ${seconds.toFixed(2)} s`),
           ),
           nodes.length <= MOST_READDRESSED_NAMED &&
             html("div", { class: "buttons" }, nodes.map(pick)),
