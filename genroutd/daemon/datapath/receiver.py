@@ -22,7 +22,7 @@ from genroutd.daemon.datapath.kernel.table import Way
 from genroutd.daemon.datapath.port import TURN_S, Buffer, DataPort
 from genroutd.daemon.datapath.wrapped import unwrap
 from genroutd.daemon.linux.tun import PLAIN, Tun
-from genroutd.wire import WireError
+from genroutd.wire import WireError, ip
 from genroutd.wire.packet import (
     FLOW,
     FRAGMENT,
@@ -251,8 +251,11 @@ class Receiver:
         self._end_burst()
         for at in range(0, len(run), size):
             source, sequence = _ORIGIN.unpack_from(run, at)
-            if self._flows.is_new(source, sequence) and self._kernel.is_new(source, sequence):
-                self._write((PLAIN, run[at + payload_at : at + size]))
+            packet = run[at + payload_at : at + size]
+            if self._flows.is_new(source, sequence) and (
+                _is_tcp(packet) or self._kernel.is_new(source, sequence)
+            ):
+                self._write((PLAIN, packet))
                 self._counters["packets_delivered"] += 1
             else:
                 self._counters["dropped_duplicate"] += 1
@@ -277,6 +280,15 @@ class Receiver:
             os.writev(self._tun.file.fileno(), frame)
         except OSError:
             self._counters["tun_write_failed"] += 1
+
+
+def _is_tcp(packet: memoryview) -> bool:
+    """The kernel's map of arrivals leaves those out, as they would crowd the others."""
+    if len(packet) < ip.V4_HEADER:
+        return False
+    return (
+        packet[ip.V4_PROTOCOL if packet[0] >> 4 == 4 else ip.V6_NEXT_HEADER] == socket.IPPROTO_TCP
+    )
 
 
 def _take_marks(run: memoryview, size: int, outer_class: int) -> bool:

@@ -315,9 +315,16 @@ def _jump_if_ipv4(code: Assembler, label: str) -> None:
 def _check_new(code: Assembler, seen: int) -> None:
     """A repeat goes up, where the daemon finds it in the same map, and counts it.
 
-    The segments of a burst share one number, and TCP drops their repeats by itself.
+    TCP drops repeats by itself, and its acknowledgements would crowd the others out of the map.
     """
     require(code, FRAME, _S_BURST, 2, 0, "new")
+    code.call(Helper.SKB_LOAD_BYTES, SKB, (STRIDE, DATAGRAM), (FRAME, _S_OTHER), 12)
+    code.jump_if(R0, "!=", 0, "pass")
+    code.load(R2, FRAME, _S_OTHER + ip.V4_PROTOCOL, 1)
+    _jump_if_ipv4(code, "has protocol")
+    code.load(R2, FRAME, _S_OTHER + ip.V6_NEXT_HEADER, 1)
+    code.label("has protocol")
+    code.jump_if(R2, "==", socket.IPPROTO_TCP, "new")
     mark = R4
     code.call(Helper.SKB_LOAD_BYTES, SKB, DATAGRAM + SEQUENCE_AT, (FRAME, _S_OTHER), 4)
     code.jump_if(R0, "!=", 0, "pass")
