@@ -22,6 +22,7 @@ from genroutd.daemon.describe_member import describe_member
 from genroutd.daemon.keys import fingerprint
 from genroutd.daemon.members import member_file
 from genroutd.daemon.members.authority_folder import REVOCATIONS, AuthorityFolder
+from genroutd.daemon.members.documents import from_hex
 from genroutd.daemon.members.revocation_list import read_revocations
 from genroutd.daemon.services.destination import parse_destination
 from genroutd.errors import GenroutdError, InputError
@@ -100,10 +101,11 @@ def _add(arguments: argparse.Namespace) -> None:
         base = before or Certificate(*keys, new_id(random.SystemRandom()), name)
         certificate = _changed(base._replace(name=name), arguments, folder.prefix)
         folder.add(certificate, secret, arguments.file)
+    described = _describe(certificate, folder.prefix)
     if arguments.json:
-        print_json(_describe(certificate, folder.prefix))
+        print_json(described)
         return
-    file, ip = printable(arguments.file), _describe(certificate, folder.prefix)["ip"]
+    file, ip = printable(arguments.file), described["ip"]
     print(f"Wrote {file} for {printable(name)}, at {ip}. Move it to that node, and keep it secret.")
     own_key = "" if secret else " --member-key-file KEY"
     print(f"There: genroutd run IFACE --member-file {file}{own_key}")
@@ -122,10 +124,7 @@ def _name(text: str) -> str:
 
 
 def _public_key(text: str) -> tuple[bytes, bytes]:
-    try:
-        both = bytes.fromhex("".join(text.split()))
-    except ValueError:
-        both = b""
+    both = from_hex(text)
     if len(both) != 2 * KEY_SIZE:
         advice = "`genroutd members key` prints it"
         raise InputError(f"--public-key: must be {4 * KEY_SIZE} hex digits; {advice}")
@@ -139,11 +138,8 @@ def _changed(certificate: Certificate, arguments: argparse.Namespace, prefix: st
         settings = Settings(prefix=prefix).updated(given)
     except SettingError as error:
         raise InputError(f"--{error}") from None
-    changed = certificate._replace(
+    changed = certificate.granting(settings)._replace(
         node=certificate.node if arguments.ip is None else _identity(arguments.ip, prefix),
-        ipv4=settings.ipv4 or certificate.ipv4,
-        prefixes=tuple(map(parse_prefix, settings.announce)) or certificate.prefixes,
-        anycast=tuple(map(parse_prefix, settings.anycast)) or certificate.anycast,
         expires=certificate.expires if arguments.expires is None else _date(arguments.expires),
     )
     if len(changed.prefixes) + len(changed.anycast) > MAX_GRANTS:
@@ -189,7 +185,7 @@ def _key(arguments: argparse.Namespace) -> None:
 def _describe(member: Certificate, prefix: str, revoked: bool | None = None) -> dict[str, Any]:
     """Only the authority's folder knows whether it is `revoked`."""
     ip = ipaddress.IPv6Address(member.packed_ip(parse_prefix(prefix)))
-    state = "expired" if 0 < member.expires < time.time() else "member"
+    state = "expired" if member.has_expired(time.time()) else "member"
     known = {} if revoked is None else {"state": "revoked" if revoked else state}
     return {"name": member.name, "ip": str(ip)} | known | describe_member(member)
 

@@ -12,7 +12,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from genroutd.core.base.prefixes import parse_prefix
+from genroutd.core.base.prefixes import node_networks, parse_prefix
 from genroutd.core.base.settings import MAX_COST, SettingError, Settings, suggestion
 from genroutd.daemon.config_file import ConfigFile
 from genroutd.daemon.control.client import default_socket
@@ -375,7 +375,7 @@ def _as_member(config: Config, path: Path, given: Mapping[str, Any]) -> Config:
         if ours and ours != theirs:
             raise SettingError(key, f"{path} gives this node {theirs or 'none'!r}")
     settings = config.settings.updated({"prefix": file.prefix, "ipv4": member.ipv4})
-    of_nodes = [parse_prefix(file.prefix), *filter(None, [member.ipv4_network])]
+    of_nodes = node_networks(file.prefix, member.ipv4)
     for key in "announce", "anycast":
         for text in getattr(settings, key):
             if not member.may_announce(parse_prefix(text), of_nodes):

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from genroutd.core.base.identity import new_id
-from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.members.authority import MemberKeys
 from genroutd.core.members.certificate import KEY_SIZE, Certificate
 from genroutd.daemon.config import Config, load_config
@@ -49,15 +48,8 @@ def _config_of(arguments: list[str]) -> Config:
 
 
 def _add(folder: AuthorityFolder, node: Node, config: Config) -> None:
-    settings, name, secret = config.settings, config.name, secrets.token_bytes(KEY_SIZE)
+    name, secret = config.name, secrets.token_bytes(KEY_SIZE)
     if (namesake := folder.find(name)) and not folder.is_revoked(namesake):
         name = f"node{node.index}"  # Names on a map may differ only in case, or far into them.
-    member = Certificate(
-        *MemberKeys(secret).public,
-        new_id(random.SystemRandom()),
-        name,
-        settings.ipv4,
-        tuple(map(parse_prefix, settings.announce)),
-        tuple(map(parse_prefix, settings.anycast)),
-    )
-    folder.add(member, secret, node.member_file)
+    member = Certificate(*MemberKeys(secret).public, new_id(random.SystemRandom()), name)
+    folder.add(member.granting(config.settings), secret, node.member_file)

@@ -2,7 +2,6 @@
 
 import random
 
-from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.members.authority import Authority, MemberKeys, Membership
 from genroutd.core.members.certificate import KEY_SIZE, Certificate
 from genroutd.core.services.service import Service
@@ -20,14 +19,9 @@ class SimulatedAuthority:
 
     def admit(self, node: Node) -> Membership:
         """Give a node a new key, and all that its settings now use."""
-        secret, settings = self._rng.randbytes(KEY_SIZE), node.settings
-        key, signing_key = MemberKeys(secret).public
-        member = Certificate(key, signing_key, node.node_id, node.name[:MAX_NAME], settings.ipv4)
-        member = member._replace(
-            prefixes=tuple(map(parse_prefix, settings.announce)),
-            anycast=tuple(map(parse_prefix, settings.anycast)),
-        )
-        signed = self.authority.certify(member)
+        secret = self._rng.randbytes(KEY_SIZE)
+        member = Certificate(*MemberKeys(secret).public, node.node_id, node.name[:MAX_NAME])
+        signed = self.authority.certify(member.granting(node.settings))
         return Membership(self.authority.public, signed, self.shared_key, secret)
 
 

@@ -39,6 +39,12 @@ def source_of(packet: bytes) -> bytes | None:
     return packet[V4_SOURCE] if len(packet) >= V4_HEADER and packet[0] >> 4 == 4 else None
 
 
+def protocol_of(packet: bytes | memoryview) -> int | None:
+    if len(packet) < V4_HEADER:
+        return None
+    return packet[V4_PROTOCOL if packet[0] >> 4 == 4 else V6_NEXT_HEADER]
+
+
 def failed_destination(packet: bytes) -> bytes | None:
     """If an IP packet is an ICMP error, return where the packet that it quotes was going."""
     if packet[0] >> 4 == 6:

@@ -121,9 +121,10 @@ def test_etx_is_quality(read):
     assert graph.edges["a", "b"] == {"quality": {"a": 0.5, "b": 0.5}}
 
 
-def test_openwifimap_exports(read):
+@pytest.mark.parametrize(("outer", "inner"), [("JSON", "rows"), ("Json", "ROWS")])
+def test_openwifimap_exports(read, outer, inner):
     row = {"id": "a", "value": {"latlng": [52, 13], "links": [{"id": "b"}]}}
-    graph = read(json.dumps({"JSON": {"rows": [row]}}))
+    graph = read(json.dumps({outer: {inner: [row]}}))
     assert links(graph) == ["a-b"]
     assert graph.nodes["a"]["latitude"] == 52
 

@@ -1,5 +1,6 @@
 """IP prefixes: which may be announced, their patterns, and the longest match."""
 
+import functools
 import ipaddress
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -115,6 +116,13 @@ def checked_ipv4(text: str) -> str:
     if is_unroutable(Prefix(interface.ip.packed, 32)):
         raise ValueError(f"{interface.ip} cannot be routed")
     return str(interface)
+
+
+@functools.lru_cache(maxsize=16)
+def node_networks(prefix: str, ipv4: str) -> tuple[Prefix, ...]:
+    """Return the networks of the nodes' own addresses, given the settings of these names."""
+    networks = (ipaddress.ip_network(text, strict=False) for text in (prefix, ipv4) if text)
+    return tuple(Prefix(net.network_address.packed, net.prefixlen) for net in networks)
 
 
 class PrefixSet:

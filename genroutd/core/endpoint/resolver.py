@@ -6,7 +6,7 @@ addresses on the way are in doubt, and not before an answer could have crossed t
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import inf
 from typing import Any, Protocol
 
@@ -42,8 +42,6 @@ class _Search:
     timer: Timer
     began: float
     pattern: int
-    waiting: list[tuple[int, bytes]] = field(default_factory=list)
-    late: int = 0  # Of the last that wait: those that came when the search was already old.
     attempt: int = 0
     answered: bool = False
     detained_at: float = -inf
@@ -79,7 +77,7 @@ class Resolver:
         self._directory = directory
         self._cache = cache
         self._searches: dict[int, _Search] = {}
-        self._waiting = 0
+        self._waiting: Waiting[int, tuple[int, bytes]] = Waiting(node.counters)  # With kinds.
         self._answer_time = 0.0
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
 
@@ -126,14 +124,11 @@ class Resolver:
         return idle and self._cache.is_stale(destination, route, FRESH_IN_MOTION)
 
     def _hold(self, destination: int, kind: int, payload: bytes) -> None:
-        if self._waiting < Waiting.IN_ALL and self.search(destination):
-            search = self._searches[destination]
-            if len(search.waiting) < Waiting.EACH:
-                search.waiting.append((kind, payload))
-                search.late += self._node.now > search.began + LEAST_SEARCH
-                self._waiting += 1
-                return
-        self._node.counters["dropped_lookup_queue_full"] += 1
+        if not self._waiting.full and self.search(destination):
+            late = self._node.now > self._searches[destination].began + LEAST_SEARCH
+            self._waiting.add(destination, (kind, payload), late=late)
+        else:
+            self._node.counters["dropped_lookup_queue_full"] += 1
 
     def _attempt(self, destination: int) -> None:
         node, search = self._node, self._searches[destination]
@@ -146,7 +141,7 @@ class Resolver:
             search.timer.at(node.now + LEAST_WAIT / 10)  # The question would only go astray.
             return
         if search.attempt:
-            self._send_waiting(destination, search)  # An old address is better than none.
+            self._send_waiting(destination)  # An old address is better than none.
         found = self._cache.address(destination) if search.attempt == 0 else None
         if found and not found[0].living:
             self._events.address_outdated(destination)
@@ -174,7 +169,7 @@ class Resolver:
             if search.attempt <= 2:  # A later answer says more of faults than of the mesh's pace.
                 taken = self._node.now - search.began
                 self._answer_time += (taken - self._answer_time) * ANSWER_WEIGHT
-            self._send_waiting(destination, search)
+            self._send_waiting(destination)
             if not self._cache.is_stale(destination, route):
                 self._end(destination)
 
@@ -187,15 +182,16 @@ class Resolver:
             if search.pattern == pattern:
                 search.detained_at = self._node.now
 
-    def _send_waiting(self, destination: int, search: _Search) -> None:
-        if search.waiting and (route := self._cache.route(destination)):
-            for kind, payload in self._take_waiting(search):
+    def _send_waiting(self, destination: int) -> None:
+        if destination in self._waiting and (route := self._cache.route(destination)):
+            for kind, payload in self._waiting.take(destination):
                 self._events.dispatch(kind, destination, route, payload)
 
     def on_settled(self, view: View) -> None:
         """Questions may have been lost among the changing trees: ask again soon."""
-        for destination, search in list(self._searches.items()):
-            if search.waiting and (not view.living or self._views.links_to(destination)):
+        for destination in list(self._searches):
+            waits = destination in self._waiting
+            if waits and (not view.living or self._views.links_to(destination)):
                 self.on_address(destination)  # It may be a neighbour, whose address we now have.
         for search in self._searches.values():
             if self._node.now - search.began < LONGEST_SEARCH:
@@ -207,18 +203,12 @@ class Resolver:
         if not search.answered:
             self._node.counters["lookups_failed"] += 1
             self._cache.forget(destination)
-        timely = len(search.waiting) - search.late
-        waiting = self._take_waiting(search)
+        failed, late = self._waiting.give_up(destination)
         self._end(destination)
-        for kind, payload in waiting[:timely]:
+        for kind, payload in failed:
             self._events.unreachable(kind, payload)
-        for kind, payload in waiting[timely:]:  # The silence may all have been before their time.
+        for kind, payload in late:
             self._hold(destination, kind, payload)
-
-    def _take_waiting(self, search: _Search) -> list[tuple[int, bytes]]:
-        waiting, search.waiting, search.late = search.waiting, [], 0
-        self._waiting -= len(waiting)
-        return waiting
 
     def _end(self, destination: int) -> None:
         self._searches.pop(destination).timer.stop()

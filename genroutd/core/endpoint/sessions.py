@@ -56,7 +56,6 @@ class _Attempt:
     timer: Timer
     began: float
     tries: int = 0
-    timely: int = 0  # Of the packets that wait: those that came while it was young.
     questions: list[_Question] = field(default_factory=list)
 
 
@@ -96,7 +95,7 @@ class Sessions:
         self._offers: Cache[bytes, tuple[Session, bytes]] = Cache(MAX_OFFERS)  # With our reply.
         self._attempts: dict[int, _Attempt] = {}
         self._questions = 0
-        self._waiting: Waiting[int] = Waiting(node.counters)
+        self._waiting: Waiting[int, bytes] = Waiting(node.counters)
         self._outsiders: Cache[int, None] = Cache(MAX_PEERS)  # In a transition: not yet members.
         self._sent: dict[Session, int] = {}  # At the last review.
         self._prompts = Rate(PROMPTS_A_SECOND, MAX_SEARCHES)
@@ -124,8 +123,8 @@ class Sessions:
             self._node.counters["packets_in_clear"] += 1
             return self._forwarder.originate(IP, node_id, route, packet)
         if attempt := self._open(node_id):
-            self._waiting.add(node_id, packet)
-            attempt.timely += self._node.now <= attempt.began + self._resolver.patience / 2
+            late = self._node.now > attempt.began + self._resolver.patience / 2
+            self._waiting.add(node_id, packet, late=late)
         return None
 
     def unseal(self, source: int, kind: int, payload: Buffer) -> bytes:
@@ -284,12 +283,12 @@ class Sessions:
         attempt.timer.at(node.now + wait + 2 * node.timers.lag(node.now))
 
     def _give_up(self, node_id: int) -> None:
-        attempt, waiting = self._attempts.pop(node_id), self._waiting.take(node_id)
-        self._questions -= len(attempt.questions)
+        failed, late = self._waiting.give_up(node_id)
+        self._questions -= len(self._attempts.pop(node_id).questions)
         self._node.counters["handshakes_failed"] += 1
-        for packet in waiting[: attempt.timely]:
+        for packet in failed:
             self._events.unreachable(IP, packet)
-        for packet in waiting[attempt.timely :]:  # The silence may all have been before their time.
+        for packet in late:
             self._resolver.send(node_id, IP, packet)
 
     def _install(self, session: Session) -> None:

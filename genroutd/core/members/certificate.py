@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from genroutd.core.base.identity import is_valid_id
-from genroutd.core.base.prefixes import Prefix, checked_ipv4
+from genroutd.core.base.prefixes import Prefix, checked_ipv4, parse_prefix
+from genroutd.core.base.settings import Settings
 from genroutd.wire import WireError
 from genroutd.wire.control import MAX_NAME, fields, pack, unpack
 
@@ -33,6 +34,17 @@ class Certificate(NamedTuple):
     @property
     def ipv4_network(self) -> Prefix | None:
         return Prefix.of(self.packed_ipv4, int(self.ipv4.partition("/")[2])) if self.ipv4 else None
+
+    def has_expired(self, date: float) -> bool:
+        return 0 < self.expires < date
+
+    def granting(self, settings: Settings) -> "Certificate":
+        """Return it with the addresses and prefixes that `settings` use, where they name any."""
+        return self._replace(
+            ipv4=settings.ipv4 or self.ipv4,
+            prefixes=tuple(map(parse_prefix, settings.announce)) or self.prefixes,
+            anycast=tuple(map(parse_prefix, settings.anycast)) or self.anycast,
+        )
 
     def packed_ip(self, mesh: Prefix) -> bytes:
         return mesh.address[:8] + self.node.to_bytes(8)

@@ -4,13 +4,12 @@ Each message of a handshake carries its sender's certificate, and a *note* of th
 the handshake authenticates too.
 """
 
-import ipaddress
 from collections.abc import Callable
 from typing import NamedTuple
 
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node
-from genroutd.core.base.prefixes import Prefix
+from genroutd.core.base.prefixes import Prefix, node_networks
 from genroutd.core.members import noise
 from genroutd.core.members.authority import MAX_REVOKED, MemberKeys, Membership, read_certificate
 from genroutd.core.members.certificate import KEY_SIZE, Certificate
@@ -43,6 +42,7 @@ class Roster:
         self.date = 0.0
         self._known: Cache[int, Certificate] = Cache(MAX_KNOWN)
         self._checked: Cache[bytes, Certificate] = Cache(MAX_KNOWN)
+        self._expiries: set[int] = set()  # Still to come, of the certificates that we have taken.
         self._rates: dict[bytes, Rate] = {}
 
     @property
@@ -50,16 +50,13 @@ class Roster:
         return not self._node.settings.transitional
 
     @property
-    def of_nodes(self) -> list[Prefix]:
-        """The networks of the nodes' own addresses."""
-        texts = filter(None, (self._node.settings.prefix, self._node.settings.ipv4))
-        networks = (ipaddress.ip_network(text, strict=False) for text in texts)
-        return [Prefix(net.network_address.packed, net.prefixlen) for net in networks]
+    def of_nodes(self) -> tuple[Prefix, ...]:
+        return node_networks(self._node.settings.prefix, self._node.settings.ipv4)
 
     def objection(self, certificate: Certificate) -> str | None:
         if certificate.key in self.revocations:
             return "has been revoked"
-        return "has expired" if 0 < certificate.expires < self.date else None
+        return "has expired" if certificate.has_expired(self.date) else None
 
     def has_met(self, node_id: int) -> bool:
         return node_id in self._known
@@ -75,7 +72,9 @@ class Roster:
     def set_date(self, date: float) -> None:
         """A clock that is behind, as on a router that has none, makes nothing expire."""
         self.date = date
-        self._lapsed()
+        if passed := {expiry for expiry in self._expiries if expiry < date}:
+            self._expiries -= passed
+            self._lapsed()
 
     def revoke(self, statement: bytes) -> None:
         """Take one whose signature has been checked."""
@@ -144,4 +143,6 @@ class Roster:
             raise ForgedError("its certificate is for another address")
         if problem := self.objection(certificate):
             raise NoMemberError(f"{certificate.name!r:.80} {problem}")
+        if certificate.expires:
+            self._expiries.add(certificate.expires)
         return certificate

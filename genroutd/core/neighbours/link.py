@@ -99,7 +99,7 @@ class Link:
         self.cipher = opened.met and opened.met.cipher
         self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
         self.repairs = bool(theirs.features & REPAIRS)  # Else it runs the first release.
-        self.takes_wrapped = bool(theirs.features & TAKES_WRAPPED)
+        self._takes_wrapped = bool(theirs.features & TAKES_WRAPPED)
         self.cookie, self.their_cookie = opened.cookie, theirs.cookie
         self.opened_at = node.now
         self.state = State.OPENING
@@ -137,6 +137,11 @@ class Link:
     @property
     def blocked(self) -> bool:
         return self.data.room == BLOCKED
+
+    @property
+    def takes_wrapped(self) -> bool:
+        """The kernel cannot cut what it wraps to fit a narrow link."""
+        return self._takes_wrapped and not self.narrow
 
     @property
     def narrow(self) -> bool:

@@ -190,18 +190,22 @@ class Receiver:
         self._port.send_on(link, run, size, outer_class)
         last = bytes(run[(count - 1) * size :])
         self._flows.carried(way.key_out, link, count, len(run), now, last)
-        possible = form == _ITSELF or (form == _WRAPPED and link.takes_wrapped and not link.narrow)
+        possible = form == _ITSELF or (form == _WRAPPED and link.takes_wrapped)
         longest = min(size, len(run)) if possible else None
         self._kernel.offer(way, link, header_size(run), longest, 1 if form else count, now)
 
     def _is_repeat(self, datagram: bytes) -> bool:
         """The router does not know what the kernel has delivered."""
-        return (
-            len(datagram) > ROUTE_AT
-            and datagram[KIND_AT] == IP
-            and datagram[_DESTINATION] == self._own_id
-            and not self._kernel.is_new(*_ORIGIN.unpack_from(datagram))
+        if len(datagram) <= ROUTE_AT or datagram[KIND_AT] != IP:
+            return False
+        source, sequence = _ORIGIN.unpack_from(datagram)
+        return datagram[_DESTINATION] == self._own_id and not self._is_new_to_kernel(
+            source, sequence, memoryview(datagram)[header_size(datagram) :]
         )
+
+    def _is_new_to_kernel(self, source: int, sequence: int, packet: memoryview) -> bool:
+        """Its map of arrivals leaves TCP out, which would crowd the others."""
+        return ip.protocol_of(packet) == socket.IPPROTO_TCP or self._kernel.is_new(source, sequence)
 
     def _arrive(
         self,
@@ -252,8 +256,8 @@ class Receiver:
         for at in range(0, len(run), size):
             source, sequence = _ORIGIN.unpack_from(run, at)
             packet = run[at + payload_at : at + size]
-            if self._flows.is_new(source, sequence) and (
-                _is_tcp(packet) or self._kernel.is_new(source, sequence)
+            if self._flows.is_new(source, sequence) and self._is_new_to_kernel(
+                source, sequence, packet
             ):
                 self._write((PLAIN, packet))
                 self._counters["packets_delivered"] += 1
@@ -280,15 +284,6 @@ class Receiver:
             os.writev(self._tun.file.fileno(), frame)
         except OSError:
             self._counters["tun_write_failed"] += 1
-
-
-def _is_tcp(packet: memoryview) -> bool:
-    """The kernel's map of arrivals leaves those out, as they would crowd the others."""
-    if len(packet) < ip.V4_HEADER:
-        return False
-    return (
-        packet[ip.V4_PROTOCOL if packet[0] >> 4 == 4 else ip.V6_NEXT_HEADER] == socket.IPPROTO_TCP
-    )
 
 
 def _take_marks(run: memoryview, size: int, outer_class: int) -> bool:

@@ -56,13 +56,18 @@ class Document:
         return self._values[key]
 
     def _from_hex(self, key: str, text: object, size: int) -> bytes:
-        try:
-            value = bytes.fromhex("".join(text.split())) if isinstance(text, str) else b""
-        except ValueError:
-            value = b""
+        value = from_hex(text) if isinstance(text, str) else b""
         if not value or len(value) != (size or len(value)):
             raise self.mistake(key, f"must be {2 * size or 'pairs of'} hex digits", text)
         return value
+
+
+def from_hex(text: str) -> bytes:
+    """Return nothing if it is not hex."""
+    try:
+        return bytes.fromhex("".join(text.split()))
+    except ValueError:
+        return b""
 
 
 def write(path: Path, comment: str, values: Mapping[str, Value], *, replace: bool = False) -> None:

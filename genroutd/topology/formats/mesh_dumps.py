@@ -14,7 +14,7 @@ def reshape(value: Any) -> Document | None:
         if _member(value[0], "neigh_address"):
             raise InputError("batctl's tables are one node's view; use `batadv-vis -f jsondoc`")
         return _from_vis_lines(value) if _member(value[0], "primary") else None
-    if rows := _list(_member(value, "JSON") or _member(value, "json") or value, "rows"):
+    if rows := _list(_member(value, "json") or value, "rows"):
         return _from_openwifimap(rows)
     if vis := _list(value, "vis"):
         return _from_vis(vis)
@@ -33,7 +33,12 @@ def reshape(value: Any) -> Document | None:
 
 
 def _member(value: Any, key: str) -> Any:
-    return value.get(key) if isinstance(value, dict) else None
+    """In any letter case."""
+    if not isinstance(value, dict):
+        return None
+    if key in value:
+        return value[key]
+    return next((found for name, found in value.items() if name.lower() == key.lower()), None)
 
 
 def _list(value: Any, key: str) -> list[Any]:

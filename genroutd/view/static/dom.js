@@ -30,6 +30,7 @@ const html = (tag, attributes = {}, ...children) =>
   build(document.createElement(tag), attributes, children);
 const svg = (tag, attributes = {}, ...children) =>
   build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const figure = (value, label) => html("div", {}, html("strong", {}, value), label);
 const button = (label, onclick, attributes = {}) =>
   html("button", { type: "button", onclick, ...attributes }, label);
 

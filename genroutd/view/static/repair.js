@@ -77,7 +77,6 @@ function drawRepair(repair) {
   byId("repair").hidden = !repair;
   if (!repair) return;
   const { changes, nodes, seconds, genes, bytes } = repair;
-  const figure = (value, label) => html("div", {}, html("strong", {}, value), label);
   const more = changes.length > 1 && `, and ${changes.length - 1} more`;
   const size = bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${tenth(bytes / 1e6)} MB`;
   const pick = (node) => button(shorten(model.name(node)), () => pickNode(node));

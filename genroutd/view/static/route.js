@@ -103,7 +103,6 @@ function aboutWay(probe) {
   if (!probe) return withoutProbe();
   const hops = probe.hops.length - 1;
   const fewest = shortestBeside(probe).length - 1;
-  const figure = (value, label) => html("div", {}, html("strong", {}, value), label);
   return [
     probe.error
       ? html("p", { class: "warning" }, `Not delivered: ${probe.error}.`)

@@ -101,6 +101,18 @@ def test_a_certificate_ends_only_by_a_clock_that_is_past_it():
     assert refusals(network, "1") == ["'2' has expired"]
 
 
+def test_a_date_that_ends_no_certificate_disturbs_nothing(monkeypatch):
+    network = private("line:3")
+    reissue(network, "2", expires=2_000_000_000)
+    network.converge()
+    with network.acting("1") as (one, now):
+        lapses = []
+        monkeypatch.setattr(one.roster, "_lapsed", lambda: lapses.append(one.roster.date))
+        for date in 1_999_999_999, 2_000_000_001, 2_000_000_031:
+            one.set_date(date, now)
+    assert lapses == [2_000_000_001]
+
+
 def test_a_knock_that_no_member_signed_moves_no_site():
     internet, members = Internet(), SimulatedAuthority(0)
     hub = internet.add("hub", "192.0.2.1", members=members)

@@ -35,7 +35,7 @@ class Gateways:
         self._checks = checks
         self._affinity = affinity
         self._outside: frozenset[bytes] = frozenset()
-        self._waiting: Waiting[Prefix] = Waiting(node.counters)
+        self._waiting: Waiting[Prefix, bytes] = Waiting(node.counters)
 
     def keep_outside(self, addresses: frozenset[bytes]) -> None:
         """Refuse packets for these: the mesh's own links run to them, and would run through it."""

@@ -20,7 +20,7 @@ class Ipv4:
         self.network: Prefix | None = None
         self._broadcast = b""
         self._known: Cache[int, int] = Cache(MAX_FLOWS)  # Serves while it is looked up again.
-        self._waiting: Waiting[int] = Waiting(node.counters)
+        self._waiting: Waiting[int, bytes] = Waiting(node.counters)
         self._timer = node.timer(self._end_leases)
 
     def configure(self) -> None:

@@ -350,9 +350,9 @@ def _check_new(code: Assembler, seen: int) -> None:
 def _deliver(code: Assembler) -> None:
     """Strip the outer headers. The host then checks the inner packet's own checksum."""
     code.do(R2, "=", IPV6 - DATAGRAM)
-    code.load(R1, FRAME, _S_VERSION, 1)
-    code.do(R1, ">>=", 4)
-    code.jump_if(R1, "!=", 4, "strip")
+    _jump_if_ipv4(code, "become IPv4")
+    code.jump("strip")
+    code.label("become IPv4")
     # Before Linux 6.3, only this call changes a packet's protocol. It takes some bytes off.
     code.call(Helper.SKB_CHANGE_PROTO, SKB, socket.htons(_ETHER_IPV4), 0)
     code.jump_if(R0, "!=", 0, "drop")

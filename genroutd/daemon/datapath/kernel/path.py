@@ -117,7 +117,7 @@ class KernelPath:
         self, way: Way, link: Link, header_size: int, size: int | None, count: int, now: float
     ) -> None:
         if self._table:
-            onward = Onward(link.room, link.class_mask, link.takes_wrapped and not link.narrow)
+            onward = Onward(link.room, link.class_mask, link.takes_wrapped)
             self._table.offer(way, onward, header_size, size, count, now)
             self._start_polling()
 
@@ -134,7 +134,7 @@ class KernelPath:
     def offer_departure(self, destination: bytes, flow: Outbound, size: int, now: float) -> None:
         """`size` is that of the longest packet, or segment, that the daemon has just sent."""
         link = flow.link
-        if not (self._table and self._wraps and link.takes_wrapped) or link.narrow:
+        if not (self._table and self._wraps and link.takes_wrapped):
             return
         known = self._departures.get(destination)
         if known is None or known[0] is not flow:
