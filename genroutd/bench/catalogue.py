@@ -10,6 +10,7 @@ from genroutd.bench import (
     hub,
     idle,
     lossy_map,
+    names,
     outage,
     slow_link,
     speed,
@@ -138,6 +139,18 @@ MEASURES = {
         repeats=1,
         round_s=60,
         figures={"first_ping_ms": "A pair's first ping, ms", "second_ping_ms": "Its second, ms"},
+    ),
+    "names": Measure(
+        names.names,
+        "DNS for a node's name, and for an unknown one, among 49 nodes",
+        (OURS,),
+        repeats=1,
+        round_s=30,
+        figures={
+            "name_ms": "A name's first answer, ms",
+            "name_over_first_ping": "A name's first answer, over a first ping",
+            "unknown_name_s": "An unknown name fails, s",
+        },
     ),
     "burst": Measure(
         first_packet.burst,

@@ -16,7 +16,7 @@ BURST, BURST_GAP_S, BURST_WAIT_S = 1000, 0.002, 3
 SETTLE_S = 5
 
 
-async def _new_pairs(trial: Trial, lab: Lab, pinger: Pinger, count: int) -> list[Pair]:
+async def new_pairs(trial: Trial, lab: Lab, pinger: Pinger, count: int) -> list[Pair]:
     """Wait until the mesh is at rest. `ready` takes its pairs from the other end of the list."""
     await ready(lab)
     await open_sockets(lab, pinger)
@@ -28,7 +28,7 @@ async def first_ping(trial: Trial) -> None:
     async with await trial.up(load(trial.pick("grid:7x7", "grid:2x2"))) as lab:
         times: dict[str, list[float]] = {"first": [], "second": []}
         with Pinger(lab) as pinger:
-            for pair in await _new_pairs(trial, lab, pinger, PAIRS):
+            for pair in await new_pairs(trial, lab, pinger, PAIRS):
                 for taken in times.values():
                     if echo := await pinger.ping(*pair):
                         taken.append(echo.rtt_s)
@@ -42,7 +42,7 @@ async def first_ping(trial: Trial) -> None:
 async def burst(trial: Trial) -> None:
     async with await trial.up(load(trial.pick("line:50", "line:4"))) as lab:
         with Pinger(lab) as pinger:
-            pairs, pings = await _new_pairs(trial, lab, pinger, BURST), []
+            pairs, pings = await new_pairs(trial, lab, pinger, BURST), []
             started = time.monotonic()
             for number, pair in enumerate(pairs):
                 await asyncio.sleep(started + number * BURST_GAP_S - time.monotonic())

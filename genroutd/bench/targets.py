@@ -89,6 +89,7 @@ TARGETS = (
     Target("outage_silent_s", "≤", 1.1, (OURS,), router=PRIVATE),
     Target("slow_link_closed", "≤", 0, in_worst=True),
     Target("slow_link_goodput_percent", ">", 60),
+    Target("unknown_name_s", "≤", 2, in_worst=True),
     Target("hub_idle_cpu_percent", "<", 5),
     Target("hub_links_lost", "≤", 0, in_worst=True),
     Target("stretch", "≤", 1.02),

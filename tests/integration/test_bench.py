@@ -45,6 +45,12 @@ async def test_a_lossy_map_and_a_slow_link_are_measured(tmp_path):
     assert other.returncode == 2 and "a different lossy map" in other.stderr
 
 
+async def test_names_are_timed(tmp_path):
+    report = await bench("names", "--quick", "--repeats=1", "--output", tmp_path)
+    figures = {row["figure"]: row["median"] for row in report["medians"]}
+    assert 0 < figures["name_ms"] < 1000 * figures["unknown_name_s"]
+
+
 async def test_links_up_can_time_the_sample_alone(tmp_path):
     words = ["--quick", "--repeats=1", "--output", tmp_path, "--routers", "genroutd"]
     report = await bench("links-up", "--sample-only", *words)

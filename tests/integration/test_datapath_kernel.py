@@ -168,6 +168,15 @@ def test_an_arrival_is_unwrapped_and_delivered_once(table):
     assert not table.is_new(7, 4)
 
 
+@pytest.mark.parametrize(("version", "protocol_at"), [(0x60, 6), (0x45, 9)])
+def test_tcp_takes_no_place_among_the_arrivals(table, version, protocol_at):
+    expect_arrivals(table)
+    packet = bytearray([version]) + IPV6_PACKET[1:]
+    packet[protocol_at] = socket.IPPROTO_TCP
+    assert renew_and_run(table, wrapped(bytes(packet), source=7))[0] == REDIRECTED
+    assert table.is_new(7, 4)
+
+
 def test_the_kernel_does_not_deliver_what_the_daemon_has(table):
     expect_arrivals(table)
     assert table.is_new(7, 4)

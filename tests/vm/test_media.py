@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.integration.hosts import counter, doctor_is_content, has_neighbours, sh, takes_path
+from tests.integration.hosts import BARE, counter, doctor_is_content, has_neighbours, sh, takes_path
 from tests.integration.mesh import eventually, run
 from tests.integration.test_datapath import transfer
 
@@ -22,9 +22,11 @@ JOIN = {
 
 async def unlinked(up):
     """Three nodes that have no link but those which the test gives them, as mesh*."""
-    mesh = await up("line:3", wait=False)
-    for ends in "01", "12":
-        await mesh.set_link(*ends, state="down")
+    mesh = await up("line:3", nodes=dict.fromkeys("012", BARE), wait=False)
+    for a, b in "01", "12":
+        await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
+    for node in "012":
+        await mesh.start(node)
     return mesh
 
 
