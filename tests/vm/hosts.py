@@ -36,6 +36,7 @@ class Host:
         (self.root / "etc/bash_completion.d").mkdir(exist_ok=True)
         await run(
             *("systemd-run", f"--unit=host-{self.name}", "--service-type=notify", "-pDelegate=yes"),
+            "--setenv=SYSTEMD_NSPAWN_API_VFS_WRITABLE=network",
             *("systemd-nspawn", "--boot", "--keep-unit", "--notify-ready=yes", "--link-journal=no"),
             *(f"--machine={self.name}", f"--directory={self.root}"),
             f"--network-namespace-path={mesh.node(self.name).namespace_path}",
@@ -50,6 +51,13 @@ class Host:
             stdout=asyncio.subprocess.PIPE,
         )
         await self.must(PRELUDE)
+
+    async def halt(self):
+        await self.type("journalctl -u genroutd -n 30")
+        self._shell.stdin.close()  # The container cannot end while this is in it.
+        await self._shell.wait()
+        await run("systemctl", "stop", f"host-{self.name}")
+        await run("umount", self.root)
 
     async def type(self, command):
         """Return its exit status and what it printed."""
@@ -86,8 +94,6 @@ async def booted(up, names):
     try:
         yield hosts
     finally:
-        for name, host in hosts.items():
-            await host.type("journalctl -u genroutd -n 30")
-            await run("systemctl", "stop", f"host-{name}")
-            await run("umount", host.root)
+        for host in hosts.values():
+            await host.halt()
         shutil.rmtree(FOLDER)
