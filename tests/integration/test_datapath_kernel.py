@@ -3,12 +3,16 @@
 import ctypes
 import socket
 import struct
+import subprocess
+import sys
 import time
 
 import pytest
 
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.daemon.datapath.kernel import bpf, tc
+from genroutd.daemon.datapath.kernel.egress import build_egress
+from genroutd.daemon.datapath.kernel.ingress import build_ingress
 from genroutd.daemon.datapath.kernel.refusal import kernel_version
 from genroutd.daemon.datapath.kernel.table import (
     IDLE_S,
@@ -305,3 +309,28 @@ def test_samples_are_bounded_and_outlast_the_ring(table):
             run(table, data)
         (carried,) = table.poll(time.monotonic())
         assert carried.samples == [datagram(hops=255, payload=bytes(1000))] * SAMPLES_A_POLL
+
+
+LOAD_ALL = """
+from genroutd.daemon.datapath.kernel import bpf, refusal, table
+refusal.allow_locked_memory()
+maps = table.KernelTable(batches=True)._maps
+bpf.load_classifier(table.build_ingress(maps, table.MAX_BATCH))
+"""
+
+
+def test_every_program_loads_with_the_documented_capabilities_alone(lab_name):
+    limited = "setpriv", "--bounding-set", "-all,+net_admin,+bpf"
+    done = subprocess.run([*limited, sys.executable, "-c", LOAD_ALL], capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_the_stack_is_written_in_whole_words_as_older_verifiers_demand(table):
+    stores, frame_pointer, whole_word = (2, 3), 10, 0x18
+    for program in build_egress(table._maps), build_ingress(table._maps, MAX_BATCH):
+        widths = {
+            opcode & 0x18
+            for opcode, registers in struct.iter_unpack("BB6x", program)
+            if opcode & 7 in stores and registers & 15 == frame_pointer
+        }
+        assert widths == {whole_word}

@@ -36,7 +36,7 @@ _LD, _LDX, _ST, _STX, _ALU32, _JMP, _JMP32, _ALU = range(8)
 _FROM_REGISTER, _MEMORY, _ATOMIC = 0x08, 0x60, 0xC0
 _WIDTHS = {1: 0x10, 2: 0x08, 4: 0x00, 8: 0x18}
 _OPERATIONS = {"+=": 0x00, "-=": 0x10, "*=": 0x20, "/=": 0x30, "=": 0xB0}
-_OPERATIONS |= {"|=": 0x40, "&=": 0x50, "<<=": 0x60, ">>=": 0x70}
+_OPERATIONS |= {"|=": 0x40, "&=": 0x50, "<<=": 0x60, ">>=": 0x70, "^=": 0xA0}
 _COMPARISONS = {"==": 0x10, ">": 0x20, ">=": 0x30, "!=": 0x50, "<": 0xA0, "<=": 0xB0}
 _CALL, _EXIT, _BYTE_ORDER = 0x80, 0x90, 0xD0
 _MAP_DESCRIPTOR = 1
@@ -74,10 +74,26 @@ class Assembler:
         self._add(_LDX | _MEMORY | _WIDTHS[width], to, base, at)
 
     def store(self, base: Register, at: int, value: Operand, width: int) -> None:
-        if isinstance(value, Register):
+        """Less than a word on the stack costs R0 and R5."""
+        if base == Register.FRAME and width < 8:
+            self._patch_word(at, value, width)
+        elif isinstance(value, Register):
             self._add(_STX | _MEMORY | _WIDTHS[width], base, value, at)
         else:
             self._add(_ST | _MEMORY | _WIDTHS[width], base, 0, at, value)
+
+    def _patch_word(self, at: int, value: Operand, width: int) -> None:
+        """Without CAP_PERFMON, Linux before 6.13 refuses a write to part of a word that it has
+        seen stored, since that might have been a pointer."""
+        word, change, start = Register.R0, Register.R5, at % 8
+        lower = start if sys.byteorder == "little" else 8 - start - width
+        self.load(change, Register.FRAME, at, width)
+        self.do(change, "^=", value)
+        self.do(change, "<<=", 8 * (8 - width))
+        self.do(change, ">>=", 8 * (8 - width - lower))
+        self.load(word, Register.FRAME, at - start, 8)
+        self.do(word, "^=", change)
+        self.store(Register.FRAME, at - start, word, 8)
 
     def add_atomically(self, base: Register, at: int, value: Register) -> None:
         self._add(_STX | _ATOMIC | _WIDTHS[8], base, value, at)
