@@ -33,9 +33,11 @@ class Host:
             folder.mkdir(parents=True)
         layers = f"lowerdir=/,upperdir={upper},workdir={work}"
         await run("mount", "-t", "overlay", "-o", layers, "host", self.root)
+        (self.root / "usr/sbin/policy-rc.d").unlink()  # It keeps a package from restarting a unit.
         (self.root / "etc/bash_completion.d").mkdir(exist_ok=True)
         await run(
             *("systemd-run", f"--unit=host-{self.name}", "--service-type=notify", "-pDelegate=yes"),
+            *("--collect", "-pKillMode=mixed"),
             "--setenv=SYSTEMD_NSPAWN_API_VFS_WRITABLE=network",
             *("systemd-nspawn", "--boot", "--keep-unit", "--notify-ready=yes", "--link-journal=no"),
             *(f"--machine={self.name}", f"--directory={self.root}"),

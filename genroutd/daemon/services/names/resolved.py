@@ -1,6 +1,7 @@
 """Having systemd-resolved send us the questions for the mesh's domain, and no others."""
 
 import ipaddress
+import os
 import subprocess
 from pathlib import Path
 
@@ -46,10 +47,13 @@ def commands(index: int, endpoint: tuple[str, int], config: Config) -> list[list
 
 
 def run(commands: list[list[str]]) -> None:
+    # resolvectl would report its exit to systemd, as if it were the daemon.
+    environment = {key: value for key, value in os.environ.items() if key != "NOTIFY_SOCKET"}
     for command in commands:
         try:
             done = subprocess.run(
                 ["resolvectl", *command],
+                env=environment,
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 text=True,
@@ -60,5 +64,5 @@ def run(commands: list[list[str]]) -> None:
             raise GenroutdError(f"systemd-resolved was not told of the names: {error}") from None
         if done.returncode:
             raise GenroutdError(
-                f"systemd-resolved was not told of the names: {done.stderr.strip()}"
+                f"systemd-resolved was not told of the names: {done.stderr.strip().rstrip('.')}"
             )

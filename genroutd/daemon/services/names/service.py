@@ -113,7 +113,8 @@ class Names(Service):
                     if commands:
                         await asyncio.to_thread(resolved.run, commands)
                 except GenroutdError as error:
-                    self.daemon.log.info("dns", f"{error}; `genroutd register` does it as root")
+                    advice = "`genroutd register` does it as root, and the unit runs that"
+                    self.daemon.log.info("dns", f"{error}; {advice}")
             handle = asyncio.get_running_loop().call_later(RESOLVED_GAP, self._reloaded.set)
             await self._reloaded.wait()
             handle.cancel()
