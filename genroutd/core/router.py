@@ -164,6 +164,13 @@ class Router:
         self.links.flush()
         timers.sleep()
 
+    def prepare(self) -> None:
+        """With the outputs carried out, do what a first packet would wait for. It is optional."""
+        asker, self.directory.asker = self.directory.asker, None
+        wanted = asker is not None or (self.views.current and not self.views.current.table)
+        if wanted and self.upkeep.method.at_rest and not self.node.timers.is_busy(self.node.now):
+            self.wiring.chooser.prepare(asker)
+
     def deadline(self) -> float:
         return self.node.timers.deadline()
 

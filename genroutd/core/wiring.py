@@ -58,7 +58,7 @@ class Wiring:
         self.cache = cache = AddressCache(node, scheme, views, self)
         self.directory = directory = Directory(node, links, scheme, views, upkeep, cache, self)
         self.flows = flows = Flows(node, cache, self.carried)
-        chooser = Chooser(node, scheme, views, cache, self)
+        self.chooser = chooser = Chooser(node, scheme, views, cache, self)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows, self)
         self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, self)
         self.sessions = sessions = self._sessions(node, roster) if roster else None

@@ -128,6 +128,7 @@ class Daemon:
             self.flush()
             deadline = self.router.deadline()
             self.path.sync()
+            self.router.prepare()
         except Exception as error:  # The timer must be set, or the node would fall silent.
             self.report_fault(error)
             deadline = now + _AFTER_FAULT

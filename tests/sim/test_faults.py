@@ -21,6 +21,19 @@ def test_the_promises_hold_under_random_faults(seed, scheme):
     assert outcome.packets > 40
 
 
+@pytest.mark.parametrize("scheme", ["lineage", "drift"])
+def test_routers_that_prepare_as_daemons_do_keep_the_promises(scheme, monkeypatch):
+    advance = Router.advance
+
+    def advance_and_prepare(router, now):
+        advance(router, now)
+        router.prepare()
+
+    monkeypatch.setattr(Router, "advance", advance_and_prepare)
+    outcome = run_seed(1, Settings(scheme=scheme))
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_packet_is_not_refused_for_the_silence_of_a_search_that_began_long_before():
     outcome = run_seed(410, Settings())
     assert outcome.invariant is None, outcome.detail

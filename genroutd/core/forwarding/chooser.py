@@ -89,11 +89,22 @@ class Chooser:
         return self._recover(packet, scores, Trail(stuck_at, []))
 
     def score(self, packet: Packet, view: View) -> Scores:
-        table, guided = self._views.table(view), bool(packet.flags & GUIDED)
-        scores = table.recent.get((packet.route, guided))
+        return self._score(packet.route, view, bool(packet.flags & GUIDED))
+
+    def prepare(self, asker: int | None) -> None:
+        """Pack the neighbours' addresses, and score the way to a node that is about to write."""
+        view, route = self._views.current, None if asker is None else self._cache.route(asker)
+        if view and not route:
+            route = self._cache.route_to(view, view.own)
+        if route:
+            self._score(route.packed, route.view, False)
+
+    def _score(self, route: bytes, view: View, guided: bool) -> Scores:
+        table = self._views.table(view)
+        scores = table.recent.get((route, guided))
         if scores is None:
-            scores = table.score(self._scheme.decode_route(packet.route), guided=guided)
-            table.recent.put((packet.route, guided), scores)
+            scores = table.score(self._scheme.decode_route(route), guided=guided)
+            table.recent.put((route, guided), scores)
         return scores
 
     def _narrow(self, packet: Packet, view: View, agreed: bool) -> bool:

@@ -1,6 +1,6 @@
 """Look-ups: a question follows the summaries to whoever holds a pattern; answers retrace it.
 
-A question climbs one guide tree until a child holds the pattern, and then goes down. Where that
+A question climbs one guide tree until a child in either holds the pattern, and goes down. Where a
 tree is broken or out of date, the node there *turns* it: it goes on along both guides, down every
 branch that matches and up to the founder. That costs at most the depth of the two trees.
 """
@@ -89,6 +89,7 @@ class Directory:
         self._trails: Trails[Answer] = Trails(node)
         self._overheard = Overheard(node)
         self._passed: list[tuple[float, Link, Lookup]] = []
+        self.asker: int | None = None  # The last whom we have answered.
         self._held: dict[object, frozenset[int]] = {}
         self.hold(self, frozenset({self._own}))
 
@@ -193,6 +194,8 @@ class Directory:
             self._events.address_overheard(passing.node)
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
+        if not (lookup.insist or lookup.guide == FLOOD):
+            lookup = self._shortcut(lookup)
         if not self._trails.is_new(
             lookup.number << _VARIANT_BITS | lookup.guide << 1 | lookup.every
         ):
@@ -220,6 +223,14 @@ class Directory:
         delayed = lookup.insist and any(link.meter.timeout > DETAINING_TIMEOUT for link in onward)
         if delayed or any(link.suspect and link.in_trees for link in onward):
             self._detain(lookup.number, lookup.pattern)
+
+    def _shortcut(self, lookup: Lookup) -> Lookup:
+        """The way down either guide is a shortest path. Repeats keep to their own guide."""
+        for guide in lookup.guide, *range(len(self._trees)):
+            tree = self._trees[guide]
+            if any(map(tree.is_sure, tree.toward(lookup.pattern))):
+                return lookup if guide == lookup.guide else lookup._replace(guide=guide)
+        return lookup
 
     def _detain(self, number: int, pattern: int) -> None:
         """Tell the asker that its question met a doubtful link, so that silence proves nothing."""
@@ -264,6 +275,7 @@ class Directory:
             self._events.asked_by_twin()
         else:
             self._cache.learn(lookup.node, lookup.tag, address)
+            self.asker = lookup.node
         # The asker's epoch has settled somewhere, so it may be used even if it has not here.
         newest = views.newest
         view = newest if newest and newest.tag == lookup.tag else views.current

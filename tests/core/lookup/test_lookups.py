@@ -5,6 +5,7 @@ import random
 import networkx as nx
 import pytest
 
+from genroutd.core.base.outputs import SendData
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.settings import Settings
 from genroutd.core.lookup.holdings import MARKS_AN_ITEM
@@ -12,6 +13,7 @@ from genroutd.core.lookup.trails import KEPT_FOR
 from genroutd.experiments import lookups
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.state import state_bytes
+from genroutd.sim.traffic import labelled_packet
 from genroutd.topology import load
 from tests.core.streams import path
 from tests.sim.networks import network_of
@@ -91,3 +93,30 @@ def test_a_node_that_joins_a_standing_mesh_reaches_its_far_side_at_once():
     network.run_until(network.nodes["new"].router.neighbours)
     (journey,) = network.deliver([("new", "0")])
     assert journey.delay_s < 0.09
+
+
+def test_a_look_up_from_either_guides_founder_takes_a_shortest_path():
+    network, graph = network_of("grid:5x5"), load("grid:5x5")
+    network.run_for(5)
+    routers = {name: node.router for name, node in network.nodes.items()}
+    founders = [n for n, r in routers.items() if not all(g.parent for g in r.directory.guides)]
+    assert len(founders) == 2
+    for founder in founders:
+        for target, hops in nx.shortest_path_length(graph, founder).items():
+            before = network.router_counters()["lookups_passed"]
+            if hops:
+                ask(network, founder, target)
+                network.run_for(0.1)
+            assert network.router_counters()["lookups_passed"] - before == hops
+
+
+def test_a_prepared_holder_has_scored_the_way_back_before_the_packet_comes(monkeypatch):
+    network = network_of("line:4")
+    network.run_for(30)
+    ask(network, "0", "3")
+    network.run_for(0.1)
+    with network.acting("3") as (router, _):
+        router.prepare()
+        monkeypatch.delattr(type(router.views.current.table), "score")
+        router.send_packet(labelled_packet(router.ip, network.nodes["0"].ip, 64, 0), network.now)
+        assert [type(output) for output in router.take_outputs()] == [SendData]
