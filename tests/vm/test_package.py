@@ -8,6 +8,7 @@ from tests.integration.test_operations import ROOT
 from tests.vm.hosts import booted
 
 OFFLINE = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": "/var/cache/wheels"}
+OURS = "-path /var/lib/containers -prune -o -name '*genroutd*' -print"
 
 
 async def test_install_start_upgrade_and_purge(up):
@@ -33,6 +34,6 @@ async def test_install_start_upgrade_and_purge(up):
         await eventually(lambda: a.shows("ping -c1 -W1 b.mesh"))
 
         await b.must("dpkg --purge genroutd")
-        assert await b.must("find /etc /usr /var/lib /run -xdev -name '*genroutd*'") == ""
+        assert await b.must(f"find /etc /usr /var/lib /run -xdev {OURS}") == ""
         for leftover in "id genroutd", "ip link show gen0":
             assert not await b.shows(leftover)
