@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+from genroutd.bench.methods import CAVEATS, METHODS, SET_UPS
 from genroutd.cli.main import build_parser
 from genroutd.core.base.settings import Settings
 from genroutd.daemon.config import OPTIONS
@@ -88,10 +89,17 @@ def command(parser: argparse.ArgumentParser, summary: str) -> Iterator[str]:
         yield from command(subparser, its_summary)
 
 
+def benchmark() -> Iterator[str]:
+    yield "## Benchmark methods\n"
+    for heading, rows in (["Measure", "Method"], METHODS), (["Router", "How it runs"], SET_UPS):
+        yield from table(heading, ([f"`{name}`", text] for name, text in rows.items()))
+    yield "".join(f"- {caveat}\n" for caveat in CAVEATS)
+
+
 def reference() -> str:
     parser = build_parser()
     commands = command(parser, parser.description)
-    return "\n".join([INTRODUCTION, *configuration(), "## Commands\n", *commands])
+    return "\n".join([INTRODUCTION, *configuration(), "## Commands\n", *commands, *benchmark()])
 
 
 if __name__ == "__main__":

@@ -1,14 +1,21 @@
 """The manual stays complete, and what it points to exists."""
 
+import importlib
 import re
 import runpy
 from pathlib import Path
 
 import pytest
 
+from genroutd.bench import methods
+from genroutd.bench.catalogue import MEASURES
+from genroutd.bench.routers import ROUTERS
+
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = sorted([*ROOT.glob("*.md"), *DOCS.glob("*.md")])
+# Figures of real daemons, which the benchmark makes, and the layouts of datagrams.
+MEASURED = {"README.md", "performance.md", "protocol.md"}
 
 
 def anchors(page):
@@ -21,6 +28,11 @@ def test_the_reference_has_every_command_flag_and_setting(monkeypatch):
     current = runpy.run_path(str(ROOT / "scripts" / "reference.py"))["reference"]()
     advice = "run: python scripts/reference.py > docs/reference.md"
     assert (DOCS / "reference.md").read_text() == current, advice
+
+
+def test_every_measure_and_router_of_the_benchmark_has_its_method():
+    assert set(", ".join(methods.METHODS).split(", ")) == set(MEASURES)
+    assert set(methods.SET_UPS) == set(ROUTERS)
 
 
 def test_every_counter_is_explained():
@@ -37,6 +49,33 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.fixture
+def tables(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return importlib.import_module("tables")
+
+
+def test_every_simulated_table_is_made_by_a_command_that_it_names(tables):
+    blocks = dict(block for page in PAGES for block in tables.BLOCK.findall(page.read_text()))
+    assert blocks.keys() == tables.TABLES.keys()
+    for name, text in blocks.items():
+        assert text.startswith(f"| {' | '.join(tables.TABLES[name].heading)} |\n"), name
+        assert text.endswith(tables.caption(tables.TABLES[name]) + "\n"), name
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name not in MEASURED], ids=lambda p: p.name)
+def test_no_table_of_figures_lacks_a_command(page, tables):
+    two_figures = r"^\|.*\| [\d.,%]+ \|(?:.*\|)? [\d.,%]+ \|.*"
+    assert re.findall(two_figures, tables.BLOCK.sub("", page.read_text()), re.MULTILINE) == []
+
+
+@pytest.mark.parametrize("name", ["lifetime", "flow"])
+def test_a_quick_table_is_what_its_command_gives_today(name, tables, tmp_path):
+    (tmp_path / "page.md").write_text(f"<!-- table: {name} -->\nold\n<!-- end -->\n")
+    tables.save(name, tables.render(tables.TABLES[name], {}), tmp_path)
+    assert (tmp_path / "page.md").read_text() in (DOCS / "appendices.md").read_text()
 
 
 def test_the_readme_lists_every_page():
