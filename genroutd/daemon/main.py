@@ -32,6 +32,7 @@ from genroutd.daemon.state import State
 from genroutd.errors import GenroutdError, InputError
 
 LEAVING_TIME = 0.3  # For the neighbours to move their traffic to other paths.
+COLLECTION_GAP = 120.0
 SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 
 
@@ -74,10 +75,18 @@ async def _live(
         _warn_of_keys(daemon)
         systemd.notify("READY=1", f"STATUS=Routing as {daemon.router.ip}")
         daemon.spawn(systemd.feed_watchdog())
+        daemon.spawn(_collect_garbage())
         if ready:
             ready()
         await daemon.stopping.wait()
         await _leave(daemon)
+
+
+async def _collect_garbage() -> None:
+    """Closed links and netlink messages are cycles, of which Python would let megabytes gather."""
+    while True:
+        await asyncio.sleep(COLLECTION_GAP)
+        gc.collect()
 
 
 def _start_daemon(
