@@ -16,14 +16,15 @@ async def hosts(up):
         yield hosts
 
 
-async def follow_the_page(hosts):
-    install, add_unit = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
+async def install(hosts):
+    program, unit = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
     for name in ROUTERS:
-        for line in (install + add_unit).splitlines():
+        for line in (program + unit).splitlines():
             await hosts[name].must(line)
-    for step in steps():
-        if "members revoke" in step.command:  # The rest needs all three hosts.
-            break
+
+
+async def follow(hosts, some_steps):
+    for step in some_steps:
         host = hosts[step.host]
         if QUESTIONS.match(step.command):
             await eventually(lambda host=host, step=step: host.shows(step.command, step.shown))
@@ -34,7 +35,10 @@ async def follow_the_page(hosts):
 
 
 async def test_the_page_works_under_systemd(hosts):
-    await follow_the_page(hosts)
+    every = list(steps())
+    revocation = next(at for at, step in enumerate(every) if "members revoke" in step.command)
+    await install(hosts)
+    await follow(hosts, every[:revocation])  # What comes between needs all three hosts.
     a, b = hosts["a"], hosts["b"]
     show = "systemctl show genroutd --value --property"
     far = f"ping -c 1 -W 1 {json.loads(await hosts['c'].must('genroutd status --json'))['ip']}"
@@ -59,3 +63,4 @@ async def test_the_page_works_under_systemd(hosts):
         return status["counters"].get("kernel_forwarded")
 
     await eventually(forwards_in_the_kernel)
+    await follow(hosts, every[revocation:])
