@@ -44,7 +44,7 @@ def test_a_packet_is_not_refused_while_its_look_up_waits_in_a_distant_queue():
     assert outcome.invariant is None, outcome.detail
 
 
-def test_a_redirected_packet_does_not_spend_its_guess_on_an_old_epoch():
+def test_a_redirected_packet_keeps_its_guess_and_waits_as_long_as_its_search():
     outcome = run_seed(985, Settings(scheme="drift"))
     assert outcome.invariant is None, outcome.detail
 

@@ -1,13 +1,14 @@
 """A last resort for a packet with no way on: hold it until its destination has a newer address."""
 
 from genroutd.core.base.node import Node
-from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.endpoint.resolver import LONGEST_SEARCH, Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_PARKED = 128
 LEAST_STAY = 3.0
+OVERSTAY_CHECK = 1.0
 
 
 class Parking:
@@ -33,7 +34,7 @@ class Parking:
         self._parked.append(
             (self._node.now + max(LEAST_STAY, 2 * self._resolver.crossing_time), packet)
         )
-        self._timer.by(self._parked[0][0])
+        self._timer.by(self._parked[-1][0])
         self._resolver.search(packet.destination)
 
     def release(self, destination: int) -> None:
@@ -53,8 +54,14 @@ class Parking:
             self._resolver.search(destination)
 
     def _expire(self) -> None:
-        while self._parked and self._parked[0][0] <= self._node.now:
-            del self._parked[0]
-            self._node.counters["dropped_no_way"] += 1
-        if self._parked:
-            self._timer.at(self._parked[0][0])
+        """A packet outstays its time while a search may yet bring the address."""
+        now, count = self._node.now, len(self._parked)
+        self._parked = [
+            (until, packet)
+            for until, packet in self._parked
+            if now < until + LONGEST_SEARCH * self._resolver.is_searching(packet.destination)
+        ]
+        if dropped := count - len(self._parked):
+            self._node.counters["dropped_no_way"] += dropped
+        for until, _ in self._parked:
+            self._timer.by(until if until > now else now + OVERSTAY_CHECK)

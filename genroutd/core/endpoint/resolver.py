@@ -88,7 +88,7 @@ class Resolver:
     @property
     def patience(self) -> float:
         """How long an answer from a converged mesh may take."""
-        return max(LEAST_SEARCH, 3 * self.crossing_time)
+        return max(LEAST_SEARCH, 3 * self.crossing_time, 4 * self._answer_time)
 
     def send(self, destination: int, kind: int, payload: bytes) -> Sent | None:
         """Return None if it has to wait, for a look-up or a handshake."""
@@ -117,6 +117,9 @@ class Resolver:
             self._searches[destination] = _Search(timer, node.now, node_pattern(destination))
             self._attempt(destination)
         return True
+
+    def is_searching(self, destination: int) -> bool:
+        return destination in self._searches
 
     def _is_doubtful(self, destination: int, route: Route) -> bool:
         """Among moving nodes, a look-up costs less than the detours of an old address."""
