@@ -166,10 +166,9 @@ class Router:
 
     def prepare(self) -> None:
         """With the outputs carried out, do what a first packet would wait for. It is optional."""
-        asker, self.directory.asker = self.directory.asker, None
-        wanted = asker is not None or (self.views.current and not self.views.current.table)
-        if wanted and self.upkeep.method.at_rest and not self.node.timers.is_busy(self.node.now):
-            self.wiring.chooser.prepare(asker)
+        chooser, node = self.wiring.chooser, self.node
+        if chooser.unprepared and not node.timers.is_busy(node.now) and self.upkeep.method.at_rest:
+            chooser.prepare()
 
     def deadline(self) -> float:
         return self.node.timers.deadline()
@@ -181,9 +180,9 @@ class Router:
     def converged(self) -> bool:
         return (
             self.upkeep.converged
+            and self.links.settled
             and self.directory.synced
             and all(service.synced for service in self.wiring.services)
-            and self.links.settled
         )
 
     def status(self) -> dict[str, Any]:

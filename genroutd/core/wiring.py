@@ -265,6 +265,9 @@ class Wiring:
     def lookup_detained(self, pattern: int) -> None:
         self.resolver.on_detained(pattern)
 
+    def lookup_answered(self, asker: int) -> None:
+        self.chooser.expect(asker)
+
     def asked_by_twin(self) -> None:
         self.clones.on_twin()
 
@@ -325,6 +328,7 @@ class Wiring:
         self.notices.tell(node_id, ask=True)
 
     def search_ended(self, node_id: int) -> None:
+        self.parking.on_search_ended(node_id)
         for service in self.services:
             service.search_ended(node_id)
 

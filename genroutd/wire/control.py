@@ -81,6 +81,7 @@ _TYPES: dict[int, tuple[Any, tuple[type, ...]]] = {
     EXCHANGE: (Exchange, (int,) * 9 + (tuple,)),
     SEALED_EXCHANGE: (SealedExchange, (bytes,)),
 }
+_EXCHANGE_TYPES = (int, int, *_TYPES[EXCHANGE][1])
 # One packer for all: making one costs more than packing a gene.
 _PACKER = msgpack.Packer()
 _EXCHANGE_HEAD = _PACKER.pack_array_header(2 + len(Exchange._fields))
@@ -146,6 +147,11 @@ def encode_sealed(sealed: bytes) -> bytes:
 
 def decode_control(datagram: bytes) -> Control:
     values = unpack(datagram)
+    # Nearly all are exchanges of this version, which can be checked in two steps.
+    if tuple(map(type, values)) == _EXCHANGE_TYPES and values[:2] == (VERSION, EXCHANGE):
+        if min(values[:-1]) < 0:
+            raise WireError("a field is negative")
+        return tuple.__new__(Exchange, values[2:])
     if len(values) < 2 or type(values[0]) is not int:
         raise WireError("no version")
     if type(values[1]) is not int or values[1] not in _TYPES:

@@ -23,6 +23,12 @@ class Scores(NamedTuple):
     tie: Floats
     weighted: bool  # Whether `distance` is in units of link cost.
 
+    @property
+    def nearer(self) -> list[int]:
+        """The rows that are nearer than the first, counted from the second."""
+        here, *others = self.distance.tolist()
+        return [place for place, distance in enumerate(others) if distance < here]
+
 
 class Table:
     """Addresses, packed so that all are scored against a destination in one step."""

@@ -62,5 +62,7 @@ def identity_of(rank: bytes) -> tuple[int, int]:
 
 def permanent(packed: bytes) -> dict[int, int]:
     """Return the index of the chromosome that each permanent node founded."""
+    if PERMANENT not in packed[::RANK_SIZE]:
+        return {}
     ranked = enumerate(split(packed))
     return {identity_of(rank)[0]: index for index, rank in ranked if rank[0] == PERMANENT}

@@ -4,7 +4,7 @@ Under repair there is one set of them, the *living* view, which changes in place
 sealed view that never changes, and the last K are kept (section 4.1).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -37,10 +37,24 @@ class View:
         self.living = living
         self.tag = label.tag  # Of `own`, when it is told to another node.
         self.permanent: dict[int, int] = {}  # The chromosome that each permanent node founded.
-        self.neighbours: dict[Link, Address] = {}
         self.size = 1  # Nodes in the mesh.
         self.joined_late = False
         self.table: Table | None = None
+        self._neighbours: dict[Link, Address] = {}
+        self._outdated: dict[Link, Callable[[Link], Address]] = {}
+
+    @property
+    def neighbours(self) -> dict[Link, Address]:
+        if self._outdated:
+            outdated, self._outdated = self._outdated, {}
+            self._neighbours.update({link: read(link) for link, read in outdated.items()})
+        return self._neighbours
+
+    def outdate(self, links: Iterable[Link], read: Callable[[Link], Address]) -> None:
+        """A repair changes addresses many times, so they are put together only when wanted."""
+        for link in links:
+            self._outdated[link] = read
+        self.table = None
 
 
 class Ways(NamedTuple):
@@ -114,13 +128,15 @@ class Views:
             view.table = None
             self._events.addresses_changed()
 
-    def update_living(self, own: Address, neighbours: Mapping[Link, Address]) -> None:
+    def update_living(
+        self, own: Address, heard: Iterable[Link], read: Callable[[Link], Address]
+    ) -> None:
+        """`read` gives the present address of each neighbour that has been `heard`."""
         view = self.living
         if own != view.own:
             view.own = own
             view.tag += view.tag % EPOCH_TAGS < EPOCH_TAGS - 1
-        view.neighbours.update(neighbours)
-        view.table = None
+        view.outdate(heard, read)
         self._events.addresses_changed()
 
     def name_living(self, label: Label, permanent: dict[int, int]) -> None:
@@ -136,8 +152,8 @@ class Views:
 
     def table(self, view: View) -> Table:
         if view.table is None:
-            unknown = self._scheme.unknown
-            theirs = [view.neighbours.get(link, unknown) for link in self._links.ready]
+            unknown, known = self._scheme.unknown, view.neighbours
+            theirs = [known.get(link, unknown) for link in self._links.ready]
             view.table = self._scheme.table([view.own, *theirs])
         return view.table
 
@@ -149,7 +165,7 @@ class Views:
                 links,
                 np.array([link.neighbour.id for link in links], np.uint64),
                 np.array([link.ours.cost for link in links], np.float64),
-                np.array([not (link.suspect or link.blocked) for link in links], np.bool_),
+                np.array([link.working for link in links], np.bool_),
                 np.array([link.theirs.transit for link in links], np.bool_),
             )
         return self._ways

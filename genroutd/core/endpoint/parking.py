@@ -8,7 +8,6 @@ from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_PARKED = 128
 LEAST_STAY = 3.0
-OVERSTAY_CHECK = 1.0
 
 
 class Parking:
@@ -24,6 +23,7 @@ class Parking:
         self._forwarder = forwarder
         self._resolver = resolver
         self._parked: list[tuple[float, Packet]] = []  # Each with the end of its stay.
+        self._sought: set[int] = set()  # Destinations whose searches are running.
         self._timer = node.timer(self._expire)
 
     def park(self, packet: Packet) -> None:
@@ -35,7 +35,7 @@ class Parking:
             (self._node.now + max(LEAST_STAY, 2 * self._resolver.crossing_time), packet)
         )
         self._timer.by(self._parked[-1][0])
-        self._resolver.search(packet.destination)
+        self._search(packet.destination)
 
     def release(self, destination: int) -> None:
         parked, self._parked = self._parked, []
@@ -51,17 +51,26 @@ class Parking:
     def on_settled(self) -> None:
         for destination in dict.fromkeys(packet.destination for _, packet in self._parked):
             self.release(destination)
-            self._resolver.search(destination)
+            self._search(destination)
+
+    def on_search_ended(self, destination: int) -> None:
+        if destination in self._sought:
+            self._sought.remove(destination)
+            self._timer.by(self._node.now)
+
+    def _search(self, destination: int) -> None:
+        self._sought.add(destination)  # First, since a search may end at once.
+        if not self._resolver.search(destination):
+            self._sought.remove(destination)
 
     def _expire(self) -> None:
         """A packet outstays its time while a search may yet bring the address."""
         now, count = self._node.now, len(self._parked)
-        self._parked = [
-            (until, packet)
-            for until, packet in self._parked
-            if now < until + LONGEST_SEARCH * self._resolver.is_searching(packet.destination)
-        ]
+        self._parked = [entry for entry in self._parked if now < self._end_of(*entry)]
         if dropped := count - len(self._parked):
             self._node.counters["dropped_no_way"] += dropped
-        for until, _ in self._parked:
-            self._timer.by(until if until > now else now + OVERSTAY_CHECK)
+        for entry in self._parked:
+            self._timer.by(self._end_of(*entry))
+
+    def _end_of(self, until: float, packet: Packet) -> float:
+        return until + LONGEST_SEARCH * (packet.destination in self._sought)

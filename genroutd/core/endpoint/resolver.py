@@ -31,6 +31,7 @@ LONGEST_WAIT = 2.0
 WAITS = (0.8, 0.8, 0.8, 0.8, 2, 4)
 FRESH_IN_MOTION = 1.0
 ANSWER_WEIGHT = 1 / 8
+SLOWNESS_KEPT = 60.0  # After the last answer. No later one may come to show that it has passed.
 LEAST_SEARCH = 3.0
 LONGEST_SEARCH = 15.0  # While the mesh is converging, silence proves nothing.
 DETAINED_FOR = 8.0  # The link may have become slow, which takes its round trip to learn.
@@ -79,6 +80,7 @@ class Resolver:
         self._searches: dict[int, _Search] = {}
         self._waiting: Waiting[int, tuple[int, bytes]] = Waiting(node.counters)  # With kinds.
         self._answer_time = 0.0
+        self._slowness_timer = node.timer(self._forget_slowness)
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
 
     @property
@@ -117,9 +119,6 @@ class Resolver:
             self._searches[destination] = _Search(timer, node.now, node_pattern(destination))
             self._attempt(destination)
         return True
-
-    def is_searching(self, destination: int) -> bool:
-        return destination in self._searches
 
     def _is_doubtful(self, destination: int, route: Route) -> bool:
         """Among moving nodes, a look-up costs less than the detours of an old address."""
@@ -172,9 +171,14 @@ class Resolver:
             if search.attempt <= 2:  # A later answer says more of faults than of the mesh's pace.
                 taken = self._node.now - search.began
                 self._answer_time += (taken - self._answer_time) * ANSWER_WEIGHT
+                if 2 * self._answer_time > LEAST_WAIT:
+                    self._slowness_timer.at(self._node.now + SLOWNESS_KEPT)
             self._send_waiting(destination)
             if not self._cache.is_stale(destination, route):
                 self._end(destination)
+
+    def _forget_slowness(self) -> None:
+        self._answer_time = 0.0
 
     def on_overheard(self, destination: int) -> None:
         if destination in self._searches:

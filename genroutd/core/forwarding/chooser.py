@@ -7,10 +7,11 @@ and never a circle. At a dead end a packet tries, in turn, the other chromosomes
 newer address, and a bounded search. docs/protocol.md has the whole argument.
 """
 
+from collections.abc import Iterable
+from math import inf
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from genroutd.core.addresses.address import Address, encode_route
 from genroutd.core.addresses.distance import Floats
@@ -54,6 +55,7 @@ class Chooser:
         self._scheme = scheme
         self._views = views
         self._cache = cache
+        self._expected: int | None = None
 
     def choose(self, packet: Packet, incoming: Link | None = None) -> Link | None:
         """Return the next hop. A change of mode is written into `packet`."""
@@ -64,22 +66,23 @@ class Chooser:
         self._events.scored(packet, scores)
         if packet.flags & RECOVERING:
             return self._recover(packet, scores, decode_trail(packet.trail))
-        ways, agreed = self._views.ways, True
+        agreed = True
         if view.living:
-            here = int(min(scores.distance[0], NO_WATERMARK - 1))
+            here = int(min(scores.distance.item(0), NO_WATERMARK - 1))
             agreed, packet.watermark = here < packet.watermark, min(here, packet.watermark)
         elif view.joined_late and incoming in view.neighbours:
             # A delayed packet may have been meant for the address that we had before a restart.
-            agreed = scores.distance[0] < scores.distance[1 + ways.links.index(incoming)]
-        if link := self._greedy(packet, scores, ways.working, agreed):
+            place = self._views.ways.links.index(incoming)
+            agreed = scores.distance[0] < scores.distance[1 + place]
+        if link := self._greedy(packet, scores, agreed):
             return link
         if self._scheme.needs_guide and not packet.flags & GUIDED:
             self._node.counters["dead_ends"] += 1
             packet.flags |= GUIDED
             scores = self.score(packet, view)
-            if link := self._greedy(packet, scores, ways.working, agreed):
+            if link := self._greedy(packet, scores, agreed):
                 return link
-        if suspect := self._greedy(packet, scores, ~ways.working, agreed):
+        if suspect := self._greedy(packet, scores, agreed, working=False):
             self._events.blocked(packet, suspect)
         if self._narrow(packet, view, agreed) or self.redirect(packet):
             return self.choose(packet)
@@ -91,9 +94,19 @@ class Chooser:
     def score(self, packet: Packet, view: View) -> Scores:
         return self._score(packet.route, view, bool(packet.flags & GUIDED))
 
-    def prepare(self, asker: int | None) -> None:
-        """Pack the neighbours' addresses, and score the way to a node that is about to write."""
-        view, route = self._views.current, None if asker is None else self._cache.route(asker)
+    def expect(self, node_id: int) -> None:
+        """A node has been given our address, so it is about to write, and to get an answer."""
+        self._expected = node_id
+
+    @property
+    def unprepared(self) -> bool:
+        view = self._views.current
+        return self._expected is not None or bool(view and not view.table)
+
+    def prepare(self) -> None:
+        """Pack the neighbours' addresses, and score the way to the node that is expected."""
+        view, expected, self._expected = self._views.current, self._expected, None
+        route = None if expected is None else self._cache.route(expected)
         if view and not route:
             route = self._cache.route_to(view, view.own)
         if route:
@@ -129,30 +142,36 @@ class Chooser:
         return True
 
     def _greedy(
-        self, packet: Packet, scores: Scores, usable: NDArray[np.bool_], agreed: bool
+        self, packet: Packet, scores: Scores, agreed: bool, *, working: bool = True
     ) -> Link | None:
-        nearer = scores.distance[1:] < (scores.distance[0] if agreed else -np.inf)
-        return self._best(packet, scores, usable, nearer)
+        return self._best(packet, scores, scores.nearer if agreed else (), working=working)
 
     def _best(
-        self, packet: Packet, scores: Scores, usable: NDArray[np.bool_], onward: NDArray[np.bool_]
+        self, packet: Packet, scores: Scores, onward: Iterable[int], *, working: bool = True
     ) -> Link | None:
-        """Of the usable links that lead onward or to the destination itself, take the cheapest."""
-        ways = self._views.ways
-        last_hop = ways.ids == np.uint64(packet.destination)
-        costs = ways.costs if scores.weighted else ways.costs * _COST_IN_SIMILARITY
-        if (bias := self._events.bias(packet, scores)) is not None:
-            costs = costs + bias
-            usable = usable & (costs < np.inf)
-        allowed = (usable & (last_hop | (onward & ways.transit))).nonzero()[0]
-        if len(allowed) < 2:
-            return ways.links[allowed[0]] if len(allowed) else None
-        remaining = (
-            np.minimum(scores.distance[1:], _FAR) + np.minimum(scores.tie[1:], _LONGEST_TIE) * _TIE
-        )
-        total = np.where(last_hop, 0 if scores.weighted else -_FAR, remaining) + costs
-        link: Link = ways.links[allowed[total[allowed].argmin()]]
-        return link
+        """Of the links that lead onward or to the destination itself, take the cheapest.
+
+        `onward` has places in `ways.links`. They are few, so arrays would only be slower.
+        """
+        links, bias = self._views.ways.links, self._events.bias(packet, scores)
+        last_hops = [links.index(link) for link in self._views.links_to(packet.destination)]
+        best, least = None, inf
+        for place in sorted({*onward, *last_hops}) if last_hops else onward:
+            link = links[place]
+            if link.working != working:
+                continue
+            if place in last_hops:
+                remaining = 0 if scores.weighted else -_FAR
+            elif link.theirs.transit:
+                distance, tie = scores.distance.item(1 + place), scores.tie.item(1 + place)
+                remaining = min(distance, _FAR) + min(tie, _LONGEST_TIE) * _TIE
+            else:
+                continue
+            cost = link.ours.cost if scores.weighted else link.ours.cost * _COST_IN_SIMILARITY
+            total = remaining + (cost if bias is None else cost + bias.item(place))
+            if total < least:
+                best, least = link, total
+        return best
 
     def _recover(self, packet: Packet, scores: Scores, trail: Trail) -> Link | None:
         ways, ours = self._views.ways, mark_of(self._node.id)
@@ -167,11 +186,10 @@ class Chooser:
                 return self.choose(packet)
             trail.entries.append(ours)
         marks = [mark_of(link.neighbour.id) for link in ways.links]
-        unvisited = np.array([mark not in visited for mark in marks], np.bool_)
+        unvisited = [place for place, mark in enumerate(marks) if mark not in visited]
         # A hub's leaves would use up the trail, so they come last.
-        branching = unvisited & np.array([link.degree != 1 for link in ways.links], np.bool_)
-        link = self._best(packet, scores, ways.working, branching)
-        link = link or self._best(packet, scores, ways.working, unvisited)
+        branching = [place for place in unvisited if ways.links[place].degree != 1]
+        link = self._best(packet, scores, branching) or self._best(packet, scores, unvisited)
         if link is None:
             back = trail.back_from(ours)
             before = (way for way, mark in zip(ways.links, marks, strict=True) if mark == back)

@@ -59,6 +59,7 @@ class Answer(NamedTuple):
 
 class DirectoryEvents(Protocol):
     def lookup_detained(self, pattern: int) -> None: ...
+    def lookup_answered(self, asker: int) -> None: ...
     def address_overheard(self, node_id: int) -> None: ...
     def asked_by_twin(self) -> None: ...
     def mark_doubled(self, mark: int) -> None: ...
@@ -89,7 +90,6 @@ class Directory:
         self._trails: Trails[Answer] = Trails(node)
         self._overheard = Overheard(node)
         self._passed: list[tuple[float, Link, Lookup]] = []
-        self.asker: int | None = None  # The last whom we have answered.
         self._held: dict[object, frozenset[int]] = {}
         self.hold(self, frozenset({self._own}))
 
@@ -194,8 +194,9 @@ class Directory:
             self._events.address_overheard(passing.node)
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
-        if not (lookup.insist or lookup.guide == FLOOD):
-            lookup = self._shortcut(lookup)
+        guide, children = self._way_down(lookup)
+        if guide != lookup.guide:
+            lookup = lookup._replace(guide=guide)
         if not self._trails.is_new(
             lookup.number << _VARIANT_BITS | lookup.guide << 1 | lookup.every
         ):
@@ -207,7 +208,7 @@ class Directory:
                     link.send_once(item)
             self._node.counters["lookups_flooded"] += 1
             return
-        onward = [link for link in self._onward(lookup) if link is not sender]
+        onward = [link for link in self._onward(lookup, children) if link is not sender]
         for link in onward:
             if lookup.insist and link.channel.backlog > max(
                 1, LONGEST_BACKLOG / link.meter.timeout
@@ -224,13 +225,18 @@ class Directory:
         if delayed or any(link.suspect and link.in_trees for link in onward):
             self._detain(lookup.number, lookup.pattern)
 
-    def _shortcut(self, lookup: Lookup) -> Lookup:
-        """The way down either guide is a shortest path. Repeats keep to their own guide."""
-        for guide in lookup.guide, *range(len(self._trees)):
-            tree = self._trees[guide]
-            if any(map(tree.is_sure, tree.toward(lookup.pattern))):
-                return lookup if guide == lookup.guide else lookup._replace(guide=guide)
-        return lookup
+    def _way_down(self, lookup: Lookup) -> tuple[int, list[Link]]:
+        """Return a guide, and the children that match in it. The way down either guide is a
+        shortest path, but repeats keep to their own."""
+        if lookup.guide == FLOOD:
+            return FLOOD, []
+        own = self._trees[lookup.guide]
+        children = own.toward(lookup.pattern)
+        if not (lookup.insist or any(map(own.is_sure, children))):
+            for guide, tree in enumerate(self._trees):
+                if tree is not own and any(map(tree.is_sure, found := tree.toward(lookup.pattern))):
+                    return guide, found
+        return lookup.guide, children
 
     def _detain(self, number: int, pattern: int) -> None:
         """Tell the asker that its question met a doubtful link, so that silence proves nothing."""
@@ -241,16 +247,16 @@ class Directory:
             elif back.ready:
                 self._send(back, pack(Item.DETAINED, number, pattern), insist=False)
 
-    def _onward(self, lookup: Lookup) -> list[Link]:
+    def _onward(self, lookup: Lookup, children: list[Link]) -> list[Link]:
         direct = self._neighbours.get(lookup.pattern)
         if direct and direct.meter.lossy:
             direct = None
         if direct and not lookup.every:
             return [direct]
         tree = self._trees[lookup.guide]
-        onward, parent = tree.toward(lookup.pattern), tree.guide.parent
-        climbs = lookup.every or not any(map(tree.is_sure, onward))
-        return list(dict.fromkeys(filter(None, (*onward, direct, parent if climbs else None))))
+        climbs = lookup.every or not any(map(tree.is_sure, children))
+        parent = tree.guide.parent if climbs else None
+        return list(dict.fromkeys(filter(None, (*children, direct, parent))))
 
     def _turn(self, lookup: Lookup) -> None:
         self._node.counters["lookups_turned"] += not lookup.every
@@ -275,7 +281,7 @@ class Directory:
             self._events.asked_by_twin()
         else:
             self._cache.learn(lookup.node, lookup.tag, address)
-            self.asker = lookup.node
+            self._events.lookup_answered(lookup.node)
         # The asker's epoch has settled somewhere, so it may be used even if it has not here.
         newest = views.newest
         view = newest if newest and newest.tag == lookup.tag else views.current

@@ -79,7 +79,9 @@ class Holdings:
         """Return the children below whom `wanted` may be. Their links may have failed."""
         mark = mark_of(wanted)
         found = [link for link, marks in self._marks.items() if mark in marks]
-        found += [w for w, its in self._summaries.items() if its.holds(wanted) and w not in found]
+        for link, summary in self._summaries.items():
+            if summary.holds(wanted) and link not in found:
+                found.append(link)
         return found
 
     def is_sure(self, link: Link) -> bool:

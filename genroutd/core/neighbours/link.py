@@ -9,7 +9,7 @@ packets are kept until a later keepalive is answered, and go another way if none
 """
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from math import log
 from typing import Any, NamedTuple, Protocol
 
@@ -89,6 +89,17 @@ class LinkOwner(Protocol):
 
 
 class Link:
+    # Past 30 attributes, Python would give each link a dictionary of its own.
+    __slots__ = (  # noqa: RUF023
+        "_node", "_owner", "interface", "address", "neighbour", "member", "cipher", "name",
+        "repairs", "_takes_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
+        "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
+        "extra_costs", "degree", "confirmed_until", "_misses", "sequence", "_ack", "_asked",
+        "_asked_at", "sent_at", "_heard_at", "_ack_arrived", "_hello_sequence", "_hello_gap",
+        "_must_ack", "_must_ask", "_must_resend", "_checking", "_kept", "_loose", "_carried",
+        "_arrived_at", "_timer", "_samples", "data", "class_mask", "_fragments",
+    )  # fmt: skip
+
     def __init__(self, node: Node, owner: LinkOwner, key: LinkKey, opened: Opened) -> None:
         theirs = opened.theirs
         self._node = node
@@ -129,14 +140,20 @@ class Link:
         self.data = DataCheck(node, self, partial(owner.room_changed, self))
         # The first release would not pass a congestion mark on, so no queue may be invited to one.
         self.class_mask = 0xFF if self.repairs else 0xFF & ~traffic_class.ECN
+        self._fragments: Fragments | None = None
 
-    @cached_property
+    @property
     def fragments(self) -> Fragments:
-        return Fragments(self._node)
+        self._fragments = self._fragments or Fragments(self._node)
+        return self._fragments
 
     @property
     def blocked(self) -> bool:
         return self.data.room == BLOCKED
+
+    @property
+    def working(self) -> bool:
+        return not (self.suspect or self.blocked)
 
     @property
     def takes_wrapped(self) -> bool:
@@ -332,7 +349,7 @@ class Link:
         self._heard_at = self._node.now
         self._misses.heard()
         inward.count(sequence, self._node.now)
-        meter.recent_loss_out = min(their_percent, 100) / 100
+        meter.recent_loss_out = their_percent / 100 if their_percent < 100 else 1.0
         if (inward.held, inward.until, inward.heard < FIRST_SAMPLES) != before:
             if not self.repairs:  # Its own figure wanders, and ours is the better guess.
                 meter.loss_out = inward.held
@@ -390,7 +407,9 @@ class Link:
                 meter.time_keepalive(rtt, clock - int(sent_at * 1000), now)
             if meter.delay_figures != before:
                 self._owner.measured(self)
-        self._asked = {number: ask for number, ask in self._asked.items() if number > ack}
+        del self._asked[ack]
+        if self._asked:
+            self._asked = {number: ask for number, ask in self._asked.items() if number > ack}
         if self._kept:
             self._kept = [entry for entry in self._kept if entry[0] >= ack]
         self._misses.answered()

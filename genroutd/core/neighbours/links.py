@@ -203,7 +203,7 @@ class Links:
 
     def wake(self, link: Link) -> None:
         self._awake[link] = None
-        if link.state != State.CLOSED:
+        if link.ready:
             self._stirred[link] = None
 
     def close(self, link: Link, reason: str) -> None:

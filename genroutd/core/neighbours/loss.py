@@ -67,7 +67,8 @@ class LossEstimate:
         if gap or self._missing:
             run = min(gap, REORDER_WINDOW)
             self._missing = (self._missing << run | (1 << run) - 1) << 1 & (1 << REORDER_WINDOW) - 1
-        self.recent = (1 - (1 - self.recent) * (1 - RECENT_WEIGHT) ** gap) * (1 - RECENT_WEIGHT)
+        if gap or self.recent:
+            self.recent = (1 - (1 - self.recent) * (1 - RECENT_WEIGHT) ** gap) * (1 - RECENT_WEIGHT)
         if studying:
             self._study(gap, now)
         elif gap or self._worse or self._level:

@@ -196,12 +196,12 @@ class Receiver:
 
     def _is_repeat(self, datagram: bytes) -> bool:
         """The router does not know what the kernel has delivered."""
-        if len(datagram) <= ROUTE_AT or datagram[KIND_AT] != IP:
+        ours = datagram[_DESTINATION] == self._own_id
+        if not ours or len(datagram) <= ROUTE_AT or datagram[KIND_AT] != IP:
             return False
         source, sequence = _ORIGIN.unpack_from(datagram)
-        return datagram[_DESTINATION] == self._own_id and not self._is_new_to_kernel(
-            source, sequence, memoryview(datagram)[header_size(datagram) :]
-        )
+        packet = memoryview(datagram)[header_size(datagram) :]
+        return not self._is_new_to_kernel(source, sequence, packet)
 
     def _is_new_to_kernel(self, source: int, sequence: int, packet: memoryview) -> bool:
         """Its map of arrivals leaves TCP out, which would crowd the others."""

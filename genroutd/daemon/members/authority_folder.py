@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
-from genroutd.core.base.prefixes import Prefix, node_networks, parse_prefix
+from genroutd.core.base.prefixes import Prefix, parse_prefix
 from genroutd.core.base.settings import suggestion
 from genroutd.core.members.authority import (
     MAX_REVOKED,
@@ -148,7 +148,7 @@ class AuthorityFolder:
             return f"that is the key of {who}"
         mesh = parse_prefix(self.prefix)
         for owner, rival in (other, new), (new, other):
-            of_nodes = node_networks(self.prefix, owner.ipv4)
+            of_nodes = [mesh, *filter(None, [owner.ipv4_network])]
             for address in filter(None, (owner.packed_ip(mesh), owner.packed_ipv4)):
                 if rival.may_send_from(address, of_nodes):
                     shown = str(Prefix.host(address)).partition("/")[0]

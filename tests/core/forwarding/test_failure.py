@@ -112,3 +112,16 @@ def test_links_that_repeat_packets_do_not_multiply_one_on_a_long_detour():
     network.run_for(1)
     assert len(journey.deliveries) == 1
     assert len(journey.visits) <= 1 + 2 * 23
+
+
+def test_a_parked_packet_is_dropped_when_the_search_for_its_destination_fails():
+    network = network_of("line:4")
+    network.deliver([("0", "3")])
+    network.kill("3", carrier=True)
+    network.send("0", "3")
+    counters = network.router_counters
+    assert network.run_until(lambda: counters()["packets_parked"], 1)
+    assert not counters()["dropped_no_way"]
+    assert network.run_until(lambda: counters()["lookups_failed"], 5)
+    network.run_for(0.1)
+    assert counters()["dropped_no_way"] == counters()["packets_parked"]

@@ -2,6 +2,7 @@
 
 import pytest
 
+from genroutd.core.endpoint.resolver import LEAST_SEARCH, SLOWNESS_KEPT
 from genroutd.core.neighbours.liveness import TRANSITIONS, State
 from genroutd.sim.build import build_network
 from genroutd.sim.links import LinkSpec
@@ -105,3 +106,21 @@ def test_a_dead_link_goes_through_every_state_and_is_closed_late():
 def test_every_state_can_be_reached_and_left():
     assert {*TRANSITIONS.values(), State.OPENING} == set(State)
     assert {state for state, _ in TRANSITIONS} == set(State) - {State.CLOSED}
+
+
+def test_an_unknown_address_is_refused_promptly_again_once_a_slow_spell_is_over():
+    network = network_of("line:3")
+    asker = network.nodes["0"]
+
+    def refused_promptly():
+        journey = network.send("0", asker.ip + 1)
+        return network.run_until(lambda: journey.unreachable, LEAST_SEARCH + 0.1)
+
+    for step in range(30):
+        asker.router.address_cache.forget(network.nodes["2"].node_id)
+        network.stall("1", "2", 0.2 + step / 30)
+        network.deliver([("0", "2")])
+        network.run_for(1)
+    assert not refused_promptly()
+    network.run_for(SLOWNESS_KEPT)
+    assert refused_promptly()

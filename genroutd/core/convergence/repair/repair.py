@@ -17,7 +17,7 @@ from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.repair.census import Census
 from genroutd.core.convergence.repair.election import SMALL_MESH, Election
-from genroutd.core.convergence.repair.tree import BREAK_HOLD, GUIDES, Offer, Tree
+from genroutd.core.convergence.repair.tree import BREAK_HOLD, GUIDES, Tree
 from genroutd.core.convergence.repair.updates import Updates, hear_entry
 from genroutd.core.convergence.views import Label, Views
 from genroutd.core.neighbours.link import Link
@@ -51,6 +51,7 @@ class Repair:
         self._election = Election(node, trees, self._outdate)
         self.census = Census(node, trees[0], self._on_count)
         self._standings: Sequence[int] = bytes([founders.ORDINARY]) * count
+        self._no_rank = founders.Rank(founders.RELUCTANT, 0, node.id, node.boot).pack()
         self._round = 0
         self._forming_until = self._refining_until = -inf
         self._leaf = False
@@ -58,7 +59,7 @@ class Repair:
         self._costs: dict[Link, int] = {}  # Of the links that may lead to a parent.
         self._prices: dict[Link, object] = {}  # All that trees last knew of each link.
         self._outdated: dict[Tree, set[Link] | None] = {}  # With the links that have news, or all.
-        self._heard: set[Link] = set()
+        self._heard: dict[Link, None] = {}
         self._links_changed = True
         self._guides_changed = self._alone = False
         self._told_at, self._gap = -inf, LEAST_GAP
@@ -168,7 +169,7 @@ class Repair:
 
     def _remove(self, link: Link) -> None:
         self._updates.pop(link, None)
-        self._heard.discard(link)
+        self._heard.pop(link, None)
         self.census.remove(link)
         for tree in self._trees:
             tree.remove(link)
@@ -176,7 +177,9 @@ class Repair:
     def _outdate(self, tree: Tree, link: Link | None = None) -> None:
         if link is None:
             self._outdated[tree] = None
-        elif (news := self._outdated.setdefault(tree, set())) is not None:
+        elif tree not in self._outdated:
+            self._outdated[tree] = {link}
+        elif (news := self._outdated[tree]) is not None:
             news.add(link)
 
     def _count_links(self) -> None:
@@ -199,15 +202,13 @@ class Repair:
             return
         degree, entries = fields(item, (int, tuple))
         link.hear_degree(degree)
-        self._heard.add(link)
-        were_children = [tree.is_child(link) for tree in self._trees[:GUIDES]]
+        self._heard[link] = None
         for entry in entries:
-            tree, doubted = hear_entry(self._trees, link, entry)
+            tree, doubted, regrafted = hear_entry(self._trees, link, entry)
+            self._guides_changed |= regrafted
             self._outdate(tree, link)
             if doubted and tree.parent and tree.parent is not link:
                 tree.parent.check()  # It should have told us, so its link may have failed too.
-        if were_children != [tree.is_child(link) for tree in self._trees[:GUIDES]]:
-            self._guides_changed = True
 
     def _publish(self, *, changed: bool, refounded: bool) -> None:
         now, trees, view = self._node.now, self._trees, self._views.living
@@ -217,14 +218,14 @@ class Repair:
             self._forming_until, self._refining_until = now + FORMING_FOR, now + REFINING_FOR
         if changed:
             lacking = b"" if self._alone else None  # A node alone is its own founder.
-            own = Address(b"", tuple(t.own.chromosome if t.own else lacking for t in trees), marks)
+            chromosomes = [tree.own.chromosome if tree.own else lacking for tree in trees]
+            own = Address(b"", tuple(chromosomes), marks)
             self._node.counters["readdressed"] += own != view.own
             self._tell_timer.by(self._next_telling())
             self._settle_timer.by(now + SETTLE_AFTER)
             self._forget_timer.at(now + FORGET_AFTER)
-        heard, self._heard = self._updates if refounded else self._heard, set()
-        founded = [(tree.offers, tree.own.founder if tree.own else b"") for tree in trees]
-        self._views.update_living(own, {w: self._address_of(w, founded, marks) for w in heard})
+        heard, self._heard = self._updates if refounded else self._heard, {}
+        self._views.update_living(own, heard, self._address_of)
         self._rest_timer.at(now + REST_AFTER + self.crossing_time)
 
     def _next_telling(self) -> float:
@@ -237,26 +238,23 @@ class Repair:
             return self._told_at + self._gap
         return self._told_at + max(gap, self._node.timers.leisure(now))
 
-    @staticmethod
-    def _address_of(
-        link: Link, founded: list[tuple[dict[Link, Offer], bytes]], marks: bytes
-    ) -> Address:
+    def _address_of(self, link: Link) -> Address:
         """A chromosome from another founder than ours says nothing of where its node is."""
         chromosomes = [
-            offer.chromosome if (offer := offers.get(link)) and offer.founder == founder else None
-            for offers, founder in founded
+            offer.chromosome
+            if (offer := tree.offers.get(link)) and tree.own and offer.founder == tree.own.founder
+            else None
+            for tree in self._trees
         ]
-        return Address(b"", tuple(chromosomes), marks)
+        return Address(b"", tuple(chromosomes), self._views.living.own.founders)
 
     def _label(self) -> bytes:
         """Name the living view by its founders, and return a mark of each."""
-        node = self._node
-        lacking = founders.Rank(founders.RELUCTANT, 0, node.id, node.boot).pack()
-        ranks = [tree.own.founder if tree.own else lacking for tree in self._trees]
+        ranks = [tree.own.founder if tree.own else self._no_rank for tree in self._trees]
         number, joined = self._round or int(not self._alone), b"".join(ranks)
         label = Label(number, zlib.crc32(joined + number.to_bytes(8)))
         self._views.name_living(label, founders.permanent(joined))
-        return bytes(zlib.crc32(rank) & 0xFF for rank in ranks)
+        return bytes([zlib.crc32(rank) & 0xFF for rank in ranks])
 
     def _tell(self) -> None:
         now = self._node.now

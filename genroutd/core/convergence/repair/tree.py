@@ -128,10 +128,12 @@ class Tree:
             self.held_back = False
         else:
             options = self._options(costs, [*news, self.parent] if self.parent else news)
+            if options and options[0][-1] is self.parent and not self.claim:
+                return False  # Neither its offer nor its cost has changed, and none is better.
         parent, own = None, None
         if self.claim:
             own = Offer(self.claim, b"", 0, 0)
-        for founder, depth, *_, link in options:
+        for founder, depth, _, _, _, link in options:
             if self.claim and self.claim <= founder:
                 break
             if self._is_open(link) and (extended := self._extend(link, depth)):

@@ -1,5 +1,6 @@
 """The item TREES: what has changed in a node's chromosomes since it last told one neighbour."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,14 @@ from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.address import check_chromosome
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.founders import RANK_SIZE
-from genroutd.core.convergence.repair.tree import BREAK_NUMBERS, MAX_CAUSES, Break, Offer, Tree
+from genroutd.core.convergence.repair.tree import (
+    BREAK_NUMBERS,
+    GUIDES,
+    MAX_CAUSES,
+    Break,
+    Offer,
+    Tree,
+)
 from genroutd.core.neighbours.channel import BATCH_BYTES
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import MAX_PORTS, Links
@@ -16,6 +24,7 @@ from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 
 _PART_BYTES = RANK_SIZE + 12  # The most that an offer or a break takes beside its chromosome.
+_OFFER, _NO_OFFER = (int, bytes, int, bytes), (int, type(None), int, bytes)
 
 
 class Updates:
@@ -39,14 +48,16 @@ class Updates:
         entries: list[tuple[Any, ...]] = []
         room, now = BATCH_BYTES, self._node.now
         for tree, told in zip(self._trees, self._told, strict=True):
-            own, known = tree.own, self._causes[tree.index]
-            if own is told and not tree.causes:
+            own, causes = tree.own, tree.causes
+            if causes:
+                known = self._causes[tree.index]
+                causes = [one for one in causes if one not in known and now < one.until]
+            if not causes and (own is told or own == told):
                 continue
-            causes = [one for one in tree.causes if one not in known and now < one.until]
-            if own == told and not causes:
-                continue
-            parts: Sequence[Offer | Break] = [own, *causes] if own else causes
-            room -= sum(_PART_BYTES + len(part.chromosome) for part in parts)
+            if own:
+                room -= _PART_BYTES + len(own.chromosome)
+            for cause in causes:
+                room -= _PART_BYTES + len(cause.chromosome)
             if room < 0 and entries:
                 self.send()
                 break
@@ -74,23 +85,29 @@ def _entry(
     return entry
 
 
-def hear_entry(trees: Sequence[Tree], link: Link, entry: Any) -> tuple[Tree, bool]:
-    """Apply one entry. Return its tree, and whether it says that our own way there is broken."""
-    (index,) = fields(entry, (int,), 0)
-    up_port, founder = fields(entry, (int, bytes), 2)
+def hear_entry(trees: Sequence[Tree], link: Link, entry: Any) -> tuple[Tree, bool, bool]:
+    """Apply one entry. Return its tree, whether it says that our own way there is broken, and
+    whether its sender has become, or ceased to be, our child in a guide."""
+    lacking = type(entry) is tuple and entry[1:2] == (None,)
+    index, packed, up_port, founder = fields(entry, _NO_OFFER if lacking else _OFFER, 0)
     if index >= len(trees) or up_port >= MAX_PORTS:
         raise WireError("a chromosome out of range")
-    tree, packed = trees[index], entry[1]
-    last, offer, doubted = tree.offers.get(link), None, False
-    if packed is not None:
-        check_chromosome(packed)
-        offer = Offer(_founder(founder, last), packed, up_port, chromosome.depth(packed))
+    tree = trees[index]
+    last, doubted = tree.offers.get(link), False
+    offer = None if lacking else Offer(_founder(founder, last), packed, up_port, _depth(packed))
     for cause in entry[4][:MAX_CAUSES] if len(entry) > 4 and type(entry[4]) is tuple else ():
         broken, number, founder = fields(cause, (bytes, int, bytes), 0)
         check_chromosome(broken)
         doubted |= tree.hear_break(link, _founder(founder, last), broken, number % BREAK_NUMBERS)
+    was_child = index < GUIDES and tree.is_child(link)
     tree.hear_offer(link, offer)
-    return tree, doubted
+    return tree, doubted, index < GUIDES and tree.is_child(link) != was_child
+
+
+@functools.lru_cache(maxsize=256)
+def _depth(packed: bytes) -> int:
+    check_chromosome(packed)
+    return chromosome.depth(packed)
 
 
 def _founder(named: bytes, last: Offer | None) -> bytes:

@@ -290,7 +290,7 @@ def _check_burst_is_ours(code: Assembler) -> None:
     """The kernel still takes it for a tunnel's, which would mislead a card that had to cut it."""
     code.load(R1, FRAME, _S_BURST, 2)
     code.jump_if(R1, "==", 0, "hand back")
-    _jump_if_ipv4(code, "burst of IPv4")
+    _jump_by_version(code, "==", 4, "burst of IPv4")
     for label, field, at in ("", ip.V6_DESTINATION, 0), ("burst of IPv4", ip.V4_DESTINATION, 16):
         code.label(label)
         size = field.stop - field.start
@@ -306,10 +306,10 @@ def _check_burst_is_ours(code: Assembler) -> None:
     code.label("ours")
 
 
-def _jump_if_ipv4(code: Assembler, label: str) -> None:
+def _jump_by_version(code: Assembler, comparison: str, version: int, label: str) -> None:
     code.load(R1, FRAME, _S_VERSION, 1)
     code.do(R1, ">>=", 4)
-    code.jump_if(R1, "==", 4, label)
+    code.jump_if(R1, comparison, version, label)
 
 
 def _check_new(code: Assembler, seen: int) -> None:
@@ -321,7 +321,7 @@ def _check_new(code: Assembler, seen: int) -> None:
     code.call(Helper.SKB_LOAD_BYTES, SKB, (STRIDE, DATAGRAM), (FRAME, _S_OTHER), 12)
     code.jump_if(R0, "!=", 0, "pass")
     code.load(R2, FRAME, _S_OTHER + ip.V4_PROTOCOL, 1)
-    _jump_if_ipv4(code, "has protocol")
+    _jump_by_version(code, "==", 4, "has protocol")
     code.load(R2, FRAME, _S_OTHER + ip.V6_NEXT_HEADER, 1)
     code.label("has protocol")
     code.jump_if(R2, "==", socket.IPPROTO_TCP, "new")
@@ -350,9 +350,7 @@ def _check_new(code: Assembler, seen: int) -> None:
 def _deliver(code: Assembler) -> None:
     """Strip the outer headers. The host then checks the inner packet's own checksum."""
     code.do(R2, "=", IPV6 - DATAGRAM)
-    _jump_if_ipv4(code, "become IPv4")
-    code.jump("strip")
-    code.label("become IPv4")
+    _jump_by_version(code, "!=", 4, "strip")
     # Before Linux 6.3, only this call changes a packet's protocol. It takes some bytes off.
     code.call(Helper.SKB_CHANGE_PROTO, SKB, socket.htons(_ETHER_IPV4), 0)
     code.jump_if(R0, "!=", 0, "drop")
