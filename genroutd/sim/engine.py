@@ -26,6 +26,7 @@ from genroutd.wire.packet import FLAGS_AT, KIND_AT, SIZE_PROBE, TAG_SIZE, WATERM
 
 TICKS_A_SECOND = 1_000_000
 MAX_SPINS = 10_000  # Deadlines in a row that had already passed: the daemon would be at 100% CPU.
+_ONCE, _TWICE = range(1), range(2)
 
 
 class Observer:
@@ -75,7 +76,7 @@ class Engine:
         return self.nodes[name]
 
     def at(self, time: float, action: Callable[[], object]) -> None:
-        self._schedule(self._tick_at(time), (action,))
+        self._schedule(self._tick_at(time), (self._act, action))
 
     def every(self, interval: float, action: Callable[[], object]) -> None:
         """Call `action` now and at each `interval`, until it returns False."""
@@ -135,7 +136,8 @@ class Engine:
 
     def _tick_at(self, time: float) -> int:
         # Rounding errors must not part two times that are meant to be one instant.
-        return max(self._tick, math.ceil(time * TICKS_A_SECOND - 0.01))
+        tick = math.ceil(time * TICKS_A_SECOND - 0.01)
+        return tick if tick > self._tick else self._tick
 
     def _schedule(self, tick: int, event: tuple[Any, ...]) -> None:
         events = self._calendar.get(tick)
@@ -145,11 +147,26 @@ class Engine:
         else:
             events.append(event)
 
+    def _act(self, action: Callable[[], object]) -> None:
+        for node in self._stirred:
+            self._read_inbox(node)
+        action()
+
+    def _read_inbox(self, node: Node) -> None:
+        if router := node.router:
+            now = self.now + node.clock_offset
+            for link, datagram in node.inbox:
+                router.receive_control(link.interface, link.sender.link_address, datagram, now)
+        node.inbox.clear()
+
     def _advance_stirred(self) -> None:
-        """Let each router act, once, on all that came to it in this instant."""
+        """Let each router act, once, on all that came to it in this instant. One at a time, since
+        a large mesh is far bigger than the processor's cache."""
         while self._stirred:
             stirred, self._stirred = self._stirred, {}
             for node in stirred:
+                if node.inbox:
+                    self._read_inbox(node)
                 if router := node.router:
                     router.advance(self.now + node.clock_offset)
                     self._set_alarm(node, router.deadline() - node.clock_offset)
@@ -208,7 +225,7 @@ class Engine:
         return [link] if link else []
 
     def _transmit(self, node: Node, output: SendControl | SendData, cause: Visit | None) -> None:
-        interface, address, datagram = output.interface, output.address, output.datagram
+        interface, address, datagram = output[:3]
         if interface not in node.interfaces:
             return
         links = self._links_for(node, interface, address)
@@ -259,16 +276,21 @@ class Engine:
             return
         if link.stalled_until > departure:
             departure = link.stalled_until
-        for _ in range(2 if spec.duplication and chance() < spec.duplication else 1):
+        for _ in _TWICE if spec.duplication and chance() < spec.duplication else _ONCE:
             delay = spec.delay_s + spec.jitter_s * chance() if spec.jitter_s else spec.delay_s
-            self._schedule(max(self._tick_at(departure + delay), self._tick + 1), event)
+            tick = self._tick_at(departure + delay)
+            self._schedule(tick if tick > self._tick else tick + 1, event)
 
     def _arrive(self, link: Link, datagram: bytes, data: bool) -> None:
         node = link.receiver
         if link.cut or node.router is None or link.interface not in node.interfaces:
             return
-        receive = node.router.receive_data if data else node.router.receive_control
-        receive(link.interface, link.sender.link_address, datagram, self.now + node.clock_offset)
+        if data:
+            self._read_inbox(node)
+            now = self.now + node.clock_offset
+            node.router.receive_data(link.interface, link.sender.link_address, datagram, now)
+        else:
+            node.inbox.append((link, datagram))
         self._stirred[node] = None
         for observer in self.observers:
             observer.received(node, len(datagram) + OUTER_HEADERS)
@@ -279,6 +301,7 @@ class Engine:
         node = link.receiver
         if link.cut or (router := node.router) is None:
             return
+        self._read_inbox(node)
         # Take the outputs before and after, to know which of them this very copy caused.
         self._carry_out(node, router)
         header = datagram[: len(datagram) - len(journey.packet)]

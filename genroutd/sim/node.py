@@ -66,5 +66,6 @@ class Node:
     traces: deque[Traced] = field(default_factory=lambda: deque(maxlen=RECORDS_KEPT))
 
     deadline: int = 0  # The tick at which the router is next due.
+    inbox: list[tuple[Link, bytes]] = field(default_factory=list)  # Control, of this instant.
     alarm: int | None = None  # The tick of the earliest wake-up in the calendar.
     spins: int = 0

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from genroutd import extras
 from genroutd.errors import GenroutdError, InputError
+from genroutd.sim.garbage import rare_collections
 
 T = TypeVar("T")
 Calls = Sequence[tuple[Any, ...]]
@@ -43,7 +44,7 @@ def run_each(
     elif jobs > 1:
         results = _on_cores(function, calls, jobs)
     else:
-        results = ((index, function(*call)) for index, call in enumerate(calls))
+        results = ((index, _run(function, call)) for index, call in enumerate(calls))
     terminal = sys.stderr.isatty()
     start = shown = time.monotonic()
     for done, result in enumerate(results, 1):
@@ -55,6 +56,11 @@ def run_each(
             print(line, end="\x1b[K\r" if terminal else "\n", file=sys.stderr, flush=True)
     if terminal:
         print("\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def _run(function: Callable[..., T], call: tuple[Any, ...]) -> T:
+    with rare_collections():
+        return function(*call)
 
 
 def _leave_interrupts_to_parent() -> None:
@@ -69,7 +75,7 @@ def _on_cores(function: Callable[..., T], calls: Calls, jobs: int) -> Iterator[t
     try:
         while True:
             for index, call in itertools.islice(remaining, 2 * jobs - len(running)):
-                running[pool.submit(function, *call)] = index
+                running[pool.submit(_run, function, call)] = index
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:

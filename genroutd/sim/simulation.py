@@ -1,13 +1,12 @@
 """One whole simulation: build the network, let it converge, send packets and report."""
 
-import gc
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.sim.build import DEFAULT_LINK, populate
+from genroutd.sim.garbage import rare_collections
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.network import Network
 from genroutd.sim.playing import play, set_stage
@@ -56,7 +55,7 @@ def run(
         raise InputError(f"pairs must be from 0 to {MAX_PAIRS:,}, not {pairs}")
     if len(graph) > MAX_NODES:
         raise InputError(f"the simulator takes at most {MAX_NODES:,} nodes, not {len(graph):,}")
-    with _rare_collections():
+    with rare_collections():
         if isinstance(world, Scenario):
             set_stage(network, world, link)
         else:
@@ -120,14 +119,3 @@ def _weigh(network: Network) -> dict[str, Any]:
         "state_bytes": ratio(sum(sizes[:-1]), len(sample)),
         "state_worst_bytes": max(sizes, default=None),
     }
-
-
-@contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Routers make many objects and few cycles, so the collector would walk them in vain."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(2_000_000, 50, 100)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)

@@ -10,6 +10,7 @@ from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
 
 NUMBER_BYTES = 8
+_TEXTS, _ARRAYS = (str, bytes), (np.ndarray, bytearray)
 _NOT_STATE = (type, ModuleType, FunctionType, BuiltinFunctionType, Settings, random.Random)
 
 
@@ -21,18 +22,20 @@ def state_bytes(router: Router) -> int:
     pending: list[object] = [router]
     while pending:
         item = pending.pop()
+        if id(item) in seen:
+            continue
         if isinstance(item, float):
             total += NUMBER_BYTES
         elif isinstance(item, int):
             total += max(NUMBER_BYTES, (item.bit_length() + 7) // 8)
-        elif isinstance(item, str | bytes):
+        elif isinstance(item, _TEXTS):
             texts.add(item)
         elif isinstance(item, tuple):
             pending.extend(item)
-        elif id(item) not in seen and not isinstance(item, _NOT_STATE):
+        else:
             seen.add(id(item))
-            if isinstance(item, np.ndarray | bytearray):
+            if isinstance(item, _ARRAYS):
                 total += len(item) if isinstance(item, bytearray) else item.nbytes
-            else:
+            elif not isinstance(item, _NOT_STATE):
                 pending.extend(gc.get_referents(item))
     return total + sum(map(len, texts))
