@@ -11,12 +11,13 @@ from genroutd.bench.methods import CAVEATS, METHODS, SET_UPS
 from genroutd.cli.main import build_parser
 from genroutd.core.base.settings import Settings
 from genroutd.daemon.config import OPTIONS
+from genroutd.daemon.counters import MEANINGS
 
 INTRODUCTION = """\
 # Reference
 
-Every command, flag, option and setting. `python scripts/reference.py > docs/reference.md` writes
-this page, and a test keeps it current. [Status](status.md) explains what a daemon reports.
+Every command, flag, option, setting and counter. `python scripts/reference.py > docs/reference.md`
+writes this page, and a test keeps it current. [Status](status.md) explains what a daemon reports.
 
 With `--json`, standard output holds one JSON document and nothing else. The exit status is 0 for
 success, 1 for a failed check or operation, and 2 for bad usage or input.
@@ -89,6 +90,11 @@ def command(parser: argparse.ArgumentParser, summary: str) -> Iterator[str]:
         yield from command(subparser, its_summary)
 
 
+def counters() -> Iterator[str]:
+    yield "## Counters\n"
+    yield from table(["Counter", "Counts"], ([f"`{n}`", text] for n, text in MEANINGS.items()))
+
+
 def benchmark() -> Iterator[str]:
     yield "## Benchmark methods\n"
     for heading, rows in (["Measure", "Method"], METHODS), (["Router", "How it runs"], SET_UPS):
@@ -99,7 +105,8 @@ def benchmark() -> Iterator[str]:
 def reference() -> str:
     parser = build_parser()
     commands = command(parser, parser.description)
-    return "\n".join([INTRODUCTION, *configuration(), "## Commands\n", *commands, *benchmark()])
+    parts = *configuration(), "## Commands\n", *commands, *counters(), *benchmark()
+    return "\n".join([INTRODUCTION, *parts])
 
 
 if __name__ == "__main__":

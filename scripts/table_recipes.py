@@ -1,5 +1,6 @@
 """Each simulated table of the docs: its command, and how that command's JSON becomes rows."""
 
+import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -62,7 +63,7 @@ def spread(result: dict[str, Any], figure: str, form: str, unit: float = 1) -> s
 
 
 def mean(rows: Sequence[dict[str, Any]], key: str) -> float:
-    return sum(row[key] for row in rows) / len(rows)
+    return statistics.fmean(row[key] for row in rows)
 
 
 @table(

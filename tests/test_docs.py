@@ -10,6 +10,7 @@ import pytest
 from genroutd.bench import methods
 from genroutd.bench.catalogue import MEASURES
 from genroutd.bench.routers import ROUTERS
+from genroutd.daemon.counters import MEANINGS
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -37,10 +38,12 @@ def test_every_measure_and_router_of_the_benchmark_has_its_method():
 
 def test_every_counter_is_explained():
     packages = [ROOT / "genroutd" / name for name in ("core", "daemon", "wire")]
-    source = "".join(file.read_text() for package in packages for file in package.rglob("*.py"))
+    files = [file for package in packages for file in package.rglob("*.py")]
+    source = "".join(file.read_text() for file in files if file.name != "counters.py")
     counters = set(re.findall(r'counter(?:s\[|s, | = )"(\w+)"', source))
     assert len(counters) > 50
-    assert counters <= set(re.findall(r"`(\w+)`", (DOCS / "status.md").read_text()))
+    assert counters <= MEANINGS.keys()
+    assert [name for name in MEANINGS if not re.search(rf"\b{name}\b", source)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -63,6 +66,9 @@ def test_every_simulated_table_is_made_by_a_command_that_it_names(tables):
     for name, text in blocks.items():
         assert text.startswith(f"| {' | '.join(tables.TABLES[name].heading)} |\n"), name
         assert text.endswith(tables.caption(tables.TABLES[name]) + "\n"), name
+        if maps := tables.TABLES[name].maps:
+            rows = re.findall(r"^\| (.*?) \|", text, re.MULTILINE)[2:]
+            assert rows == [tables.MAPS.get(one, f"`{one}`") for one in maps], name
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if p.name not in MEASURED], ids=lambda p: p.name)

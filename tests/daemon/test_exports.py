@@ -28,6 +28,11 @@ def test_metrics_have_base_units_and_a_name_stays_text():
     assert "forged" not in samples
 
 
+def test_a_counters_help_says_what_it_counts():
+    text = render(STATUS | {"counters": {"links_lost": 1}}, []).decode()
+    assert "# HELP genroutd_links_lost_total Links that closed\n" in text
+
+
 def test_netjson_has_each_node_once_and_the_cheapest_of_parallel_links():
     graph = network_graph(STATUS, NEIGHBOURS)
     assert graph["nodes"] == [{"id": "fd::1", "label": "fd::1"}, {"id": "fd::2", "label": NAME}]

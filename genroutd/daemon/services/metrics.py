@@ -33,6 +33,8 @@ class _Snapshot:
         from prometheus_client import PROCESS_COLLECTOR
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily
 
+        from genroutd.daemon.counters import MEANINGS
+
         status = self._status
         about = {key: str(status[key]) for key in ("ip", "name", "scheme", "version")}
         yield InfoMetricFamily("genroutd", "The node", about)
@@ -45,7 +47,7 @@ class _Snapshot:
             yield GaugeMetricFamily(f"genroutd_{key}", meaning, float(status[key] or 0))
         for name, count in sorted(status["counters"].items()):
             metric = "genroutd_" + re.sub("[^a-z0-9_]", "_", name.lower())
-            yield CounterMetricFamily(metric, f"The counter {name} of `genroutd status`", count)
+            yield CounterMetricFamily(metric, MEANINGS.get(name, name), count)
         labels = ("ip", "name", "interface")
         for key, metric, scale, meaning in _OF_NEIGHBOURS:
             family = GaugeMetricFamily(f"genroutd_neighbour_{metric}", meaning, labels=labels)
