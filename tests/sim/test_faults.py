@@ -44,6 +44,11 @@ def test_a_packet_is_not_refused_while_its_look_up_waits_in_a_distant_queue():
     assert outcome.invariant is None, outcome.detail
 
 
+def test_a_packet_that_was_guessed_into_an_old_epoch_is_not_sent_back_the_way_it_came():
+    outcome = run_seed(10064, Settings(scheme="drift"))
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_redirected_packet_keeps_its_guess_and_waits_as_long_as_its_search():
     outcome = run_seed(985, Settings(scheme="drift"))
     assert outcome.invariant is None, outcome.detail

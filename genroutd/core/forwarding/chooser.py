@@ -200,8 +200,8 @@ class Chooser:
     def redirect(self, packet: Packet, *, fresh: bool = False) -> bool:
         """Give the packet another address, if its destination has registered one (section 4.1).
 
-        A move to a later epoch is always allowed. Any other is a guess, and a packet has two at
-        most: the second only for an address that is `fresh` from a look-up.
+        A packet has one move to a later epoch or a newer living address, and one guess. After its
+        first move it takes only an address that is `fresh` from a look-up, or guesses an epoch.
         """
         view, route = self._views.of(packet), self._cache.route(packet.destination)
         if route is None or (view is route.view and self.carries(packet, route.address)):
@@ -212,7 +212,7 @@ class Chooser:
                 return False
         elif view and not (view.living or route.view.living) and view is not route.view:
             guess = False
-            if route.view.label < view.label:
+            if route.view.label < view.label or (packet.flags & REDIRECTED and not fresh):
                 return False
         else:
             guess = True
