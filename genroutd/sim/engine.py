@@ -36,7 +36,7 @@ class Observer:
         """`node` put `size` bytes on a link: a data packet, or else a control datagram."""
 
     def received(self, node: Node, size: int) -> None:
-        """A datagram came to a living node."""
+        """A node's router has taken a datagram in."""
 
     def delivered(self, node: Node, packet: bytes) -> None:
         """A router handed an IP packet to its host."""
@@ -153,11 +153,16 @@ class Engine:
         action()
 
     def _read_inbox(self, node: Node) -> None:
-        if router := node.router:
-            now = self.now + node.clock_offset
-            for link, datagram in node.inbox:
-                router.receive_control(link.interface, link.sender.link_address, datagram, now)
+        now = self.now + node.clock_offset
+        for link, datagram in node.inbox:
+            if node.router:  # An observer may have ended it.
+                node.router.receive_control(link.interface, link.sender.link_address, datagram, now)
+                self._tell_received(node, datagram)
         node.inbox.clear()
+
+    def _tell_received(self, node: Node, datagram: bytes) -> None:
+        for observer in self.observers:
+            observer.received(node, len(datagram) + OUTER_HEADERS)
 
     def _advance_stirred(self) -> None:
         """Let each router act, once, on all that came to it in this instant. One at a time, since
@@ -283,25 +288,25 @@ class Engine:
 
     def _arrive(self, link: Link, datagram: bytes, data: bool) -> None:
         node = link.receiver
+        if data:
+            self._read_inbox(node)
         if link.cut or node.router is None or link.interface not in node.interfaces:
             return
         if data:
-            self._read_inbox(node)
             now = self.now + node.clock_offset
             node.router.receive_data(link.interface, link.sender.link_address, datagram, now)
+            self._tell_received(node, datagram)
         else:
             node.inbox.append((link, datagram))
         self._stirred[node] = None
-        for observer in self.observers:
-            observer.received(node, len(datagram) + OUTER_HEADERS)
 
     def _arrive_test(
         self, link: Link, datagram: bytes, journey: Journey, previous: Visit, new_copy: bool
     ) -> None:
         node = link.receiver
+        self._read_inbox(node)
         if link.cut or (router := node.router) is None:
             return
-        self._read_inbox(node)
         # Take the outputs before and after, to know which of them this very copy caused.
         self._carry_out(node, router)
         header = datagram[: len(datagram) - len(journey.packet)]
