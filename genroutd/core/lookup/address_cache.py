@@ -20,6 +20,7 @@ from genroutd.wire.packet import NO_WATERMARK, WATERMARKED
 MAX_CACHED = 1024
 _UNDATED = EPOCH_TAGS  # The tag of a living address that a neighbour had when its link closed.
 TRUSTED_FOR = 120.0
+PARTIAL_FOR = 3.0  # An address from other founders than ours leads by fewer, and longer, ways.
 CONVERSATION = 3.0  # Seconds of silence that end one.
 
 
@@ -120,8 +121,10 @@ class AddressCache:
             return False
         age = self._node.now - known.learnt_at
         if route.view.living:
-            learnt = known.living is not None and node_id not in route.view.permanent
-            return learnt and age > living_for
+            if known.living is None or node_id in route.view.permanent:
+                return False
+            partial = known.living.founders != route.view.own.founders
+            return age > living_for or (partial and age > PARTIAL_FOR)
         return route.view.tag in known.addresses and age > TRUSTED_FOR
 
     def is_idle(self, node_id: int) -> bool:

@@ -8,6 +8,7 @@ import pytest
 from genroutd.core.base.outputs import SendData
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.settings import Settings
+from genroutd.core.lookup.address_cache import PARTIAL_FOR
 from genroutd.core.lookup.holdings import MARKS_AN_ITEM
 from genroutd.core.lookup.trails import KEPT_FOR
 from genroutd.experiments import lookups
@@ -120,3 +121,22 @@ def test_a_prepared_holder_has_scored_the_way_back_before_the_packet_comes(monke
         monkeypatch.delattr(type(router.views.current.table), "score")
         router.send_packet(labelled_packet(router.ip, network.nodes["0"].ip, 64, 0), network.now)
         assert [type(output) for output in router.take_outputs()] == [SendData]
+
+
+def test_an_address_from_mostly_other_founders_is_looked_up_again_when_used():
+    network = network_of("grid:5x5")
+    network.run_for(5)
+    source, target = network.nodes["0"].router, network.nodes["18"]
+    view = target.router.views.living
+    founders = view.own.founders[:4] + bytes(mark ^ 1 for mark in view.own.founders[4:])
+    with network.acting("0") as (_, now):
+        source.advance(now)
+        source.address_cache.learn(target.node_id, view.tag, view.own._replace(founders=founders))
+    network.run_for(PARTIAL_FOR + 1)
+    assert source.address_cache.route(target.node_id).address != view.own
+    path(network, "0", "18")
+    network.run_for(PARTIAL_FOR + 1)
+    assert source.address_cache.route(target.node_id).address == view.own
+    asked = network.router_counters()["lookups_passed"]
+    assert len(path(network, "0", "18")) == 7
+    assert network.router_counters()["lookups_passed"] == asked
