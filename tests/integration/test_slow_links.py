@@ -68,3 +68,20 @@ async def test_a_stall_closes_no_link(up):
             await mesh.set_link("a", "b", delay_ms=0)
             await pings.answered(30)
     await assert_never_closed(mesh)
+
+
+async def test_traffic_leaves_a_link_that_stays_slow_and_returns_when_it_is_fast(up):
+    mesh = await up(nx.cycle_graph("abcde"))
+    await mesh.spawn("a", "ping", "-q", "-i0.1", "-w120", mesh.ip("b"))
+    await mesh.set_link("a", "b", delay_ms=400)
+
+    async def goes(way):
+        return await mesh.path("a", "b") == list(way)
+
+    async def goes_round_for_its_cost():
+        links = await mesh.json("a", "genroutd", "neighbours", "--json")
+        return max(link["cost"] for link in links) >= 90 and await goes("aedcb")
+
+    await eventually(goes_round_for_its_cost, timeout=90)
+    await mesh.set_link("a", "b", delay_ms=0)
+    await eventually(lambda: goes("ab"), timeout=60)

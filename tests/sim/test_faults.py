@@ -49,6 +49,11 @@ def test_a_packet_that_was_guessed_into_an_old_epoch_is_not_sent_back_the_way_it
     assert outcome.invariant is None, outcome.detail
 
 
+def test_epochs_cease_though_the_only_way_to_a_leaf_has_become_slow():
+    outcome = run_seed(20834, Settings(scheme="drift"))
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_redirected_packet_keeps_its_guess_and_waits_as_long_as_its_search():
     outcome = run_seed(985, Settings(scheme="drift"))
     assert outcome.invariant is None, outcome.detail

@@ -26,6 +26,7 @@ MAX_MEASURED_COST = 140 * HOP  # Leaves room under SHUNNED for damping and tolls
 LEAST_CHANCE = 1e-6
 LOSSY_CHANCE = 0.3  # Of a round trip. Nobody waits for a link that is worse,
 SLOW_RTT = 0.5  # nor an epoch for one that is slower.
+LASTING = 30.0  # A slow link's delay that lasts so long is taken for its own, and not a queue's.
 
 
 class Penalty:
@@ -59,7 +60,8 @@ class Meter:
         self.loss_out = 0.0  # As the neighbour holds it.
         self.recent_loss_out = 0.0
         self._spread = rtt / 2
-        self._shortest = inf
+        self._shortest = self._shortest_ever = self._slower_since = inf
+        self._lasting = LASTING
         self._peak = self._peaked_at = 0.0
         self._congested = Penalty()
         self._path_cost = 0
@@ -99,7 +101,7 @@ class Meter:
     @property
     def queued(self) -> bool:
         """Whether the figures show a queue, which may since have gone."""
-        return self._congested.active or self.rtt > 2 * self._shortest + MIN_TIMEOUT
+        return self._congested.active or self.rtt > 2 * self._shortest_ever + MIN_TIMEOUT
 
     @property
     def delay_figures(self) -> tuple[int, bool, bool, int]:
@@ -118,8 +120,7 @@ class Meter:
         if rtt > self.peak(now):
             self._peak, self._peaked_at = min(rtt, MAX_TIMEOUT), now
         if rtt < self._shortest:
-            self._shortest = rtt
-            self._path_cost = min(HOP * int(rtt / 2 / DELAY_PER_HOP), MAX_DELAY_COST)
+            self._set_shortest(rtt)
         if rtt < self.rtt / 8:  # A deep queue has emptied, and a failure must be seen soon again.
             self.rtt, self._spread = self.rtt / 2, self._spread / 2
         else:
@@ -138,7 +139,24 @@ class Meter:
         self._least = min(self._least, (rtt, offset_ms))
         self.queue_delay += (self._queue(rtt, offset_ms) - self.queue_delay) / 8
         if self._window_samples >= WINDOW_SAMPLES and now - self._window_began >= WINDOW:
+            self._follow_slowing(now)
             self._close_window(now)
+
+    def _set_shortest(self, rtt: float) -> None:
+        self._shortest, self._shortest_ever = rtt, min(rtt, self._shortest_ever)
+        self._path_cost = min(HOP * int(rtt / 2 / DELAY_PER_HOP), MAX_DELAY_COST)
+
+    def _follow_slowing(self, now: float) -> None:
+        """A tunnel may move to a slower carrier, and never show its old round trip again."""
+        rtt = self._window_least[0]
+        if rtt <= max(SLOW_RTT, 2 * self._shortest):
+            self._slower_since = inf
+            return
+        self._slower_since = min(self._slower_since, self._window_began)
+        if now - self._slower_since >= self._lasting:
+            self._set_shortest(rtt)
+            self._least, self._slower_since = self._window_least, inf
+            self._lasting = min(2 * self._lasting, LONGEST_HOLD)  # It may be our own queue.
 
     def _queue(self, rtt: float, offset: int) -> float:
         (least_rtt, least_offset), half = self._least, CLOCK_MODULUS // 2

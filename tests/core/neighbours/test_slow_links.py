@@ -4,6 +4,7 @@ import pytest
 
 from genroutd.core.endpoint.resolver import LEAST_SEARCH, SLOWNESS_KEPT
 from genroutd.core.neighbours.liveness import TRANSITIONS, State
+from genroutd.core.neighbours.meter import LASTING
 from genroutd.sim.build import build_network
 from genroutd.sim.links import LinkSpec
 from genroutd.topology import load
@@ -34,6 +35,29 @@ def test_a_first_packet_waits_for_a_far_link_that_has_just_become_slow():
     assert journey.delivered
 
 
+def test_a_link_that_stays_slow_is_gone_round_until_it_is_fast_again():
+    network = network_of("ring:6")
+    network.shape("0", "1", delay_s=0.5)
+    assert stream(network, "0", "1", 20, interval=0.1)[-20].path == ["0", "1"]
+    stream(network, "0", "1", LASTING, interval=0.1)
+    assert len(path(network, "0", "1")) == 6
+    network.shape("0", "1", delay_s=0.001)
+    network.run_for(120)
+    assert path(network, "0", "1") == ["0", "1"]
+
+
+def test_a_link_that_stays_slow_holds_no_epoch_up():
+    network = network_of("line:4", scheme="drift")
+    network.shape("2", "3", delay_s=2.5)
+    stream(network, "2", "3", 3 * LASTING, interval=0.5)
+    network.converge()
+    network.add_node("new")
+    network.add_link("new", "0")
+    network.run_for(2)
+    assert status(network, "new")["converged"]
+    assert status(network, "0")["converged"]
+
+
 def test_the_simulator_holds_a_first_unicast_for_neighbour_discovery():
     """So a cookie that lives for little over one round trip never comes back, as on real hosts."""
     network = build_network(load("line:2"), link=LinkSpec(delay_s=0.5))
@@ -58,7 +82,7 @@ def test_a_queue_of_twelve_seconds_closes_no_link(interval):
     network = network_of("line:3", link=LinkSpec(rate_bps=1e6, queue=1100))
     path(network, "0", "2")
     stream(network, "0", "2", 1100 / (1 / interval - 90), interval=interval, size=1280)
-    journeys = stream(network, "0", "2", 30, interval=0.0125, size=1280)
+    journeys = stream(network, "0", "2", 3 * LASTING, interval=0.0125, size=1280)
     network.run_for(20)
     assert max(journey.delay_s or 0 for journey in journeys) > 10
     assert sum(journey.delivered for journey in journeys) > 0.95 * len(journeys)
