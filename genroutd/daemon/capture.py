@@ -50,7 +50,7 @@ _FIELDS: dict[int, tuple[str, ...]] = {
     Item.CHROMOSOME: ("index", "chromosome", "up_port"),
     Item.LOOKUP: Lookup._fields,
     Item.ANSWER: Answer._fields,
-    Item.QUALITY: ("loss_permille", "until", "has_risen"),
+    Item.QUALITY: ("loss_permille", "until", "has_risen", "slow"),
     Item.SUBTREE: Count._fields,
     Item.MESH: Count._fields,
     Item.QUERY: ("trial", "round"),

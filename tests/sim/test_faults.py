@@ -49,8 +49,14 @@ def test_a_packet_that_was_guessed_into_an_old_epoch_is_not_sent_back_the_way_it
     assert outcome.invariant is None, outcome.detail
 
 
-def test_epochs_cease_though_the_only_way_to_a_leaf_has_become_slow():
-    outcome = run_seed(20834, Settings(scheme="drift"))
+@pytest.mark.parametrize("seed", [20834, 21261], ids=["both ends see it", "one end sees it"])
+def test_epochs_cease_though_a_link_has_become_slow(seed):
+    outcome = run_seed(seed, Settings(scheme="drift"))
+    assert outcome.invariant is None, outcome.detail
+
+
+def test_a_packet_for_a_restarted_member_is_repeated_across_a_round_trip_of_5_s():
+    outcome = run_seed(30249, Settings(), private=True)
     assert outcome.invariant is None, outcome.detail
 
 

@@ -106,6 +106,11 @@ class Sessions:
         """The members with which there is one."""
         return len(self._peers)
 
+    @property
+    def _repeated_within(self) -> float:
+        """A member that has restarted must look us up before it can say so."""
+        return max(REPEATED_WITHIN, self._resolver.patience)
+
     def current(self, node_id: int) -> Session | None:
         sessions = self._peers.get(node_id)
         fresh = sessions and self._node.now < sessions[-1].opened_at + USED_UNTIL
@@ -212,7 +217,7 @@ class Sessions:
                     self._open(node_id)
             if now > newest.opened_at + USED_UNTIL:
                 self._flows.forget_outbound(node_id)
-            if newest.kept and now > newest.kept[-1][0] + REPEATED_WITHIN:
+            if newest.kept and now > newest.kept[-1][0] + self._repeated_within:
                 newest.kept.clear()
         self._end(lambda session: now > session.opened_at + KEPT_UNTIL)
         if self._peers or self._offers:
@@ -309,7 +314,7 @@ class Sessions:
         self._node.counters["sessions_opened"] += 1
         self._timer.by(now + REVIEW_GAP)
         if before and session.replaces(before):
-            since = max(session.they_forgot_by, now - REPEATED_WITHIN)
+            since = max(session.they_forgot_by, now - self._repeated_within)
             for packet in [packet for sent_at, packet in before.kept if sent_at > since]:
                 self._resolver.send(node_id, IP, packet)
         if before:

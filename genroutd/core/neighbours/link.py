@@ -181,8 +181,11 @@ class Link:
 
     @property
     def poor(self) -> bool:
-        """Whether an epoch goes on without it. The first release waits for every link."""
-        return self.repairs and (self.meter.lossy or self.meter.slow)
+        """Whether an epoch goes on without it. The first release waits for every link.
+
+        The two ends must agree, or each would ask for epochs that the other does not join.
+        """
+        return self.repairs and (self.meter.lossy or self.meter.slow or self.meter.slow_there)
 
     @property
     def clean(self) -> bool:

@@ -312,16 +312,18 @@ class Links:
                 if self._node.now < other.opened_at + SETTLING:
                     other.meter.inward.be_wary()
                     self._tell_quality(other)
-        if link.repairs and (inward.held or inward.until > FIRST_SAMPLES):
+        if link.repairs and (inward.held or inward.until > FIRST_SAMPLES or link.meter.was_slow):
             quality = round(inward.held * LOSS_UNIT), inward.until, inward.has_risen
-            link.send(pack(Item.QUALITY, *quality), Item.QUALITY)
+            link.send(pack(Item.QUALITY, *quality, link.meter.slow), Item.QUALITY)
 
     def on_quality(self, link: Link, item: tuple[Any, ...]) -> None:
-        loss, until, has_risen = fields(item, (int, int, bool))
+        loss, until, has_risen, slow = fields(item, (int, int, bool, bool))
         if loss > LOSS_UNIT:
             raise WireError("a loss out of range")
         link.hear_quality(loss / LOSS_UNIT, until, has_risen)
-        link.meter.inward.be_wary()
+        link.meter.slow_there = slow
+        if loss or until > FIRST_SAMPLES:
+            link.meter.inward.be_wary()
         self.measured(link)
 
     def _refuse(self, link_key: LinkKey, reason: str) -> None:

@@ -59,6 +59,8 @@ class Meter:
         self.inward = LossEstimate()
         self.loss_out = 0.0  # As the neighbour holds it.
         self.recent_loss_out = 0.0
+        self.was_slow = False  # At any time.
+        self.slow_there = False  # As the neighbour finds it.
         self._spread = rtt / 2
         self._shortest = self._shortest_ever = self._slower_since = inf
         self._lasting = LASTING
@@ -144,6 +146,7 @@ class Meter:
 
     def _set_shortest(self, rtt: float) -> None:
         self._shortest, self._shortest_ever = rtt, min(rtt, self._shortest_ever)
+        self.was_slow |= self.slow
         self._path_cost = min(HOP * int(rtt / 2 / DELAY_PER_HOP), MAX_DELAY_COST)
 
     def _follow_slowing(self, now: float) -> None:
