@@ -60,6 +60,12 @@ def test_a_packet_for_a_restarted_member_is_repeated_across_a_round_trip_of_5_s(
     assert outcome.invariant is None, outcome.detail
 
 
+@pytest.mark.parametrize("seed, scheme", [(30371, "drift"), (30470, "drift"), (30437, "lineage")])
+def test_members_reach_each_other_once_a_full_or_lossy_way_has_cleared(seed, scheme):
+    outcome = run_seed(seed, Settings(scheme=scheme), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_redirected_packet_keeps_its_guess_and_waits_as_long_as_its_search():
     outcome = run_seed(985, Settings(scheme="drift"))
     assert outcome.invariant is None, outcome.detail

@@ -46,6 +46,7 @@ class _Search:
     attempt: int = 0
     answered: bool = False
     detained_at: float = -inf
+    troubled_at: float = -inf
 
 
 Sent = tuple[Packet, Link | None]  # With its first hop.
@@ -135,8 +136,12 @@ class Resolver:
     def _attempt(self, destination: int) -> None:
         node, search = self._node, self._searches[destination]
         spent = node.now - search.began
-        troubled = self._upkeep.troubled or node.now < search.detained_at + DETAINED_FOR
-        if spent >= self.patience and (not troubled or spent > LONGEST_SEARCH):
+        if self._upkeep.troubled:
+            search.troubled_at = node.now
+        # Trouble comes and goes on a full link, so only the silence since the last means anything.
+        quiet = min(spent, node.now - search.troubled_at)
+        hopeless = quiet >= self.patience and node.now >= search.detained_at + DETAINED_FOR
+        if hopeless or (spent >= self.patience and spent > LONGEST_SEARCH):
             self._give_up(destination)
             return
         if self._upkeep.forming and spent < LONGEST_SEARCH and search.attempt < len(WAITS):
@@ -159,7 +164,7 @@ class Resolver:
         wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
         if search.attempt >= len(WAITS):
             wait = max(wait, self.crossing_time / 4)
-        left = self.patience - spent
+        left = self.patience - quiet
         search.timer.at(node.now + (min(wait, left + LEAST_WAIT / 10) if left > 0 else wait))
         search.attempt += 1
 

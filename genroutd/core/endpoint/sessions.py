@@ -139,7 +139,8 @@ class Sessions:
             return session.unseal(kind, payload)
         session, _ = self._offers.get(number, (None, None))
         if session is None or session.certificate.node != source:
-            self._prompt(source, number)
+            if not self._prompt(source, number) and (newest := self.current(source)):
+                self._confirm_again(newest)
             raise NoSessionError("a packet for no session")
         plain = session.unseal(kind, payload)
         del self._offers[number]
@@ -192,9 +193,7 @@ class Sessions:
             session = Session(met, attempt.number, self._node.now, self._roster.of_nodes)
             self._install(session)
             if not session.cipher.sent:
-                self._resolver.send_message(
-                    source, Message.CONFIRM, session.seal(SEALED_IP, b"", 0)
-                )
+                self._confirm(session)
 
     def on_confirm(self, source: int, values: tuple[Any, ...]) -> None:
         self.unseal(source, SEALED_IP, *fields(values, (bytes,)))
@@ -257,6 +256,16 @@ class Sessions:
         if node_id not in self._attempts and (recent or not self._prompts.allows(now)):
             return None
         return self._open(node_id, unknown)
+
+    def _confirm(self, session: Session) -> None:
+        sealed = session.seal(SEALED_IP, b"", 0)
+        self._resolver.send_message(session.certificate.node, Message.CONFIRM, sealed)
+
+    def _confirm_again(self, session: Session) -> None:
+        """The packet that would have moved the other end to this session may have been lost."""
+        if self._node.now >= session.confirmed_at + PROMPT_GAP:
+            session.confirmed_at = self._node.now
+            self._confirm(session)
 
     def _open(self, node_id: int, unknown: bytes = b"") -> _Attempt | None:
         node = self._node

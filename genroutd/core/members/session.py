@@ -6,6 +6,7 @@ and the ciphertext. Queues on the way may mark the class, so its ECN bits alone 
 
 from collections import deque
 from collections.abc import Sequence
+from math import inf
 
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.members.cipher import Buffer
@@ -30,6 +31,7 @@ class Session:
             raise WireError("not a session's number")
         self._their_number: bytes = theirs
         self.opened_at = now
+        self.confirmed_at = -inf  # When the other end was last reminded of it.
         self.they_forgot_by: float = now - quiet_ms / 1000
         self.kept: deque[tuple[float, bytes]] = deque(maxlen=MAX_KEPT)  # The last that were sent.
         self._of_nodes = of_nodes
