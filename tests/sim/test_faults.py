@@ -66,6 +66,18 @@ def test_members_reach_each_other_once_a_full_or_lossy_way_has_cleared(seed, sch
     assert outcome.invariant is None, outcome.detail
 
 
+@pytest.mark.parametrize("seed, private", [(41250, False), (40123, True)])
+def test_a_first_move_into_an_old_epoch_does_not_use_up_the_guess(seed, private):
+    outcome = run_seed(seed, Settings(scheme="drift"), private=private)
+    assert outcome.invariant is None, outcome.detail
+
+
+@pytest.mark.parametrize("seed", [40235, 40000], ids=["handshakes", "look-ups"])
+def test_repeats_do_not_pile_up_behind_a_slow_or_flapping_link(seed):
+    outcome = run_seed(seed, Settings(), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_redirected_packet_keeps_its_guess_and_waits_as_long_as_its_search():
     outcome = run_seed(985, Settings(scheme="drift"))
     assert outcome.invariant is None, outcome.detail

@@ -200,25 +200,22 @@ class Chooser:
     def redirect(self, packet: Packet, *, fresh: bool = False) -> bool:
         """Give the packet another address, if its destination has registered one (section 4.1).
 
-        A packet has one move to a later epoch or a newer living address, and one guess. After its
-        first move it takes only an address that is `fresh` from a look-up, or guesses an epoch.
+        A packet's first move is free. After it, the packet takes only a later address that is
+        `fresh` from a look-up, or makes one guess.
         """
         view, route = self._views.of(packet), self._cache.route(packet.destination)
         if route is None or (view is route.view and self.carries(packet, route.address)):
             return False
+        moved = guess = bool(packet.flags & REDIRECTED)
         if route.view.living and view is route.view:
-            guess = bool(packet.flags & REDIRECTED)
-            if guess and not fresh:
+            if moved and not fresh:
                 return False
         elif view and not (view.living or route.view.living) and view is not route.view:
             guess = False
-            if route.view.label < view.label or (packet.flags & REDIRECTED and not fresh):
+            if route.view.label < view.label or (moved and not fresh):
                 return False
-        else:
-            guess = True
         # It may have been taken from this very address, so its guess is kept for a current one.
-        outdated = packet.flags & REDIRECTED and route.view is not self._views.current
-        if guess and (outdated or packet.flags & GUESSED):
+        if guess and (route.view is not self._views.current or packet.flags & GUESSED):
             return False
         self._node.counters["redirected"] += 1
         packet.flags = route.flags | REDIRECTED | (GUESSED if guess else packet.flags & GUESSED)

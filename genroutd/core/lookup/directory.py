@@ -31,7 +31,6 @@ FLOOD = 2  # In place of a guide's number. Only the first release starts one.
 MAX_PASSED = 16
 PASSED_FOR = 1.0
 DETAINING_TIMEOUT = 1.0  # The asker learns of a link so slow only with the next census or epoch.
-LONGEST_BACKLOG = 0.4  # Seconds.
 MAX_TWIN_CHECKS = 16
 _VARIANT_BITS = 3  # Room for a guide and `every` beside a number.
 
@@ -210,9 +209,7 @@ class Directory:
             return
         onward = [link for link in self._onward(lookup, children) if link is not sender]
         for link in onward:
-            if lookup.insist and link.channel.backlog > max(
-                1, LONGEST_BACKLOG / link.meter.timeout
-            ):
+            if lookup.insist and link.backlogged:
                 self._node.counters["dropped_lookup_repeat"] += 1  # Repeats would choke it.
             elif link.ready:  # A suspect link may be only slow, and the only way.
                 self._send(link, item, insist=lookup.insist)

@@ -59,6 +59,7 @@ GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6
 CLEAN_CHANCE = 0.99
 MAX_KEPT = 64
+BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4
 LOOSE_A_DATAGRAM = 16
 SMALL_BATCH = 256  # On a clean link a larger batch is late, not lost, and is not sent again soon.
 
@@ -190,6 +191,12 @@ class Link:
     @property
     def clean(self) -> bool:
         return self.meter.least_chance > CLEAN_CHANCE
+
+    @property
+    def backlogged(self) -> bool:
+        """Whether a message would wait long behind others, at a round trip for each batch."""
+        in_time = BACKLOG_SECONDS / self.meter.timeout
+        return self.channel.backlog > min(max(1, in_time), BACKLOG_BATCHES)
 
     @property
     def settled(self) -> bool:
