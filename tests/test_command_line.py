@@ -40,6 +40,12 @@ def test_a_misspelt_command_gets_the_near_one(capsys, words, near):
     assert f"did you mean {near}?" in capsys.readouterr().err
 
 
+def test_lab_exec_says_how_to_pass_a_commands_options(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["lab", "exec", "mill", "ping", "-c1"])
+    assert "-c1; put -- before a command that has options" in capsys.readouterr().err
+
+
 def test_status_leads_with_the_node_and_what_is_wrong(capsys, monkeypatch):
     answers = {
         "status": {"pid": 7, "converged": True, "ip": "fd::1", "name": "mill", "counters": {}},

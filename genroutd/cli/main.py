@@ -107,6 +107,16 @@ def build_parser(
     return parser
 
 
+def _parse(words: list[str]) -> argparse.Namespace:
+    chosen = COMMANDS.keys() & words[:1]
+    parser = build_parser(chosen, list_all=not chosen)
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        hint = "; put -- before a command that has options" if words[:2] == ["lab", "exec"] else ""
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+    return arguments
+
+
 def run() -> NoReturn:
     """The command itself. A large simulation would spend seconds on freeing its routers."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -125,8 +135,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"{DESCRIPTION}\n\n{WHERE_TO_START}\n{more}", file=sys.stderr)
         return 2
     try:
-        chosen = COMMANDS.keys() & words[:1]
-        arguments = build_parser(chosen, list_all=not chosen).parse_args(words)
+        arguments = _parse(words)
         status: int | None = arguments.handler(arguments)
         sys.stdout.flush()
     except GenroutdError as error:
