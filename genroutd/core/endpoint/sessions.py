@@ -21,11 +21,11 @@ from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache, Route
 from genroutd.core.members.certificate import Certificate
-from genroutd.core.members.cipher import Buffer
+from genroutd.core.members.cipher import LEAST_RUN, Buffer
 from genroutd.core.members.noise import Initiator
 from genroutd.core.members.roster import Roster
 from genroutd.core.members.session import Session
-from genroutd.wire import ClearError, NoSessionError, traffic_class
+from genroutd.wire import ClearError, NoSessionError, WireError, traffic_class
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Message
 from genroutd.wire.packet import IP, SEALED_IP, SESSION
@@ -147,6 +147,24 @@ class Sessions:
         self._roster.remember(session.certificate)
         self._install(session)
         return plain
+
+    def unseal_run(
+        self, source: int, kind: int, run: memoryview, size: int, payload_at: int
+    ) -> list[bytes]:
+        """Return what datagrams `size` bytes apart hold. Bad ones are counted and left out."""
+        if len(run) >= LEAST_RUN * size:
+            session = self._by_number.get(bytes(run[payload_at:][SESSION]))
+            theirs = session if session and session.certificate.node == source else None
+            if theirs and (plains := theirs.unseal_run(kind, run, size, payload_at)):
+                return plains
+        plains = []
+        for at in range(0, len(run), size):
+            try:
+                if plain := self.unseal(source, kind, run[at + payload_at : at + size]):
+                    plains.append(plain)
+            except WireError as error:
+                self._node.counters[error.counter] += 1
+        return plains
 
     def admit_clear(self, source: int) -> None:
         """Its sender may be a member that does not know that we have become one."""

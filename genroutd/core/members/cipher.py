@@ -4,6 +4,10 @@ Each bears its counter, which is its nonce. The keys are never stored, and belon
 object, whose counter only rises. So no crash and no copy of a disk can use a nonce twice.
 """
 
+from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
+
+import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -13,6 +17,7 @@ from genroutd.wire.packet import COUNTER_SIZE
 
 WINDOW = 8192  # A datagram that so many have overtaken is taken for a repeat.
 GENERATION_BITS = 24  # A key serves 2 to this power datagrams, far within AES-GCM's limit.
+LEAST_RUN = 8  # Fewer datagrams are done sooner one by one.
 _PAD = bytes(NONCE_SIZE - COUNTER_SIZE)
 _WINDOW_MASK = (1 << WINDOW) - 1
 
@@ -22,6 +27,14 @@ Buffer = bytes | bytearray | memoryview
 def _next_key(key: AESGCM) -> AESGCM:
     """Noise's Rekey()."""
     return AESGCM(key.encrypt(_PAD + b"\xff" * COUNTER_SIZE, bytes(KEY_SIZE), None)[:KEY_SIZE])
+
+
+def _numbers(first: int, count: int, size: int) -> list[bytes]:
+    """Return `count` counters in a row, each of `size` bytes."""
+    rows = np.zeros((count, size), np.uint8)
+    rows[:, -COUNTER_SIZE:].view(">u8")[:, 0] = np.arange(first, first + count, dtype=np.uint64)
+    numbers: list[bytes] = rows.view(f"V{size}")[:, 0].tolist()
+    return numbers
 
 
 class ReplayWindow:
@@ -63,6 +76,37 @@ class Cipher:
         if self.sent >> GENERATION_BITS << GENERATION_BITS == self.sent:
             self._sending = _next_key(self._sending)
         return counter + sealed
+
+    def seal_run(self, plains: Sequence[Buffer], context: bytes) -> Iterable[Iterable[bytes]]:
+        """Do as `seal` does for each, with no Python between them. Return columns to be joined."""
+        first, count = self.sent, len(plains)
+        if count < LEAST_RUN or (first ^ first + count) >> GENERATION_BITS:
+            return ([self.seal(plain, context) for plain in plains],)
+        self.sent += count
+        nonces = _numbers(first, count, NONCE_SIZE)
+        sealed = map(self._sending.encrypt, nonces, plains, repeat(context))
+        return _numbers(first, count, COUNTER_SIZE), sealed
+
+    def unseal_run(
+        self,
+        first: int,
+        ciphertexts: Sequence[Buffer],
+        context: bytes,
+        fit: Callable[[list[bytes]], bool],
+    ) -> list[bytes] | None:
+        """Take datagrams whose counters rise from `first`, if all are true, new and `fit`.
+
+        Else take none, so that `unseal` can judge each.
+        """
+        count, key = len(ciphertexts), self._receiving.get(first >> GENERATION_BITS)
+        if key is None or (first ^ first + count) >> GENERATION_BITS:
+            return None
+        nonces = _numbers(first, count, NONCE_SIZE)
+        try:
+            plains = list(map(key.decrypt, nonces, ciphertexts, repeat(context)))
+        except InvalidTag:
+            return None
+        return plains if fit(plains) and self._window.accept(first, count) else None
 
     def unseal(self, sealed: Buffer, context: bytes) -> bytes:
         counter = int.from_bytes(sealed[:COUNTER_SIZE])

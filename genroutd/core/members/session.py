@@ -5,19 +5,23 @@ and the ciphertext. Queues on the way may mark the class, so its ECN bits alone 
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain, repeat
 from math import inf
+
+import numpy as np
 
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.members.cipher import Buffer
 from genroutd.core.members.roster import Met
 from genroutd.wire import ForgedError, NotGrantedError, WireError, ip, traffic_class
 from genroutd.wire.control import fields, unpack
-from genroutd.wire.packet import PIECE, SEALED_SEGMENT, SESSION
+from genroutd.wire.packet import COUNTER_SIZE, PIECE, SEALED_SEGMENT, SESSION
 from genroutd.wire.traffic_class import ECN, MARKED
 
 MAX_KEPT = 8
 MAX_SOURCES = 256
+_CIPHERTEXT_AT = SESSION.stop + COUNTER_SIZE
 
 
 class Session:
@@ -44,6 +48,37 @@ class Session:
     def seal(self, kind: int, plain: Buffer, its_class: int) -> bytes:
         sealed = self.cipher.seal(plain, bytes((kind, its_class & ~ECN)))
         return b"".join((its_class.to_bytes(1), self._their_number, sealed))
+
+    def seal_run(
+        self, kind: int, headers: Iterable[Buffer], plains: Sequence[Buffer], its_class: int
+    ) -> bytes:
+        """Return the sealed payloads end to end, each behind its header."""
+        head = repeat(its_class.to_bytes(1) + self._their_number)
+        columns = self.cipher.seal_run(plains, bytes((kind, its_class & ~ECN)))
+        return b"".join(chain.from_iterable(zip(headers, head, *columns, strict=False)))
+
+    def unseal_run(self, kind: int, run: memoryview, size: int, at: int) -> list[bytes] | None:
+        """Take datagrams `size` apart, with payloads `at`, if they are an ordinary run of a flow.
+
+        None leaves them all to `unseal`.
+        """
+        count, text_at = -(-len(run) // size), at + _CIPHERTEXT_AT
+        if len(run) < (count - 1) * size + text_at or size < text_at or run[at] & MARKED:
+            return None
+        heads = np.ndarray(count, f"V{SESSION.stop}", run, at, (size,)).tobytes()
+        counters = np.ndarray(count, ">u8", run, at + SESSION.stop, (size,)).tolist()
+        first = counters[0]
+        if heads != heads[: SESSION.stop] * count or counters != [*range(first, first + count)]:
+            return None
+        ip_at = PIECE.size if kind == SEALED_SEGMENT else 0
+
+        def fit(plains: list[bytes]) -> bool:
+            ip_headers = {plain[ip_at : ip_at + ip.V6_HEADER] for plain in plains}
+            return self._sources.issuperset(map(ip.source_of, ip_headers))
+
+        whole = bytes(run)  # The cipher takes bytes sooner than views.
+        texts = [whole[start + text_at : start + size] for start in range(0, len(run), size)]
+        return self.cipher.unseal_run(first, texts, bytes((kind, run[at] & ~ECN)), fit)
 
     def unseal(self, kind: int, payload: Buffer) -> bytes:
         """Return a packet or a piece that the member may send; or nothing, for a confirmation."""

@@ -233,14 +233,8 @@ class Receiver:
     def _unseal(self, kind: int, run: memoryview, size: int, payload_at: int, now: float) -> None:
         sessions, (source, _) = self._router.sessions, _ORIGIN.unpack_from(run)
         assert sessions
-        opened = []
         self._router.node.set_time(now)
-        for at in range(0, len(run), size):
-            try:
-                if plain := sessions.unseal(source, kind, run[at + payload_at : at + size]):
-                    opened.append(plain)
-            except WireError as error:
-                self._counters[error.counter] += 1
+        opened = sessions.unseal_run(source, kind, run, size, payload_at)
         self._counters["packets_delivered"] += len(opened)
         if kind == SEALED_IP:
             self._end_burst()

@@ -3,6 +3,8 @@
 import struct
 import time
 from collections.abc import Callable
+from itertools import repeat
+from operator import add
 
 from genroutd.core.forwarding.flows import Outbound
 from genroutd.core.router import Router
@@ -62,28 +64,30 @@ class Sender:
             self._router.send_packet(packet, now)
             self._routed()  # At once, or the next packet could overtake this one.
             return
-        header, sequence = outbound.header, _SEQUENCE.pack(self._flows.next_sequence())
         batch, its_class = self._batch, traffic_class.of_packet(packet)
-        if session := outbound.session:
-            session.kept.append((now, packet))
-            packet = session.seal(SEALED_IP, packet, its_class)
-        datagram = b"".join((header[:SEQUENCE_AT], sequence, header[SEQUENCE_AT + 4 :], packet))
         if (
             outbound is not self._outbound
             or its_class != self._class
-            or len(datagram) != len(batch[0])
+            or len(packet) != len(batch[0])
             or len(batch) == MAX_BATCH
         ):
             self._flush(now)
             self._outbound, self._destination, self._class = outbound, destination, its_class
-        self._batch.append(datagram)
+        self._batch.append(packet)
 
     def _flush(self, now: float) -> None:
         if self._outbound is None:
             return
         outbound, batch = self._outbound, self._batch
         self._outbound, self._batch = None, []
-        data, last = b"".join(batch), batch[-1]
+        before, after = outbound.header[:SEQUENCE_AT], outbound.header[SEQUENCE_AT + 4 :]
+        headers = [before + _SEQUENCE.pack(self._flows.next_sequence()) + after for _ in batch]
+        if session := outbound.session:
+            session.kept.extend(zip(repeat(now), batch))
+            data = session.seal_run(SEALED_IP, headers, batch, self._class)
+        else:
+            data = b"".join(map(add, headers, batch))
+        last = data[-(len(data) // len(batch)) :]
         self._port.send_on(outbound.link, data, len(last), self._class)
         self._flows.carried(outbound.key, outbound.link, len(batch), len(data), now, last)
         size = len(last) - len(outbound.header)
@@ -119,11 +123,10 @@ class Sender:
             return False
         batch, size = pieces
         if session:
-            starts = range(0, len(batch), size)
-            sealed = (
-                session.seal(SEALED_SEGMENT, batch[at : at + size], its_class) for at in starts
-            )
-            batch, size = memoryview(header + header.join(sealed)), size + overhead
+            whole = bytes(batch)  # The cipher takes bytes sooner than views.
+            plains = [whole[at : at + size] for at in range(0, len(whole), size)]
+            sealed = session.seal_run(SEALED_SEGMENT, repeat(bytes(header)), plains, its_class)
+            batch, size = memoryview(sealed), size + overhead
         self._port.send_on(link, batch, size, its_class)
         count = -(-len(batch) // size)
         # Should the link fail, the last piece alone tells TCP what to send again.

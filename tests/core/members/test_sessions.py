@@ -3,6 +3,7 @@ from ipaddress import IPv6Address
 import pytest
 
 from genroutd.core.endpoint import sessions
+from genroutd.core.members import cipher
 from genroutd.sim.links import LinkSpec
 from genroutd.wire.packet import IP, SEALED_IP, SESSION, decode_packet
 from tests.core.members.mesh import Tap, neighbours, private, router, send, udp
@@ -26,6 +27,57 @@ def sealed_by(tap, name):
         o.datagram for sender, o in tap.data if sender == name and o.datagram[4] == SEALED_IP
     )
     return list(map(decode_packet, packets))
+
+
+HEADER = b"header"
+
+
+def run_of(count, sources=None):
+    """Return packets, their datagrams sealed as one run, and a function that hands those over."""
+    network = private("line:2")
+    tell(network, "0", "1")
+    sender, receiver = router(network, "0"), router(network, "1")
+    sources = [sender.ip if n not in (sources or {}) else sources[n] for n in range(count)]
+    packets = [udp(source, receiver.ip, bytes([n])) for n, source in enumerate(sources)]
+    session = sender.sessions.current(receiver.node.id)
+    data = session.seal_run(SEALED_IP, [HEADER] * count, packets, 0)
+    size = len(data) // count
+
+    def take(datagrams):
+        before, run = receiver.counters.copy(), memoryview(b"".join(datagrams))
+        taken = receiver.sessions.unseal_run(sender.node.id, SEALED_IP, run, size, len(HEADER))
+        return taken, receiver.counters - before
+
+    return packets, [data[at : at + size] for at in range(0, len(data), size)], take
+
+
+@pytest.mark.parametrize("generation_bits", [4, 24], ids=["its key changes", "one key"])
+def test_a_run_opens_whole_or_one_by_one_and_only_once(monkeypatch, generation_bits):
+    monkeypatch.setattr(cipher, "GENERATION_BITS", generation_bits)
+    packets, datagrams, take = run_of(30)
+    assert take(datagrams[20:]) == (packets[20:], {})
+    assert take(datagrams[19:20]) == (packets[19:20], {})
+    assert take(datagrams) == (packets[:19], {"dropped_replayed": 11})
+    assert take(datagrams[20:]) == ([], {"dropped_replayed": 10})
+
+
+@pytest.mark.parametrize(
+    "at", [0, 1, 12, 13, -1], ids=["class", "session", "counter", "text", "tag"]
+)
+def test_a_changed_datagram_costs_its_run_nothing_else(at):
+    packets, datagrams, take = run_of(12)
+    changed = bytearray(datagrams[5])
+    changed[at + len(HEADER) * (at >= 0)] ^= 0x80
+    taken, counted = take([*datagrams[:5], changed, *datagrams[6:]])
+    assert taken == packets[:5] + packets[6:]
+    assert sum(count for name, count in counted.items() if name.startswith("dropped")) == 1
+    assert take(datagrams[5:6]) == (packets[5:6], {})
+
+
+def test_a_run_cannot_hide_another_source_or_end_in_a_stub():
+    packets, datagrams, take = run_of(24, {7: IPv6Address("2001:db8::1")})
+    assert take(datagrams[:12]) == (packets[:7] + packets[8:12], {"dropped_not_granted": 1})
+    assert take([*datagrams[12:23], datagrams[23][:12]])[0] == packets[12:23]
 
 
 def test_no_link_shows_a_payload_or_a_name_that_is_looked_for():
