@@ -195,7 +195,8 @@ class Forwarder:
         kept = datagram if keep else None
         if packet.kind == MESSAGE:
             # Packets wait for handshakes, so those must not queue a round trip for each batch.
-            hurried = self._node.member and link.channel.batch and (link.clean or link.backlogged)
+            choked = link.backlogged and link.meter.slow
+            hurried = self._node.member and link.channel.batch and (link.clean or choked)
             send = link.send_once if hurried or link.state >= State.STALLED else link.send
             send(pack(Item.ROUTED, datagram))
             link.note_traffic(kept, 0)
