@@ -41,6 +41,7 @@ from genroutd.wire.packet import (
 from genroutd.wire.traffic_class import MARKED, take_mark
 
 REMEMBERED_DETOURS = 1024
+LONG_RTT_MS = 1024  # Below this, a lossy link's own repeats are worth the wait in its queue.
 _SIZE_PROBE, _FRAGMENT = (MAGIC + bytes([kind]) for kind in (SIZE_PROBE, FRAGMENT))
 
 
@@ -195,7 +196,7 @@ class Forwarder:
         kept = datagram if keep else None
         if packet.kind == MESSAGE:
             # Packets wait for handshakes, so those must not queue a round trip for each batch.
-            choked = link.backlogged and link.meter.slow
+            choked = link.backlogged and link.meter.rough_rtt_ms >= LONG_RTT_MS
             hurried = self._node.member and link.channel.batch and (link.clean or choked)
             send = link.send_once if hurried or link.state >= State.STALLED else link.send
             send(pack(Item.ROUTED, datagram))
