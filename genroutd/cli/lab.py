@@ -86,7 +86,9 @@ def _check(arguments: argparse.Namespace) -> int:
 def _add_exec(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("node", metavar="NODE", help="the node's name")
     parser.add_argument("words", nargs="+", metavar="COMMAND", help="the command, after --")
-    parser.set_defaults(handler=_exec)
+    parser.set_defaults(
+        handler=_exec, hint_for_unknown="; put -- before a command that has options"
+    )
 
 
 def _exec(arguments: argparse.Namespace) -> None:

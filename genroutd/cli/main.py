@@ -112,7 +112,7 @@ def _parse(words: list[str]) -> argparse.Namespace:
     parser = build_parser(chosen, list_all=not chosen)
     arguments, unknown = parser.parse_known_args(words)
     if unknown:
-        hint = "; put -- before a command that has options" if words[:2] == ["lab", "exec"] else ""
+        hint = getattr(arguments, "hint_for_unknown", "")
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     return arguments
 

@@ -134,8 +134,7 @@ class Sessions:
 
     def unseal(self, source: int, kind: int, payload: Buffer) -> bytes:
         number = bytes(payload[SESSION])
-        session = self._by_number.get(number)
-        if session and session.certificate.node == source:
+        if session := self._open_with(source, number):
             return session.unseal(kind, payload)
         session, _ = self._offers.get(number, (None, None))
         if session is None or session.certificate.node != source:
@@ -153,9 +152,8 @@ class Sessions:
     ) -> list[bytes]:
         """Return what datagrams `size` bytes apart hold. Bad ones are counted and left out."""
         if len(run) >= LEAST_RUN * size:
-            session = self._by_number.get(bytes(run[payload_at:][SESSION]))
-            theirs = session if session and session.certificate.node == source else None
-            if theirs and (plains := theirs.unseal_run(kind, run, size, payload_at)):
+            session = self._open_with(source, bytes(run[payload_at:][SESSION]))
+            if session and (plains := session.unseal_run(kind, run, size, payload_at)):
                 return plains
         plains = []
         for at in range(0, len(run), size):
@@ -165,6 +163,10 @@ class Sessions:
             except WireError as error:
                 self._node.counters[error.counter] += 1
         return plains
+
+    def _open_with(self, source: int, number: bytes) -> Session | None:
+        session = self._by_number.get(number)
+        return session if session and session.certificate.node == source else None
 
     def admit_clear(self, source: int) -> None:
         """Its sender may be a member that does not know that we have become one."""

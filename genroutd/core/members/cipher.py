@@ -29,6 +29,10 @@ def _next_key(key: AESGCM) -> AESGCM:
     return AESGCM(key.encrypt(_PAD + b"\xff" * COUNTER_SIZE, bytes(KEY_SIZE), None)[:KEY_SIZE])
 
 
+def _ends_a_generation(first: int, count: int) -> bool:
+    return first >> GENERATION_BITS != first + count >> GENERATION_BITS
+
+
 def _numbers(first: int, count: int, size: int) -> list[bytes]:
     """Return `count` counters in a row, each of `size` bytes."""
     rows = np.zeros((count, size), np.uint8)
@@ -80,7 +84,7 @@ class Cipher:
     def seal_run(self, plains: Sequence[Buffer], context: bytes) -> Iterable[Iterable[bytes]]:
         """Do as `seal` does for each, with no Python between them. Return columns to be joined."""
         first, count = self.sent, len(plains)
-        if count < LEAST_RUN or (first ^ first + count) >> GENERATION_BITS:
+        if count < LEAST_RUN or _ends_a_generation(first, count):
             return ([self.seal(plain, context) for plain in plains],)
         self.sent += count
         nonces = _numbers(first, count, NONCE_SIZE)
@@ -99,7 +103,7 @@ class Cipher:
         Else take none, so that `unseal` can judge each.
         """
         count, key = len(ciphertexts), self._receiving.get(first >> GENERATION_BITS)
-        if key is None or (first ^ first + count) >> GENERATION_BITS:
+        if key is None or _ends_a_generation(first, count):
             return None
         nonces = _numbers(first, count, NONCE_SIZE)
         try:

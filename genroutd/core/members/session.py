@@ -24,6 +24,14 @@ MAX_SOURCES = 256
 _CIPHERTEXT_AT = SESSION.stop + COUNTER_SIZE
 
 
+def _context(kind: int, its_class: int) -> bytes:
+    return bytes((kind, its_class & ~ECN))
+
+
+def _ip_at(kind: int) -> int:
+    return PIECE.size if kind == SEALED_SEGMENT else 0
+
+
 class Session:
     def __init__(self, met: Met, number: bytes, now: float, of_nodes: Sequence[Prefix]) -> None:
         self.certificate, note, self.cipher = met
@@ -46,7 +54,7 @@ class Session:
         return bool(self._boot != other._boot or self._unknown == other._their_number)
 
     def seal(self, kind: int, plain: Buffer, its_class: int) -> bytes:
-        sealed = self.cipher.seal(plain, bytes((kind, its_class & ~ECN)))
+        sealed = self.cipher.seal(plain, _context(kind, its_class))
         return b"".join((its_class.to_bytes(1), self._their_number, sealed))
 
     def seal_run(
@@ -54,7 +62,7 @@ class Session:
     ) -> bytes:
         """Return the sealed payloads end to end, each behind its header."""
         head = repeat(its_class.to_bytes(1) + self._their_number)
-        columns = self.cipher.seal_run(plains, bytes((kind, its_class & ~ECN)))
+        columns = self.cipher.seal_run(plains, _context(kind, its_class))
         return b"".join(chain.from_iterable(zip(headers, head, *columns, strict=False)))
 
     def unseal_run(self, kind: int, run: memoryview, size: int, at: int) -> list[bytes] | None:
@@ -70,7 +78,7 @@ class Session:
         first = counters[0]
         if heads != heads[: SESSION.stop] * count or counters != [*range(first, first + count)]:
             return None
-        ip_at = PIECE.size if kind == SEALED_SEGMENT else 0
+        ip_at = _ip_at(kind)
 
         def fit(plains: list[bytes]) -> bool:
             ip_headers = {plain[ip_at : ip_at + ip.V6_HEADER] for plain in plains}
@@ -78,15 +86,15 @@ class Session:
 
         whole = bytes(run)  # The cipher takes bytes sooner than views.
         texts = [whole[start + text_at : start + size] for start in range(0, len(run), size)]
-        return self.cipher.unseal_run(first, texts, bytes((kind, run[at] & ~ECN)), fit)
+        return self.cipher.unseal_run(first, texts, _context(kind, run[at]), fit)
 
     def unseal(self, kind: int, payload: Buffer) -> bytes:
         """Return a packet or a piece that the member may send; or nothing, for a confirmation."""
         its_class = payload[0]
-        plain = self.cipher.unseal(payload[SESSION.stop :], bytes((kind, its_class & ~ECN)))
+        plain = self.cipher.unseal(payload[SESSION.stop :], _context(kind, its_class))
         if not plain:
             return plain
-        at = PIECE.size if kind == SEALED_SEGMENT else 0
+        at = _ip_at(kind)
         head = plain[at : at + ip.V6_HEADER]
         if (source := ip.source_of(head)) not in self._sources:
             self._check_source(source, plain[at:])
