@@ -119,3 +119,18 @@ async def test_no_ping_is_lost_when_the_first_link_of_a_wrapped_flow_goes_silent
         await mesh.set_link("0", (await mesh.path("0", "2"))[1], state="silent")
         await pings.answered(80)
     assert (pings.lost, pings.duplicates) == (0, 0)
+
+
+@pytest.mark.parametrize("hop", [0, 1])
+async def test_a_whole_burst_goes_round_a_silent_link(up, kernel_path, hop):
+    mesh = await up("ring:4")
+    server, client = (mesh.socket(node, socket.AF_INET6, socket.SOCK_DGRAM) for node in "20")
+    server.bind((mesh.ip("2"), 0))
+    server.settimeout(10)
+    burst = [bytes([number]) * 100 for number in range(40)]
+    async with mesh.pinging("0", "2", interval=0.1) as pings:
+        await pings.answered(3)
+        await mesh.set_link(*(await mesh.path("0", "2"))[hop : hop + 2], state="silent")
+    for datagram in burst:
+        client.sendto(datagram, server.getsockname())
+    assert sorted(server.recv(200) for _ in burst) == burst

@@ -1,13 +1,13 @@
 """Decisions already made, for a data path that would not ask again for every packet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.node import Node
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
-from genroutd.wire.packet import FLAGS_AT, FLOW
+from genroutd.wire.packet import FLAGS_AT, FLOW, KIND_AT, SEALED, SEGMENT
 
 if TYPE_CHECKING:
     from genroutd.core.members.session import Session
@@ -46,6 +46,15 @@ def with_epoch(key: bytes, epoch: int) -> bytes:
     return key[: KEY_EPOCH.start] + epoch.to_bytes(4) + key[KEY_EPOCH.stop :]
 
 
+def copies_of(run: bytes | memoryview, size: int) -> list[bytes]:
+    """Return what is worth sending again, should the link fail, of datagrams `size` apart."""
+    starts = range(0, len(run), size)
+    if run[KIND_AT] & ~SEALED == SEGMENT:  # The last piece alone tells TCP what is missing.
+        return [bytes(run[starts[-1] :])]
+    whole = bytes(run)
+    return [whole[at : at + size] for at in starts]
+
+
 class Flows:
     def __init__(
         self, node: Node, cache: AddressCache, carried: Callable[[bytes, Link, int], None]
@@ -79,9 +88,9 @@ class Flows:
         packets: int,
         size: int,
         now: float,
-        datagram: bytes | None = None,
+        copies: Sequence[bytes] = (),
     ) -> None:
-        """Account for packets sent on `link`. `datagram` goes another way if the link fails."""
+        """Account for packets sent on `link`. `copies` go another way if the link fails."""
         node = self._node
         node.set_time(now)
         source, destination = ends_of(key)
@@ -91,7 +100,7 @@ class Flows:
         else:
             node.counters["packets_forwarded"] += packets
         if link.ready:
-            link.note_traffic(datagram, packets)
+            link.note_traffic(copies, packets)
             link.data.note_sent(size // packets)
         self._carried(key, link, size)
 

@@ -50,6 +50,13 @@ def _state_of(packet: Packet) -> bytes:
     return digest(replace(packet, hops_left=0).encode())
 
 
+def _holds_up_handshakes(link: Link) -> bool:
+    """Packets wait for handshakes, so those must not queue a round trip for each batch."""
+    if not link.channel.batch:
+        return False
+    return link.clean or (link.backlogged and link.meter.rough_rtt_ms >= LONG_RTT_MS)
+
+
 class ForwarderEvents(Protocol):
     receivers: Mapping[int, Callable[[Packet], None]]  # By kind, at a packet's destination.
     carriers: Mapping[int, Callable[[Link, Packet], None]]  # Of kinds that find their own way.
@@ -193,20 +200,18 @@ class Forwarder:
 
     def _send(self, packet: Packet, link: Link, *, keep: bool) -> None:
         datagram = packet.encode()
-        kept = datagram if keep else None
+        copies = (datagram,) if keep else ()
         if packet.kind == MESSAGE:
-            # Packets wait for handshakes, so those must not queue a round trip for each batch.
-            choked = link.backlogged and link.meter.rough_rtt_ms >= LONG_RTT_MS
-            hurried = self._node.member and link.channel.batch and (link.clean or choked)
+            hurried = self._node.member and _holds_up_handshakes(link)
             send = link.send_once if hurried or link.state >= State.STALLED else link.send
             send(pack(Item.ROUTED, datagram))
-            link.note_traffic(kept, 0)
+            link.note_traffic(copies, 0)
         else:
             link.send_data(datagram)
             key = flow_key(datagram)
             if self.incoming:
                 self._events.relaying(self.incoming, self._incoming_key, key)
-            self._flows.carried(key, link, 1, len(datagram), self._node.now, kept)
+            self._flows.carried(key, link, 1, len(datagram), self._node.now, copies)
 
     def hedge(self, packet: Packet, suspect: Link) -> None:
         """A suspect link may only be slow, and the only way. The destination drops a repeat."""

@@ -10,6 +10,7 @@ packets are kept until a later keepalive is answered, and go another way if none
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from itertools import repeat
 from math import log
 from typing import Any, NamedTuple, Protocol
 
@@ -237,12 +238,11 @@ class Link:
     def hear_degree(self, degree: int) -> None:
         self.degree = degree
 
-    def note_traffic(self, datagram: bytes | None = None, packets: int = 1) -> None:
-        """Have a keepalive follow what was sent, and keep `datagram` until that is answered."""
-        if datagram is not None:
-            if len(self._kept) >= MAX_KEPT:
-                del self._kept[0]
-            self._kept.append((self.sequence, datagram))
+    def note_traffic(self, copies: Sequence[bytes] = (), packets: int = 1) -> None:
+        """Have a keepalive follow what was sent, and keep `copies` until that is answered."""
+        if copies:
+            self._kept.extend(zip(repeat(self.sequence), copies))
+            del self._kept[:-MAX_KEPT]
         before, self._carried = self._carried, self._carried + packets
         if packets and not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
             self._rest()

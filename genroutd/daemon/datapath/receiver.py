@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from genroutd.core.forwarding.flows import KEY_EPOCH
+from genroutd.core.forwarding.flows import KEY_EPOCH, copies_of
 from genroutd.core.neighbours.link import Link
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.bursts import Joiner
@@ -188,8 +188,7 @@ class Receiver:
         else:
             np.ndarray(count, f"V{len(written)}", run, HOPS_LEFT_AT, (size,))[:] = written
         self._port.send_on(link, run, size, outer_class)
-        last = bytes(run[(count - 1) * size :])
-        self._flows.carried(way.key_out, link, count, len(run), now, last)
+        self._flows.carried(way.key_out, link, count, len(run), now, copies_of(run, size))
         possible = form == _ITSELF or (form == _WRAPPED and link.takes_wrapped)
         longest = min(size, len(run)) if possible else None
         self._kernel.offer(way, link, header_size(run), longest, 1 if form else count, now)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import repeat
 from operator import add
 
-from genroutd.core.forwarding.flows import Outbound
+from genroutd.core.forwarding.flows import Outbound, copies_of
 from genroutd.core.router import Router
 from genroutd.daemon.datapath import bursts
 from genroutd.daemon.datapath.kernel.path import KernelPath
@@ -87,11 +87,11 @@ class Sender:
             data = session.seal_run(SEALED_IP, headers, batch, self._class)
         else:
             data = b"".join(map(add, headers, batch))
-        last = data[-(len(data) // len(batch)) :]
-        self._port.send_on(outbound.link, data, len(last), self._class)
-        self._flows.carried(outbound.key, outbound.link, len(batch), len(data), now, last)
-        size = len(last) - len(outbound.header)
-        self._kernel.offer_departure(self._destination, outbound, size, now)
+        size = len(data) // len(batch)
+        self._port.send_on(outbound.link, data, size, self._class)
+        copies = copies_of(data, size)
+        self._flows.carried(outbound.key, outbound.link, len(batch), len(data), now, copies)
+        self._kernel.offer_departure(self._destination, outbound, size - len(outbound.header), now)
 
     def _send_burst(self, frame: bytes, tcp_at: int, mss: int, now: float) -> None:
         self._flush(now)
@@ -129,9 +129,7 @@ class Sender:
             batch, size = memoryview(sealed), size + overhead
         self._port.send_on(link, batch, size, its_class)
         count = -(-len(batch) // size)
-        # Should the link fail, the last piece alone tells TCP what to send again.
-        last = bytes(batch[(count - 1) * size :])
-        self._flows.carried(outbound.key, link, count, len(batch), now, last)
+        self._flows.carried(outbound.key, link, count, len(batch), now, copies_of(batch, size))
         return True
 
 

@@ -206,8 +206,7 @@ class KernelPath:
             if link is None or link.suspect:
                 router.resend(datagrams, now)
             else:
-                for datagram in datagrams:
-                    link.note_traffic(datagram, 0)
+                link.note_traffic(datagrams, 0)
         return bool(traffic)
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from genroutd.core.forwarding.flows import KEY_EPOCH
+from genroutd.core.neighbours.link import MAX_KEPT
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.egress import build_egress
 from genroutd.daemon.datapath.kernel.ingress import build_ingress
@@ -31,7 +32,7 @@ from genroutd.wire.traffic_class import ECN, MARKED
 
 MAX_ENTRIES = 1024
 IDLE_S = 3.0  # Long enough for a ping a second to keep its entry.
-SAMPLES_A_POLL = 16  # Of each flow.
+SAMPLES_A_POLL = MAX_KEPT  # Of each flow. What a link has kept, and its replies, come all at once.
 _MAX_HEADER = 4000  # The kernel strips at most 4,095 bytes.
 _OUTER = struct.Struct("!I2xBB32sHH4x")
 _HOP_LIMIT = 64
