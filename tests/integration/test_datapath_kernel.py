@@ -13,6 +13,7 @@ from genroutd.core.neighbours.data_check import FULL
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.egress import build_egress
 from genroutd.daemon.datapath.kernel.ingress import build_ingress
+from genroutd.daemon.datapath.kernel.layout import SEEN_BUCKETS
 from genroutd.daemon.datapath.kernel.refusal import kernel_version
 from genroutd.daemon.datapath.kernel.table import (
     IDLE_S,
@@ -179,6 +180,18 @@ def test_tcp_takes_no_place_among_the_arrivals(table, version, protocol_at):
     packet[protocol_at] = socket.IPPROTO_TCP
     assert renew_and_run(table, wrapped(bytes(packet), source=7))[0] == REDIRECTED
     assert table.is_new(7, 4)
+
+
+@pytest.mark.parametrize("later_by_kernel", [False, True])
+def test_an_arrival_outlasts_another_in_its_bucket(table, later_by_kernel):
+    expect_arrivals(table)
+    data = frame(datagram(source=7, payload=IPV6_PACKET))
+    if later_by_kernel:
+        assert table.is_new(7, 4 + SEEN_BUCKETS)
+    assert renew_and_run(table, data)[0] == REDIRECTED
+    assert table.is_new(7, 4 + SEEN_BUCKETS) != later_by_kernel
+    assert renew_and_run(table, data)[0] == PASSED
+    assert not table.is_new(7, 4)
 
 
 def test_the_kernel_does_not_deliver_what_the_daemon_has(table):

@@ -8,7 +8,7 @@ import sys
 
 from genroutd.daemon.datapath.kernel import steps
 from genroutd.daemon.datapath.kernel.assembler import Assembler, Helper
-from genroutd.daemon.datapath.kernel.layout import SEEN_SIZE, Maps, Slot
+from genroutd.daemon.datapath.kernel.layout import SEEN_BUCKETS, Maps, Slot
 from genroutd.daemon.datapath.kernel.steps import (
     AFTER_LINK_HEADER,
     DATAGRAM,
@@ -335,14 +335,16 @@ def _check_new(code: Assembler, seen: int) -> None:
     code.do(mark, "+=", R1)
     code.store(FRAME, _S_OTHER + 8, mark, 8)
     code.do(R1, "=", mark)
-    code.do(R1, "&=", SEEN_SIZE - 1)
+    code.do(R1, "&=", SEEN_BUCKETS - 1)
     code.store(FRAME, _S_OTHER, R1, 4)
     code.load_map(R1, seen)
     code.call(Helper.MAP_LOOKUP_ELEM, None, (FRAME, _S_OTHER))
     code.jump_if(R0, "==", 0, "pass")
     code.load(mark, FRAME, _S_OTHER + 8, 8)
-    code.load(R1, R0, 0, 8)
-    code.jump_if(R1, "==", mark, "pass")
+    for at in 8, 0:
+        code.load(R1, R0, at, 8)
+        code.jump_if(R1, "==", mark, "pass")
+    code.store(R0, 8, R1, 8)
     code.store(R0, 0, mark, 8)
     code.label("new")
 

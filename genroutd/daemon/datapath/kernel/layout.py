@@ -7,7 +7,9 @@ from typing import NamedTuple
 from genroutd.wire import OUTER_HEADERS
 
 LEASE_NS = 250_000_000  # A slot works this long after the daemon last renewed it.
-SEEN_SIZE = 8192  # Recent arrivals: source + sequence, at that number modulo this one.
+# A recent arrival is noted as source + sequence, in the bucket of that number modulo this one.
+# A bucket holds its last two, since wrapped packets have random sequences, which often collide.
+SEEN_BUCKETS, BUCKET_SIZE = 4096, 16
 LONGEST_HEADER = 252  # Of a wrapped packet. The kernel's field for it has one byte.
 SAMPLE_SIZES = 240, 1456  # Records have fixed sizes, and most samples are small.
 

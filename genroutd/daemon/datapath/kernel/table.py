@@ -17,10 +17,11 @@ from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.egress import build_egress
 from genroutd.daemon.datapath.kernel.ingress import build_ingress
 from genroutd.daemon.datapath.kernel.layout import (
+    BUCKET_SIZE,
     KEY,
     LEASE_NS,
     LONGEST_HEADER,
-    SEEN_SIZE,
+    SEEN_BUCKETS,
     Maps,
     Slot,
 )
@@ -92,11 +93,11 @@ class KernelTable:
             self._maps = maps = Maps(
                 kept(bpf.create_map(bpf.HASH, KEY.size, 4, MAX_ENTRIES, bpf.NO_PREALLOCATION)),
                 kept(bpf.create_map(bpf.ARRAY, 4, slot_size, MAX_ENTRIES, bpf.MAPPABLE)),
-                kept(bpf.create_map(bpf.ARRAY, 4, 8, SEEN_SIZE, bpf.MAPPABLE)),
+                kept(bpf.create_map(bpf.ARRAY, 4, BUCKET_SIZE, SEEN_BUCKETS, bpf.MAPPABLE)),
                 kept(bpf.create_map(bpf.RING, 0, 0, RING_SIZE, 0)),
             )
             memory = mmap.mmap(maps.slots, slot_size * MAX_ENTRIES)
-            self._seen = memoryview(mmap.mmap(maps.seen, 8 * SEEN_SIZE)).cast("Q")
+            self._seen = memoryview(mmap.mmap(maps.seen, BUCKET_SIZE * SEEN_BUCKETS)).cast("Q")
             self._samples = Samples(maps.samples)
             self._egress = kept(bpf.load_classifier(build_egress(maps)))
             self._ingress = bpf.load_classifier(build_ingress(maps, max_batch=1))
@@ -185,9 +186,10 @@ class KernelTable:
     def is_new(self, source: int, sequence: int) -> bool:
         """Note an arrival for the kernel, and tell whether neither it nor we had seen it."""
         mark = (source + sequence) & 0xFFFF_FFFF_FFFF_FFFF
-        if self._seen[mark % SEEN_SIZE] == mark:
+        seen, at = self._seen, mark % SEEN_BUCKETS * 2
+        if mark in (seen[at], seen[at + 1]):
             return False
-        self._seen[mark % SEEN_SIZE] = mark
+        seen[at + 1], seen[at] = seen[at], mark
         return True
 
     def _resume(
