@@ -9,6 +9,7 @@ import signal
 import socket
 import struct
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
@@ -16,9 +17,10 @@ from genroutd.core.base.outputs import Endpoint
 from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.port import DataPort
+from genroutd.daemon.datapath.wrapped import unwrap
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
-from genroutd.wire.packet import FLAGS_AT, IP, KIND_AT, RECOVERING, SEGMENT, WRAPPED
+from genroutd.wire.packet import FLAGS_AT, IP, KIND_AT, RECOVERING, SEGMENT, WRAPPED, decode_packet
 from tests.integration.hosts import counter
 from tests.integration.mesh import GENROUTD, eventually
 from tests.integration.test_gateways import put_behind
@@ -264,6 +266,13 @@ async def test_a_repeat_is_dropped_whichever_way_the_first_was_delivered(up, ker
     assert bool(await counter(mesh, "1", "kernel_delivered")) == kernel_path
     before = await counter(mesh, "1", "dropped_duplicate")
     echoes = await kernel_count(mesh, "1", "Icmp6InEchos")
+    # First, while only the kernel knows the packet: a trail that could pass for a TCP header.
+    datagram = bytes(unwrap(frame[62:])[0]) if frame[62 + KIND_AT] == WRAPPED else frame[62:]
+    trailed = replace(decode_packet(datagram), trail=bytes([socket.IPPROTO_TCP]) * 12)
+    trailed.flags |= RECOVERING
+    port = mesh.socket("0", socket.AF_INET6, socket.SOCK_DGRAM)
+    port.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, mesh.interface("0", "1").encode())
+    port.sendto(trailed.encode(), (socket.inet_ntop(socket.AF_INET6, frame[38:54]), DATA_PORT))
     in_recovery = bytearray(frame)
     in_recovery[62 + FLAGS_AT] |= RECOVERING
     if checksum := int.from_bytes(frame[60:62]):
@@ -272,10 +281,10 @@ async def test_a_repeat_is_dropped_whichever_way_the_first_was_delivered(up, ker
     for repeat in (frame, in_recovery):
         wire.sendto(repeat, (mesh.interface("0", "1"), 0))
 
-    async def both_dropped():
-        return await counter(mesh, "1", "dropped_duplicate") >= before + 2
+    async def all_dropped():
+        return await counter(mesh, "1", "dropped_duplicate") >= before + 3
 
-    await eventually(both_dropped)
+    await eventually(all_dropped)
     assert await kernel_count(mesh, "1", "Icmp6InEchos") == echoes
 
 

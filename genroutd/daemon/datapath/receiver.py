@@ -39,6 +39,7 @@ from genroutd.wire.packet import (
     WRAPPED,
     header_size,
 )
+from genroutd.wire.packet import payload_at as find_payload
 from genroutd.wire.traffic_class import MARKED, take_mark
 
 _FIXED = struct.Struct("!4sBcH24s4xxH")  # Magic, kind, flags, hops left, flow, route size.
@@ -199,7 +200,7 @@ class Receiver:
         if not ours or len(datagram) <= ROUTE_AT or datagram[KIND_AT] != IP:
             return False
         source, sequence = _ORIGIN.unpack_from(datagram)
-        packet = memoryview(datagram)[header_size(datagram) :]
+        packet = memoryview(datagram)[find_payload(datagram) :]
         return not self._is_new_to_kernel(source, sequence, packet)
 
     def _is_new_to_kernel(self, source: int, sequence: int, packet: memoryview) -> bool:
