@@ -116,7 +116,7 @@ class Wiring:
     def _sessions(self, node: Node, roster: "Roster") -> "Sessions":
         from genroutd.core.endpoint.sessions import Sessions
 
-        return Sessions(node, roster, self.cache, self.flows, self.forwarder, self.resolver, self)
+        return Sessions(node, roster, self.flows, self.forwarder, self.resolver, self)
 
     def _items(self, scheme: Scheme) -> dict[int, Handler]:
         upkeep, reports, directory = self.upkeep, self.upkeep.epochs.reports, self.directory

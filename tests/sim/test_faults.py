@@ -55,12 +55,19 @@ def test_epochs_cease_though_a_link_has_become_slow(seed):
     assert outcome.invariant is None, outcome.detail
 
 
+def test_a_member_whose_clock_jumps_gets_no_packet_twice():
+    outcome = run_seed(62019, Settings(scheme="drift"), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_packet_for_a_restarted_member_is_repeated_across_a_round_trip_of_5_s():
     outcome = run_seed(30249, Settings(), private=True)
     assert outcome.invariant is None, outcome.detail
 
 
-@pytest.mark.parametrize("seed, scheme", [(30371, "drift"), (30470, "drift"), (30437, "lineage")])
+@pytest.mark.parametrize(
+    "seed, scheme", [(30371, "drift"), (30470, "drift"), (30437, "lineage"), (62247, "drift")]
+)
 def test_members_reach_each_other_once_a_full_or_lossy_way_has_cleared(seed, scheme):
     outcome = run_seed(seed, Settings(scheme=scheme), private=True)
     assert outcome.invariant is None, outcome.detail

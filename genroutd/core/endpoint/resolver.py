@@ -93,6 +93,12 @@ class Resolver:
         """How long an answer from a converged mesh may take."""
         return max(LEAST_SEARCH, 3 * self.crossing_time, 4 * self._answer_time)
 
+    def patience_with(self, destination: int) -> float:
+        """A node whose address is known is most likely there, behind a slow link's queue."""
+        if not self._cache.route(destination):
+            return self.patience
+        return self.patience + (LONGEST_CROSSING if self._upkeep.troubled else LONGEST_SEARCH)
+
     def send(self, destination: int, kind: int, payload: bytes) -> Sent | None:
         """Return None if it has to wait, for a look-up or a handshake."""
         route = self._cache.route(destination)

@@ -16,10 +16,10 @@ from genroutd.core.base.bounded import Cache, Rate, Waiting
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.base.timers import Timer
-from genroutd.core.endpoint.resolver import LONGEST_SEARCH, MAX_SEARCHES, Resolver, Sent
+from genroutd.core.endpoint.resolver import LEAST_WAIT, MAX_SEARCHES, Resolver, Sent
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import AddressCache, Route
+from genroutd.core.lookup.address_cache import Route
 from genroutd.core.members.certificate import Certificate
 from genroutd.core.members.cipher import LEAST_RUN, Buffer
 from genroutd.core.members.noise import Initiator
@@ -28,7 +28,7 @@ from genroutd.core.members.session import Session
 from genroutd.wire import ClearError, NoSessionError, WireError, traffic_class
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Message
-from genroutd.wire.packet import IP, SEALED_IP, SESSION
+from genroutd.wire.packet import COUNTER_SIZE, IP, SEALED_IP, SESSION
 
 MAX_PEERS = 4096
 MAX_OFFERS = 1024
@@ -40,6 +40,7 @@ REVIEW_GAP = 10.0
 REPEATED_WITHIN = 10.0
 PROMPT_GAP = 1.0  # Between handshakes with one member that an unproven packet has called for.
 PROMPTS_A_SECOND = 200
+MAX_BACKOFF = 16  # Of the time between repeats of a handshake.
 _USE = b"genroutd session 1"
 _NUMBER_SIZE = SESSION.stop - SESSION.start
 
@@ -75,7 +76,6 @@ class Sessions:
         self,
         node: Node,
         roster: Roster,
-        cache: AddressCache,
         flows: Flows,
         forwarder: Forwarder,
         resolver: Resolver,
@@ -84,7 +84,6 @@ class Sessions:
         self._events = events
         self._node = node
         self._roster = roster
-        self._cache = cache
         self._flows = flows
         self._forwarder = forwarder
         self._resolver = resolver
@@ -120,7 +119,7 @@ class Sessions:
         """Every packet from the host comes here, or to a session that came from here."""
         if session := self.current(node_id):
             self._peers.move_to_end(node_id)
-            session.kept.append((self._node.now, packet))
+            session.keep((packet,), self._node.now)
             sealed = session.seal(SEALED_IP, packet, traffic_class.of_packet(packet))
             self._events.encrypted(packet, sealed)
             return self._forwarder.originate(SEALED_IP, node_id, route, sealed)
@@ -138,7 +137,8 @@ class Sessions:
             return session.unseal(kind, payload)
         session, _ = self._offers.get(number, (None, None))
         if session is None or session.certificate.node != source:
-            if not self._prompt(source, number) and (newest := self.current(source)):
+            unknown = bytes(payload[SESSION.start : SESSION.stop + COUNTER_SIZE])
+            if not self._prompt(source, unknown) and (newest := self.current(source)):
                 self._confirm_again(newest)
             raise NoSessionError("a packet for no session")
         plain = session.unseal(kind, payload)
@@ -302,9 +302,8 @@ class Sessions:
 
     def _try(self, node_id: int) -> None:
         node, resolver, attempt = self._node, self._resolver, self._attempts[node_id]
-        spent = node.now - attempt.began
-        # While its address is known it is most likely there, and a slow link holds the answer up.
-        if spent >= resolver.patience + LONGEST_SEARCH * bool(self._cache.route(node_id)):
+        until = attempt.began + resolver.patience_with(node_id)
+        if node.now >= until:
             self._give_up(node_id)
             return
         resolver.send_message(node_id, Message.INITIATE, attempt.initiator.first)
@@ -313,8 +312,9 @@ class Sessions:
         if attempt.tries:
             resolver.search(node_id)  # Its address may have changed.
         attempt.tries += 1
-        wait = resolver.crossing_time * max(1, attempt.tries / 3)
-        attempt.timer.at(node.now + wait + 2 * node.timers.lag(node.now))
+        # On a slow link the repeats would themselves be the queue that holds the answer up.
+        wait = resolver.crossing_time * min(max(1, 2 ** ((attempt.tries - 4) / 2)), MAX_BACKOFF)
+        attempt.timer.at(min(node.now + wait, until + LEAST_WAIT) + 2 * node.timers.lag(node.now))
 
     def _give_up(self, node_id: int) -> None:
         failed, late = self._waiting.give_up(node_id)
@@ -342,11 +342,9 @@ class Sessions:
         self._flows.forget_outbound(node_id)
         self._node.counters["sessions_opened"] += 1
         self._timer.by(now + REVIEW_GAP)
-        if before and session.replaces(before):
-            since = max(session.they_forgot_by, now - self._repeated_within)
-            for packet in [packet for sent_at, packet in before.kept if sent_at > since]:
-                self._resolver.send(node_id, IP, packet)
         if before:
+            for packet in session.undelivered(before, now - self._repeated_within):
+                self._resolver.send(node_id, IP, packet)
             before.kept.clear()
         self._conclude(node_id, session.certificate)
 

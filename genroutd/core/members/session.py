@@ -7,6 +7,7 @@ and the ciphertext. Queues on the way may mark the class, so its ECN bits alone 
 from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import chain, repeat
+from itertools import count as count_from
 from math import inf
 
 import numpy as np
@@ -44,14 +45,26 @@ class Session:
         self._their_number: bytes = theirs
         self.opened_at = now
         self.confirmed_at = -inf  # When the other end was last reminded of it.
-        self.they_forgot_by: float = now - quiet_ms / 1000
-        self.kept: deque[tuple[float, bytes]] = deque(maxlen=MAX_KEPT)  # The last that were sent.
+        self._they_forgot_by: float = now - quiet_ms / 1000
+        # The last packets that were sent, each with its time and its counter.
+        self.kept: deque[tuple[float, int, bytes]] = deque(maxlen=MAX_KEPT)
         self._of_nodes = of_nodes
         self._sources: set[bytes] = set()  # That its certificate has been found to allow.
 
-    def replaces(self, other: "Session") -> bool:
-        """Whether the other end has lost `other`."""
-        return bool(self._boot != other._boot or self._unknown == other._their_number)
+    def keep(self, packets: Iterable[bytes], now: float) -> None:
+        """Call it just before they are sealed."""
+        self.kept.extend(zip(repeat(now), count_from(self.cipher.sent), packets))
+
+    def undelivered(self, older: "Session", since: float) -> list[bytes]:
+        """If the other end has lost `older`, return the packets that came too late for it."""
+        if self._boot != older._boot:
+            first = 0
+        elif self._unknown[:-COUNTER_SIZE] == older._their_number:
+            first = int.from_bytes(self._unknown[-COUNTER_SIZE:])  # Its clock may have jumped.
+        else:
+            return []
+        since = max(since, self._they_forgot_by)
+        return [packet for at, counter, packet in older.kept if at > since and counter >= first]
 
     def seal(self, kind: int, plain: Buffer, its_class: int) -> bytes:
         sealed = self.cipher.seal(plain, _context(kind, its_class))

@@ -83,7 +83,7 @@ class Sender:
         before, after = outbound.header[:SEQUENCE_AT], outbound.header[SEQUENCE_AT + 4 :]
         headers = [before + _SEQUENCE.pack(self._flows.next_sequence()) + after for _ in batch]
         if session := outbound.session:
-            session.kept.extend(zip(repeat(now), batch))
+            session.keep(batch, now)
             data = session.seal_run(SEALED_IP, headers, batch, self._class)
         else:
             data = b"".join(map(add, headers, batch))
