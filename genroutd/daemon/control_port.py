@@ -123,12 +123,14 @@ class ControlPort:
         with contextlib.suppress(OSError):
             self._set_membership(index, socket.IPV6_LEAVE_GROUP)
 
-    def send(self, interface: str, address: str | None, datagram: bytes) -> None:
+    def send(self, interface: str, address: str | None, datagram: bytes, reachable: bool) -> None:
         # The MAC covers the source address, which only sendmsg can pin; asyncio has no sendmsg.
         # Sending at once also means that a full link drops genes, and nothing queues here.
         if origin := self._origins.get(interface):
             target = address or MULTICAST_GROUP, CONTROL_PORT, 0, origin[0]
-            self._socket.sendmsg((datagram,), origin[1], 0, target)
+            # Else the kernel probes, and when three probes are lost it drops all that we send.
+            flags = socket.MSG_CONFIRM if reachable else 0
+            self._socket.sendmsg((datagram,), origin[1], flags, target)
 
     def _set_membership(self, index: int, option: int) -> None:
         group = socket.inet_pton(socket.AF_INET6, MULTICAST_GROUP)

@@ -226,7 +226,7 @@ class Daemon:
             self.report_fault(error)
 
     def _send_control(self, output: SendControl) -> None:
-        interface, _, datagram = output
+        interface, _, datagram, _ = output
         tunnel = self.router.tunnels.by_interface.get(interface)
         if tunnel and self._peer_port:
             for remote in tunnel.targets:

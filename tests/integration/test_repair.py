@@ -8,7 +8,9 @@ import pytest
 from genroutd.lab.check import check
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import IP, KIND_AT, WATERMARKED, WRAPPED, decode_packet
+from tests.integration.hosts import sh
 from tests.integration.mesh import eventually
+from tests.integration.test_datapath import kernel_count
 
 UDP_PAYLOAD_AT = 62
 
@@ -75,3 +77,23 @@ async def watermark_from(mesh, sender, receiver):
             packet = decode_packet(frame[UDP_PAYLOAD_AT:])
             assert packet.flags == WATERMARKED
             return packet.watermark
+
+
+async def test_the_kernel_does_not_probe_a_neighbour_that_answers_keepalives(up, kernel_path):
+    """On a lossy link its three probes may all be lost, and it would then drop all that we send."""
+    mesh = await up("line:2")
+    link = mesh.interface("0", "1")
+    (neighbour,) = await mesh.ask("0", "neighbours")
+    entry = neighbour["link_address"], "dev", link
+    await sh(mesh, "0", f"echo 1 > /proc/sys/net/ipv6/neigh/{link}/delay_first_probe_time")
+
+    async def reachable():
+        (found,) = await mesh.json("0", "ip", "-j", "neighbour", "show", *entry)
+        return found["state"] == ["REACHABLE"]
+
+    async with mesh.pinging("0", "1"):
+        await eventually(reachable)
+        before = await kernel_count(mesh, "0", "Icmp6InNeighborAdvertisements")
+        await mesh.run("0", "ip", "neighbour", "change", *entry, "nud", "stale")
+        await eventually(reachable)
+    assert await kernel_count(mesh, "0", "Icmp6InNeighborAdvertisements") == before

@@ -9,6 +9,7 @@ class SendControl(NamedTuple):
     interface: str
     address: str | None
     datagram: bytes
+    reachable: bool = False  # The neighbour answers, so the host need not probe its address.
 
 
 class Endpoint(NamedTuple):

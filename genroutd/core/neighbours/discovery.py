@@ -104,7 +104,9 @@ class Discovery:
     def remove(self, name: str) -> None:
         self.up.pop(name, None)
 
-    def transmit(self, name: str, address: str | None, body: bytes) -> None:
+    def transmit(
+        self, name: str, address: str | None, body: bytes, reachable: bool = False
+    ) -> None:
         interface = self.up.get(name)
         if interface is None:
             return
@@ -112,7 +114,7 @@ class Discovery:
         counters = self._node.counters
         counters["control_sent"] += 1
         counters["control_sent_bytes"] += len(body)
-        self._node.outputs.append(SendControl(name, address, body))
+        self._node.outputs.append(SendControl(name, address, body, reachable))
 
     def sign(self, body: bytes, sender: str = "") -> bytes:
         """A peer may see us through a NAT, so for a peer the MAC covers no `sender`."""

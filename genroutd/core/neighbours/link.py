@@ -82,7 +82,9 @@ class Neighbour(NamedTuple):
 
 
 class LinkOwner(Protocol):
-    def transmit(self, interface: str, address: str | None, body: bytes) -> None: ...
+    def transmit(
+        self, interface: str, address: str | None, body: bytes, reachable: bool
+    ) -> None: ...
     def wake(self, link: "Link") -> None: ...
     def close(self, link: "Link", reason: str) -> None: ...
     def state_changed(self, link: "Link", before: State) -> None: ...
@@ -403,7 +405,7 @@ class Link:
         body = encode_exchange(numbers, items)
         if self.cipher:
             body = encode_sealed(self.cipher.seal(body, b""))
-        self._owner.transmit(self.interface, self.address, body)
+        self._owner.transmit(self.interface, self.address, body, self.state == State.UP)
 
     def _answered(self, ack: int, prompt: bool, clock: int, arrived: float) -> None:
         now, meter = self._node.now, self.meter
