@@ -55,6 +55,11 @@ def test_epochs_cease_though_a_link_has_become_slow(seed):
     assert outcome.invariant is None, outcome.detail
 
 
+def test_an_epoch_ends_though_its_leader_at_once_joins_one_from_beyond_a_slow_link():
+    outcome = run_seed(70027, Settings(scheme="drift"))
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_member_whose_clock_jumps_gets_no_packet_twice():
     outcome = run_seed(62019, Settings(scheme="drift"), private=True)
     assert outcome.invariant is None, outcome.detail

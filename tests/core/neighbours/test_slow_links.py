@@ -2,6 +2,7 @@
 
 import pytest
 
+from genroutd.core.base.settings import Settings
 from genroutd.core.endpoint.resolver import LEAST_SEARCH, SLOWNESS_KEPT
 from genroutd.core.neighbours.liveness import TRANSITIONS, State
 from genroutd.core.neighbours.meter import LASTING
@@ -56,6 +57,15 @@ def test_a_link_that_stays_slow_holds_no_epoch_up():
     network.run_for(2)
     assert status(network, "new")["converged"]
     assert status(network, "0")["converged"]
+
+
+def test_no_epoch_stalls_when_one_side_of_a_slow_link_settles_and_joins_the_other():
+    for seed in range(40):
+        link = LinkSpec(delay_s=0.05)
+        network = build_network(load("line:6"), Settings(scheme="drift"), seed=seed, link=link)
+        network.shape("2", "3", delay_s=0.4)
+        network.converge(300)
+        assert not any(node.router.counters["epochs_stalled"] for node in network.nodes.values())
 
 
 def test_the_simulator_holds_a_first_unicast_for_neighbour_discovery():

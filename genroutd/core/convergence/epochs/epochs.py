@@ -421,11 +421,16 @@ class Epochs:
         wave = self.wave
         if report.state.phase != Phase.SETTLED or link.state >= State.STALLED:
             return
-        if report.label > wave.label and wave.phase == Phase.SETTLED:
+        if report.label <= wave.label:
+            return
+        if wave.phase == Phase.SETTLED:
             if report.state.size >= wave.size:
                 self.join_late(link)
             else:
                 self.schedule.want()
+        elif wave.phase == Phase.SEAL and link is wave.told_by and report.state.notes & LATE:
+            # It settled our epoch and left at once, so this record replaced the one that said so.
+            self._enter(Phase.SETTLED, link)
 
     def _follow(self, link: Link, report: Report, news: list[int]) -> None:
         wave = self.wave
