@@ -60,8 +60,9 @@ def test_an_epoch_ends_though_its_leader_at_once_joins_one_from_beyond_a_slow_li
     assert outcome.invariant is None, outcome.detail
 
 
-def test_a_member_whose_clock_jumps_gets_no_packet_twice():
-    outcome = run_seed(62019, Settings(scheme="drift"), private=True)
+@pytest.mark.parametrize("seed", [62019, 71051], ids=["once", "twice"])
+def test_a_member_whose_clock_jumps_gets_no_packet_twice(seed):
+    outcome = run_seed(seed, Settings(scheme="drift"), private=True)
     assert outcome.invariant is None, outcome.detail
 
 

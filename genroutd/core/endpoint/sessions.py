@@ -3,8 +3,7 @@
 The two messages of a handshake go as routed messages, which each link repeats until they arrive,
 and packets wait meanwhile. The responder only *offers* its session until something sealed comes
 with it. A packet for a session that is not known shows that we have restarted or forgotten it, and
-we open a new one. The sender then repeats the last packets that it sent since then, which cannot
-have been delivered.
+we open a new one. The sender then repeats those of its last packets that came too late for the old.
 """
 
 from collections.abc import Callable
@@ -87,10 +86,11 @@ class Sessions:
         self._flows = flows
         self._forwarder = forwarder
         self._resolver = resolver
-        self._forgot_at = node.now  # When we started, or last forgot a session.
+        self._started_at = node.now
         self._salt = node.rng.randbytes(16)
         self._peers: Cache[int, list[Session]] = Cache(MAX_PEERS)  # The newest of each is last.
         self._by_number: dict[bytes, Session] = {}
+        self._ended: Cache[bytes, int] = Cache(MAX_PEERS)  # The first counter that each missed.
         self._offers: Cache[bytes, tuple[Session, bytes]] = Cache(MAX_OFFERS)  # With our reply.
         self._attempts: dict[int, _Attempt] = {}
         self._questions = 0
@@ -137,7 +137,9 @@ class Sessions:
             return session.unseal(kind, payload)
         session, _ = self._offers.get(number, (None, None))
         if session is None or session.certificate.node != source:
-            unknown = bytes(payload[SESSION.start : SESSION.stop + COUNTER_SIZE])
+            # This may be a second copy of a packet that was delivered while the session lasted.
+            counter = int.from_bytes(payload[SESSION.stop :][:COUNTER_SIZE])
+            unknown = number + self._ended.get(number, counter).to_bytes(COUNTER_SIZE)
             if not self._prompt(source, unknown) and (newest := self.current(source)):
                 self._confirm_again(newest)
             raise NoSessionError("a packet for no session")
@@ -257,7 +259,7 @@ class Sessions:
         if session is sessions[-1]:
             self._flows.forget_outbound(node_id)
         sessions.remove(session)
-        self._forgot_at = self._node.now
+        self._ended.put(session.number, session.cipher.expected)
         del self._by_number[session.number]
         self._sent.pop(session, None)
         if not sessions:
@@ -267,8 +269,8 @@ class Sessions:
         return node_id in self._outsiders and not self._roster.strict
 
     def _note(self, number: bytes, unknown: bytes = b"") -> bytes:
-        quiet_ms = int(1000 * (self._node.now - self._forgot_at))
-        return pack(number, self._node.boot, quiet_ms, unknown)
+        uptime_ms = int(1000 * (self._node.now - self._started_at))
+        return pack(number, self._node.boot, uptime_ms, unknown)
 
     def _prompt(self, node_id: int, unknown: bytes = b"") -> _Attempt | None:
         session, now = self.current(node_id), self._node.now

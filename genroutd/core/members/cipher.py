@@ -72,6 +72,11 @@ class Cipher:
         self._receiving = {0: AESGCM(keys.receiving)}  # By generation.
         self._window = ReplayWindow()
 
+    @property
+    def expected(self) -> int:
+        """Neither this counter nor a later one has come."""
+        return self._window.next
+
     def seal(self, plain: Buffer, context: bytes) -> bytes:
         """Return the counter and the ciphertext. `context` is authenticated, and not sent."""
         counter = self.sent.to_bytes(COUNTER_SIZE)

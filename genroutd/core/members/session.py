@@ -37,7 +37,7 @@ class Session:
     def __init__(self, met: Met, number: bytes, now: float, of_nodes: Sequence[Prefix]) -> None:
         self.certificate, note, self.cipher = met
         self.number = number
-        theirs, self._boot, quiet_ms, self._unknown = fields(
+        theirs, self._boot, uptime_ms, self._unknown = fields(
             unpack(note), (bytes, int, int, bytes), 0
         )
         if len(theirs) != len(number):
@@ -45,7 +45,7 @@ class Session:
         self._their_number: bytes = theirs
         self.opened_at = now
         self.confirmed_at = -inf  # When the other end was last reminded of it.
-        self._they_forgot_by: float = now - quiet_ms / 1000
+        self._they_started_by: float = now - uptime_ms / 1000
         # The last packets that were sent, each with its time and its counter.
         self.kept: deque[tuple[float, int, bytes]] = deque(maxlen=MAX_KEPT)
         self._of_nodes = of_nodes
@@ -58,12 +58,11 @@ class Session:
     def undelivered(self, older: "Session", since: float) -> list[bytes]:
         """If the other end has lost `older`, return the packets that came too late for it."""
         if self._boot != older._boot:
-            first = 0
+            first, since = 0, max(since, self._they_started_by)
         elif self._unknown[:-COUNTER_SIZE] == older._their_number:
-            first = int.from_bytes(self._unknown[-COUNTER_SIZE:])  # Its clock may have jumped.
+            first = int.from_bytes(self._unknown[-COUNTER_SIZE:])
         else:
             return []
-        since = max(since, self._they_forgot_by)
         return [packet for at, counter, packet in older.kept if at > since and counter >= first]
 
     def seal(self, kind: int, plain: Buffer, its_class: int) -> bytes:

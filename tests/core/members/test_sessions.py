@@ -135,6 +135,21 @@ def test_the_first_packet_after_a_restart_arrives_and_no_old_one_does(restarted)
     assert (tap.at("3", b"before"), tap.at("3", b"after")) == (1, 1)
 
 
+def test_an_old_copy_for_a_forgotten_session_brings_only_later_packets_again():
+    network = private("line:2")
+    tap = Tap(network)
+    tell(network, "0", "1", b"before", wait=0.1)
+    network.shift_clock("1", 86400)
+    network.run_for(0.1)
+    assert router(network, "1").sessions.count == 0
+    network.shift_clock("1", 30)  # So that no clock tells when it forgot.
+    old = sealed_by(tap, "0")[0]
+    with network.acting("1") as (one, now):
+        one.receive_data("0", network.node("0").link_address, old.encode(), now)
+    tell(network, "0", "1", b"after", wait=3)
+    assert (tap.at("1", b"before"), tap.at("1", b"after")) == (1, 1)
+
+
 def test_two_runs_from_one_disk_share_no_key():
     network = private("line:2")
     tap = Tap(network)
