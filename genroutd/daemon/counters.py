@@ -78,7 +78,7 @@ MEANINGS = {
     "dropped_not_ip": "Packets from the host that were not IP",
     "dropped_unauthenticated": "Datagrams whose MAC was missing, wrong or unexpected",
     "dropped_stale": "Control datagrams that were replayed or overtaken",
-    "dropped_duplicate": "Packets that had arrived before",
+    "dropped_duplicate": "Packets that had arrived, or been passed on, before",
     "dropped_forged": "Packets and handshakes that did not decrypt",
     "dropped_replayed": "Encrypted packets that had come before, perhaps as a copy of our own",
     "dropped_no_session": "Packets of an unknown session, as after a restart",

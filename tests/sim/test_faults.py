@@ -66,13 +66,25 @@ def test_a_member_whose_clock_jumps_gets_no_packet_twice(seed):
     assert outcome.invariant is None, outcome.detail
 
 
+@pytest.mark.parametrize("seed", [71277, 71949])
+def test_a_late_packet_from_before_a_restart_brings_no_packet_twice(seed):
+    outcome = run_seed(seed, Settings(scheme="drift"), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
+def test_members_recover_from_an_offer_that_was_forgotten_and_made_anew():
+    outcome = run_seed(71130, Settings(), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_a_packet_for_a_restarted_member_is_repeated_across_a_round_trip_of_5_s():
     outcome = run_seed(30249, Settings(), private=True)
     assert outcome.invariant is None, outcome.detail
 
 
 @pytest.mark.parametrize(
-    "seed, scheme", [(30371, "drift"), (30470, "drift"), (30437, "lineage"), (62247, "drift")]
+    "seed, scheme",
+    [(30371, "drift"), (30470, "drift"), (30437, "lineage"), (62247, "drift"), (71134, "lineage")],
 )
 def test_members_reach_each_other_once_a_full_or_lossy_way_has_cleared(seed, scheme):
     outcome = run_seed(seed, Settings(scheme=scheme), private=True)

@@ -45,6 +45,7 @@ class _Search:
     pattern: int
     attempt: int = 0
     answered: bool = False
+    out_of_step: bool = False  # It has answered, but from an epoch or trees that we do not share.
     detained_at: float = -inf
     troubled_at: float = -inf
 
@@ -146,8 +147,9 @@ class Resolver:
             search.troubled_at = node.now
         # Trouble comes and goes on a full link, so only the silence since the last means anything.
         quiet = min(spent, node.now - search.troubled_at)
-        hopeless = quiet >= self.patience and node.now >= search.detained_at + DETAINED_FOR
-        if hopeless or (spent >= self.patience and spent > LONGEST_SEARCH):
+        patience = self.patience + (LONGEST_CROSSING if search.out_of_step else 0)
+        hopeless = quiet >= patience and node.now >= search.detained_at + DETAINED_FOR
+        if hopeless or (spent >= patience and spent > LONGEST_SEARCH):
             self._give_up(destination)
             return
         if self._upkeep.forming and spent < LONGEST_SEARCH and search.attempt < len(WAITS):
@@ -170,11 +172,16 @@ class Resolver:
         wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
         if search.attempt >= len(WAITS):
             wait = max(wait, self.crossing_time / 4)
-        left = self.patience - quiet
+        left = patience - quiet
         search.timer.at(node.now + (min(wait, left + LEAST_WAIT / 10) if left > 0 else wait))
         search.attempt += 1
 
     def on_address(self, destination: int) -> None:
+        if search := self._searches.get(destination):
+            search.out_of_step = not self._cache.address(destination)
+            self._use_address(destination)
+
+    def _use_address(self, destination: int) -> None:
         search = self._searches.get(destination)
         route = search and self._cache.route(destination)
         if search and route:
@@ -210,8 +217,10 @@ class Resolver:
         for destination in list(self._searches):
             waits = destination in self._waiting
             if waits and (not view.living or self._views.links_to(destination)):
-                self.on_address(destination)  # It may be a neighbour, whose address we now have.
+                self._use_address(destination)  # It may be a neighbour, whose address we now have.
         for search in self._searches.values():
+            if not view.living:  # An epoch may come and go between two attempts.
+                search.troubled_at = self._node.now
             if self._node.now - search.began < LONGEST_SEARCH:
                 search.attempt = min(search.attempt, 1)
                 search.timer.by(self._node.now + LEAST_WAIT / 10)

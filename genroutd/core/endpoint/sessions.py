@@ -24,7 +24,7 @@ from genroutd.core.members.cipher import LEAST_RUN, Buffer
 from genroutd.core.members.noise import Initiator
 from genroutd.core.members.roster import Roster
 from genroutd.core.members.session import Session
-from genroutd.wire import ClearError, NoSessionError, WireError, traffic_class
+from genroutd.wire import ClearError, ForgedError, NoSessionError, WireError, traffic_class
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Message
 from genroutd.wire.packet import COUNTER_SIZE, IP, SEALED_IP, SESSION
@@ -137,17 +137,28 @@ class Sessions:
             return session.unseal(kind, payload)
         session, _ = self._offers.get(number, (None, None))
         if session is None or session.certificate.node != source:
-            # This may be a second copy of a packet that was delivered while the session lasted.
-            counter = int.from_bytes(payload[SESSION.stop :][:COUNTER_SIZE])
-            unknown = number + self._ended.get(number, counter).to_bytes(COUNTER_SIZE)
-            if not self._prompt(source, unknown) and (newest := self.current(source)):
-                self._confirm_again(newest)
+            self._on_unknown(source, payload)
             raise NoSessionError("a packet for no session")
-        plain = session.unseal(kind, payload)
-        del self._offers[number]
-        self._roster.remember(session.certificate)
-        self._install(session)
+        try:
+            plain = session.unseal(kind, payload)
+        except ForgedError:
+            # If we forgot an offer and a repeat made it anew, the sender has the first one's keys.
+            self._on_unknown(source, payload)
+            raise
+        newest = self.current(source)
+        if not (newest and newest.outdates(session)):
+            del self._offers[number]
+            self._roster.remember(session.certificate)
+            self._install(session)
         return plain
+
+    def _on_unknown(self, source: int, payload: Buffer) -> None:
+        number = bytes(payload[SESSION])
+        # This may be a second copy of a packet that was delivered while the session lasted.
+        counter = int.from_bytes(payload[SESSION.stop :][:COUNTER_SIZE])
+        unknown = number + self._ended.get(number, counter).to_bytes(COUNTER_SIZE)
+        if not self._prompt(source, unknown) and (newest := self.current(source)):
+            self._confirm_again(newest)
 
     def unseal_run(
         self, source: int, kind: int, run: memoryview, size: int, payload_at: int

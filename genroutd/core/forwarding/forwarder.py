@@ -9,9 +9,10 @@ whichever copy comes second.
 import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from math import inf
 from typing import Any, Protocol
 
-from genroutd.core.base.bounded import Recent
+from genroutd.core.base.bounded import Cache, Recent
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.forwarding.chooser import Chooser
@@ -41,7 +42,8 @@ from genroutd.wire.packet import (
 from genroutd.wire.traffic_class import MARKED, take_mark
 
 REMEMBERED_DETOURS = 1024
-LONG_RTT_MS = 1024  # Below this, a lossy link's own repeats are worth the wait in its queue.
+REMEMBERED_MESSAGES = 128
+LONG_WAIT = 0.5  # Below this, a lossy link's own repeats are worth the wait in its queue.
 _SIZE_PROBE, _FRAGMENT = (MAGIC + bytes([kind]) for kind in (SIZE_PROBE, FRAGMENT))
 
 
@@ -54,7 +56,7 @@ def _holds_up_handshakes(link: Link) -> bool:
     """Packets wait for handshakes, so those must not queue a round trip for each batch."""
     if not link.channel.batch:
         return False
-    return link.clean or (link.backlogged and link.meter.rough_rtt_ms >= LONG_RTT_MS)
+    return link.clean or link.channel.backlog * link.meter.rtt > LONG_WAIT
 
 
 class ForwarderEvents(Protocol):
@@ -78,6 +80,7 @@ class Forwarder:
         self.incoming: Link | None = None  # Of the data packet that is being forwarded.
         self._incoming_key = b""
         self._detoured = Recent(REMEMBERED_DETOURS)
+        self._crossing: Cache[tuple[int, bytes], float] = Cache(REMEMBERED_MESSAGES)
         self._resending = False
         self._hedged: set[Link] = set()  # With the packet that is being forwarded.
 
@@ -202,6 +205,9 @@ class Forwarder:
         datagram = packet.encode()
         copies = (datagram,) if keep else ()
         if packet.kind == MESSAGE:
+            if self._node.member and self._is_still_crossing(packet, link):
+                self._node.counters["dropped_duplicate"] += 1
+                return
             hurried = self._node.member and _holds_up_handshakes(link)
             send = link.send_once if hurried or link.state >= State.STALLED else link.send
             send(pack(Item.ROUTED, datagram))
@@ -212,6 +218,16 @@ class Forwarder:
             if self.incoming:
                 self._events.relaying(self.incoming, self._incoming_key, key)
             self._flows.carried(key, link, 1, len(datagram), self._node.now, copies)
+
+    def _is_still_crossing(self, message: Packet, link: Link) -> bool:
+        """The ends cannot know of a slow link's queue, and their repeats would only deepen it."""
+        if not link.meter.rough_rtt_ms:
+            return False
+        key, now = (link.cookie, _state_of(replace(message, sequence=0))), self._node.now
+        if now < self._crossing.get(key, -inf) + link.meter.timeout:
+            return True
+        self._crossing.put(key, now)
+        return False
 
     def hedge(self, packet: Packet, suspect: Link) -> None:
         """A suspect link may only be slow, and the only way. The destination drops a repeat."""

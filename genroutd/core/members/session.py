@@ -55,6 +55,10 @@ class Session:
         """Call it just before they are sealed."""
         self.kept.extend(zip(repeat(now), count_from(self.cipher.sent), packets))
 
+    def outdates(self, offer: "Session") -> bool:
+        """Whether the other end has restarted since `offer`, so that only late packets use it."""
+        return self._boot != offer._boot and self._they_started_by > offer.opened_at
+
     def undelivered(self, older: "Session", since: float) -> list[bytes]:
         """If the other end has lost `older`, return the packets that came too late for it."""
         if self._boot != older._boot:
