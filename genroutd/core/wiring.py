@@ -268,6 +268,13 @@ class Wiring:
     def lookup_answered(self, asker: int) -> None:
         self.chooser.expect(asker)
 
+    def handshake_in_lookup(self, asker: int, first: bytes) -> bytes:
+        return self.sessions.on_lookup(asker, first) if self.sessions else b""
+
+    def handshake_in_answer(self, holder: int, reply: bytes) -> None:
+        if self.sessions:
+            self.sessions.on_answer(holder, reply)
+
     def asked_by_twin(self) -> None:
         self.clones.on_twin()
 
@@ -313,6 +320,9 @@ class Wiring:
             return self.sessions.send(node_id, route, payload)
         return self.forwarder.originate(kind, node_id, route, payload)
 
+    def handshake_for(self, node_id: int) -> bytes:
+        return self.sessions.first_for_lookup(node_id) if self.sessions else b""
+
     def encrypted(self, packet: bytes, sealed: bytes) -> None:
         for service in self.services:
             service.encrypted(packet, sealed)
@@ -328,6 +338,8 @@ class Wiring:
         self.notices.tell(node_id, ask=True)
 
     def search_ended(self, node_id: int) -> None:
+        if self.sessions:
+            self.sessions.on_search_ended(node_id)
         self.parking.on_search_ended(node_id)
         for service in self.services:
             service.search_ended(node_id)

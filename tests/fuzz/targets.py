@@ -13,6 +13,7 @@ from pathlib import Path
 
 import dpkt
 
+from genroutd.core.base.patterns import node_pattern
 from genroutd.core.members.certificate import decode_certificate
 from genroutd.daemon import capture, config, keys
 from genroutd.daemon.config_file import ConfigFile
@@ -106,6 +107,8 @@ class WirePrivate(Wire):
         revocation = network.members.authority.revoke(c.roster.own.key)
         items = [pack(Item.REVOKED, revocation), pack(Item.REVOKED_PAGES, [bytes(16)])]
         first = a.roster.initiate(b"genroutd session 1", pack(b"1234", 1, 1, b"")).first
+        ours = a.node.id, a.views.current.tag, a.views.current.own
+        items.append(pack(Item.LOOKUP, 1, node_pattern(2), 0, False, False, *ours, first))
         for message in Message.INITIATE, Message.RESPOND, Message.CONFIRM:
             routed = packet.Packet(
                 packet.MESSAGE, 0, 9, 0, 2, 1, message, b"", b"", pack(message, first)

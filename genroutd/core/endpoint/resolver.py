@@ -21,7 +21,7 @@ from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link
 from genroutd.wire import WireError
 from genroutd.wire.control import pack, unpack
-from genroutd.wire.packet import MESSAGE, Packet
+from genroutd.wire.packet import IP, MESSAGE, Packet
 
 MAX_SEARCHES = 1024
 SEARCHES_A_SECOND = 2000
@@ -43,6 +43,7 @@ class _Search:
     timer: Timer
     began: float
     pattern: int
+    for_packets: bool  # The host's, which will need a session in a private mesh.
     attempt: int = 0
     answered: bool = False
     out_of_step: bool = False  # It has answered, but from an epoch or trees that we do not share.
@@ -58,6 +59,7 @@ class ResolverEvents(Protocol):
     messages: Mapping[int, MessageHandler]
 
     def dispatch(self, kind: int, node_id: int, route: Route, payload: bytes) -> Sent | None: ...
+    def handshake_for(self, node_id: int) -> bytes: ...
     def address_outdated(self, node_id: int) -> None: ...
     def search_ended(self, node_id: int) -> None: ...
     def unreachable(self, kind: int, payload: bytes) -> None: ...
@@ -117,14 +119,15 @@ class Resolver:
     def send_message(self, destination: int, *values: object) -> None:
         self.send(destination, MESSAGE, pack(*values))
 
-    def search(self, destination: int) -> bool:
+    def search(self, destination: int, *, for_packets: bool = False) -> bool:
         """Find a node's current address. Return False if too many are being looked for."""
         if destination not in self._searches:
             node = self._node
             if len(self._searches) >= MAX_SEARCHES or not self._rate.allows(node.now):
                 return False
             timer = node.timer(lambda: self._attempt(destination))
-            self._searches[destination] = _Search(timer, node.now, node_pattern(destination))
+            pattern = node_pattern(destination)
+            self._searches[destination] = _Search(timer, node.now, pattern, for_packets)
             self._attempt(destination)
         return True
 
@@ -134,7 +137,7 @@ class Resolver:
         return idle and self._cache.is_stale(destination, route, FRESH_IN_MOTION)
 
     def _hold(self, destination: int, kind: int, payload: bytes) -> None:
-        if not self._waiting.full and self.search(destination):
+        if not self._waiting.full and self.search(destination, for_packets=kind == IP):
             late = self._node.now > self._searches[destination].began + LEAST_SEARCH
             self._waiting.add(destination, (kind, payload), late=late)
         else:
@@ -163,7 +166,9 @@ class Resolver:
         else:
             # A summary may hold another node's like pattern, so later attempts go everywhere.
             every = search.attempt > 1
-            self._directory.ask(search.pattern, search.attempt, every=every)
+            rides = search.for_packets and search.attempt < len(WAITS)
+            handshake = self._events.handshake_for(destination) if rides else b""
+            self._directory.ask(search.pattern, search.attempt, every=every, handshake=handshake)
         pace = min(
             max(LEAST_WAIT, 2 * self._answer_time) + 2 * node.timers.lag(node.now), LONGEST_WAIT
         )

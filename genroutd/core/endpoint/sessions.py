@@ -1,9 +1,11 @@
 """Sessions with other members: opened by the first packet that needs one, and renewed in use.
 
-The two messages of a handshake go as routed messages, which each link repeats until they arrive,
-and packets wait meanwhile. The responder only *offers* its session until something sealed comes
-with it. A packet for a session that is not known shows that we have restarted or forgotten it, and
-we open a new one. The sender then repeats those of its last packets that came too late for the old.
+The two messages of a handshake ride with the look-up and its answer. Failing that, they go as
+routed messages, which each link repeats until they arrive. Packets wait meanwhile. The responder
+only *offers* its session until something sealed comes with it.
+
+A packet for a session that is not known shows that we have restarted or forgotten it, and we open
+a new one. The sender then repeats those of its last packets that came too late for the old.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,7 @@ from genroutd.core.base.bounded import Cache, Rate, Waiting
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.base.timers import Timer
-from genroutd.core.endpoint.resolver import LEAST_WAIT, MAX_SEARCHES, Resolver, Sent
+from genroutd.core.endpoint.resolver import LEAST_SEARCH, LEAST_WAIT, MAX_SEARCHES, Resolver, Sent
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import Route
@@ -49,13 +51,18 @@ class _Question(NamedTuple):
     then: Callable[[], None]
 
 
-@dataclass(slots=True)
-class _Attempt:
+class _Opening(NamedTuple):
     initiator: Initiator
     number: bytes
+
+
+@dataclass(slots=True)
+class _Attempt:
+    opening: _Opening
     timer: Timer
     began: float
     tries: int = 0
+    tried_at: float = -inf
     questions: list[_Question] = field(default_factory=list)
 
 
@@ -93,6 +100,7 @@ class Sessions:
         self._ended: Cache[bytes, int] = Cache(MAX_PEERS)  # The first counter that each missed.
         self._offers: Cache[bytes, tuple[Session, bytes]] = Cache(MAX_OFFERS)  # With our reply.
         self._attempts: dict[int, _Attempt] = {}
+        self._in_lookups: Cache[int, _Opening] = Cache(MAX_SEARCHES)
         self._questions = 0
         self._waiting: Waiting[int, bytes] = Waiting(node.counters)
         self._outsiders: Cache[int, None] = Cache(MAX_PEERS)  # In a transition: not yet members.
@@ -204,29 +212,69 @@ class Sessions:
         else:
             self._node.counters["dropped_not_granted"] += 1
 
+    def first_for_lookup(self, node_id: int) -> bytes:
+        if self.current(node_id) or node_id in self._attempts or self._is_outsider(node_id):
+            return b""
+        if node_id not in self._in_lookups:
+            self._in_lookups.put(node_id, self._begin())
+        return self._in_lookups[node_id].initiator.first
+
+    def on_lookup(self, source: int, first: bytes) -> bytes:
+        """Return the reply for its answer, which goes even if the handshake is refused."""
+        try:
+            second = self._offer(source, first)
+        except WireError as error:
+            self._node.counters[error.counter] += 1
+            return b""
+        return second and _name_of(first) + second
+
+    def on_answer(self, source: int, reply: bytes) -> None:
+        opening = self._in_lookups.get(source)
+        if opening and not (self.current(source) or source in self._attempts):
+            try:
+                if self._finish(source, opening, reply[:_NUMBER_SIZE], reply[_NUMBER_SIZE:]):
+                    self._in_lookups.pop(source, None)
+            except WireError as error:
+                self._node.counters[error.counter] += 1
+
+    def on_search_ended(self, node_id: int) -> None:
+        self._in_lookups.pop(node_id, None)
+
     def on_initiate(self, source: int, values: tuple[Any, ...]) -> None:
         (first,) = fields(values, (bytes,))
+        if second := self._offer(source, first):
+            self._resolver.send_message(source, Message.RESPOND, _name_of(first), second)
+
+    def on_respond(self, source: int, values: tuple[Any, ...]) -> None:
+        answered, second = fields(values, (bytes, bytes))
+        attempt = self._attempts.get(source)
+        session = attempt and self._finish(source, attempt.opening, answered, second)
+        if session and not session.cipher.sent:
+            self._confirm(session)
+
+    def _begin(self, unknown: bytes = b"") -> _Opening:
+        number = self._node.rng.randbytes(_NUMBER_SIZE)
+        return _Opening(self._roster.initiate(_USE, self._note(number, unknown)), number)
+
+    def _offer(self, source: int, first: bytes) -> bytes:
+        """Return the second message, or nothing if the session is already in use."""
         number = digest(self._salt + first, _NUMBER_SIZE)  # So that a repeat finds its offer.
         if number in self._by_number:
-            return
+            return b""
         if number not in self._offers:
             second, met = self._roster.respond(_USE, source, first, self._note(number))
             session = Session(met, number, self._node.now, self._roster.of_nodes)
             self._offers.put(number, (session, second))
             self._timer.by(self._node.now + REVIEW_GAP)
-        self._resolver.send_message(
-            source, Message.RESPOND, _name_of(first), self._offers[number][1]
-        )
+        return self._offers[number][1]
 
-    def on_respond(self, source: int, values: tuple[Any, ...]) -> None:
-        answered, second = fields(values, (bytes, bytes))
-        attempt = self._attempts.get(source)
-        if attempt and answered == _name_of(attempt.initiator.first):
-            met = self._roster.finish(_USE, source, attempt.initiator, second)
-            session = Session(met, attempt.number, self._node.now, self._roster.of_nodes)
-            self._install(session)
-            if not session.cipher.sent:
-                self._confirm(session)
+    def _finish(self, source: int, ours: _Opening, name: bytes, second: bytes) -> Session | None:
+        if name != _name_of(ours.initiator.first):
+            return None
+        met = self._roster.finish(_USE, source, ours.initiator, second)
+        session = Session(met, ours.number, self._node.now, self._roster.of_nodes)
+        self._install(session)
+        return session
 
     def on_confirm(self, source: int, values: tuple[Any, ...]) -> None:
         self.unseal(source, SEALED_IP, *fields(values, (bytes,)))
@@ -306,28 +354,38 @@ class Sessions:
             if len(self._attempts) >= MAX_SEARCHES:
                 node.counters["dropped_lookup_queue_full"] += 1
                 return None
-            number = node.rng.randbytes(_NUMBER_SIZE)
-            initiator = self._roster.initiate(_USE, self._note(number, unknown))
             timer = node.timer(lambda: self._try(node_id))
-            self._attempts[node_id] = _Attempt(initiator, number, timer, node.now)
+            # One that rode with a look-up may have been offered a session already.
+            begun = None if unknown else self._in_lookups.pop(node_id, None)
+            self._attempts[node_id] = _Attempt(begun or self._begin(unknown), timer, node.now)
             self._try(node_id)
         return self._attempts.get(node_id)
 
     def _try(self, node_id: int) -> None:
-        node, resolver, attempt = self._node, self._resolver, self._attempts[node_id]
-        until = attempt.began + resolver.patience_with(node_id)
+        node, attempt = self._node, self._attempts[node_id]
+        until = attempt.began + self._resolver.patience_with(node_id)
         if node.now >= until:
             self._give_up(node_id)
             return
-        resolver.send_message(node_id, Message.INITIATE, attempt.initiator.first)
+        if node.now >= self._next_try(attempt):
+            self._initiate(node_id, attempt)
+        # The crossing time may fall meanwhile, so a long wait is worked out afresh.
+        wake = min(self._next_try(attempt), node.now + LEAST_SEARCH, until + LEAST_WAIT)
+        attempt.timer.at(wake + 2 * node.timers.lag(node.now))
+
+    def _next_try(self, attempt: _Attempt) -> float:
+        """On a slow link the repeats would themselves be the queue that holds the answer up."""
+        backoff: float = min(max(1, 2 ** ((attempt.tries - 4) / 2)), MAX_BACKOFF)
+        return attempt.tried_at + self._resolver.crossing_time * backoff
+
+    def _initiate(self, node_id: int, attempt: _Attempt) -> None:
+        self._resolver.send_message(node_id, Message.INITIATE, attempt.opening.initiator.first)
         if not (self._roster.strict or self._roster.has_met(node_id)):
             self._events.membership_in_doubt(node_id)
         if attempt.tries:
-            resolver.search(node_id)  # Its address may have changed.
+            self._resolver.search(node_id)  # Its address may have changed.
         attempt.tries += 1
-        # On a slow link the repeats would themselves be the queue that holds the answer up.
-        wait = resolver.crossing_time * min(max(1, 2 ** ((attempt.tries - 4) / 2)), MAX_BACKOFF)
-        attempt.timer.at(min(node.now + wait, until + LEAST_WAIT) + 2 * node.timers.lag(node.now))
+        attempt.tried_at = self._node.now
 
     def _give_up(self, node_id: int) -> None:
         failed, late = self._waiting.give_up(node_id)

@@ -24,7 +24,7 @@ from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire import WireError
-from genroutd.wire.control import MAX_NAME, fields, pack
+from genroutd.wire.control import MAX_NAME, fields, optional_bytes, pack
 from genroutd.wire.items import Item
 
 FLOOD = 2  # In place of a guide's number. Only the first release starts one.
@@ -44,6 +44,7 @@ class Lookup(NamedTuple):
     node: int  # The asker, with its address, since the holder will soon want that.
     tag: int
     address: tuple[Any, ...]
+    handshake: bytes = b""  # A member's first message, which saves its session a round trip.
 
 
 class Answer(NamedTuple):
@@ -54,9 +55,21 @@ class Answer(NamedTuple):
     name: str
     tag: int
     address: tuple[Any, ...]
+    handshake: bytes = b""
+
+
+def _item_for(link: Link, kind: Item, message: Lookup | Answer) -> bytes:
+    """A handshake is left behind if it does not fit, or if its repeats would fill a slow link."""
+    if message.handshake and not (message.insist and link.meter.rough_rtt_ms):
+        item = pack(kind, *message)
+        if len(item) <= link.channel.batch_bytes:
+            return item
+    return pack(kind, *message[:-1])
 
 
 class DirectoryEvents(Protocol):
+    def handshake_in_lookup(self, asker: int, first: bytes) -> bytes: ...
+    def handshake_in_answer(self, holder: int, reply: bytes) -> None: ...
     def lookup_detained(self, pattern: int) -> None: ...
     def lookup_answered(self, asker: int) -> None: ...
     def address_overheard(self, node_id: int) -> None: ...
@@ -109,6 +122,7 @@ class Directory:
         *,
         every: bool = False,
         answered: Callable[[Answer], None] | None = None,
+        handshake: bytes = b"",
     ) -> None:
         """Send one look-up. Successive attempts take different guides."""
         view, node = self._views.current, self._node
@@ -119,7 +133,8 @@ class Directory:
         node.counters["lookups"] += 1
         self._trails.lay(number, answered)
         insist = every or attempt > 0
-        self._pass(Lookup(number, pattern, guide, every, insist, node.id, view.tag, view.own), None)
+        ours = node.id, view.tag, view.own
+        self._pass(Lookup(number, pattern, guide, every, insist, *ours, handshake), None)
 
     def follow_guides(self) -> None:
         for guide, tree in zip(self.guides, self._trees, strict=True):
@@ -164,7 +179,8 @@ class Directory:
                 self._detain(lookup.number, lookup.pattern)
 
     def on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
-        lookup = Lookup(*fields(item, (int, int, int, bool, bool, int, int, tuple)))
+        known = fields(item, (int, int, int, bool, bool, int, int, tuple))
+        lookup = Lookup._make((*known, optional_bytes(item, 1 + len(known))))
         if lookup.guide != FLOOD and lookup.guide >= len(self._trees):
             raise WireError("no such guide")
         held = lookup.pattern in self._trees[0].own
@@ -200,11 +216,10 @@ class Directory:
             lookup.number << _VARIANT_BITS | lookup.guide << 1 | lookup.every
         ):
             return
-        item = pack(Item.LOOKUP, *lookup)
         if lookup.guide == FLOOD:
             for link in self._links.ready:
                 if link is not sender:
-                    link.send_once(item)
+                    link.send_once(_item_for(link, Item.LOOKUP, lookup))
             self._node.counters["lookups_flooded"] += 1
             return
         onward = [link for link in self._onward(lookup, children) if link is not sender]
@@ -212,7 +227,7 @@ class Directory:
             if lookup.insist and link.backlogged:
                 self._node.counters["dropped_lookup_repeat"] += 1  # Repeats would choke it.
             elif link.ready:  # A suspect link may be only slow, and the only way.
-                self._send(link, item, insist=lookup.insist)
+                self._send(link, _item_for(link, Item.LOOKUP, lookup), insist=lookup.insist)
                 self._node.counters["lookups_passed"] += 1
                 self._passed.append((self._node.now, link, lookup))
         del self._passed[:-MAX_PASSED]
@@ -283,12 +298,15 @@ class Directory:
         newest = views.newest
         view = newest if newest and newest.tag == lookup.tag else views.current
         if view:
+            first = lookup.handshake if lookup.pattern == self._own else b""
+            reply = first and self._events.handshake_in_lookup(lookup.node, first)
             ours = node.id, node.boot, node.name, view.tag, view.own
-            answer = pack(Item.ANSWER, lookup.number, lookup.insist, *ours)
-            self._send(link, answer, insist=lookup.insist)
+            answer = Answer(lookup.number, lookup.insist, *ours, reply)
+            self._send(link, _item_for(link, Item.ANSWER, answer), insist=lookup.insist)
 
     def on_answer(self, _: Link, item: tuple[Any, ...]) -> None:
-        answer = Answer(*fields(item, (int, bool, int, int, str, int, tuple)))
+        known = fields(item, (int, bool, int, int, str, int, tuple))
+        answer = Answer._make((*known, optional_bytes(item, 1 + len(known))))
         if answer.number not in self._trails or len(answer.name) > MAX_NAME:
             return
         if not self._trails.is_new((answer.number, answer.node, answer.boot)):
@@ -302,9 +320,11 @@ class Directory:
         if isinstance(back, Link):
             self._overhear(answer)
             if back.ready:
-                self._send(back, pack(Item.ANSWER, *answer), insist=answer.insist)
+                self._send(back, _item_for(back, Item.ANSWER, answer), insist=answer.insist)
             return
         if answer.node != self._node.id:
+            if answer.handshake:  # First, since the address lets the waiting packets go.
+                self._events.handshake_in_answer(answer.node, answer.handshake)
             self._cache.learn(answer.node, answer.tag, self._scheme.decode_address(answer.address))
         if back:
             back(answer)

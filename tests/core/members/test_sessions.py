@@ -2,11 +2,16 @@ from ipaddress import IPv6Address
 
 import pytest
 
+from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.endpoint import sessions
+from genroutd.core.lookup import directory
 from genroutd.core.members import cipher
+from genroutd.core.members.certificate import MAX_GRANTS
 from genroutd.sim.links import LinkSpec
+from genroutd.wire.control import MAX_NAME
+from genroutd.wire.items import Item
 from genroutd.wire.packet import IP, SEALED_IP, SESSION, decode_packet
-from tests.core.members.mesh import Tap, neighbours, private, router, send, udp
+from tests.core.members.mesh import Tap, neighbours, private, reissue, router, send, udp
 from tests.sim.networks import all_pairs, network_of
 
 SECRET = b"nobody on the way may read this"
@@ -90,15 +95,49 @@ def test_no_link_shows_a_payload_or_a_name_that_is_looked_for():
     assert network.node("0").ip.packed not in seen
 
 
-def test_the_first_packets_wait_for_one_more_round_trip_and_keep_their_order():
+def first_delay(network):
+    network.run_for(5)
+    journeys = network.deliver([("0", "4")] * 20)
+    assert [j.delay_s for j in journeys] == sorted(j.delay_s for j in journeys)
+    return journeys[0].delay_s
+
+
+def test_the_first_packets_wait_no_longer_than_in_the_clear_and_keep_their_order():
     link = LinkSpec(delay_s=0.01)
-    delays = []
-    for network in network_of("line:5", link=link), private("line:5", link=link):
-        network.run_for(5)
-        journeys = network.deliver([("0", "4")] * 20)
-        assert [j.delay_s for j in journeys] == sorted(j.delay_s for j in journeys)
-        delays.append(journeys[0].delay_s)
-    assert delays[1] - delays[0] == pytest.approx(0.08, abs=0.001)
+    clear = first_delay(network_of("line:5", link=link))
+    assert first_delay(private("line:5", link=link)) == pytest.approx(clear, abs=0.001)
+
+
+def test_a_handshake_that_is_too_large_for_a_look_up_costs_one_more_round_trip():
+    link = LinkSpec(delay_s=0.01)
+    clear = first_delay(network_of("line:5", link=link))
+    network = private("line:5", link=link)
+    grants = tuple(parse_prefix(f"2001:db8:{n}::/48") for n in range(MAX_GRANTS))
+    reissue(network, "4", prefixes=grants, name="n" * MAX_NAME)
+    network.converge()
+    assert first_delay(network) == pytest.approx(clear + 0.08, abs=0.001)
+
+
+@pytest.mark.parametrize("changed, before", [(Item.LOOKUP, "2"), (Item.ANSWER, "0")])
+@pytest.mark.parametrize("at", [40, -1], ids=["key", "payload"])
+def test_a_handshake_changed_on_its_way_is_counted_and_made_again(monkeypatch, changed, before, at):
+    network = private("line:3")
+    item_for = directory._item_for
+
+    def spoil(link, kind, message):
+        last_hop = link.neighbour.id == network.node(before).node_id
+        if kind == changed and last_hop and message.handshake:
+            spoilt = bytearray(message.handshake)
+            spoilt[at] ^= 1
+            message = message._replace(handshake=bytes(spoilt))
+        return item_for(link, kind, message)
+
+    monkeypatch.setattr(directory, "_item_for", spoil)
+    tap = Tap(network)
+    tell(network, "0", "2")
+    assert tap.at("2", SECRET) == 1
+    counted = router(network, "0").counters + router(network, "2").counters
+    assert counted["dropped_forged"] + counted["dropped_malformed"] == 1
 
 
 def test_a_changed_repeated_forged_or_clear_packet_is_dropped_and_counted():
