@@ -148,7 +148,9 @@ class Upkeep:
             self.repair.link_changed(link)
 
     def _use(self, method: Method) -> None:
-        if method is not self.method:
+        # One batch of input can join an epoch and end it, and leave its addresses in use.
+        strayed = self.repairing and self._views.newest is not self._views.living
+        if method is not self.method or strayed:
             self.method = method
             if self.repairing:
                 self._views.settle(self._views.living)

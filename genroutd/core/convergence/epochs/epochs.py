@@ -457,9 +457,6 @@ class Epochs:
         del self.reports[link]
         self.review_member(link)
         self._digits.pop(link, None)
-        wave = self.wave
-        if wave.notes & LATE and wave.growth and link in wave.growth.parents:
-            self._want()
         if not link.repairs and not self.needed:
             self._want()  # It may have been the last that needed epochs.
         self._moved()
@@ -473,6 +470,8 @@ class Epochs:
         elif not member and link in self._members:
             self._members.remove(link)
             self._lose_member(link)
+        if wave.notes & LATE and wave.growth and link in wave.growth.parents and not link.in_trees:
+            self._want()  # A poor link is no member, but our address came by it.
         slower = link.ready and link.poor and link.meter.rough_rtt_ms > 2 * wave.delay_ms
         if slower and wave.phase == Phase.SETTLED:
             self._want()  # So that all learn how long to wait for answers from beyond it.
