@@ -253,6 +253,8 @@ class Wiring:
     # From look-ups.
 
     def address_heard(self, node_id: int) -> None:
+        if self.sessions:
+            self.sessions.on_heard(node_id)
         self.resolver.on_address(node_id)
         self.parking.release(node_id)
 

@@ -72,6 +72,22 @@ def test_a_late_packet_from_before_a_restart_brings_no_packet_twice(seed):
     assert outcome.invariant is None, outcome.detail
 
 
+@pytest.mark.parametrize("seed", [80620, 80944])
+def test_a_handshake_that_had_backed_off_loses_no_packet_once_the_way_is_back(seed):
+    outcome = run_seed(seed, Settings(), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
+def test_a_node_that_joins_and_ends_an_epoch_at_once_returns_to_repair():
+    outcome = run_seed(80297, Settings(), private=True)
+    assert outcome.invariant is None, outcome.detail
+
+
+def test_a_late_joiner_takes_another_way_when_its_poor_link_falls_silent():
+    outcome = run_seed(80477, Settings(scheme="drift"))
+    assert outcome.invariant is None, outcome.detail
+
+
 def test_members_recover_from_an_offer_that_was_forgotten_and_made_anew():
     outcome = run_seed(71130, Settings(), private=True)
     assert outcome.invariant is None, outcome.detail

@@ -63,6 +63,7 @@ class _Attempt:
     began: float
     tries: int = 0
     tried_at: float = -inf
+    heard: bool = False  # Whether the other end has given a sign of life since then.
     questions: list[_Question] = field(default_factory=list)
 
 
@@ -98,6 +99,7 @@ class Sessions:
         self._peers: Cache[int, list[Session]] = Cache(MAX_PEERS)  # The newest of each is last.
         self._by_number: dict[bytes, Session] = {}
         self._ended: Cache[bytes, int] = Cache(MAX_PEERS)  # The first counter that each missed.
+        self._last_ended: Cache[int, bytes] = Cache(MAX_PEERS)  # Its number, for each member.
         self._offers: Cache[bytes, tuple[Session, bytes]] = Cache(MAX_OFFERS)  # With our reply.
         self._attempts: dict[int, _Attempt] = {}
         self._in_lookups: Cache[int, _Opening] = Cache(MAX_SEARCHES)
@@ -161,6 +163,7 @@ class Sessions:
         return plain
 
     def _on_unknown(self, source: int, payload: Buffer) -> None:
+        self.on_heard(source)
         number = bytes(payload[SESSION])
         # This may be a second copy of a packet that was delivered while the session lasted.
         counter = int.from_bytes(payload[SESSION.stop :][:COUNTER_SIZE])
@@ -216,7 +219,7 @@ class Sessions:
         if self.current(node_id) or node_id in self._attempts or self._is_outsider(node_id):
             return b""
         if node_id not in self._in_lookups:
-            self._in_lookups.put(node_id, self._begin())
+            self._in_lookups.put(node_id, self._begin(node_id))
         return self._in_lookups[node_id].initiator.first
 
     def on_lookup(self, source: int, first: bytes) -> bytes:
@@ -252,9 +255,9 @@ class Sessions:
         if session and not session.cipher.sent:
             self._confirm(session)
 
-    def _begin(self, unknown: bytes = b"") -> _Opening:
+    def _begin(self, node_id: int, unknown: bytes = b"") -> _Opening:
         number = self._node.rng.randbytes(_NUMBER_SIZE)
-        return _Opening(self._roster.initiate(_USE, self._note(number, unknown)), number)
+        return _Opening(self._roster.initiate(_USE, self._note(node_id, number, unknown)), number)
 
     def _offer(self, source: int, first: bytes) -> bytes:
         """Return the second message, or nothing if the session is already in use."""
@@ -262,7 +265,7 @@ class Sessions:
         if number in self._by_number:
             return b""
         if number not in self._offers:
-            second, met = self._roster.respond(_USE, source, first, self._note(number))
+            second, met = self._roster.respond(_USE, source, first, self._note(source, number))
             session = Session(met, number, self._node.now, self._roster.of_nodes)
             self._offers.put(number, (session, second))
             self._timer.by(self._node.now + REVIEW_GAP)
@@ -278,6 +281,12 @@ class Sessions:
 
     def on_confirm(self, source: int, values: tuple[Any, ...]) -> None:
         self.unseal(source, SEALED_IP, *fields(values, (bytes,)))
+
+    def on_heard(self, node_id: int) -> None:
+        """A handshake that backed off while the node was out of reach may now get through."""
+        if (attempt := self._attempts.get(node_id)) and not attempt.heard:
+            attempt.heard = True
+            attempt.timer.by(max(self._next_try(attempt), self._node.now + LEAST_WAIT))
 
     def on_outsider(self, node_id: int) -> None:
         """A node has said that it is no member. Silence is never taken for that."""
@@ -319,6 +328,7 @@ class Sessions:
             self._flows.forget_outbound(node_id)
         sessions.remove(session)
         self._ended.put(session.number, session.cipher.expected)
+        self._last_ended.put(node_id, session.number)
         del self._by_number[session.number]
         self._sent.pop(session, None)
         if not sessions:
@@ -327,7 +337,10 @@ class Sessions:
     def _is_outsider(self, node_id: int) -> bool:
         return node_id in self._outsiders and not self._roster.strict
 
-    def _note(self, number: bytes, unknown: bytes = b"") -> bytes:
+    def _note(self, node_id: int, number: bytes, unknown: bytes = b"") -> bytes:
+        ended = self._last_ended.get(node_id, b"")
+        if not unknown and ended in self._ended:  # Packets for it may still be on their way.
+            unknown = ended + self._ended[ended].to_bytes(COUNTER_SIZE)
         uptime_ms = int(1000 * (self._node.now - self._started_at))
         return pack(number, self._node.boot, uptime_ms, unknown)
 
@@ -357,7 +370,8 @@ class Sessions:
             timer = node.timer(lambda: self._try(node_id))
             # One that rode with a look-up may have been offered a session already.
             begun = None if unknown else self._in_lookups.pop(node_id, None)
-            self._attempts[node_id] = _Attempt(begun or self._begin(unknown), timer, node.now)
+            opening = begun or self._begin(node_id, unknown)
+            self._attempts[node_id] = _Attempt(opening, timer, node.now)
             self._try(node_id)
         return self._attempts.get(node_id)
 
@@ -376,7 +390,8 @@ class Sessions:
     def _next_try(self, attempt: _Attempt) -> float:
         """On a slow link the repeats would themselves be the queue that holds the answer up."""
         backoff: float = min(max(1, 2 ** ((attempt.tries - 4) / 2)), MAX_BACKOFF)
-        return attempt.tried_at + self._resolver.crossing_time * backoff
+        wait = self._resolver.crossing_time * backoff
+        return attempt.tried_at + (min(wait, LEAST_SEARCH) if attempt.heard else wait)
 
     def _initiate(self, node_id: int, attempt: _Attempt) -> None:
         self._resolver.send_message(node_id, Message.INITIATE, attempt.opening.initiator.first)
@@ -385,7 +400,7 @@ class Sessions:
         if attempt.tries:
             self._resolver.search(node_id)  # Its address may have changed.
         attempt.tries += 1
-        attempt.tried_at = self._node.now
+        attempt.tried_at, attempt.heard = self._node.now, False
 
     def _give_up(self, node_id: int) -> None:
         failed, late = self._waiting.give_up(node_id)
