@@ -133,6 +133,13 @@ class Mesh(Lab):
     def address(self, target):
         return self.ip(target) if target in self.nodes else str(target)
 
+    async def route(self, source, target):
+        """The nodes that a flow depends on. Under drift, a path can turn back at a dead end."""
+        route = []
+        for node in await self.path(source, target):
+            route = [*itertools.takewhile(node.__ne__, route), node]
+        return route
+
     async def run(self, name, *command, **options):
         return await run(*self.command(name, command), **options)
 

@@ -24,7 +24,7 @@ async def kill_transit(mesh, path):
 @pytest.mark.parametrize("fault", [lose_carrier, fall_silent, kill_transit])
 async def test_ping_and_tcp_go_round_a_fault(up, scheme, kernel_path, fault):
     mesh = await up("ring:6", scheme=scheme, settings={"hello_interval": 0.3})
-    path = await mesh.path("0", "3")
+    path = await mesh.route("0", "3")
     async with mesh.pinging("0", "3") as pings, streaming(mesh, "0", "3") as stream:
         await fault(mesh, path)
         await pings.answered(20)

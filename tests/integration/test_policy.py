@@ -81,7 +81,7 @@ async def test_a_node_is_drained_and_killed_with_no_packet_lost(up, scheme):
     mesh = await up(RING, scheme=scheme)
     async with mesh.pinging("0", "2") as pings:
         await pings.answered(20)
-        busy = (await mesh.path("0", "2"))[1]
+        busy = (await mesh.route("0", "2"))[1]
         assert "Drained" in (await mesh.run(busy, "genroutd", "drain")).stdout
         assert (await mesh.ask(busy, "status"))["draining"]
         forwarded = (await mesh.ask(busy, "status"))["counters"]["packets_forwarded"]
