@@ -27,7 +27,7 @@ _BEACON_RAMP_S = 130
 
 # As a user starts it. The testbed's own way is to fork it, which shares memory.
 UNFORKED = Router(
-    f"exec {shlex.quote(sys.executable)} -P -m genroutd run 'mesh*'"
+    f"exec {shlex.quote(sys.executable)} -P -m genroutd run 'mesh*' --open"
     " --state-dir {state_dir} --socket {state_dir}/control.sock",
     _OWN_ADDRESS,
 )

@@ -6,6 +6,7 @@ from pathlib import Path
 from genroutd.cli.output import add_json_flag, print_json, printable
 from genroutd.daemon import keys
 from genroutd.daemon.config import load_config
+from genroutd.daemon.consent import missing_consent
 from genroutd.errors import InputError
 
 _AFTER = {
@@ -53,8 +54,8 @@ def _check(arguments: argparse.Namespace) -> None:
     print(f"{printable(arguments.file)} is valid.")
     if not config.has_links:
         print("It names no interface or peer, so `genroutd run` must.")
-    if not fingerprints:
-        print("It names no member_file or key_file, so anyone on a link can join the mesh.")
+    if problem := missing_consent(config):
+        print(f"With no further flag, `genroutd run` refuses it: {problem}")
 
 
 def _keygen(arguments: argparse.Namespace) -> None:

@@ -64,7 +64,8 @@ WHERE_TO_START = """\
 where to start:
   genroutd sim demo        simulate a small mesh; needs no root
   genroutd lab demo        build it of real daemons, in network namespaces
-  genroutd run eth1        as root, join the mesh on that interface
+  genroutd members -h      make a private mesh, and a file for each of its nodes
+  genroutd run -h          as root, join a mesh on an interface
   genroutd status          see how a running router is doing
 """
 

@@ -21,6 +21,8 @@ _FLAGS = (
     "anycast",
     "accept_peers",
     "ipv4",
+    "open",
+    "clear_peers",
 )
 
 
@@ -31,6 +33,12 @@ def add_run(parser: argparse.ArgumentParser) -> None:
     add("--key-file", type=Path, metavar="FILE", help="the mesh's shared key, from `keygen`")
     add("--member-file", type=Path, metavar="FILE", help="join a private mesh; from `members add`")
     add("--member-key-file", type=Path, metavar="FILE", help="its secret, if from `members key`")
+    add("--open", action="store_true", help="use no key: anyone on a link may join the mesh")
+    add(
+        "--clear-peers",
+        action="store_true",
+        help="link to peers outside a private mesh, with payloads in the clear",
+    )
     add("--state-dir", type=Path, metavar="DIR", help="identity (default: /var/lib/genroutd)")
     add(
         "--socket",
@@ -66,14 +74,22 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def _load_and_run(arguments: argparse.Namespace) -> None:
     without_openssl.import_libraries()
-    from genroutd.daemon.config import load_config
+    from genroutd.daemon.config import Config, load_config
+    from genroutd.daemon.consent import missing_consent
 
     overrides: dict[str, Any] = settings_from_flags(arguments)
     overrides |= {key: value for key in _FLAGS if (value := getattr(arguments, key))}
-    config = load_config(arguments.config, overrides)
-    if not config.has_links:
+
+    def load() -> Config:
+        config = load_config(arguments.config, overrides)
+        if problem := missing_consent(config):
+            raise InputError(problem)
+        return config
+
+    if not load_config(arguments.config, overrides).has_links:
         raise InputError("name an interface or a peer, as in `genroutd run eth0`, or in the config")
+    config = load()
 
     from genroutd.daemon.main import run
 
-    run(config, reload=lambda: load_config(arguments.config, overrides))
+    run(config, reload=load)

@@ -208,6 +208,10 @@ class Config:
     member_key_file: Path | None = option(
         lambda: None, _path, "its secret, if the node made its own key", live=False
     )
+    open: bool = option(bool, _flag, "run with no key or membership: anyone on a link may join")
+    clear_peers: bool = option(
+        bool, _flag, "link to peers outside a private mesh, with payloads in the clear"
+    )
     name: str = option(str, _name, "by which others find it; the host's if empty", live=False)
     state_dir: Path = option(
         lambda: Path("/var/lib/genroutd"), _path, "where the node's identity lives", live=False

@@ -27,6 +27,9 @@ _SYSCTLS = {
 }
 _FORWARDING = {"ipv6/conf/all/forwarding": 1, "ipv4/ip_forward": 1}
 
+# Nothing outside a testbed can reach its links, so it consents on the user's behalf.
+_CONSENT = "--open", "--clear-peers"
+
 
 class Builder:
     def __init__(self, record: Record, fork_server: ForkServer) -> None:
@@ -111,7 +114,11 @@ class Builder:
         places = [f"--state-dir={node.state_dir}", f"--socket={node.socket}"]
         who = f"--member-file={node.member_file}" if node.member_file.exists() else _name_flag(node)
         words = ["run", "mesh*", *places, who, *extra]
-        return f"exec {shlex.join([*program, *words])}" if program else words
+        if not program:
+            return [*words, *_CONSENT]
+        # `program` may be a release that has no such flags, and needs none.
+        asks = f"{shlex.join([*program, 'run', '--help'])} | grep -q -e {_CONSENT[0]}"
+        return f"exec {shlex.join([*program, *words])} $({asks} && echo {shlex.join(_CONSENT)})"
 
 
 def _name_flag(node: Node) -> str:

@@ -22,7 +22,7 @@ version = 1
 
 #interfaces = ["eth1", "wlan*"]
 
-# Without a member file or a key, anyone on a link can join. `genroutd members` makes one. Then:
+# The daemon needs a member file, which `genroutd members` makes. Then:
 #   chown root:genroutd /etc/genroutd/member.toml && chmod 640 /etc/genroutd/member.toml
 #member_file = "member.toml"
 #key_file = "key"

@@ -145,7 +145,7 @@ async def test_a_second_daemon_is_refused_and_the_first_goes_on(up, tmp_path):
 
     async def refusal(state_dir, path):
         flags = "--state-dir", str(state_dir), "--socket", str(path)
-        done = await mesh.run("0", "genroutd", "run", "mesh*", *flags, check=False)
+        done = await mesh.run("0", "genroutd", "run", "mesh*", "--open", *flags, check=False)
         assert done.returncode == 1
         return done.stderr
 
@@ -166,7 +166,7 @@ async def test_a_full_disk_or_a_damaged_identity_never_gives_a_new_one(up, tmp_p
     await mesh.stop("0")
     identity = mesh.node("0").state_dir / "identity.json"
     identity.write_bytes(damaged := identity.read_bytes()[:30])
-    run = *GENROUTD, "run", "mesh*", "--state-dir"
+    run = *GENROUTD, "run", "mesh*", "--open", "--state-dir"
     done = await mesh.run("0", *run, str(identity.parent), check=False)
     assert done.returncode == 1
     assert "identity.json: damaged" in done.stderr
@@ -276,7 +276,8 @@ async def test_as_a_service_it_needs_one_capability_and_tells_systemd_how_it_is(
             *("setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups", "--nnp"),
             *(f"--inh-caps={only}", f"--ambient-caps={only}", f"--bounding-set={only}"),
             *("env", "-C", "/", "NOTIFY_SOCKET=@manager", "WATCHDOG_USEC=300000", *GENROUTD),
-            *("run", "mesh*", "--set", "tun=require", "--state-dir", name, "--socket", f"{name}/s"),
+            *("run", "mesh*", "--open", "--set", "tun=require"),
+            *("--state-dir", name, "--socket", f"{name}/s"),
         )
         daemon = Started(process)
         await daemon.ready()

@@ -379,7 +379,7 @@ async def test_without_the_privilege_the_daemon_forwards_by_itself_and_says_why(
         "1",
         *("setpriv", "--bounding-set", "-all,+net_admin"),
         *GENROUTD,
-        *("run", "mesh*", "--state-dir", tmp_path, "--socket", control),
+        *("run", "mesh*", "--open", "--state-dir", tmp_path, "--socket", control),
     )
     await mesh.reaches("0", "2")
     await transfer(mesh, "0", "2", 1_000_000)
@@ -395,7 +395,7 @@ async def test_the_documented_capabilities_load_the_kernel_path(up, tmp_path):
         "1",
         *("setpriv", "--bounding-set", "-all,+net_admin,+bpf"),
         *GENROUTD,
-        *("run", "mesh*", "--state-dir", tmp_path, "--socket", control),
+        *("run", "mesh*", "--open", "--state-dir", tmp_path, "--socket", control),
     )
     await mesh.reaches("0", "2")
     await transfer(mesh, "0", "2", 1_000_000)

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -101,4 +102,5 @@ async def test_the_page_works_as_written(up, tmp_path):
 
 def test_the_example_config_is_valid(tmp_path):
     (tmp_path / "example").write_text(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])
+    shutil.copy(Path(__file__).parents[1] / "stored/1/private/member.toml", tmp_path)
     assert load_config(tmp_path / "example").cost_of("peer:192.0.2.7") == 100

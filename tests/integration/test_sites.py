@@ -186,8 +186,9 @@ async def test_hosts_with_privacy_addresses_link_as_listed(up, release, tmp_path
     await eventually(sends_from_a_temporary_address)
     ips, daemons = {}, []
     for site, peer in ("a", "2001:db8:2::2"), ("b", "2001:db8:1::2"):
-        program = release if (site, other) == ("b", "first release") else GENROUTD
-        words = "run", "--peer", peer, "--state-dir", tmp_path / site
+        old = (site, other) == ("b", "first release")
+        program = (*release, "run") if old else (*GENROUTD, "run", "--open", "--clear-peers")
+        words = "--peer", peer, "--state-dir", tmp_path / site
         daemons.append(Started(await mesh.spawn(site, *program, *words)))
         await daemons[-1].ready()
         ips[site] = (await mesh.json(site, "genroutd", "status", "--json"))["ip"]
