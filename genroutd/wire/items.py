@@ -36,6 +36,8 @@ class Item(IntEnum):
     RECHECK = 20
     ROOM = 21
     BILL = 24
+    PART = 48
+    RENEWAL = 49
     # Sent once.
     GENE = 32
     QUERY = 33
