@@ -47,6 +47,7 @@ class Router:
         self.links, self.views, self.upkeep = wiring.links, wiring.views, wiring.upkeep
         self.directory, self.address_cache = wiring.directory, wiring.cache
         self.scheme, self.flows, self.tunnels = wiring.parts.scheme, wiring.flows, wiring.tunnels
+        self.admission = wiring.admission
         self.transit = wiring.attach(Transit)
         self.pricing = wiring.attach(Pricing)
         self.multicast = wiring.attach(Multicast)

@@ -14,8 +14,10 @@ from genroutd.core.addresses.drift.scheme import Drift
 from genroutd.core.addresses.lineage import Lineage
 from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node
+from genroutd.core.base.prefixes import Prefix
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
+from genroutd.core.endpoint.admission import Admission
 from genroutd.core.endpoint.clones import Clones
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.endpoint.notices import Notices
@@ -39,6 +41,7 @@ from genroutd.wire.packet import Packet
 if TYPE_CHECKING:
     from genroutd.core.endpoint.sessions import Sessions
     from genroutd.core.members.authority import Membership
+    from genroutd.core.members.certificate import Certificate
     from genroutd.core.members.roster import Roster
 
 S = TypeVar("S", bound=Service)
@@ -61,8 +64,11 @@ class Wiring:
         self.chooser = chooser = Chooser(node, scheme, views, cache, self)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows, self)
         self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, self)
+        self.admission = admission = Admission(node, self.rival_prefix)
         self.sessions = sessions = self._sessions(node, roster) if roster else None
-        self.endpoint = endpoint = IpEndpoint(node, flows, resolver, sessions, self.claim)
+        self.endpoint = endpoint = IpEndpoint(
+            node, flows, resolver, admission, sessions, self.claim
+        )
         self.tracer = Tracer(node, views, chooser, resolver)
         self.clones = Clones(node, directory)
         self.notices = Notices(node, scheme, views, cache, chooser, forwarder, resolver)
@@ -79,6 +85,7 @@ class Wiring:
             chooser,
             forwarder,
             resolver,
+            admission,
             endpoint,
             roster,
             sessions,
@@ -116,7 +123,9 @@ class Wiring:
     def _sessions(self, node: Node, roster: "Roster") -> "Sessions":
         from genroutd.core.endpoint.sessions import Sessions
 
-        return Sessions(node, roster, self.flows, self.forwarder, self.resolver, self)
+        return Sessions(
+            node, roster, self.admission, self.flows, self.forwarder, self.resolver, self
+        )
 
     def _items(self, scheme: Scheme) -> dict[int, Handler]:
         upkeep, reports, directory = self.upkeep, self.upkeep.epochs.reports, self.directory
@@ -316,6 +325,10 @@ class Wiring:
 
     def claim(self, destination: bytes, packet: bytes) -> bool:
         return any(service.claim(destination, packet) for service in self.services)
+
+    def rival_prefix(self, member: "Certificate", address: bytes) -> Prefix | None:
+        rivals = (service.rival_prefix(member, address) for service in self.services)
+        return next(filter(None, rivals), None)
 
     def dispatch(self, kind: int, node_id: int, route: Route, payload: bytes) -> Sent | None:
         if self.sessions and kind == kinds.IP:

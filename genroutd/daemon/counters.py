@@ -85,6 +85,7 @@ MEANINGS = {
     "dropped_clear": "Packets that should have been encrypted",
     "dropped_not_member": "Packets and handshakes from no member, or from a former one",
     "dropped_not_granted": "Uses of an address, name or prefix that the sender was not given",
+    "dropped_not_announced": "Packets for an address that this node neither has nor announces",
     "dropped_not_neighbour": "Data datagrams from no open link",
     "dropped_unknown_interface": "Control datagrams on an interface that is not in use",
     "control_from_outside": "Control datagrams on no mesh interface",

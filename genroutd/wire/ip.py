@@ -20,6 +20,10 @@ _V4_ERRORS = frozenset({3, 4, 5, 11, 12})
 _V4_QUOTED = 576 - V4_HEADER - _ICMP_HEADER
 _V4_OFFSET = 0x1FFF
 _V4_GROUPS = 224  # The least first byte of a group, or of the broadcast address.
+_FRAGMENT, _AUTHENTICATION = 44, 51
+_EXTENSIONS = frozenset({0, 43, _FRAGMENT, _AUTHENTICATION, 60})
+_V6_OFFSET = 0xFFF8
+MAY_HOLD_ICMP = _EXTENSIONS | {_ICMP, ICMPV6}  # As the protocol of an IP header.
 _IPV4_HEADER = struct.Struct("!BxH4xBBH4s4s")
 _IPV6_HEADER = struct.Struct("!IHBB16s16s")
 
@@ -39,6 +43,15 @@ def source_of(packet: bytes) -> bytes | None:
     return packet[V4_SOURCE] if len(packet) >= V4_HEADER and packet[0] >> 4 == 4 else None
 
 
+def ends_of(packet: bytes) -> bytes:
+    """Return a packet's protocol, source and destination; or nothing if it is not IP."""
+    if len(packet) >= V6_HEADER and packet[0] >> 4 == 6:
+        return packet[V6_NEXT_HEADER : V6_NEXT_HEADER + 1] + packet[V6_ADDRESSES]
+    if len(packet) >= V4_HEADER and packet[0] >> 4 == 4:
+        return packet[V4_PROTOCOL : V4_PROTOCOL + 1] + packet[V4_ADDRESSES]
+    return b""
+
+
 def protocol_of(packet: bytes | memoryview) -> int | None:
     if len(packet) < V4_HEADER:
         return None
@@ -46,15 +59,29 @@ def protocol_of(packet: bytes | memoryview) -> int | None:
 
 
 def failed_destination(packet: bytes) -> bytes | None:
-    """If an IP packet is an ICMP error, return where the packet that it quotes was going."""
-    if packet[0] >> 4 == 6:
-        body = packet[V6_HEADER:]
-        is_error = packet[V6_NEXT_HEADER] == ICMPV6 and body[:1] < _INFORMATIONAL
+    """If an IP packet is an ICMP error, return where the packet that it quotes was going.
+
+    That is empty if the packet ends too soon to tell, as a first fragment may be made to.
+    """
+    protocol = protocol_of(packet)
+    if protocol not in MAY_HOLD_ICMP:
+        return None
+    if packet[0] >> 4 == 4:
+        at = 4 * (packet[0] & 0xF)
+        if protocol != _ICMP or int.from_bytes(packet[V4_FRAGMENT]) & _V4_OFFSET:
+            return None
+        is_error = at >= len(packet) or packet[at] in _V4_ERRORS
     else:
-        body = packet[4 * (packet[0] & 0xF) :]
-        first = not int.from_bytes(packet[V4_FRAGMENT]) & _V4_OFFSET
-        is_error = packet[V4_PROTOCOL] == _ICMP and first and bool(body) and body[0] in _V4_ERRORS
-    return destination_of(body[_ICMP_HEADER:]) if is_error else None
+        at = V6_HEADER
+        while protocol in _EXTENSIONS:
+            if at + 8 > len(packet):
+                return b""
+            if protocol == _FRAGMENT and int.from_bytes(packet[at + 2 : at + 4]) & _V6_OFFSET:
+                return None
+            unit = {_FRAGMENT: 0, _AUTHENTICATION: 4}.get(protocol, 8)  # Of its length field.
+            protocol, at = packet[at], at + 8 + unit * packet[at + 1]
+        is_error = protocol == ICMPV6 and packet[at : at + 1] < _INFORMATIONAL
+    return destination_of(packet[at + _ICMP_HEADER :]) or b"" if is_error else None
 
 
 def checksum(data: bytes) -> int:

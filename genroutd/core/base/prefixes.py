@@ -61,7 +61,7 @@ def parse_prefix(text: str) -> Prefix:
     return Prefix(interface.ip.packed, network.prefixlen)
 
 
-_UNROUTABLE = {
+UNROUTABLE = {
     parse_prefix(text): what
     for what, texts in {
         "loopback or unspecified": ("::/127", "127.0.0.0/8", "0.0.0.0/8"),
@@ -74,12 +74,12 @@ _UNROUTABLE = {
 
 
 def is_unroutable(prefix: Prefix) -> bool:
-    return any(reserved.covers(prefix) for reserved in _UNROUTABLE)
+    return any(reserved.covers(prefix) for reserved in UNROUTABLE)
 
 
 def objection(prefix: Prefix, mesh: Prefix) -> str | None:
     """Say why a prefix cannot be announced, if it cannot."""
-    for reserved, what in _UNROUTABLE.items():
+    for reserved, what in UNROUTABLE.items():
         if reserved.covers(prefix):
             return f"{prefix} is {what}, so cannot be routed"
     if mesh.covers(prefix) and not prefix.is_address:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 from genroutd.core.base.bounded import Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Deliver, DeliverSegment
+from genroutd.core.endpoint.admission import Admission
 from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.flows import Flows, Outbound, flow_key
 from genroutd.wire import NoSessionError, WireError, ip
-from genroutd.wire.packet import ASTRAY, IP, SEALED, SEALED_IP, Packet
+from genroutd.wire.packet import ASTRAY, IP, PIECE, SEALED, SEALED_IP, SEGMENT, Packet
 
 if TYPE_CHECKING:
     from genroutd.core.endpoint.sessions import Sessions
@@ -24,6 +25,7 @@ class IpEndpoint:
         node: Node,
         flows: Flows,
         resolver: Resolver,
+        admission: Admission,
         sessions: "Sessions | None",
         claim: Callable[[bytes, bytes], bool],
     ) -> None:
@@ -32,6 +34,7 @@ class IpEndpoint:
         self._node = node
         self._flows = flows
         self._resolver = resolver
+        self._admission = admission
         self._sessions = sessions
         self._errors = Rate(ERRORS_A_SECOND, ERRORS_A_SECOND)
 
@@ -90,4 +93,5 @@ class IpEndpoint:
             return self._sessions.unseal(packet.source, packet.kind, packet.payload)
         if self._sessions is not None:
             self._sessions.admit_clear(packet.source)
+        self._admission.check(packet.payload[PIECE.size if packet.kind == SEGMENT else 0 :])
         return packet.payload

@@ -8,15 +8,17 @@ A packet for a session that is not known shows that we have restarted or forgott
 a new one. The sender then repeats those of its last packets that came too late for the old.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from math import inf
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from genroutd.core.base.bounded import Cache, Rate, Waiting
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.base.timers import Timer
+from genroutd.core.endpoint.admission import Admission
 from genroutd.core.endpoint.resolver import LEAST_SEARCH, LEAST_WAIT, MAX_SEARCHES, Resolver, Sent
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
@@ -25,8 +27,8 @@ from genroutd.core.members.certificate import Certificate
 from genroutd.core.members.cipher import LEAST_RUN, Buffer
 from genroutd.core.members.noise import Initiator
 from genroutd.core.members.roster import Roster
-from genroutd.core.members.session import Session
-from genroutd.wire import ClearError, ForgedError, NoSessionError, WireError, traffic_class
+from genroutd.core.members.session import Session, ip_at
+from genroutd.wire import ClearError, ForgedError, NoSessionError, WireError, ip, traffic_class
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Message
 from genroutd.wire.packet import COUNTER_SIZE, IP, SEALED_IP, SESSION
@@ -44,6 +46,8 @@ PROMPTS_A_SECOND = 200
 MAX_BACKOFF = 16  # Of the time between repeats of a handshake.
 _USE = b"genroutd session 1"
 _NUMBER_SIZE = SESSION.stop - SESSION.start
+
+T = TypeVar("T")
 
 
 class _Question(NamedTuple):
@@ -83,6 +87,7 @@ class Sessions:
         self,
         node: Node,
         roster: Roster,
+        admission: Admission,
         flows: Flows,
         forwarder: Forwarder,
         resolver: Resolver,
@@ -91,6 +96,7 @@ class Sessions:
         self._events = events
         self._node = node
         self._roster = roster
+        self._admission = admission
         self._flows = flows
         self._forwarder = forwarder
         self._resolver = resolver
@@ -144,7 +150,7 @@ class Sessions:
     def unseal(self, source: int, kind: int, payload: Buffer) -> bytes:
         number = bytes(payload[SESSION])
         if session := self._open_with(source, number):
-            return session.unseal(kind, payload)
+            return self._admit(session, kind, session.unseal(kind, payload))
         session, _ = self._offers.get(number, (None, None))
         if session is None or session.certificate.node != source:
             self._on_unknown(source, payload)
@@ -160,6 +166,11 @@ class Sessions:
             del self._offers[number]
             self._roster.remember(session.certificate)
             self._install(session)
+        return self._admit(session, kind, plain)
+
+    def _admit(self, session: Session, kind: int, plain: bytes) -> bytes:
+        if plain:
+            self._admission.check(plain[ip_at(kind) :], session.certificate)
         return plain
 
     def _on_unknown(self, source: int, payload: Buffer) -> None:
@@ -178,11 +189,19 @@ class Sessions:
         if len(run) >= LEAST_RUN * size:
             session = self._open_with(source, bytes(run[payload_at:][SESSION]))
             if session and (plains := session.unseal_run(kind, run, size, payload_at)):
-                return plains
+                at = ip_at(kind)
+                headers = {plain[at : at + ip.V6_HEADER] for plain in plains}
+                if self._admission.has_admitted(headers, session.certificate):
+                    return plains
+                return self._each(partial(self._admit, session, kind), plains)
+        payloads = (run[at + payload_at : at + size] for at in range(0, len(run), size))
+        return self._each(partial(self.unseal, source, kind), payloads)
+
+    def _each(self, take: Callable[[T], bytes], payloads: Iterable[T]) -> list[bytes]:
         plains = []
-        for at in range(0, len(run), size):
+        for payload in payloads:
             try:
-                if plain := self.unseal(source, kind, run[at + payload_at : at + size]):
+                if plain := take(payload):
                     plains.append(plain)
             except WireError as error:
                 self._node.counters[error.counter] += 1
@@ -266,7 +285,7 @@ class Sessions:
             return b""
         if number not in self._offers:
             second, met = self._roster.respond(_USE, source, first, self._note(source, number))
-            session = Session(met, number, self._node.now, self._roster.of_nodes)
+            session = Session(met, number, self._node.now)
             self._offers.put(number, (session, second))
             self._timer.by(self._node.now + REVIEW_GAP)
         return self._offers[number][1]
@@ -275,7 +294,7 @@ class Sessions:
         if name != _name_of(ours.initiator.first):
             return None
         met = self._roster.finish(_USE, source, ours.initiator, second)
-        session = Session(met, ours.number, self._node.now, self._roster.of_nodes)
+        session = Session(met, ours.number, self._node.now)
         self._install(session)
         return session
 

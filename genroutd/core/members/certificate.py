@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from genroutd.core.base.identity import is_valid_id
-from genroutd.core.base.prefixes import Prefix, checked_ipv4, parse_prefix
+from genroutd.core.base.prefixes import Prefix, checked_ipv4, is_unroutable, parse_prefix
 from genroutd.core.base.settings import Settings
 from genroutd.wire import WireError
 from genroutd.wire.control import MAX_NAME, fields, pack, unpack
@@ -54,12 +54,20 @@ class Certificate(NamedTuple):
         grants = self._grants_over(prefix, of_nodes)
         return any(prefix.is_default or not grant.is_default for grant in grants)
 
+    def has_address(self, address: bytes, mesh: Prefix) -> bool:
+        return address in (self.packed_ip(mesh), self.packed_ipv4)
+
     def may_send_from(self, address: bytes, of_nodes: Sequence[Prefix]) -> bool:
         """`of_nodes` are the networks of the nodes' own addresses, the IPv6 one first."""
-        own = self.packed_ip(of_nodes[0]), self.packed_ipv4
+        if self.has_address(address, of_nodes[0]):
+            return True
         # Its own IPv4 address shows where that network is, to a node that has none.
-        of_nodes = [*of_nodes, *filter(None, [self.ipv4_network])]
-        return address in own or bool(self._grants_over(Prefix.host(address), of_nodes))
+        of_nodes, host = [*of_nodes, *filter(None, [self.ipv4_network])], Prefix.host(address)
+        return not is_unroutable(host) and bool(self._grants_over(host, of_nodes))
+
+    def narrowest_grant(self, prefix: Prefix) -> int:
+        """Return the length of its longest grant that covers `prefix`, or -1 if none does."""
+        return max((grant.length for grant in self._grants_over(prefix, ())), default=-1)
 
     def _grants_over(self, prefix: Prefix, of_nodes: Sequence[Prefix]) -> list[Prefix]:
         """A grant that merely spans the nodes' network gives nothing within it."""

@@ -4,7 +4,7 @@ Each bears its counter, which is its nonce. The keys are never stored, and belon
 object, whose counter only rises. So no crash and no copy of a disk can use a nonce twice.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 
 import numpy as np
@@ -97,13 +97,9 @@ class Cipher:
         return _numbers(first, count, COUNTER_SIZE), sealed
 
     def unseal_run(
-        self,
-        first: int,
-        ciphertexts: Sequence[Buffer],
-        context: bytes,
-        fit: Callable[[list[bytes]], bool],
+        self, first: int, ciphertexts: Sequence[Buffer], context: bytes
     ) -> list[bytes] | None:
-        """Take datagrams whose counters rise from `first`, if all are true, new and `fit`.
+        """Take datagrams whose counters rise from `first`, if all are true and new.
 
         Else take none, so that `unseal` can judge each.
         """
@@ -115,7 +111,7 @@ class Cipher:
             plains = list(map(key.decrypt, nonces, ciphertexts, repeat(context)))
         except InvalidTag:
             return None
-        return plains if fit(plains) and self._window.accept(first, count) else None
+        return plains if self._window.accept(first, count) else None
 
     def unseal(self, sealed: Buffer, context: bytes) -> bytes:
         counter = int.from_bytes(sealed[:COUNTER_SIZE])

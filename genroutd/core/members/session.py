@@ -12,16 +12,14 @@ from math import inf
 
 import numpy as np
 
-from genroutd.core.base.prefixes import Prefix
 from genroutd.core.members.cipher import Buffer
 from genroutd.core.members.roster import Met
-from genroutd.wire import ForgedError, NotGrantedError, WireError, ip, traffic_class
+from genroutd.wire import ForgedError, WireError, traffic_class
 from genroutd.wire.control import fields, unpack
 from genroutd.wire.packet import COUNTER_SIZE, PIECE, SEALED_SEGMENT, SESSION
 from genroutd.wire.traffic_class import ECN, MARKED
 
 MAX_KEPT = 8
-MAX_SOURCES = 256
 _CIPHERTEXT_AT = SESSION.stop + COUNTER_SIZE
 
 
@@ -29,12 +27,13 @@ def _context(kind: int, its_class: int) -> bytes:
     return bytes((kind, its_class & ~ECN))
 
 
-def _ip_at(kind: int) -> int:
+def ip_at(kind: int) -> int:
+    """Return where the IP header begins in what a packet of this kind holds."""
     return PIECE.size if kind == SEALED_SEGMENT else 0
 
 
 class Session:
-    def __init__(self, met: Met, number: bytes, now: float, of_nodes: Sequence[Prefix]) -> None:
+    def __init__(self, met: Met, number: bytes, now: float) -> None:
         self.certificate, note, self.cipher = met
         self.number = number
         theirs, self._boot, uptime_ms, self._unknown = fields(
@@ -48,8 +47,6 @@ class Session:
         self._they_started_by: float = now - uptime_ms / 1000
         # The last packets that were sent, each with its time and its counter.
         self.kept: deque[tuple[float, int, bytes]] = deque(maxlen=MAX_KEPT)
-        self._of_nodes = of_nodes
-        self._sources: set[bytes] = set()  # That its certificate has been found to allow.
 
     def keep(self, packets: Iterable[bytes], now: float) -> None:
         """Call it just before they are sealed."""
@@ -94,43 +91,17 @@ class Session:
         first = counters[0]
         if heads != heads[: SESSION.stop] * count or counters != [*range(first, first + count)]:
             return None
-        ip_at = _ip_at(kind)
-
-        def fit(plains: list[bytes]) -> bool:
-            ip_headers = {plain[ip_at : ip_at + ip.V6_HEADER] for plain in plains}
-            return self._sources.issuperset(map(ip.source_of, ip_headers))
-
         whole = bytes(run)  # The cipher takes bytes sooner than views.
         texts = [whole[start + text_at : start + size] for start in range(0, len(run), size)]
-        return self.cipher.unseal_run(first, texts, _context(kind, run[at]), fit)
+        return self.cipher.unseal_run(first, texts, _context(kind, run[at]))
 
     def unseal(self, kind: int, payload: Buffer) -> bytes:
-        """Return a packet or a piece that the member may send; or nothing, for a confirmation."""
+        """Return a packet or a piece; or nothing, for a confirmation."""
         its_class = payload[0]
         plain = self.cipher.unseal(payload[SESSION.stop :], _context(kind, its_class))
-        if not plain:
-            return plain
-        at = _ip_at(kind)
-        head = plain[at : at + ip.V6_HEADER]
-        if (source := ip.source_of(head)) not in self._sources:
-            self._check_source(source, plain[at:])
-        if its_class & MARKED:
+        if plain and its_class & MARKED:
             marked = bytearray(plain)
-            if not traffic_class.mark_packet(marked, at, its_class):
+            if not traffic_class.mark_packet(marked, ip_at(kind), its_class):
                 raise ForgedError("a congestion mark that no queue could have made")
             return bytes(marked)
         return plain
-
-    def _check_source(self, source: bytes | None, packet: bytes) -> None:
-        if source is None:
-            raise WireError("not an IP packet")
-        if self.certificate.may_send_from(source, self._of_nodes):
-            if len(self._sources) >= MAX_SOURCES:
-                self._sources.clear()
-            self._sources.add(source)
-            return
-        # A router behind a gateway may have any address, and path MTU discovery needs its errors.
-        about = ip.failed_destination(packet)
-        a_nodes = any(network.holds(source) for network in self._of_nodes)
-        if a_nodes or not (about and self.certificate.may_send_from(about, self._of_nodes)):
-            raise NotGrantedError("a source address that its sender was not given")

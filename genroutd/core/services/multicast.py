@@ -67,6 +67,7 @@ class Multicast(Service):
         self._node = parts.node
         self._upkeep = parts.upkeep
         self._flows = parts.flows
+        self._admission = parts.admission
         self._roster = parts.roster
         self._sessions = parts.sessions
         self._tree = Holdings(parts.node, parts.directory.guides[0], Item.GROUPS)
@@ -151,7 +152,7 @@ class Multicast(Service):
         def allows(member: Certificate) -> bool:
             assert roster
             signed = roster.is_multicast_of(member, _signed_part(packet), signature)
-            return signed and member.may_send_from(source, roster.of_nodes)
+            return signed and self._admission.believes(member, source)
 
         def deliver() -> None:
             self._node.counters["multicast_delivered"] += 1

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node
+from genroutd.core.base.prefixes import Prefix
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
+from genroutd.core.endpoint.admission import Admission
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.endpoint.resolver import MessageHandler, Resolver
 from genroutd.core.forwarding.chooser import Chooser
@@ -26,6 +28,7 @@ from genroutd.wire.packet import Packet
 
 if TYPE_CHECKING:
     from genroutd.core.endpoint.sessions import Sessions
+    from genroutd.core.members.certificate import Certificate
     from genroutd.core.members.roster import Roster
 
 
@@ -42,6 +45,7 @@ class Parts:
     chooser: Chooser
     forwarder: Forwarder
     resolver: Resolver
+    admission: Admission
     endpoint: IpEndpoint
     roster: "Roster | None"  # These two in a private mesh.
     sessions: "Sessions | None"
@@ -111,6 +115,10 @@ class Service:
     def claim(self, destination: bytes, packet: bytes) -> bool:
         """Return whether it has taken an IP packet from the host."""
         return False
+
+    def rival_prefix(self, member: "Certificate", address: bytes) -> Prefix | None:
+        """Return the prefix by which an address is another node's and not this member's."""
+        return None
 
     def adjust(self, link: Link, profile: Profile) -> Profile:
         """Return what to tell a neighbour of us, such as the link's cost."""

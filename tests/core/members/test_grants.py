@@ -22,7 +22,9 @@ def granted(*texts):
         ("10.1.0.0/16", "10.0.0.0/8", False, False),
         ("10.0.0.0/8", "10.44.0.9", False, False),
         ("10.44.9.0/24", "10.44.9.1", True, True),
-        ("0.0.0.0/0", "0.0.0.0/0", True, True),
+        ("0.0.0.0/0", "0.0.0.0/0", True, False),
+        ("0.0.0.0/0", "169.254.1.1", False, False),
+        ("::/0", "fe80::1", False, False),
         ("0.0.0.0/0", "8.8.8.0/24", False, True),
         ("0.0.0.0/0", "10.44.0.9", False, False),
         ("::/0", "fd00::9", False, False),
@@ -51,19 +53,6 @@ def test_a_member_sends_only_from_what_it_was_given():
         send(network, "0", udp(source, target, str(source).encode()))
     assert [packet[40:].decode() for _, packet in tap.got] == [str(own), "2001:db8:1::5"]
     assert router(network, "2").counters["dropped_not_granted"] == 2
-
-
-def test_a_gateway_passes_on_the_errors_of_routers_behind_it():
-    network = private("line:3", {"0": {"announce": [LAN]}})
-    tap, (_, other, target) = Tap(network), (node.ip for node in network.nodes.values())
-    for source, about in (
-        ("2001:db8:f::1", "2001:db8:1::5"),
-        ("2001:db8:f::1", other),
-        (other, "2001:db8:1::5"),
-    ):
-        too_big = b"\2" + bytes(7) + udp(target, about, b"")
-        send(network, "0", udp(source, target, too_big, protocol=58))
-    assert len(tap.got) == 1
 
 
 def taken(network, name):

@@ -2,8 +2,12 @@
 
 Counts are summed up the first guide tree, and the founder's totals come down it. What goes up
 owes nothing to what came down, so a withdrawn prefix cannot circle.
+
+Any member could fill the pages with prefixes that it was not given. So a member keeps all that its
+neighbours say, and gives the room on the pages that it sends to the prefixes that have been proven.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from math import inf
 from typing import Any
@@ -14,13 +18,14 @@ from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View
 from genroutd.core.lookup.guides import Guide
 from genroutd.core.neighbours.link import Link
+from genroutd.core.services.gateways.proofs import MAX_HOLDERS, Proofs
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 
 PAGES = 64  # A prefix's pattern picks its page, and a change sends only that page.
 PAGE_SIZE = 60  # So that a page fits a datagram.
-MAX_HOLDERS = 255
+MAX_UNPROVEN = 8  # On a page that a member passes on.
 GAP = 0.05
 REPAIR_TIME = 0.5
 LONGEST_EPOCH = 20.0
@@ -54,15 +59,22 @@ def decode_page(number: int, packed: bytes) -> Page:
 
 class Announcements:
     def __init__(
-        self, node: Node, upkeep: Upkeep, guide: Guide, changed: Callable[[list[Prefix]], None]
+        self,
+        node: Node,
+        upkeep: Upkeep,
+        guide: Guide,
+        proofs: Proofs,
+        changed: Callable[[list[Prefix]], None],
     ) -> None:
         """`changed` is given the prefixes whose count has."""
         self._changed = changed
         self._node = node
         self._upkeep = upkeep
         self._guide = guide
+        self._proofs = proofs
         self.counts: dict[Prefix, int] = {}
         self._own: dict[int, Page] = {}
+        self._held: frozenset[Prefix] = frozenset()
         self._totals: dict[int, Page] = {}
         # By page, then by direction and link. What lost links said stands under None.
         self._heard: dict[int, dict[tuple[int, Link | None], Page]] = {}
@@ -76,8 +88,8 @@ class Announcements:
     def synced(self) -> bool:
         return not self._timer.running
 
-    def hold(self, prefixes: Iterable[Prefix]) -> None:
-        before, self._own = self._own, {}
+    def hold(self, prefixes: frozenset[Prefix]) -> None:
+        before, self._own, self._held = self._own, {}, prefixes
         for prefix in prefixes:
             self._own.setdefault(prefix.pattern % PAGES, {})[prefix] = 1
         self._review([*before, *self._own])
@@ -120,6 +132,11 @@ class Announcements:
                 if heard.pop((kind, None), None):
                     self._review([number])
 
+    def review(self, prefix: Prefix) -> None:
+        """The prefix's proof has come or gone, which matters on a page with too little room."""
+        if len(self._totals.get(number := prefix.pattern % PAGES, ())) > MAX_UNPROVEN:
+            self._review([number])
+
     def review_all(self) -> None:
         self._review([*self._totals, *self._heard])
 
@@ -145,9 +162,11 @@ class Announcements:
         below = self._merge([self._own.get(number, {}), *parts], _BELOW)
         parts = [page for (kind, _), page in heard.items() if kind == _ABOVE]
         total = self._merge([below, *parts], _ABOVE)
-        parent = self._guide.parent
-        self._post(number, _BELOW, [parent] if parent and parent.ready else [], below)
-        self._post(number, _ABOVE, [link for link in children if link is not parent], total)
+        parent, kept = self._guide.parent, self._cut(total)
+        self._post(number, _BELOW, [parent] if parent and parent.ready else [], self._cut(below))
+        self._post(number, _ABOVE, [link for link in children if link is not parent], kept)
+        if not self._node.member:
+            total = kept
 
         before = self._totals.pop(number, {})
         if total:
@@ -177,9 +196,27 @@ class Announcements:
                 merged[prefix] = min(
                     had + count if kind == _BELOW else max(had, count), MAX_HOLDERS
                 )
-        if len(merged) > PAGE_SIZE:
+        return merged
+
+    def _cut(self, page: Page) -> Page:
+        """Return what fits a page. The shortest are kept, since they cover the most."""
+        shortest = sorted(page, key=lambda prefix: (prefix.length, prefix.address))
+        believed, unproven = self._by_merit(shortest) if self._node.member else (shortest, [])
+        if len(believed) > PAGE_SIZE:
             self._node.counters["prefixes_over_limit"] += 1
             self._node.log("prefix", "the mesh has too many prefixes; some are lost", warning=True)
-        # The shortest are kept, since they cover the most.
-        kept = sorted(merged, key=lambda prefix: (prefix.length, prefix.address))[:PAGE_SIZE]
-        return {prefix: merged[prefix] for prefix in kept}
+        kept = set([*believed, *unproven[:MAX_UNPROVEN]][:PAGE_SIZE])
+        return {prefix: page[prefix] for prefix in shortest if prefix in kept}
+
+    def _by_merit(self, prefixes: list[Prefix]) -> tuple[list[Prefix], list[Prefix]]:
+        """Return the proven and the others. Holders take turns, so that one with a wide grant,
+        and any number of prefixes in it, gets no more room than another that needs it."""
+        taken: Counter[int] = Counter()
+        turns: dict[Prefix, int] = {}
+        for prefix in prefixes:
+            ours = [self._node.id] if prefix in self._held else []
+            if holders := [*ours, *self._proofs.holders(prefix)]:
+                holder = min(holders, key=taken.__getitem__)
+                taken[holder] += 1
+                turns[prefix] = taken[holder]
+        return sorted(turns, key=turns.__getitem__), [p for p in prefixes if p not in turns]

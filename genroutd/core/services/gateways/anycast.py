@@ -13,8 +13,8 @@ from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import View
 from genroutd.core.lookup.directory import Answer
 from genroutd.core.services.estimate import estimate_distance
-from genroutd.core.services.gateways.announcements import MAX_HOLDERS, Announcements
-from genroutd.core.services.gateways.proofs import vouch_for
+from genroutd.core.services.gateways.announcements import Announcements
+from genroutd.core.services.gateways.proofs import MAX_HOLDERS
 from genroutd.core.services.gateways.routes import Routes
 from genroutd.core.services.service import Parts
 
@@ -102,7 +102,7 @@ class Anycast:
                 self._on_answer(prefix, search, node_id)
 
         def on_answer(answer: Answer) -> None:
-            vouch_for(self._parts, prefix, answer.node, lambda: take(answer.node))
+            self._routes.proofs.vouch(prefix, answer.node, lambda: take(answer.node))
 
         self._directory.ask(prefix.pattern, search.attempt, every=True, answered=on_answer)
         search.attempt += 1

@@ -45,10 +45,14 @@ class Gateways:
     def matches(self, destination: bytes) -> list[Prefix]:
         """Return the prefixes to try, in order. None comes after one of our own.
 
-        So a gateway that sends a packet on does so by a longer prefix, and it cannot loop.
+        So a gateway that sends a packet on does so by a longer prefix, and it cannot loop. In a
+        private mesh no default route comes after another prefix: a site's traffic must not go to
+        the Internet's gateway because the site is silent.
         """
         found: list[Prefix] = []
         for prefix in self._routes.table.matches(destination):
+            if found and prefix.is_default and self._node.member and not found[0].is_default:
+                break
             if prefix.is_address or self._node.id_of(destination) is None:
                 found.append(prefix)
             if prefix in self._routes.own:

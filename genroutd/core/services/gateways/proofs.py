@@ -5,19 +5,26 @@ looks a new prefix up, and reads the certificate of whoever answers. It does so 
 count changes, since the true holder may have been the one that left.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from math import inf
+from typing import TYPE_CHECKING
 
+from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.timers import Timer
 from genroutd.core.lookup.directory import Answer
-from genroutd.core.members.certificate import Certificate
 from genroutd.core.services.service import Parts
+
+if TYPE_CHECKING:
+    from genroutd.core.members.certificate import Certificate
 
 ATTEMPTS = 5  # Unanswered, before a prefix that was proven is so no longer.
 LONGEST_WAIT = 30.0
 GAP = 0.005  # Between first attempts, since a new node hears of every prefix at once.
+MAX_HOLDERS = 255
+RECHECKS_A_SECOND = 10
 
 
 @dataclass(slots=True)
@@ -26,57 +33,80 @@ class _Inquiry:
     attempt: int = 0
 
 
-def vouch_for(parts: Parts, prefix: Prefix, node_id: int, then: Callable[[], None]) -> None:
-    """Call `then` if the node may hold `prefix`."""
-
-    def allows(certificate: Certificate) -> bool:
-        return bool(parts.roster and certificate.may_announce(prefix, parts.roster.of_nodes))
-
-    if parts.sessions is None:
-        then()
-    else:
-        parts.sessions.vouch(node_id, allows, then)
-
-
 class Proofs:
-    def __init__(self, parts: Parts, changed: Callable[[], None]) -> None:
+    def __init__(self, parts: Parts, changed: Callable[[Prefix], None]) -> None:
+        """`changed` is given a prefix that has become proven, or has ceased to be."""
         self._parts = parts
         self._changed = changed
-        self._holders: dict[Prefix, int] = {}
+        self._holders: dict[Prefix, Cache[int, int]] = {}
         self._inquiries: dict[Prefix, _Inquiry] = {}
-        self._next_at = parts.node.now
+        self._queue: dict[Prefix, None] = {}  # Those whose inquiries are yet to begin, in order.
+        self._begun_at = -inf
+        self._timer = parts.node.timer(self._begin_next)
+        self._rechecks = Rate(RECHECKS_A_SECOND, RECHECKS_A_SECOND)
 
     def is_proven(self, prefix: Prefix) -> bool:
         return self._parts.roster is None or prefix in self._holders
 
+    def holders(self, prefix: Prefix) -> Mapping[int, int]:
+        """Return those that have proven it, each with the length of the grant that let it."""
+        return self._holders.get(prefix, {})
+
     def inquire(self, prefixes: Iterable[Prefix]) -> None:
-        node = self._parts.node
         for prefix in prefixes if self._parts.roster else ():
             if prefix not in self._inquiries:
-                self._inquiries[prefix] = _Inquiry(node.timer(partial(self._ask, prefix)))
+                self._inquiries[prefix] = _Inquiry(
+                    self._parts.node.timer(partial(self._ask, prefix))
+                )
             inquiry = self._inquiries[prefix]
-            if inquiry.attempt or not inquiry.timer.running:
-                self._next_at = max(self._next_at + GAP, node.now)
-                inquiry.timer.by(self._next_at)
-                inquiry.attempt = min(inquiry.attempt, ATTEMPTS - 2)
+            inquiry.attempt = min(inquiry.attempt, ATTEMPTS - 2)
+            self._queue[prefix] = None
+            self._timer.by(self._begun_at + GAP)
+
+    def recheck(self, prefix: Prefix) -> None:
+        if prefix not in self._inquiries and self._rechecks.allows(self._parts.node.now):
+            self.inquire([prefix])
 
     def forget(self, prefix: Prefix) -> None:
         self._holders.pop(prefix, None)
-        if inquiry := self._inquiries.pop(prefix, None):
-            inquiry.timer.stop()
+        self._end_inquiry(prefix)
 
     def doubt_lapsed(self) -> None:
         roster = self._parts.roster
-        lapsed = [
-            p for p, node_id in self._holders.items() if roster and roster.has_lapsed(node_id)
-        ]
-        self.inquire(lapsed)
+        for prefix, holders in self._holders.items():
+            for node_id in [one for one in holders if roster and roster.has_lapsed(one)]:
+                del holders[node_id]
+                self.inquire([prefix])
+
+    def vouch(self, prefix: Prefix, node_id: int, then: Callable[[], None]) -> None:
+        """Call `then` if the node may hold `prefix`."""
+        roster, sessions = self._parts.roster, self._parts.sessions
+
+        def allows(certificate: "Certificate") -> bool:
+            return bool(roster and certificate.may_announce(prefix, roster.of_nodes))
+
+        def take() -> None:
+            self._prove(prefix, node_id)
+            then()
+
+        if sessions is None:
+            then()
+        else:
+            sessions.vouch(node_id, allows, take)
+
+    def _begin_next(self) -> None:
+        if self._queue:
+            self._begun_at = self._parts.node.now
+            self._ask(next(iter(self._queue)))
+        if self._queue:
+            self._timer.at(self._begun_at + GAP)
 
     def _ask(self, prefix: Prefix) -> None:
         parts, inquiry = self._parts, self._inquiries[prefix]
+        self._queue.pop(prefix, None)
         if inquiry.attempt >= ATTEMPTS and prefix in self._holders:
             del self._holders[prefix]
-            self._changed()
+            self._changed(prefix)
         answered = partial(self._on_answer, prefix)
         parts.directory.ask(prefix.pattern, inquiry.attempt, every=True, answered=answered)
         wait = parts.resolver.crossing_time * 1.5 ** min(inquiry.attempt, 16)
@@ -84,12 +114,24 @@ class Proofs:
         inquiry.attempt += 1
 
     def _on_answer(self, prefix: Prefix, answer: Answer) -> None:
-        if prefix in self._inquiries:
-            vouch_for(self._parts, prefix, answer.node, partial(self._prove, prefix, answer.node))
+        if prefix in self._inquiries or prefix in self._holders:
+            self.vouch(prefix, answer.node, lambda: None)
 
     def _prove(self, prefix: Prefix, node_id: int) -> None:
+        known, roster = prefix in self._holders, self._parts.roster
+        if not (known or prefix in self._inquiries):
+            return
+        self._end_inquiry(prefix)
+        holders = self._holders.setdefault(prefix, Cache(MAX_HOLDERS))
+        member = roster.certificate_of(node_id) if roster else None
+        grant = member.narrowest_grant(prefix) if member else 0
+        if holders.get(node_id) != grant:
+            holders.put(node_id, grant)
+            self._parts.admission.forget()
+        if not known:
+            self._changed(prefix)
+
+    def _end_inquiry(self, prefix: Prefix) -> None:
+        self._queue.pop(prefix, None)
         if inquiry := self._inquiries.pop(prefix, None):
             inquiry.timer.stop()
-            known, self._holders[prefix] = prefix in self._holders, node_id
-            if not known:
-                self._changed()

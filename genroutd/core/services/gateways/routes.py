@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from math import inf
+from typing import TYPE_CHECKING
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, objection, parse_prefix
 from genroutd.core.services.gateways.announcements import PAGE_SIZE, PAGES, Announcements
 from genroutd.core.services.gateways.proofs import Proofs
 from genroutd.core.services.service import Parts
+
+if TYPE_CHECKING:
+    from genroutd.core.members.certificate import Certificate
 
 # When a tree changes, a prefix may leave one branch a moment before it comes by another.
 LINGER, LINGER_IN_EPOCHS = 1.2, 3.0
@@ -14,12 +18,19 @@ MAX_LINGERING = PAGES * PAGE_SIZE
 
 
 class Routes:
-    def __init__(self, parts: Parts, announcements: Announcements, changed: Callable[[], None]):
+    def __init__(
+        self,
+        parts: Parts,
+        announcements: Announcements,
+        proofs: Proofs,
+        changed: Callable[[], None],
+    ) -> None:
         self._changed = changed
         self._node = node = parts.node
         self._upkeep = parts.upkeep
         self._roster = parts.roster
-        self.proofs = Proofs(parts, self._rebuild)
+        self._admission = parts.admission
+        self.proofs = proofs
         self.ungranted: frozenset[Prefix] = frozenset()  # That the host would have us announce.
         self._announcements = announcements
         self.own: frozenset[Prefix] = frozenset()
@@ -67,7 +78,24 @@ class Routes:
         self._prove(prefix for prefix in self._taken if not self.proofs.is_proven(prefix))
         if self.own != before:
             self._announcements.hold(self.own)
-        self._rebuild(force=self.own != before)
+        self._admission.announce(self.own)
+        self.rebuild(force=self.own != before)
+
+    def rival_prefix(self, member: "Certificate", address: bytes) -> Prefix | None:
+        """Of two members whose grants cover an address, it is the one's with the narrower grant,
+        for as long as that one announces it. The other must announce the same prefix too."""
+        prefix = next(self.table.matches(address), None)
+        if prefix is None or prefix.is_default or self._roster is None:
+            return None
+        grant = member.narrowest_grant(Prefix.host(address))
+        if prefix in self.own:
+            return prefix if grant < self._roster.own.narrowest_grant(prefix) else None
+        holders = self.proofs.holders(prefix)
+        if member.node in holders or grant >= max(holders.values(), default=0):
+            return None
+        if member.may_announce(prefix, self._roster.of_nodes):
+            self.proofs.recheck(prefix)  # It may be a holder whose answer was lost.
+        return prefix
 
     def _passes(self, prefix: Prefix) -> bool:
         if objection(prefix, self._mesh) or self._denied.covers(prefix):
@@ -89,13 +117,12 @@ class Routes:
             else:
                 self._forget(prefix)
         self._prove(prefixes)
-        self._rebuild()
+        self.rebuild()
 
     def _prove(self, prefixes: Iterable[Prefix]) -> None:
+        """Even one that we filter out needs its proof, since we pass it on to others."""
         counts = self._announcements.counts
-        self.proofs.inquire(
-            p for p in prefixes if p in counts and self._taken[p] and p not in self.own
-        )
+        self.proofs.inquire(p for p in prefixes if p in counts and p not in self.own)
 
     def _forget(self, prefix: Prefix) -> None:
         del self._taken[prefix]
@@ -107,11 +134,12 @@ class Routes:
                 del self._lingering[prefix]
                 self._forget(prefix)
         self._timer.at(min(self._lingering.values(), default=inf))
-        self._rebuild()
+        self.rebuild()
 
-    def _rebuild(self, *, force: bool = False) -> None:
+    def rebuild(self, *, force: bool = False) -> None:
         taken = (prefix for prefix, passes in self._taken.items() if passes)
         prefixes = self.own.union(filter(self.proofs.is_proven, taken))
         if force or prefixes != self.table.prefixes:
             self.table = PrefixSet(prefixes)
+            self._admission.forget()
             self._changed()

@@ -1,6 +1,7 @@
 """The service of prefixes: its parts, and which of them hears of what."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from genroutd.core.base.outputs import DistanceProgressed, RoutesChanged
 from genroutd.core.base.prefixes import Prefix
@@ -14,9 +15,13 @@ from genroutd.core.services.gateways.anycast import Anycast
 from genroutd.core.services.gateways.checks import Checks
 from genroutd.core.services.gateways.distance import Distances
 from genroutd.core.services.gateways.gateways import Gateways
+from genroutd.core.services.gateways.proofs import Proofs
 from genroutd.core.services.gateways.routes import Routes
 from genroutd.core.services.service import Parts, Service
 from genroutd.wire.items import Item, Message
+
+if TYPE_CHECKING:
+    from genroutd.core.members.certificate import Certificate
 
 
 class Prefixes(Service):
@@ -24,10 +29,11 @@ class Prefixes(Service):
         node, views, cache, resolver = parts.node, parts.views, parts.cache, parts.resolver
         directory, affinity = parts.directory, FlowAffinity(node, parts.flows)
         self._node = node
+        proofs = Proofs(parts, self._on_proof)
         self.announcements = known = Announcements(
-            node, parts.upkeep, directory.guides[0], self._on_counts
+            node, parts.upkeep, directory.guides[0], proofs, self._on_counts
         )
-        self.routes = routes = Routes(parts, known, self._on_routes)
+        self.routes = routes = Routes(parts, known, proofs, self._on_routes)
         self._anycast = anycast = Anycast(parts, known, routes, self._on_holders)
         self._checks = checks = Checks(node, resolver, routes, anycast, affinity.slow_down)
         self.gateways = Gateways(
@@ -75,9 +81,16 @@ class Prefixes(Service):
     def claim(self, destination: bytes, packet: bytes) -> bool:
         return self.gateways.send(destination, packet)
 
+    def rival_prefix(self, member: "Certificate", address: bytes) -> Prefix | None:
+        return self.routes.rival_prefix(member, address)
+
     def _on_counts(self, prefixes: list[Prefix]) -> None:
         self.routes.on_news(prefixes)
         self._anycast.outdate(prefixes)
+
+    def _on_proof(self, prefix: Prefix) -> None:
+        self.announcements.review(prefix)
+        self.routes.rebuild()
 
     def _on_routes(self) -> None:
         self._anycast.on_routes()
