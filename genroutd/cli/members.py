@@ -86,9 +86,10 @@ def add_members(parser: argparse.ArgumentParser) -> None:
 
 
 def _init(arguments: argparse.Namespace) -> None:
-    AuthorityFolder.create(arguments.dir, Settings(prefix=arguments.prefix).prefix)
+    is_new = AuthorityFolder.create(arguments.dir, Settings(prefix=arguments.prefix).prefix)
     folder = printable(arguments.dir)
-    print(f"Made {folder}. Keep it secret, and back it up: it alone can add and expel members.")
+    done = f"Made {folder}" if is_new else f"{folder} is made already, and has no member yet"
+    print(f"{done}. Keep it secret, and back it up: it alone can add and expel members.")
     print(f"Next, for each node: genroutd members add {folder} NAME FILE")
 
 
@@ -97,19 +98,26 @@ def _add(arguments: argparse.Namespace) -> None:
     keys = MemberKeys(secret).public if secret else _public_key(arguments.public_key)
     with AuthorityFolder.open(arguments.dir) as folder:
         name = _name(arguments.name)
+        # The same command again, perhaps after a kill, finds its work done.
+        written = folder.handed_out(arguments.file)
+        if written and written.membership.secret and secret:
+            keys = written.certificate.key, written.certificate.signing_key
         before = next((member for member in folder.members if member.key == keys[0]), None)
         base = before or Certificate(*keys, new_id(random.SystemRandom()), name)
         certificate = _changed(base._replace(name=name), arguments, folder.prefix)
-        folder.add(certificate, secret, arguments.file)
+        is_new = not written or written.certificate != certificate
+        if is_new:
+            folder.add(certificate, secret, arguments.file)
     described = _describe(certificate, folder.prefix)
     if arguments.json:
         print_json(described)
         return
     file, ip = printable(arguments.file), described["ip"]
-    print(f"Wrote {file} for {printable(name)}, at {ip}. Move it to that node, and keep it secret.")
+    done = f"Wrote {file}" if is_new else f"{file} is written already"
+    print(f"{done} for {printable(name)}, at {ip}. Move it to that node, and keep it secret.")
     own_key = "" if secret else " --member-key-file KEY"
     print(f"There: genroutd run IFACE --member-file {file}{own_key}")
-    if before:
+    if before and is_new:
         print("Its earlier certificate holds too, until that expires or the member is revoked.")
 
 
@@ -192,7 +200,8 @@ def _describe(member: Certificate, prefix: str, revoked: bool | None = None) -> 
 
 def _list(arguments: argparse.Namespace) -> None:
     with AuthorityFolder.open(arguments.dir) as folder:
-        rows = [_describe(one, folder.prefix, folder.is_revoked(one)) for one in folder.members]
+        members = folder.in_force(time.time())
+        rows = [_describe(one, folder.prefix, folder.is_revoked(one)) for one in members]
     if arguments.json:
         print_json(rows)
     elif rows:
@@ -205,7 +214,8 @@ def _list(arguments: argparse.Namespace) -> None:
 def _show(arguments: argparse.Namespace) -> None:
     if arguments.name is not None:
         with AuthorityFolder.open(arguments.dir) as folder:
-            member = folder.require(arguments.name)
+            key = folder.require(arguments.name).key
+        member = next(one for one in folder.in_force(time.time()) if one.key == key)
         shown, authority = (
             _describe(member, folder.prefix, folder.is_revoked(member)),
             folder.public,

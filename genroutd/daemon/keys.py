@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
-from genroutd.daemon.state import write_atomically
+from genroutd.atomic import write_atomically
 from genroutd.errors import InputError
 from genroutd.textfile import read_text
 
@@ -74,7 +74,7 @@ def rotate(path: Path, step: str) -> None:
         text = _encode(keys[::-1]) + f"{_PROMOTED}\n".encode()
     else:
         text = _encode(keys[:1])
-    write_atomically(path.resolve(), text)
+    write_atomically(path, text)
 
 
 _PROMOTED = "# The first key is the new one."

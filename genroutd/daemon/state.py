@@ -1,7 +1,6 @@
 """The state directory: the node's identity, and whatever else must outlive the process."""
 
 import contextlib
-import errno
 import fcntl
 import json
 import os
@@ -10,50 +9,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from genroutd.atomic import write_atomically as write_atomically
 from genroutd.errors import GenroutdError
 
 VERSION = 1
 MAX_BYTES = 16 << 20
-
-
-def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> None:
-    """Leave at `path` all of `content` or what was there before, whenever the power fails.
-
-    A new file is open to its owner alone. A replaced one keeps its owner and mode.
-    """
-    draft = path.with_name(f".{path.name}.new")
-    try:
-        draft.unlink(missing_ok=True)
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            with contextlib.suppress(FileNotFoundError, PermissionError):
-                old = path.stat()
-                os.fchown(file.fileno(), old.st_uid, old.st_gid)
-                os.fchmod(file.fileno(), old.st_mode & 0o777)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        (os.replace if replace else _add_name)(draft, path)
-        directory = os.open(path.parent, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(directory)
-        finally:
-            os.close(directory)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-
-
-def _add_name(draft: Path, path: Path) -> None:
-    try:
-        os.link(draft, path)
-    except OSError as error:
-        if error.errno not in (errno.EPERM, errno.EOPNOTSUPP):
-            raise
-        # A memory stick's file system has no links. Claiming the name still keeps others out.
-        path.touch(mode=0o600, exist_ok=False)
-        os.replace(draft, path)
 
 
 class State:

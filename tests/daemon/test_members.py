@@ -86,7 +86,7 @@ def test_a_file_that_cannot_be_written_leaves_no_member(members):
 
 
 def test_a_file_system_without_links_serves(members, monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise OSError(errno.EPERM, "no links here")
 
     monkeypatch.setattr(os, "link", refuse)

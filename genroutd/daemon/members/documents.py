@@ -6,8 +6,8 @@ No message quotes a file's content, since that may be a secret and messages go t
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from genroutd.atomic import write_atomically
 from genroutd.daemon.config_file import ConfigFile
-from genroutd.daemon.state import write_atomically
 from genroutd.errors import InputError
 from genroutd.textfile import read_text
 
