@@ -10,13 +10,14 @@ from genroutd.bench.results import Results
 from genroutd.bench.routers import ROUTERS
 from genroutd.view.plots import MARKERS, PALETTE, plot_file
 
+FILES = ("comparison.png", "idle-bytes.png")
 _COLUMNS = 3
 _COLOURS = dict(zip(ROUTERS, PALETTE, strict=False))
 
 
 def draw(results: Results, directory: Path) -> None:
-    _bars(results, directory / "comparison.png")
-    _idle_bytes(results, directory / "idle-bytes.png")
+    for plot, name in zip((_bars, _idle_bytes), FILES, strict=True):
+        plot(results, directory / name)
 
 
 def _bars(results: Results, path: Path) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from genroutd.errors import InputError
+from genroutd.outputs import write_output
 from genroutd.textfile import read_text
 
 VERSION = 1
@@ -73,14 +74,13 @@ class Results:
         return {"version": VERSION, **dataclasses.asdict(self)}
 
     def save(self, path: Path) -> None:
-        draft = path.with_suffix(".new")
-        draft.write_text(json.dumps(self.document(), indent=1) + "\n")
-        draft.replace(path)
+        write_output(path, json.dumps(self.document(), indent=1).encode() + b"\n")
 
 
 def load(path: Path) -> Results:
+    text = read_text(path, MAX_BYTES)
     try:
-        document = json.loads(read_text(path, MAX_BYTES))
+        document = json.loads(text)
         if _field(document, "version", int) > VERSION:
             raise InputError(f"{path}: format {document['version']} needs a newer genroutd")
         setup = {key: str(value) for key, value in _field(document, "setup", dict).items()}

@@ -53,10 +53,13 @@ def require_root() -> None:
         raise GenroutdError("the benchmark needs root and /dev/net/tun: run it with sudo")
 
 
-async def run(plan: Plan, directory: Path, say: Callable[[str], None]) -> Results:
-    """Make the measurements of `plan` that `directory` does not hold yet."""
+def check_can_run(plan: Plan) -> None:
     _check_programs(plan)
     require_root()
+
+
+async def run(plan: Plan, directory: Path, say: Callable[[str], None]) -> Results:
+    """Make the measurements of `plan` that `directory` does not hold yet."""
     path, started = directory / RESULTS_FILE, time.monotonic()
     with _claimed(directory):
         results = _open(path, plan, say)
@@ -132,7 +135,6 @@ def _check_programs(plan: Plan) -> None:
 
 @contextlib.contextmanager
 def _claimed(directory: Path) -> Iterator[None]:
-    directory.mkdir(parents=True, exist_ok=True)
     handle = os.open(directory, os.O_RDONLY)
     try:
         try:

@@ -7,7 +7,7 @@ from typing import Any
 from genroutd.analysis import assignment, backtracking, exchange
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
-from genroutd.cli.topology import add_map_arguments, map_from_flags, write_output
+from genroutd.cli.topology import add_map_arguments, check_map_output, map_from_flags, write_map
 from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.experiments.appendix import distance_graph, flow_estimate
@@ -103,13 +103,14 @@ def _print_rows(rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def _distance_graph(arguments: argparse.Namespace) -> None:
+    check_map_output(arguments)
     default = "csv" if arguments.output == "-" else None
     format_name = format_of(arguments.output, arguments.format or default)
     if format_name == "edges":
         raise InputError(f"{arguments.output}: a plain edge list holds no figures; use .csv")
     graph = map_from_flags(arguments)
     complete = distance_graph(graph, _settings(arguments), arguments.seed)
-    write_output(arguments.output, render(complete, format_name)[0])
+    write_map(arguments.output, render(complete, format_name)[0])
 
 
 def _assign(arguments: argparse.Namespace) -> int:

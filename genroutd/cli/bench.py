@@ -11,14 +11,17 @@ from genroutd.bench import plots, radio_map, report, results, runner, soak
 from genroutd.bench.catalogue import MEASURES
 from genroutd.bench.routers import ROUTERS
 from genroutd.bench.trial import Choices
+from genroutd.cli.inputs import inputs_of
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.topology import load_map
 from genroutd.core.base.settings import suggestion
 from genroutd.errors import GenroutdError, InputError
+from genroutd.outputs import check_outputs, make_folder, write_output
 
 DEFAULT_MINUTES = 30
 MAX_MINUTES = 10_080
 MAX_REPEATS = 100
+REPORT_FILE = "results.md"
 
 
 def add_bench(parser: argparse.ArgumentParser) -> None:
@@ -98,6 +101,7 @@ def _bench(arguments: argparse.Namespace) -> int:
         return _soak(arguments)
     if arguments.report:
         found = results.load(arguments.output / runner.RESULTS_FILE)
+        _check_outputs(arguments)
     else:
         minutes = arguments.minutes or (None if arguments.repeats else DEFAULT_MINUTES)
         graph = None if arguments.map is None else radio_map.read(arguments.map)
@@ -108,15 +112,24 @@ def _bench(arguments: argparse.Namespace) -> int:
             Choices(arguments.quick, arguments.sample_only, graph),
             minutes and minutes * 60,
         )
+        runner.check_can_run(plan)
+        make_folder(arguments.output)
+        _check_outputs(arguments, runner.RESULTS_FILE)
         found = asyncio.run(runner.run(plan, arguments.output, _say))
     _show(found, arguments)
-    (arguments.output / "results.md").write_text(report.markdown(found), errors="replace")
+    write_output(arguments.output / REPORT_FILE, report.markdown(found).encode(errors="replace"))
     try:
         plots.draw(found, arguments.output)
     except GenroutdError as error:
         _say(str(error))
     _say(f"results are in {arguments.output}")
     return int(any(run.error for run in found.runs))
+
+
+def _check_outputs(arguments: argparse.Namespace, *more: str) -> None:
+    outputs = [arguments.output / name for name in (*more, REPORT_FILE, *plots.FILES)]
+    stored = [arguments.output / runner.RESULTS_FILE] if arguments.report else []
+    check_outputs(outputs, [*stored, *inputs_of(arguments)])
 
 
 def _show(found: results.Results, arguments: argparse.Namespace) -> None:

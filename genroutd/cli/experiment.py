@@ -4,13 +4,15 @@ import argparse
 from typing import Any
 
 from genroutd.cli import simflags
+from genroutd.cli.inputs import inputs_of
 from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.topology import TOPOLOGY_HELP, load_map
 from genroutd.core.base.settings import Settings
 from genroutd.experiments import catalogue
 from genroutd.experiments.study import Study
-from genroutd.view.plots import check_plot_path, plot_file
+from genroutd.outputs import check_outputs
+from genroutd.view.plots import check_plot_format, plot_file
 
 
 def add_experiment(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +32,9 @@ def _experiment(arguments: argparse.Namespace) -> None:
         show({"rows": [{"name": k, "summary": v} for k, v in catalogue.summaries().items()]})
         return
     experiment = catalogue.load(arguments.name)
+    check_outputs([arguments.plot], inputs_of(arguments))
     if arguments.plot:
-        check_plot_path(arguments.plot)
+        check_plot_format(arguments.plot)
     if arguments.topology is not None:
         load_map(arguments.topology)  # Refuse or warn once, not in every worker.
     study = Study(

@@ -9,7 +9,8 @@ from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper.plots import draw_tables
 from genroutd.experiments.paper.rerun import rerun
-from genroutd.view.plots import check_plot_path, plot_file
+from genroutd.outputs import check_outputs
+from genroutd.view.plots import check_plot_format, plot_file
 
 Column = tuple[str, str, str, str]  # Heading, whose figure, its key, and its format.
 
@@ -70,8 +71,9 @@ def add_paper(parser: argparse.ArgumentParser) -> None:
 
 
 def _paper(arguments: argparse.Namespace) -> None:
+    check_outputs([arguments.plot])
     if arguments.plot:
-        check_plot_path(arguments.plot)
+        check_plot_format(arguments.plot)
     settings = Settings(distribution=arguments.distribution)
     result = rerun(settings, range(arguments.seeds), arguments.jobs)
     if arguments.json:

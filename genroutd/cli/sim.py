@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 
 from genroutd.cli import simflags
+from genroutd.cli.inputs import inputs_of
 from genroutd.cli.mapflags import add_reading_flags
 from genroutd.cli.output import add_json_flag, print_json, print_table
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
@@ -13,6 +14,7 @@ from genroutd.cli.simflags import percent
 from genroutd.cli.topology import TOPOLOGY_HELP, load_scenario, map_from_flags
 from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
+from genroutd.outputs import check_outputs, write_output
 from genroutd.sim.network import Network
 from genroutd.sim.report import Report
 from genroutd.sim.simulation import run
@@ -55,8 +57,7 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
 def _sim(arguments: argparse.Namespace) -> None:
     settings = Settings().updated(settings_from_flags(arguments))
     link = simflags.link_from_flags(arguments)
-    for path in (arguments.paths, arguments.html, arguments.plot):
-        simflags.check_writable(path)
+    check_outputs([arguments.paths, arguments.html, arguments.plot], inputs_of(arguments))
     world = _load_world(arguments)
     radio = arguments.radio or (isinstance(world, Scenario) and world.radio)
     network = Network(settings, seed=arguments.seed, radio=radio, private=arguments.private)
@@ -67,8 +68,8 @@ def _sim(arguments: argparse.Namespace) -> None:
     else:
         report = run(network, world, arguments.pairs, link)
     if arguments.paths:
-        with arguments.paths.open("w", encoding="utf-8") as file:
-            file.writelines(json.dumps(dataclasses.asdict(p)) + "\n" for p in report.packets)
+        lines = (json.dumps(dataclasses.asdict(packet)) + "\n" for packet in report.packets)
+        write_output(arguments.paths, "".join(lines).encode())
     if arguments.json:
         print_json(report.as_dict())
     else:

@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from genroutd.errors import InputError
 from genroutd.sim.links import LINK_KEYS, LinkSpec, link_with
 from genroutd.sim.simulation import DEFAULT_PAIRS, MAX_PAIRS
 
@@ -68,13 +67,6 @@ def add_pairs_flag(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="most pairs to send a packet between (default: %(default)s)",
     )
-
-
-def check_writable(path: Path | None) -> None:
-    """Fail before a long run, not after it."""
-    if path and (path.is_dir() or not path.parent.is_dir()):
-        problem = "is a directory" if path.is_dir() else f"no such directory: {path.parent}"
-        raise InputError(f"{path}: {problem}")
 
 
 def percent(share: float | None) -> str:

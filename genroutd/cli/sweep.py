@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from genroutd.cli import simflags
+from genroutd.cli.inputs import inputs_of
 from genroutd.cli.mapflags import add_reading_flags
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
 from genroutd.cli.settings import add_settings_flags, settings_from_flags
@@ -13,11 +14,12 @@ from genroutd.daemon.config_file import parse_value
 from genroutd.errors import InputError
 from genroutd.experiments.spread import mean_of
 from genroutd.experiments.sweep import plan, sweep
-from genroutd.experiments.sweep_store import RESULTS
+from genroutd.experiments.sweep_store import JOURNAL, RESULTS
 from genroutd.experiments.sweep_summary import HEADLINES, draw_sweep, grouped
+from genroutd.outputs import check_outputs, make_folder
 from genroutd.topology import Map
 from genroutd.topology.generators import is_generator
-from genroutd.view.plots import check_plot_path, plot_file
+from genroutd.view.plots import check_plot_format, plot_file
 
 
 def add_sweep(parser: argparse.ArgumentParser) -> None:
@@ -60,9 +62,10 @@ def _sweep(arguments: argparse.Namespace) -> None:
     link = simflags.link_from_flags(arguments)
     runs = plan(maps, varied, fixed, link, range(arguments.seeds), arguments.pairs)
     if arguments.plot:
-        if arguments.plot.parent == arguments.out:
-            arguments.out.mkdir(parents=True, exist_ok=True)
-        check_plot_path(arguments.plot)
+        check_plot_format(arguments.plot)
+    make_folder(arguments.out)
+    outputs = [arguments.out / JOURNAL, arguments.out / RESULTS, arguments.plot]
+    check_outputs(outputs, inputs_of(arguments))
     rows, done = sweep(runs, arguments.out, arguments.jobs, arguments.scheduler)
     if arguments.plot:
         with plot_file(arguments.plot, (10, 6)) as figure:

@@ -2,13 +2,16 @@
 
 import argparse
 import sys
+from pathlib import Path
 
+from genroutd.cli.inputs import inputs_of
 from genroutd.cli.mapflags import add_reading_flags
 from genroutd.cli.output import add_json_flag, print_json, print_table, printable
+from genroutd.outputs import check_outputs, write_output
 from genroutd.topology import Map, load, quality_as_loss, scenario
 from genroutd.topology.events import Scenario
 from genroutd.topology.formats import WRITERS
-from genroutd.topology.saving import format_of, render, write_text
+from genroutd.topology.saving import format_of, render
 from genroutd.topology.summary import summarise
 from genroutd.units import format_rate
 
@@ -50,12 +53,17 @@ def add_map_arguments(parser: argparse.ArgumentParser, format_flag: str = "--for
     add_reading_flags(parser, format_flag)
 
 
-def write_output(path: str, text: str) -> None:
+def check_map_output(arguments: argparse.Namespace) -> None:
+    if arguments.output != "-":
+        check_outputs([Path(arguments.output)], inputs_of(arguments))
+
+
+def write_map(path: str, text: str) -> None:
     if path == "-":
         sys.stdout.flush()
         sys.stdout.buffer.write(text.encode())  # A map is UTF-8 in any locale.
     else:
-        write_text(path, text)
+        write_output(Path(path), text.encode())
 
 
 def add_topology(parser: argparse.ArgumentParser) -> None:
@@ -106,6 +114,7 @@ def _info(arguments: argparse.Namespace) -> None:
 
 
 def _convert(arguments: argparse.Namespace) -> None:
+    check_map_output(arguments)
     format_name = format_of(arguments.output, arguments.format)
     graph = map_from_flags(arguments)
     text, dropped = render(
@@ -113,4 +122,4 @@ def _convert(arguments: argparse.Namespace) -> None:
     )
     if dropped := [key for key in dropped if key != "loss_from"]:
         _warn(f"{format_name} has no place for {', '.join(dropped)}")
-    write_output(arguments.output, text)
+    write_map(arguments.output, text)

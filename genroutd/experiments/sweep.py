@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -72,10 +72,12 @@ def sweep(
             calls = [(run,) for run in missing]
             for index, figures in run_each(perform, calls, jobs, "sweep", scheduler):
                 journal.add(missing[index].key, figures)
-        finally:
-            rows = list(_rows(runs, journal.results))
-            if rows:
+        except KeyboardInterrupt:  # Whoever stops a sweep wants to see what it has so far.
+            if rows := _rows(runs, journal.results):
                 write_csv(directory, rows)
+            raise
+        rows = _rows(runs, journal.results)
+        write_csv(directory, rows)
     return rows, len(missing)
 
 
@@ -91,8 +93,8 @@ def perform(run: Run) -> Row:
     return {**figures, "error": None}
 
 
-def _rows(runs: Sequence[Run], results: Mapping[str, Row]) -> Iterator[Row]:
-    return ({**run.labels, **results[run.key]} for run in runs if run.key in results)
+def _rows(runs: Sequence[Run], results: Mapping[str, Row]) -> list[Row]:
+    return [{**run.labels, **results[run.key]} for run in runs if run.key in results]
 
 
 def _links_of(graph: Map) -> list[Any]:

@@ -2,13 +2,16 @@
 
 import csv
 import fcntl
+import io
 import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
+from genroutd.atomic import write_atomically
 from genroutd.errors import GenroutdError, InputError
+from genroutd.outputs import make_folder, write_output
 from genroutd.textfile import decode
 
 Row = dict[str, Any]
@@ -18,6 +21,8 @@ JOURNAL = "runs.jsonl"
 RESULTS = "results.csv"
 MAX_JOURNAL_BYTES = 500_000_000
 MAX_LINE = 100_000
+MAX_FIGURE = 1e18
+_LABELS = {"topology", "scheme", "seed"}
 _LINE_START = '{"format": '
 _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 
@@ -28,25 +33,19 @@ class Journal:
     def __init__(self, directory: Path) -> None:
         self.results: dict[str, Row] = {}
         self._path = directory / JOURNAL
-        if directory.exists() and not directory.is_dir():
-            raise InputError(f"{directory}: not a directory")
         if (directory / RESULTS).exists() and not self._path.exists():
             raise InputError(f"{directory / RESULTS}: not from a sweep; choose another --out")
-        directory.mkdir(parents=True, exist_ok=True)
+        make_folder(directory)
 
     def __enter__(self) -> Self:
-        self._file = self._path.open("a+b", buffering=0)
+        self._file = self._open()
         try:
-            # Not flock: forked workers would hold that on after the sweep itself was killed.
-            fcntl.lockf(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if self._file.seek(0, os.SEEK_END) > MAX_JOURNAL_BYTES:
                 raise InputError(f"{self._path}: larger than {MAX_JOURNAL_BYTES:,} bytes")
             self._file.seek(0)
             self._resume(self._file.readall())
-        except BaseException as error:
+        except BaseException:
             self._file.close()
-            if isinstance(error, BlockingIOError | PermissionError):
-                raise GenroutdError(f"{self._path}: another sweep is using it") from None
             raise
         return self
 
@@ -54,8 +53,24 @@ class Journal:
         self._file.close()
 
     def add(self, key: str, figures: Row) -> None:
+        rest, end = _line(key, figures), self._file.seek(0, os.SEEK_END)
+        try:
+            while rest:  # A disk that fills takes a part, and fails only at the next write.
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            self._file.truncate(end)
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
         self.results[key] = figures
-        self._file.write(_line(key, figures))
+
+    def _open(self) -> io.FileIO:
+        file = self._path.open("a+b", buffering=0)
+        try:
+            # Not flock: forked workers would hold that on after the sweep itself was killed.
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            file.close()
+            raise GenroutdError(f"{self._path}: another sweep is using it") from None
+        return file
 
     def _resume(self, data: bytes) -> None:
         lines = decode(data, str(self._path)).split("\n")
@@ -64,9 +79,10 @@ class Journal:
                 self._read_line(line, f"{self._path}: line {number}", last=number == len(lines))
         # Appending needs UTF-8 and a whole last line, which an editor or a crash may have taken.
         clean = b"".join(_line(key, figures) for key, figures in self.results.items())
-        kept = len(clean) if data.startswith(clean) else 0
-        self._file.truncate(kept)
-        self._file.write(clean[kept:])
+        if clean != data:
+            write_atomically(self._path, clean)
+            with self._file:
+                self._file = self._open()
 
     def _read_line(self, line: str, place: str, last: bool) -> None:
         try:
@@ -85,9 +101,13 @@ class Journal:
 
 
 def _plain(figures: Row) -> bool:
-    return all(
-        isinstance(value, str | None) if key == "error" else isinstance(value, int | float | None)
-        for key, value in figures.items()
+    """A run has either figures or an error. NaN fails every comparison, and so is refused."""
+    numbers = [value for key, value in figures.items() if key != "error" and value is not None]
+    return (
+        isinstance(figures.get("error"), str | None)
+        and bool(numbers or figures.get("error"))
+        and not figures.keys() & _LABELS
+        and all(type(value) in (int, float) and 0 <= value <= MAX_FIGURE for value in numbers)
     )
 
 
@@ -97,13 +117,12 @@ def _line(key: str, figures: Row) -> bytes:
 
 def write_csv(directory: Path, rows: Sequence[Row]) -> None:
     columns = list(dict.fromkeys(key for row in rows for key in row if key != "error"))
-    draft = directory / f"{RESULTS}.new"
-    with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(map(as_text, [*columns, "error", "format"]))
-        for row in rows:
-            writer.writerow([*(as_text(row.get(key)) for key in (*columns, "error")), FORMAT])
-    draft.replace(directory / RESULTS)
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(map(as_text, [*columns, "error", "format"]))
+    for row in rows:
+        writer.writerow([*(as_text(row.get(key)) for key in (*columns, "error")), FORMAT])
+    write_output(directory / RESULTS, text.getvalue().encode(errors="backslashreplace"))
 
 
 def as_text(cell: object) -> object:

@@ -24,6 +24,11 @@ def bundled(suffix: str) -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob(f"*{suffix}"))}
 
 
+def file_of(spec: str) -> Path:
+    """Return the file that `load` would read. For a generator, there is none at that path."""
+    return Path(spec) if os.path.isfile(spec) else bundled(".json").get(spec.lower(), Path(spec))
+
+
 def load(
     spec: str | os.PathLike[str],
     *,

@@ -1,7 +1,5 @@
 """Write a map, and make sure that it reads back."""
 
-import os
-import tempfile
 from pathlib import Path
 
 from genroutd.errors import InputError
@@ -37,19 +35,3 @@ def render(graph: Map, format_name: str) -> tuple[str, list[str]]:
 def _attributes(graph: Map) -> set[str]:
     keys = {key for _, node in graph.nodes(data=True) for key in node}
     return keys.union(key for _, _, link in graph.edges(data=True) for key in link)
-
-
-def write_text(path: str, text: str) -> None:
-    """Replace the file in one step, so that a full disk leaves the old one whole."""
-    target = Path(path)
-    try:
-        if target.exists() and not target.is_file():
-            target.write_text(text, encoding="utf-8")
-            return
-        target = target.resolve()
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".genroutd-") as folder:
-            draft = Path(folder, target.name)
-            draft.write_text(text, encoding="utf-8")
-            os.replace(draft, target)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None

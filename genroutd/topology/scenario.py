@@ -1,5 +1,6 @@
 """Read a scenario file: a map, how its nodes move, and timed events. docs/scenarios.md has it."""
 
+import contextlib
 import functools
 import os
 import random
@@ -16,7 +17,7 @@ from genroutd.topology.actions import MAX_DURATION_S, Action, read_actions, read
 from genroutd.topology.attributes import SHAPE
 from genroutd.topology.builder import Map, node_name
 from genroutd.topology.events import Scenario
-from genroutd.topology.loading import bundled, load
+from genroutd.topology.loading import bundled, file_of, load
 from genroutd.topology.ns2 import read_trace
 from genroutd.topology.radio import Points, range_for_links
 from genroutd.topology.table import Table, text, within
@@ -42,14 +43,31 @@ def load_scenario(
     path: str | os.PathLike[str], graph: Map | None = None, seed: int = 0
 ) -> Scenario:
     """Read a scenario file, or a bundled scenario by name. `graph` replaces the file's map."""
-    file = Path(path)
-    if not os.path.isfile(file):
-        file = bundled(".toml").get(str(path).lower(), file)
+    file = _find(path)
     content = read_text(file, MAX_BYTES)
     try:
         return _read(Table.parse(content), file, graph, seed)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def files_of(path: str) -> list[Path]:
+    """Return a scenario's file and those that it names, even a map that another replaces."""
+    files = [file := _find(path)]
+    # A pipe can be read only once. What is wrong with a file is for `load_scenario` to say.
+    if file.is_file():
+        with contextlib.suppress(InputError):
+            top = Table.parse(read_text(file, MAX_BYTES))
+            if spec := top.get("topology", text):
+                files.append(file_of(_beside(file, spec)))
+            if trace := top.table("mobility").get("file", text):
+                files.append(file.parent / trace)
+    return files
+
+
+def _find(path: str | os.PathLike[str]) -> Path:
+    file = Path(path)
+    return file if os.path.isfile(file) else bundled(".toml").get(str(path).lower(), file)
 
 
 def _read(top: Table, file: Path, graph: Map | None, seed: int) -> Scenario:
@@ -60,7 +78,7 @@ def _read(top: Table, file: Path, graph: Map | None, seed: int) -> Scenario:
     link.allow(SHAPE)
     actions = [action for event in events for action in read_actions(event)]
     if graph is None and "topology" in top:
-        graph = top.need("topology", lambda spec: _load_beside(file, text(spec), seed))
+        graph = top.need("topology", lambda spec: load(_beside(file, text(spec)), seed=seed))
     if graph is None and "mobility" not in top:
         raise top.error("topology", "is missing; name a map here or on the command line")
     graph = nx.Graph(name=file.stem, repairs=[]) if graph is None else graph.copy()
@@ -125,9 +143,9 @@ def _action(event: Table) -> str:
     return event.need("action", text).lower()
 
 
-def _load_beside(file: Path, spec: str, seed: int) -> Map:
+def _beside(file: Path, spec: str) -> str:
     beside = file.parent / spec
-    return load(beside if os.path.isfile(beside) else spec, seed=seed)
+    return str(beside) if os.path.isfile(beside) else spec
 
 
 def _refuse_placing(events: list[Table], tracks: Mapping[str, mobility.Track]) -> None:

@@ -1,5 +1,6 @@
 """What every plot shares: colours that colour-blind readers can tell apart, and PNG or SVG."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from genroutd import extras
 from genroutd.errors import InputError
+from genroutd.outputs import write_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,20 +32,18 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def check_plot_path(path: str | Path) -> None:
-    """Fail now, and not after a long run, if no plot can be written to `path`."""
+def check_plot_format(path: str | Path) -> None:
+    """Fail now, and not after a long run, if no plot can be drawn in the format of `path`."""
     path = Path(path)
     if path.suffix.lower() not in (".png", ".svg"):
         raise InputError(f"{path}: a plot's name must end in .png or .svg")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: no such directory: {path.parent}")
     extras.require("matplotlib", "plot", "a plot")
 
 
 @contextmanager
 def plot_file(path: str | Path, size: tuple[float, float] = (7, 4)) -> Iterator["Figure"]:
     """Give a figure of `size` inches to draw on, and then write it to `path`."""
-    check_plot_path(path)
+    check_plot_format(path)
     import matplotlib
     from matplotlib.figure import Figure
     from matplotlib.rcsetup import cycler
@@ -52,8 +52,9 @@ def plot_file(path: str | Path, size: tuple[float, float] = (7, 4)) -> Iterator[
         figure = Figure(figsize=size, layout="constrained")
         yield figure
         _label_log_axes(figure)
-        svg = Path(path).suffix.lower() == ".svg"
-        figure.savefig(path, metadata={"Date": None} if svg else None)
+        kind, picture = Path(path).suffix.lower()[1:], io.BytesIO()
+        figure.savefig(picture, format=kind, metadata={"Date": None} if kind == "svg" else None)
+    write_output(Path(path), picture.getvalue())
 
 
 def _label_log_axes(figure: "Figure") -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from genroutd.outputs import write_output
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.network import Network
 from genroutd.sim.report import Report
@@ -15,7 +16,7 @@ from genroutd.topology.events import NodeMove, Scenario
 from genroutd.view.history import History, to_json
 from genroutd.view.page import build_page
 from genroutd.view.picture import draw_run
-from genroutd.view.plots import check_plot_path
+from genroutd.view.plots import check_plot_format
 from genroutd.view.recorder import Recorder
 from genroutd.view.sample import Sample, Trip, check_size
 
@@ -32,7 +33,7 @@ def run_and_show(
     graph = world.full_graph if isinstance(world, Scenario) else world
     check_size(len(graph))
     if plot:
-        check_plot_path(plot)
+        check_plot_format(plot)
     duration_s = world.duration_s if isinstance(world, Scenario) else 0
     recorder = Recorder(network, len(graph), pairs, duration_s)
     report = run(network, world, pairs, link)
@@ -45,7 +46,7 @@ def run_and_show(
     if html:
         about = {"title": graph.graph.get("name") or "simulation", "scheme": report.scheme}
         document = _document(about, recorder, samples, _trips(network, report, samples))
-        html.write_text(build_page(document, live=False).html, encoding="utf-8")
+        write_output(html, build_page(document, live=False).html.encode())
     return report
 
 
