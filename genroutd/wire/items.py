@@ -38,8 +38,6 @@ class Item(IntEnum):
     BILL = 24
     PART = 48
     RENEWAL = 49
-    PART = 48
-    RENEWAL = 49
     # Sent once.
     GENE = 32
     QUERY = 33
