@@ -19,6 +19,7 @@ from genroutd.core.base.outputs import (
     SendData,
     SendToStranger,
 )
+from genroutd.core.neighbours.data_check import FULL
 from genroutd.core.router import Router
 from genroutd.daemon.config import Config
 from genroutd.daemon.control.server import Command
@@ -31,7 +32,7 @@ from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.log import Logger
 from genroutd.daemon.peer_port import PeerPort
 from genroutd.daemon.state import State
-from genroutd.wire import DATA_PORT
+from genroutd.wire import DATA_PORT, OUTER_HEADERS, ip
 from genroutd.wire.packet import MAGIC
 
 _TIMER_STEP = 0.001  # uvloop rounds to this, and a timer that fires early would spin.
@@ -106,7 +107,7 @@ class Daemon:
         }
         self.commands: dict[str, Command] = {
             "status": lambda _: self.status(),
-            "neighbours": lambda _: router.neighbours(),
+            "neighbours": lambda _: self._neighbours(),
             "settings": lambda _: dataclasses.asdict(self.config.settings),
         }
         self.spawn(port.listen(self._receive_control, self.pump, self.counters))
@@ -167,6 +168,17 @@ class Daemon:
         for service in self.services:
             status |= service.status()
         return status
+
+    def _neighbours(self) -> list[dict[str, Any]]:
+        """The router takes every link for IPv6, whose header is longer than IPv4's."""
+        rows = self.router.neighbours()
+        for row in rows:
+            tunnel = self.router.tunnels.by_interface.get(row["interface"])
+            if tunnel and tunnel.remote and ":" not in tunnel.remote.ip:
+                for key in "mtu", "reverse_mtu":
+                    if 0 < row[key] < FULL + OUTER_HEADERS:
+                        row[key] -= ip.V6_HEADER - ip.V4_HEADER
+        return rows
 
     def reconfigure(self, config: Config, keys: tuple[bytes, ...]) -> None:
         self.router.reconfigure(config.settings, keys, self.now())

@@ -23,7 +23,6 @@ from genroutd.daemon.linux.udp import (
 from genroutd.wire import CONTROL_PORT, auth
 from genroutd.wire.control import EXCHANGE, SEALED_EXCHANGE
 from genroutd.wire.packet import MAGIC
-from genroutd.wire.traffic_class import NETWORK_CONTROL
 
 A_TURN = 64  # Datagrams from one socket. Then the others have theirs.
 _BUFFER = 1 << 20
@@ -93,8 +92,6 @@ class PeerPort:
         except OSError as error:
             self.close()
             raise port_error(number, error) from None
-        self._exchanges.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, NETWORK_CONTROL)
-        self._exchanges.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, NETWORK_CONTROL)
         self._exchanges.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         for sock in self._strangers, self._exchanges:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)

@@ -4,9 +4,10 @@ import struct
 from typing import NamedTuple
 
 from genroutd.wire import WireError
-from genroutd.wire.packet import FRAGMENT, MAGIC, SIZE_PROBE
+from genroutd.wire.packet import FRAGMENT, KIND_AT, MAGIC, SIZE_PROBE
 
 MAX_FRAGMENTS = 255
+NO_CHECKSUM = 0x80  # In a probe's round: it is sent with a UDP checksum of zero.
 
 _PROBE = struct.Struct("!4sBIB")
 _FRAGMENT = struct.Struct("!4sBIBB")
@@ -29,6 +30,10 @@ def decode_probe(datagram: bytes) -> tuple[int, int]:
         raise WireError("not a size probe")
     _, _, trial, round_number = _PROBE.unpack_from(datagram)
     return trial, round_number
+
+
+def goes_without_checksum(datagram: bytes) -> bool:
+    return datagram[KIND_AT] == SIZE_PROBE and bool(decode_probe(datagram)[1] & NO_CHECKSUM)
 
 
 def encode_fragments(datagram: bytes, number: int, room: int) -> list[bytes]:

@@ -25,6 +25,11 @@ def of_packet(packet: Buffer, at: int = 0) -> int:
     return (first << 4 | second >> 4) & 0xFF if first >> 4 == 6 else second
 
 
+def toward_peer(its_class: int) -> int:
+    """Providers may drop or police CS6 and CS7 from a customer (RFC 4594, section 3)."""
+    return its_class & ECN if its_class >= NETWORK_CONTROL else its_class
+
+
 def of_datagram(datagram: Buffer) -> int:
     at = payload_at(datagram)
     if at is None or at >= len(datagram):

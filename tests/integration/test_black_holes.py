@@ -4,15 +4,19 @@ import pytest
 
 from genroutd.wire import DATA_PORT
 from tests.integration.hosts import (
+    BARE,
     counter,
     doctor_blames,
     doctor_is_content,
+    doctor_says,
     firewall,
     logs,
+    sh,
     takes_path,
 )
 from tests.integration.mesh import eventually, timed
 from tests.integration.test_datapath import transfer
+from tests.integration.test_kernel_ends import warm_up
 
 FULL = "-s1232"
 SHAPES = {"clean": {}, "lossy": {"loss": 0.1}, "slow": {"delay_ms": 100, "rate_bps": 1e6}}
@@ -96,3 +100,37 @@ async def test_doctor_finds_a_fault_that_came_while_the_link_was_idle(up):
     await drop(mesh, "1", "0", f"udp dport {DATA_PORT}")
     done = await mesh.run("1", "genroutd", "doctor", check=False)
     assert (done.returncode, f"UDP port {DATA_PORT}" in done.stdout) == (1, True)
+
+
+async def test_a_switch_that_drops_zero_checksums_only_slows_a_flow(up):
+    """The switch is on the first link of one direction, and on a transit link of the other."""
+    mesh = await up(["0s", "s1", "12"], nodes={"s": BARE}, wait=False)
+    ports = "; ".join(f"ip link set {mesh.interface('s', end)} master switch" for end in "01")
+    await sh(mesh, "s", f"ip link add switch up type bridge mcast_snooping 0; {ports}")
+
+    async def drop_zero_checksums():
+        for end in "01":
+            hook = f"type filter hook ingress device {mesh.interface('s', end)} priority 0"
+            chain = f"chain from{end} {{ {hook}; udp checksum 0 drop; }}"
+            await mesh.run("s", "nft", f"table netdev t {{ {chain}; }}")
+
+    async def flows_and_says_why():
+        await transfer(mesh, "0", "2", 1_000_000)
+        await transfer(mesh, "2", "0", 1_000_000)
+        for node in "01":
+            await doctor_says(mesh, node, "zero checksum")
+
+    await drop_zero_checksums()
+    await mesh.reaches("0", "2")
+    async with mesh.pinging("0", "2") as pings:
+        await flows_and_says_why()
+    assert pings.lost == 0
+
+    await mesh.run("s", "nft", "flush ruleset")
+    await warm_up(mesh, "2")
+    async with mesh.pinging("0", "2") as pings:
+        await logs(mesh, "1", "zero checksum reaches it again")
+        await drop_zero_checksums()
+        with timed("a running flow is given checksums"):
+            await pings.answered(50)
+    await flows_and_says_why()

@@ -305,6 +305,14 @@ def test_a_wrapped_packet_is_delivered_once_and_each_segment_of_a_burst_is(table
         assert renew_and_run(table, wrapped(packet, 1000, source=7))[0] == REDIRECTED
 
 
+def test_a_udp_batch_that_claims_to_be_a_wrapped_burst_goes_up_untouched(table):
+    expect_arrivals(table)
+    burst = b"\x60" + bytes(23) + OWN + bytes(2000)
+    for source in 3, 7:
+        data = frame(wrapped(burst, 1000, source=source)[62:])
+        assert renew_and_run(table, data, 1000) == (PASSED, data)
+
+
 def test_an_uncut_burst_for_a_host_beyond_is_left_to_the_daemon(table):
     expect_arrivals(table)
     for destination in OWN, bytes(16):

@@ -100,6 +100,35 @@ async def test_two_sites_meet_through_a_hub_and_tcp_outlives_a_new_address(inter
     assert await counter(mesh, "hub", "links_lost") == 0
 
 
+@pytest.mark.parametrize("icmp", ["passes", "is filtered"])
+async def test_a_narrow_path_to_a_peer_gets_no_ip_fragments_and_no_cs6(internet, icmp):
+    mesh = await internet(hub=["--accept-peers"], a=["--peer", HUB])
+    count = "ip frag-off & 0x3fff != 0 counter drop; ip dscp >= cs6 counter drop"
+    chain = f"type filter hook prerouting priority -500; {count}"
+    await mesh.run("net", "nft", f"table ip odd {{ chain odd {{ {chain}; }}; }}")
+    if icmp == "is filtered":
+        for node in "hub", "a":
+            await firewall(mesh, node, "input", "icmp type destination-unreachable drop")
+    await start(mesh, "hub", "a")
+    await mesh.reaches("a", "hub")
+
+    async def finds(mtu):
+        (row,) = await mesh.ask("a", "neighbours")
+        return (row["mtu"], row["reverse_mtu"]) == (mtu, mtu)
+
+    async with mesh.pinging("a", "hub", flags=["-s1232", "-Q0xc0"]) as pings:
+        for mtu in 1340, 1290:
+            for ends in ("net", "nat-a"), ("nat-a", "net"):
+                await sh(mesh, ends[0], f"ip link set {mesh.interface(*ends)} mtu {mtu}")
+            with timed(f"an MTU of {mtu} is found when ICMP {icmp}"):
+                await eventually(lambda mtu=mtu: finds(mtu))
+            await pings.answered(10)
+            await transfer(mesh, "a", "hub", 1_000_000)
+    print(f"{pings.lost} pings were lost")
+    assert (await sh(mesh, "net", "nft list table ip odd")).count("packets 0 ") == 2
+    await doctor_is_content(mesh, "a")
+
+
 async def test_a_hub_on_another_port_answers_from_the_address_that_was_dialled(internet):
     mesh = await internet(
         hub=["--accept-peers", "--set", "peer_port=443"], a=["--peer", f"{OTHER_HUB}:443"]

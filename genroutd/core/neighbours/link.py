@@ -18,7 +18,8 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendData
 from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.channel import BATCH_BYTES, SEALED_BATCH_BYTES, Channel, Record
-from genroutd.core.neighbours.data_check import BLOCKED, FULL, DataCheck
+from genroutd.core.neighbours.data_check import BLOCKED, DataCheck, ZeroChecksum
+from genroutd.core.neighbours.discovery import Discovery
 from genroutd.core.neighbours.fragments import MAX_DATAGRAM, Fragments
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.liveness import (
@@ -82,6 +83,8 @@ class Neighbour(NamedTuple):
 
 
 class LinkOwner(Protocol):
+    discovery: Discovery
+
     def transmit(
         self, interface: str, address: str | None, body: bytes, reachable: bool
     ) -> None: ...
@@ -96,12 +99,12 @@ class Link:
     # Past 30 attributes, Python would give each link a dictionary of its own.
     __slots__ = (  # noqa: RUF023
         "_node", "_owner", "interface", "address", "neighbour", "member", "cipher", "name",
-        "repairs", "_takes_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
+        "repairs", "reads_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
         "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
         "extra_costs", "degree", "confirmed_until", "_misses", "sequence", "_ack", "_asked",
         "_asked_at", "sent_at", "_heard_at", "_ack_arrived", "_hello_sequence", "_hello_gap",
         "_must_ack", "_must_ask", "_must_resend", "_checking", "_kept", "_loose", "_carried",
-        "_arrived_at", "_timer", "_samples", "data", "class_mask", "_fragments",
+        "_arrived_at", "_timer", "_samples", "data", "class_mask", "_fragments", "to_peer",
     )  # fmt: skip
 
     def __init__(self, node: Node, owner: LinkOwner, key: LinkKey, opened: Opened) -> None:
@@ -114,7 +117,8 @@ class Link:
         self.cipher = opened.met and opened.met.cipher
         self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
         self.repairs = bool(theirs.features & REPAIRS)  # Else it runs the first release.
-        self._takes_wrapped = bool(theirs.features & TAKES_WRAPPED)
+        self.to_peer = bool(owner.discovery.up[self.interface].peer)
+        self.reads_wrapped = bool(theirs.features & TAKES_WRAPPED)
         self.cookie, self.their_cookie = opened.cookie, theirs.cookie
         self.opened_at = node.now
         self.state = State.OPENING
@@ -161,18 +165,18 @@ class Link:
 
     @property
     def takes_wrapped(self) -> bool:
-        """The kernel cannot cut what it wraps to fit a narrow link."""
-        return self._takes_wrapped and not self.narrow
+        """What the kernel wraps has no UDP checksum, and cannot be cut to fit a narrow link."""
+        return self.data.zero_checksum == ZeroChecksum.PASSES and not self.narrow
 
     @property
     def narrow(self) -> bool:
-        return BLOCKED < self.data.room < FULL
+        return self.data.narrow
 
     @property
     def room(self) -> int:
         """The largest datagram to send whole. IP's fragments, which a firewall may drop unnoticed,
         are left to the first release."""
-        return (self.data.room or FULL) if self.repairs else MAX_DATAGRAM
+        return self.data.usable_room if self.repairs else MAX_DATAGRAM
 
     @property
     def tree_cost(self) -> int:

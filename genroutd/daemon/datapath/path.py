@@ -6,6 +6,7 @@ import socket
 from collections.abc import Callable
 
 from genroutd.core.base.outputs import Deliver, DeliverSegment, SendData
+from genroutd.core.neighbours.data_check import ZeroChecksum
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.port import DataPort, Interface, Stray
@@ -13,6 +14,7 @@ from genroutd.daemon.datapath.receiver import Receiver
 from genroutd.daemon.datapath.sender import Sender
 from genroutd.daemon.linux.tun import Tun
 from genroutd.wire.control import TAKES_WRAPPED
+from genroutd.wire.link_data import goes_without_checksum
 
 
 class DataPath:
@@ -75,7 +77,10 @@ class DataPath:
     def carry_out(self, output: SendData | Deliver | DeliverSegment) -> None:
         if isinstance(output, SendData):
             target = self._port.target(output.interface, output.address)
-            self._port.send(target, output.datagram, output.traffic_class)
+            if goes_without_checksum(output.datagram):
+                self._port.send_without_checksum(target, output.datagram, output.traffic_class)
+            else:
+                self._port.send(target, output.datagram, output.traffic_class)
         elif isinstance(output, Deliver):
             self._receiver.deliver(output.packet)
         else:
@@ -105,6 +110,11 @@ class DataPath:
             "tun_offload": self._tun_offload,
             "udp_gso": self._port.gso,
             "udp_gro": self._port.gro,
+            "needs_checksums": [
+                {"interface": link.interface, "link_address": link.address}
+                for link in self._router.links.ready
+                if link.data.zero_checksum == ZeroChecksum.DROPPED
+            ],
         }
 
     def close(self) -> None:

@@ -12,11 +12,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from genroutd.core.base.outputs import Endpoint
+from genroutd.core.neighbours.data_check import FULL
 from genroutd.core.neighbours.link import Link
+from genroutd.core.peers.tunnel import Tunnel
 from genroutd.core.peers.tunnels import Tunnels
 from genroutd.daemon.linux.udp import MAPPED, as_ipv6, enlarge_buffers
 from genroutd.wire import DATA_PORT, OUTER_HEADERS
-from genroutd.wire.packet import FLOW, MAGIC
+from genroutd.wire.packet import FLOW, KIND_AT, MAGIC, SIZE_PROBE
+from genroutd.wire.traffic_class import toward_peer
 
 MAX_BATCH = 64  # Datagrams in one call: the limit of Linux before 6.9.
 MAX_BATCH_BYTES = 65000
@@ -26,8 +29,9 @@ _LEAST_MTU = 1280
 _MAX_TARGETS = 4096
 _RECEIVE_BUFFER = 2 << 20
 _SEND_BUFFER = 8 << 20  # Above a link's queue, so that one slow link does not hold up the rest.
-_UDP_NO_CHECK6_RX, _UDP_SEGMENT, _UDP_GRO = 102, 103, 104
-_IP_MTU_DISCOVER, _IP_PMTUDISC_DONT = 10, 0
+_UDP_NO_CHECK6_TX, _UDP_NO_CHECK6_RX, _UDP_SEGMENT, _UDP_GRO = 101, 102, 103, 104
+_IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_DONT, _PMTUDISC_DO = 10, 23, 0, 2
+_IPV4_OUTER_HEADERS = 28
 _IPV6_MTU, _IPV6_FLOWINFO_SEND = 24, 33
 _SIOCGIFHWADDR, _ARPHRD_ETHER = 0x8927, 1
 _ENDS = slice(FLOW.stop - 16, FLOW.stop)  # Destination and source.
@@ -61,6 +65,7 @@ class Target:
     ancillary: Ancillary
     room: int  # The longest datagram that needs no fragments.
     batches: bool
+    tunnel: Tunnel | None = None
 
 
 class DataPort:
@@ -74,6 +79,8 @@ class DataPort:
             raise
         self._offloads = offloads
         self.gso, self.gro = self._prepare(self.socket)
+        # Only the first release's peers get IPv4 from this socket, and they rely on IP's fragments.
+        _set(self.socket, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_DONT)
         self._labels = _set(self.socket, socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, 1)
         self.buffer = bytearray(1 << 16)
         self.interfaces: dict[str, Interface] = {}
@@ -87,8 +94,6 @@ class DataPort:
     def _prepare(self, sock: socket.socket) -> tuple[bool, bool]:
         """Return whether it sends batches, and whether it receives them."""
         enlarge_buffers(sock, _RECEIVE_BUFFER, _SEND_BUFFER)
-        # IPv4 routers between two peers may fragment, so a narrow path is no black hole.
-        _set(sock, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DONT)
         _set(sock, socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
         _set(sock, socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
         return (
@@ -103,6 +108,9 @@ class DataPort:
     def add_peer_socket(self, sock: socket.socket, stray: Stray) -> None:
         """`stray` is given a control datagram that came at the end of a batch."""
         self._prepare(sock)
+        # Neither this host nor a router may fragment, so that probes find the path's true MTU.
+        _set(sock, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_DO)
+        _set(sock, socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_DO)
         self._peer_socket, self._stray = sock, stray
 
     def is_ethernet(self, name: str) -> bool:
@@ -179,29 +187,45 @@ class DataPort:
         if tunnel.local:
             source = socket.inet_pton(socket.AF_INET6, as_ipv6(tunnel.local))
             origins.append((socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, source + _INT.pack(0)))
-        return Target(sock, to, origins, _route_mtu(to) - OUTER_HEADERS, self.gso)
+        return Target(sock, to, origins, _route_room(to), self.gso, tunnel)
 
     def send_on(self, link: Link, batch: Buffer, size: int, outer_class: int) -> None:
         """Send as `send_batch` does, but in fragments where the link drops that size."""
         target = self.target(link.interface, link.address)
         outer_class &= link.class_mask
-        if size <= link.room and not link.narrow:
+        # A narrow link is no surprise if the host knows of it too. Otherwise a filter may be the
+        # cause, which may take a batch for one large packet, so datagrams go one by one.
+        if target and size <= link.room >= min(target.room, FULL):
             self.send_batch(target, batch, size, outer_class)
             return
-        # One by one, since a filter that drops large packets may take a batch for one.
         for at in range(0, len(batch), size):
             for fragment in link.fragments.split(bytes(batch[at : at + size]), link.room):
                 self.send(target, fragment, outer_class)
 
     def send(self, target: Target | None, datagram: Buffer, outer_class: int) -> None:
-        """Send one datagram. The kernel fragments it if the link needs that."""
+        """Send one datagram. Unless it is for a peer, the kernel fragments it if need be."""
         if target is None:
             self._counters["data_send_failed"] += 1
             return
         try:
             self._transmit(target, datagram, target.ancillary, outer_class)
-        except OSError:
-            self._counters["data_send_failed"] += 1
+        except OSError as error:
+            if error.errno == errno.EMSGSIZE and target.tunnel:
+                self._on_too_large(target, target.tunnel, datagram)
+            else:
+                self._counters["data_send_failed"] += 1
+
+    def _on_too_large(self, target: Target, tunnel: Tunnel, datagram: Buffer) -> None:
+        target.room = _route_room(target.address)
+        self._counters["data_send_failed"] += datagram[KIND_AT] != SIZE_PROBE
+        if link := self._tunnels.link_of(tunnel):
+            link.data.note_too_large(len(datagram))
+
+    def send_without_checksum(self, target: Target | None, probe: bytes, outer_class: int) -> None:
+        """As the kernel path sends. Only a link's neighbour is ever sent such a probe."""
+        _set(self.socket, socket.IPPROTO_UDP, _UDP_NO_CHECK6_TX, 1)
+        self.send(target, probe, outer_class)
+        _set(self.socket, socket.IPPROTO_UDP, _UDP_NO_CHECK6_TX, 0)
 
     def send_batch(self, target: Target | None, batch: Buffer, size: int, outer_class: int) -> None:
         """Send datagrams of `size` bytes that lie end to end. The last may be shorter."""
@@ -228,7 +252,7 @@ class DataPort:
             if error.errno == errno.EIO:  # Before Linux 6.11, a device with no checksum offload.
                 target.batches = False
             elif error.errno in (errno.EMSGSIZE, errno.EINVAL):  # The path has narrowed.
-                target.room = min(target.room, _route_mtu(target.address) - OUTER_HEADERS)
+                target.room = min(target.room, _route_room(target.address))
             return False
         return True
 
@@ -236,7 +260,7 @@ class DataPort:
         self, target: Target, data: Buffer, ancillary: Ancillary, outer_class: int
     ) -> None:
         address, port, _, scope = target.address
-        if outer_class:
+        if outer_class := toward_peer(outer_class) if target.tunnel else outer_class:
             level, option = _IPV4_CLASS if address.startswith(MAPPED) else _IPV6_CLASS
             ancillary = [*ancillary, (level, option, _INT.pack(outer_class))]
         if not (scope and self._labels):
@@ -269,11 +293,12 @@ def _set(sock: socket.socket, level: int, option: int, value: int) -> bool:
     return True
 
 
-def _route_mtu(address: SocketAddress) -> int:
-    """What the kernel knows of the path's MTU. Sends nothing."""
+def _route_room(address: SocketAddress) -> int:
+    """The longest datagram that fits what the kernel knows of the path's MTU. Sends nothing."""
+    headers = _IPV4_OUTER_HEADERS if address[0].startswith(MAPPED) else OUTER_HEADERS
     try:
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
             probe.connect(address)
-            return probe.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU)
+            return probe.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - headers
     except OSError:
-        return _LEAST_MTU
+        return _LEAST_MTU - headers

@@ -139,6 +139,9 @@ def _check_ecn(code: Assembler) -> None:
 def _read_burst(code: Assembler) -> None:
     """Copy what a wrapped packet says of its burst, and its first byte. For others they stay 0."""
     require(code, FRAME, _S_HEADER + KIND_AT, 1, WRAPPED, "not wrapped")
+    # No kernel gives one a UDP checksum. With that it could be a UDP batch, which would be taken
+    # for a burst here, and reach the host with a layout that is not what the kernel believes.
+    require(code, FRAME, _S_UDP + 6, 2, 0, "hand back")
     code.load(R2, ENTRY, Slot.wrapped_at.offset, 4)
     code.jump_if(R2, "==", 0, "hand back")
     code.do(R2, "+=", DATAGRAM - BURST.size)

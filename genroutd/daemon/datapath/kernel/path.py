@@ -36,6 +36,7 @@ class KernelPath:
         self._tun = tun
         self._wraps = False
         self._departures: dict[bytes, tuple[Outbound, Way]] = {}  # By destination.
+        self._onward: dict[Link, bool] = {}  # Whether its entries send it wrapped packets.
         self._table: KernelTable | None = None
         self._failure = "turned off"
         self._refusals: dict[str, str] = {}  # By interface.
@@ -117,7 +118,7 @@ class KernelPath:
         self, way: Way, link: Link, header_size: int, size: int | None, count: int, now: float
     ) -> None:
         if self._table:
-            onward = Onward(link.room, link.class_mask, link.takes_wrapped)
+            onward = Onward(link.room, link.class_mask, self._may_wrap(link))
             self._table.offer(way, onward, header_size, size, count, now)
             self._start_polling()
 
@@ -134,7 +135,7 @@ class KernelPath:
     def offer_departure(self, destination: bytes, flow: Outbound, size: int, now: float) -> None:
         """`size` is that of the longest packet, or segment, that the daemon has just sent."""
         link = flow.link
-        if not (self._table and self._wraps and link.takes_wrapped):
+        if not (self._table and self._wraps and self._may_wrap(link)):
             return
         known = self._departures.get(destination)
         if known is None or known[0] is not flow:
@@ -143,6 +144,27 @@ class KernelPath:
             known = self._departures[destination] = flow, way
         self._table.offer_departure(known[1], flow.header, link.room, size, now)
         self._start_polling()
+
+    def _may_wrap(self, link: Link) -> bool:
+        """Not before the link's check has shown that such packets arrive. Members send none."""
+        if link not in self._onward:
+            attached = self._table and link.interface in self._table.attached
+            if not (attached and link.reads_wrapped) or link.member:
+                return False
+            link.data.try_zero_checksum()
+            self._onward[link] = link.takes_wrapped
+        elif self._onward[link] != link.takes_wrapped:
+            self._follow_checks()
+        return link.takes_wrapped
+
+    def _follow_checks(self) -> None:
+        """Drop the entries toward links that have begun, or ceased, to take wrapped packets."""
+        for link, wrapped in list(self._onward.items()):
+            if self._table and wrapped != link.takes_wrapped:
+                self._onward[link] = link.takes_wrapped
+                self._report(
+                    self._table.withdraw(self._table.ways_to(link.interface, link.address))
+                )
 
     def is_new(self, source: int, sequence: int) -> bool:
         return self._table is None or self._table.is_new(source, sequence)
@@ -164,6 +186,7 @@ class KernelPath:
 
     def _clear(self) -> bool:
         self._departures.clear()
+        self._onward.clear()
         return bool(self._table and self._report(self._table.clear()))
 
     def _withdraw(self, destinations: list[bytes]) -> bool:
@@ -171,6 +194,7 @@ class KernelPath:
         return bool(self._table and self._report(self._table.withdraw(ways)))
 
     def poll(self) -> None:
+        self._follow_checks()
         if self._table and self._report(self._table.poll(time.monotonic())):
             self._settle()
 

@@ -280,6 +280,9 @@ class KernelTable:
                 _renew(entry, now)
         return carried
 
+    def ways_to(self, interface: str, receiver: str) -> list[Way]:
+        return [w for w in self._entries if (w.interface_out, w.receiver) == (interface, receiver)]
+
     def withdraw(self, ways: list[Way]) -> list[Carried]:
         entries = {way: self._entries[way] for way in ways if way in self._entries}
         for entry in entries.values():

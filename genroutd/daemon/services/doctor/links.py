@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from genroutd.core.neighbours.data_check import FULL, explain
+from genroutd.core.neighbours.data_check import BLOCKED, FULL, NEEDS_CHECKSUMS, explain
 from genroutd.core.neighbours.handshake import ONE_WAY
 from genroutd.core.peers.tunnel import PEER
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
@@ -76,19 +76,25 @@ def examine_links(
         if working := sum(not row["suspect"] for row in here):
             yield Finding(OK, name, counted(working, "neighbour"))
         for row in here:
-            yield from _examine_link(row)
+            yield from _examine_link(row, status["datapath"]["needs_checksums"])
     if not (interfaces or status["peers"] or status["accept_peers"]):
         yield Finding(PROBLEM, "config", "it names no interface and no peer")
 
 
-def _examine_link(link: Row) -> Iterator[Finding]:
+def _examine_link(link: Row, needs_checksums: list[Row]) -> Iterator[Finding]:
     interface, who = link["interface"], link["name"] or link["ip"]
     if link["suspect"]:
         advice = f"check that it runs, the link, and that firewalls pass {_PORTS} and ICMPv6"
         yield Finding(PROBLEM, interface, f"{who} has stopped answering; {advice}")
         return
     for key in ("mtu", "reverse_mtu"):
-        if (room := max(link[key] - OUTER_HEADERS, 0)) != FULL:
+        room = max(link[key] - OUTER_HEADERS, 0)
+        if room == BLOCKED or (room < FULL and not interface.startswith(PEER)):
             yield Finding(PROBLEM, interface, f"{who}: {explain(room, outward=key == 'mtu')}")
+        elif room < FULL and key == "mtu":
+            text = f"the path to {who} carries {room} bytes in a datagram; larger ones go in parts"
+            yield Finding(OK, interface, text)
+    if {"interface": interface, "link_address": link["link_address"]} in needs_checksums:
+        yield Finding(WARNING, interface, f"{who}: {NEEDS_CHECKSUMS}")
     if (loss := max(link["loss"], link["reverse_loss"])) >= _LOSSY:
         yield Finding(WARNING, interface, f"the link to {who} loses {loss:.0%} of datagrams")
