@@ -109,7 +109,7 @@ class Joiner:
     Nothing waits for a missing piece: a run ends at a gap, and at `flush`.
     """
 
-    def __init__(self, write: Callable[[Sequence[Buffer]], None], *, offloads: bool) -> None:
+    def __init__(self, write: Callable[[Sequence[Buffer]], object], *, offloads: bool) -> None:
         self._write = write
         self._offloads = offloads
         self._burst = b""  # What the pieces of the run have in common.

@@ -72,7 +72,7 @@ class Receiver:
         self._view = memoryview(port.buffer)
         self._kernel = kernel
         self._routed = routed
-        self._joiner = Joiner(self._write, offloads=offloads)
+        self._joiner = Joiner(self._admit, offloads=offloads)
         self._written = False
 
     def drain(self, sock: socket.socket) -> bool:
@@ -253,8 +253,7 @@ class Receiver:
             if self._flows.is_new(source, sequence) and self._is_new_to_kernel(
                 source, sequence, packet
             ):
-                self._write((PLAIN, packet))
-                self._counters["packets_delivered"] += 1
+                self._counters["packets_delivered"] += self._admit((PLAIN, packet))
             else:
                 self._counters["dropped_duplicate"] += 1
 
@@ -269,6 +268,16 @@ class Receiver:
             self._joiner.flush()
         except WireError:
             self._counters["dropped_malformed"] += 1
+
+    def _admit(self, frame: Sequence[Buffer]) -> bool:
+        """Write a packet or a burst that the router has not seen, if the host may have it."""
+        try:
+            self._router.admission.check(bytes(frame[1][: ip.V6_HEADER]))
+        except WireError as error:
+            self._counters[error.counter] += 1
+            return False
+        self._write(frame)
+        return True
 
     def _write(self, frame: Sequence[Buffer]) -> None:
         if self._tun is None:

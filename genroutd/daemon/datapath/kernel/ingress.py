@@ -8,6 +8,7 @@ import sys
 
 from genroutd.daemon.datapath.kernel import steps
 from genroutd.daemon.datapath.kernel.assembler import Assembler, Helper
+from genroutd.daemon.datapath.kernel.destinations import VERSION_BITS
 from genroutd.daemon.datapath.kernel.layout import SEEN_BUCKETS, Maps, Slot
 from genroutd.daemon.datapath.kernel.steps import (
     AFTER_LINK_HEADER,
@@ -81,6 +82,7 @@ def build_ingress(maps: Maps, max_batch: int) -> bytes:
     steps.send_on(code)
     code.label("arrival")
     _check_arrival(code)
+    _check_destination(code, maps.destinations)
     _check_new(code, maps.seen)
     _deliver(code)
     return steps.end(code)
@@ -313,6 +315,25 @@ def _jump_by_version(code: Assembler, comparison: str, version: int, label: str)
     code.load(R1, FRAME, _S_VERSION, 1)
     code.do(R1, ">>=", 4)
     code.jump_if(R1, comparison, version, label)
+
+
+def _check_destination(code: Assembler, destinations: int) -> None:
+    """A packet for what this node does not announce goes up, for the daemon to count and drop."""
+    _jump_by_version(code, "==", 4, "destination of IPv4")
+    for version, field in (6, ip.V6_DESTINATION), (4, ip.V4_DESTINATION):
+        size = field.stop - field.start
+        code.label(f"destination of IPv{version}")
+        code.store(FRAME, _S_OTHER, VERSION_BITS + 8 * size, 4)
+        code.store(FRAME, _S_OTHER + 4, version, 4)
+        address = STRIDE, DATAGRAM + field.start
+        code.call(Helper.SKB_LOAD_BYTES, SKB, address, (FRAME, _S_OTHER + 8), size)
+        code.jump("has destination")
+    code.label("has destination")
+    code.jump_if(R0, "!=", 0, "pass")
+    code.load_map(R1, destinations)
+    code.call(Helper.MAP_LOOKUP_ELEM, None, (FRAME, _S_OTHER))
+    code.jump_if(R0, "==", 0, "pass")
+    require(code, R0, 0, 1, True)
 
 
 def _check_new(code: Assembler, seen: int) -> None:

@@ -24,6 +24,7 @@ class Maps(NamedTuple):
     slots: int
     seen: int
     samples: int
+    destinations: int
 
 
 class Slot(ctypes.Structure):

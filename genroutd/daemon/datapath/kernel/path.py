@@ -176,6 +176,8 @@ class KernelPath:
     def sync(self) -> bool:
         """Drop the entries whose decisions have changed. True if the router was told of traffic."""
         flows = self._router.flows
+        if self._table:
+            self._table.destinations.copy(self._router.admission.destinations)
         if self._generation != flows.generation:
             self._generation = flows.generation
             return self._clear()

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from genroutd.core.forwarding.flows import KEY_EPOCH
 from genroutd.core.neighbours.link import MAX_KEPT
 from genroutd.daemon.datapath.kernel import bpf, tc
+from genroutd.daemon.datapath.kernel.destinations import Destinations, create_destinations
 from genroutd.daemon.datapath.kernel.egress import build_egress
 from genroutd.daemon.datapath.kernel.ingress import build_ingress
 from genroutd.daemon.datapath.kernel.layout import (
@@ -95,10 +96,12 @@ class KernelTable:
                 kept(bpf.create_map(bpf.ARRAY, 4, slot_size, MAX_ENTRIES, bpf.MAPPABLE)),
                 kept(bpf.create_map(bpf.ARRAY, 4, BUCKET_SIZE, SEEN_BUCKETS, bpf.MAPPABLE)),
                 kept(bpf.create_map(bpf.RING, 0, 0, RING_SIZE, 0)),
+                kept(create_destinations()),
             )
             memory = mmap.mmap(maps.slots, slot_size * MAX_ENTRIES)
             self._seen = memoryview(mmap.mmap(maps.seen, BUCKET_SIZE * SEEN_BUCKETS)).cast("Q")
             self._samples = Samples(maps.samples)
+            self.destinations = Destinations(maps.destinations)
             self._egress = kept(bpf.load_classifier(build_egress(maps)))
             self._ingress = bpf.load_classifier(build_ingress(maps, max_batch=1))
             self._descriptors = stack.pop_all()
