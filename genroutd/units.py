@@ -9,19 +9,23 @@ MAX_RATE = 1e15
 MAX_DELAY_MS = 3_600_000.0
 
 _QUANTITY = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(.*)", re.DOTALL)
-_RATE_UNIT = re.compile(r"(?:([kmgt])(i?))?(bits?|bytes?|b|)(/s|/sec|ps|)", re.IGNORECASE)
+_RATE_UNIT = re.compile(
+    r"(?:([kmgt])(?:(i)|ilo|ega|iga|era)?)?(bits?|bytes?|b|)(?:ps| ?(?:/|per) ?s(?:ec(?:ond)?)?)?",
+    re.IGNORECASE,
+)
 _MILLISECONDS = {
-    "ns": 1e-6,
-    "us": 1e-3,
-    "usec": 1e-3,
-    "\u03bcs": 1e-3,
-    "ms": 1.0,
-    "msec": 1.0,
-    "s": 1e3,
-    "sec": 1e3,
-    "min": 6e4,
-    "h": 3.6e6,
+    name: scale
+    for scale, names in (
+        (1e-6, "ns nsec nsecs nanos nanosecond nanoseconds"),
+        (1e-3, "us usec usecs \u03bcs \u03bcsec \u03bcsecs micros microsecond microseconds"),
+        (1.0, "ms msec msecs millis millisecond milliseconds"),
+        (1e3, "s sec secs second seconds"),
+        (6e4, "min mins minute minutes"),
+        (3.6e6, "h hour hours"),
+    )
+    for name in names.split()
 }
+_PERCENT = ("%", "pc", "pct", "percent")
 
 
 def split_quantity(value: object) -> tuple[float, str]:
@@ -48,7 +52,7 @@ def parse_rate(value: object, default_unit: str = "bit") -> float:
     match = _RATE_UNIT.fullmatch(unit or default_unit)
     if not match:
         raise InputError(f"{value!r} is not a rate such as 10mbit, 1.5Gbit/s or 10KB/s")
-    prefix, binary, word, _ = match.groups()
+    prefix, binary, word = match.groups()
     if prefix:
         number *= (1024 if binary else 1000) ** ("kmgt".index(prefix.lower()) + 1)
     if word == "B" or word.lower().startswith("byte"):
@@ -81,7 +85,7 @@ def parse_delay_ms(value: object, default_unit: str = "ms") -> float:
 def parse_loss(value: object, default_unit: str = "") -> float:
     """Return a share from 0 to 1, written as 0.3 or as 30%."""
     number, unit = split_quantity(value)
-    unit = unit or default_unit
+    unit = "%" if unit.lower() in _PERCENT else unit or default_unit
     share = number / 100 if unit == "%" else number
     if unit not in ("", "%") or not 0 <= share <= 1:
         raise InputError(f"{value!r} is not a share from 0 to 1, or from 0% to 100%")

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from genroutd.errors import InputError
-from genroutd.topology.attributes import LINK_KEYS, MAX_COORDINATE, SHAPE, fold
+from genroutd.topology.attributes import MAX_COORDINATE, SHAPE, fold
 from genroutd.topology.builder import node_name
+from genroutd.topology.link_keys import link_key
 from genroutd.topology.mobility import Point
 from genroutd.topology.table import Table, flag, within
 from genroutd.topology.timeline import Pair, Timeline
@@ -27,6 +28,8 @@ KEYS = {
 
 Step = Callable[[Timeline], None]
 seconds = within(parse_seconds, 0, MAX_DURATION_S)
+
+_SHAPE_PARSERS = {key: known.parse for key in SHAPE if (known := link_key(fold(key)))}
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def read_actions(event: Table) -> list[Action]:
 
 
 def read_shape(table: Table) -> dict[str, Any]:
-    return {key: table.need(key, LINK_KEYS[fold(key)][1]) for key in SHAPE if key in table}
+    return {key: table.need(key, parse) for key, parse in _SHAPE_PARSERS.items() if key in table}
 
 
 def _names(value: object) -> list[str]:

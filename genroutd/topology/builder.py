@@ -1,6 +1,5 @@
 """Turn the untidy nodes and links of any format into one tidy graph, noting each repair."""
 
-import math
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -10,7 +9,8 @@ import networkx as nx
 
 from genroutd.errors import InputError
 from genroutd.topology import positions
-from genroutd.topology.attributes import LINK_KEYS, NODE_KEYS, Parser, flatten, is_blank
+from genroutd.topology.attributes import NODE_KEYS, flatten, is_blank
+from genroutd.topology.figures import LinkFigures
 from genroutd.units import parse_number
 
 if TYPE_CHECKING:
@@ -23,7 +23,6 @@ MAX_DEPTH = 64
 MAX_LINKS = 1_000_000
 MAX_NODES = 2_000_000
 MAX_NAME = 1_000
-LOW_RATE = 1000
 
 # What pasting from a web page or a spreadsheet leaves in a name, unseen.
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\ufeff")
@@ -59,6 +58,7 @@ class MapBuilder:
         self._in_metres = False
         self._repairs: Counter[str] = Counter()
         self._first: dict[str, str] = {}
+        self._figures = LinkFigures(self.repaired)
 
     def repaired(self, what: str, place: str) -> None:
         self._repairs[what] += 1
@@ -73,6 +73,7 @@ class MapBuilder:
                 f"the map is in format {version!r:.20}, and this genroutd reads format "
                 f"{FORMAT_VERSION}; upgrade genroutd"
             )
+        self._figures.note_defaults(header)
         self._in_metres |= "genroutdformat" in header
         if "rangem" in header:
             self.range_m = parse_number(header["rangem"])
@@ -87,7 +88,7 @@ class MapBuilder:
             position = position.rstrip("!").split(",")
         if isinstance(position, list | tuple) and len(position) in (2, 3):
             flat = {"x": position[0], "y": position[1]} | flat
-        values = self._values(place, flat, NODE_KEYS, needed=False)
+        values = self._node_values(place, flat)
         if name in self._nodes and self.declares_nodes:
             self.repaired("repeated ids merged", f"{place}, {name!r}")
         self._nodes.setdefault(name, {}).update(values)
@@ -102,9 +103,7 @@ class MapBuilder:
         if len(self._links) == MAX_LINKS:
             raise InputError(f"{place}: more than the limit of {MAX_LINKS:,} links")
         flat = flatten(record) if record else {}
-        values = self._values(place, flat, LINK_KEYS, needed=True)
-        if values.get("rate", math.inf) <= LOW_RATE:
-            self.repaired("rates of 1 kbit/s or less, which may lack a unit such as mbit", place)
+        values = self._figures.read(place, flat)
         self._links.append((place, self._name(place, a), self._name(place, b), values))
         if isinstance(length := flat.get("dist"), int | float) and abs(length) < 1e9:  # TopoHub.
             self._lengths.append((node_name(a), node_name(b), length))
@@ -164,33 +163,15 @@ class MapBuilder:
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
 
-    def _values(
-        self,
-        place: str,
-        flat: dict[str, Any],
-        keys: dict[str, tuple[str, Parser]],
-        *,
-        needed: bool,
-    ) -> dict[str, Any]:
-        """Read the known keys. A bad value that results would rest on is refused."""
+    def _node_values(self, place: str, flat: dict[str, Any]) -> dict[str, Any]:
         values: dict[str, Any] = {}
         for key, value in flat.items():
-            if key not in keys or value is None or value == "":
-                continue
-            if is_blank(value):
-                if needed:
-                    self.repaired("figures such as n/a taken as unknown", place)
-                continue
-            attribute, parse = keys[key]
-            if attribute == "rate" and str(value).lower() in ("0", "0.0", "inf", "+inf"):
-                self.repaired("rates of 0 or infinity taken as unknown", place)
-                continue
-            try:
-                values.setdefault(attribute, parse(value))
-            except InputError as error:
-                if needed:
-                    raise InputError(f"{place}: {key}: {error}") from None
-                self.repaired("unreadable positions dropped", f"{place}, {error}")
+            if key in NODE_KEYS and not is_blank(value):
+                attribute, parse = NODE_KEYS[key]
+                try:
+                    values.setdefault(attribute, parse(value))
+                except InputError as error:
+                    self.repaired("unreadable positions dropped", f"{place}, {error}")
         return values
 
     def _resolve(self, graph: Map, place: str, name: str) -> str:

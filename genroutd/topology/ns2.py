@@ -15,6 +15,7 @@ MAX_BYTES = 200_000_000
 
 _TIMED = re.compile(r'\$ns_? at (\S+) ["{](.*)["}]')
 _COMMAND = re.compile(r"\\?\$node_\( ?([0-9]{1,9}) ?\) (set [xyz]_|setdest) (.*)")
+_OPENING = re.compile(r"(?:\s++|#.*+|set god_ .*+)*+\$(?:node_|ns_?|god_)[ (]", re.IGNORECASE)
 
 Command = tuple[float, str, list[float]]  # Time, verb and arguments.
 
@@ -47,6 +48,15 @@ def read_trace(path: str | os.PathLike[str]) -> dict[str, Track]:
             raise InputError(f"{path}: line {number}: node {node} has no X_ and Y_ to start from")
         tracks[str(node)] = _track((starts[node]["set x_"], starts[node]["set y_"]), commands[node])
     return tracks
+
+
+def refuse_trace(text: str, name: str, expected: str) -> None:
+    """Say where a trace belongs, if one was given in the place of another file."""
+    if _OPENING.match(text):
+        raise InputError(
+            f"this is an ns-2 trace of movement, and not {expected}; write a scenario whose "
+            f'[mobility] has model = "ns2" and file = "{name}", and give that with --scenario'
+        )
 
 
 def _parse(line: str) -> tuple[int, Command] | None:

@@ -18,7 +18,7 @@ from genroutd.topology.attributes import SHAPE
 from genroutd.topology.builder import Map, node_name
 from genroutd.topology.events import Scenario
 from genroutd.topology.loading import bundled, file_of, load
-from genroutd.topology.ns2 import read_trace
+from genroutd.topology.ns2 import read_trace, refuse_trace
 from genroutd.topology.radio import Points, range_for_links
 from genroutd.topology.table import Table, text, within
 from genroutd.topology.timeline import Timeline
@@ -46,6 +46,7 @@ def load_scenario(
     file = _find(path)
     content = read_text(file, MAX_BYTES)
     try:
+        refuse_trace(content, file.name, "a scenario")
         return _read(Table.parse(content), file, graph, seed)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

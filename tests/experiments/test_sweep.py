@@ -119,3 +119,12 @@ def test_dask_gives_the_same_rows(sweep):
         on_dask = sweep(f"ring:4 --seeds 4 --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.n_tasks == 4
     assert on_dask == sweep("ring:4 --seeds 4 --out local --jobs 1")
+
+
+@pytest.mark.parametrize("damage", ["NaN", "-Infinity", "1e999", "9" * 400, "true", '"1"', "[]"])
+def test_a_damaged_figure_is_refused_by_its_line(sweep, tmp_path, damage):
+    sweep("line:2 --seeds 2")
+    journal = tmp_path / "sweep/runs.jsonl"
+    start, _, end = journal.read_text().rpartition('"delivered": 1.0')
+    journal.write_text(f'{start}"delivered": {damage}{end}')
+    assert "runs.jsonl: line 2: not a sweep's run" in sweep("line:2 --seeds 2", status=2)

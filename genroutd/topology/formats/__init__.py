@@ -19,6 +19,7 @@ from genroutd.topology.formats import (
     jsonmap,
     rocketfuel,
 )
+from genroutd.topology.ns2 import refuse_trace
 
 Reader = Callable[[str, MapBuilder], None]
 
@@ -65,6 +66,10 @@ _OPENINGS = {
     "rocketfuel": rf"{_COMMENTS}(?:\d++\s++@[^\n>]*?->|-\d++\s++=|{_TOWN}\s++{_TOWN}\s++[\d.]++\s)",
     "containerlab": r"(?:[^\n]*+\n){0,200}?topology:[ \t]*+[\n#]",
 }
+_SCENARIO = re.compile(
+    rf"{_COMMENTS}version\s*+=.*?^[ \t]*+(?:topology\s*+=|\[\[?(?:event|mobility|radio|link)\])",
+    re.MULTILINE | re.DOTALL,
+)
 
 
 def by_suffix(suffix: str) -> str | None:
@@ -81,6 +86,9 @@ def detect(text: str, suffix: str) -> str:
 
 def reader_for(text: str, path: PurePath, given: str | None, delimiter: str | None) -> Reader:
     """`given` and `delimiter` are what the user has said of the file."""
+    refuse_trace(text, path.name, "a map")
+    if _SCENARIO.match(text[:100_000]):
+        raise InputError("this is a scenario, and not a map; give it with --scenario")
     name = given or ("edges" if delimiter else detect(text, path.suffix))
     if name not in FORMATS:
         raise InputError(f"no format is named {name!r:.60}; try {', '.join(FORMATS)}")

@@ -61,7 +61,8 @@ def read(text: str, builder: MapBuilder) -> None:
         if any(end in _OUTSIDE and end not in nodes for end in (a, b)):
             builder.repaired("links that leave the lab dropped", place)
         else:
-            builder.add_link(place, a, b, _texts(link.get("labels")) | _texts(link.get("vars")))
+            record = _texts(link) | _texts(link.get("labels")) | _texts(link.get("vars"))
+            builder.add_link(place, a, b, record)
 
 
 def _parse(text: str) -> Any:

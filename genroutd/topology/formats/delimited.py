@@ -7,22 +7,23 @@ from collections.abc import Iterator
 from genroutd.errors import InputError
 
 MAX_LINE = 100_000
+MARKS = ("#", "%", "//")  # What a comment starts with.
 
 Row = tuple[int, list[str]]  # A line number and its cells.
 
 
-def lines_of(text: str) -> Iterator[str]:
+def lines_of(text: str, marks: tuple[str, ...] = MARKS) -> Iterator[str]:
     """Yield every line, with comments and Excel's `sep=` as blank ones."""
     for number, match in enumerate(re.finditer(r"[^\n]+\n?|\n", text), 1):
         line = match[0]
         if len(line) > MAX_LINE:
             raise InputError(f"line {number}: longer than the limit of {MAX_LINE:,} characters")
-        skip = line.lstrip().startswith(("#", "%", "//")) or (number == 1 and line[:4] == "sep=")
+        skip = line.lstrip().startswith(marks) or (number == 1 and line[:4] == "sep=")
         yield "\n" if skip else line
 
 
-def rows_of(text: str, delimiter: str) -> Iterator[Row]:
-    lines = lines_of(text)
+def rows_of(text: str, delimiter: str, marks: tuple[str, ...] = MARKS) -> Iterator[Row]:
+    lines = lines_of(text, marks)
     if delimiter == " ":
         lines = (" ".join(line.split()) if '"' not in line else line.strip() for line in lines)
     else:

@@ -6,8 +6,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from genroutd.errors import InputError
-from genroutd.topology.attributes import LINK_KEYS, NODE_KEYS, fold
+from genroutd.topology.attributes import NODE_KEYS, fold
 from genroutd.topology.builder import MAX_DEPTH, Map, MapBuilder, header_record, link_record
+from genroutd.topology.link_keys import is_cost, key_of_unit, link_key, looks_like_figure
+
+MAX_ATTRIBUTES = 100
 
 _TOKEN = re.compile(
     r"""(?:\s++|//[^\n]*+|\#[^\n]*+|/\*.*?\*/)*+
@@ -101,8 +104,8 @@ class _Reader:
             parts.append(self._expect("id"))
         return "".join(parts)
 
-    def _attributes(self) -> Record:
-        record = {}
+    def _attributes(self, defaults: Record | None = None) -> Record:
+        record = dict(defaults or {})
         while self._accept("["):
             while not self._accept("]"):
                 key = self._identifier()
@@ -110,6 +113,10 @@ class _Reader:
                 # Only what a map uses is kept, as defaults are copied to every node and link.
                 if _is_used(key) and value != "\\N":
                     record[fold(key)] = value
+                if len(record) > MAX_ATTRIBUTES:
+                    raise InputError(
+                        f"line {self._next.line}: over the limit of {MAX_ATTRIBUTES} figures"
+                    )
                 if not self._accept(","):
                     self._accept(";")
         return record
@@ -124,7 +131,7 @@ class _Reader:
         while not self._accept("}"):
             kind = self._next.kind
             if self._accept("node") or self._accept("edge"):
-                defaults[kind] = defaults[kind] | self._attributes()
+                defaults[kind] = self._attributes(defaults[kind])
             elif self._accept("graph"):
                 self._builder.read_header(self._attributes())
             elif not self._accept(";"):
@@ -171,7 +178,8 @@ class _Reader:
 
 def _is_used(key: str) -> bool:
     key = fold(key)
-    return key in LINK_KEYS or key in NODE_KEYS or key in ("pos", "genroutdformat", "rangem")
+    of_links = link_key(key) or key_of_unit(key) or looks_like_figure(key) or is_cost(key)
+    return bool(of_links) or key in NODE_KEYS or key in ("pos", "genroutdformat", "rangem")
 
 
 def read(text: str, builder: MapBuilder) -> None:

@@ -2,16 +2,20 @@
 
 import ast
 import csv
+import heapq
 import io
 import itertools
 import re
 from collections.abc import Iterator
 
 from genroutd.errors import InputError
-from genroutd.topology.attributes import LINK_KEYS, fold, is_blank
+from genroutd.topology.attributes import fold, is_blank
 from genroutd.topology.builder import Map, MapBuilder, link_record
+from genroutd.topology.figures import counts_only, with_unit
+from genroutd.topology.formats.comments import marked_lines, marked_rows, tidy_heading
 from genroutd.topology.formats.delimited import Row, lines_of, rows_of
 from genroutd.topology.formats.lookalikes import chained, refuse_lookalike
+from genroutd.topology.link_keys import key_of_unit, link_key
 
 _ENDS = (
     ("source", "target"),
@@ -26,6 +30,7 @@ _ENDS = (
     ("sourcenode", "targetnode"),
     ("fromnode", "tonode"),
     ("fromnodeid", "tonodeid"),
+    ("srcnid", "dstnid"),
 )
 _DELIMITERS = "\t;,| "
 _HEAD_ROWS = 50  # A header, and the rows that show the delimiter, are looked for in these.
@@ -34,7 +39,6 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9])")
 _NUMBER = re.compile(r"[-+.0-9]")
 _QUOTED = re.compile(r'"[^"]*"')
 _TAIL = re.compile(r"\s[#{]")  # A comment, or networkx's attributes.
-_COUNTS = ("", "packets", "pkts", "fraction", "ratio", "share", "digits")  # Units of bare numbers.
 _ARROWS = frozenset({"-", "--", "->", "<->"})
 _TWO_ENDS = "a row needs two nodes; start a title with #, and link a lone node to itself"
 
@@ -44,20 +48,27 @@ def read(text: str, builder: MapBuilder, given: str | None = None, *, sure: bool
     builder.declares_nodes = False
     if not given and (declared := re.match(r'sep=([^\n"])\n', text)):
         given = declared[1]
+    text = tidy_heading(text, _ends, builder)
     delimiter = given or _delimiter(text)
-    rows = rows_of(text, delimiter)
+    rows, marked = rows_of(text, delimiter), marked_lines(text, delimiter)
     head = list(itertools.islice(rows, _HEAD_ROWS))
     for index, (line, cells) in enumerate(head):
         if (ends := _ends(cells)) and not _names_nodes(cells, head):
             for title_line, _ in head[:index]:
                 builder.repaired("rows above the header skipped", f"line {title_line}")
-            body = itertools.chain(head[index + 1 :], rows)
+            below = itertools.islice(rows_of(text, delimiter), index + 1, None)
+            marked = marked_rows(marked, below, (line, cells), ends, builder)
+            body = heapq.merge(itertools.chain(head[index + 1 :], rows), marked)
             _read_table((line, cells), ends, body, delimiter, builder)
             return
-    if head and any(key in LINK_KEYS for key in _keys(head[0][1])):
+    if head and any(map(link_key, _keys(head[0][1]))):
         raise InputError(f"line {head[0][0]}: this header needs the columns source and target")
     if not given:
         _refuse_rival(text, delimiter, [cells for _, cells in head])
+    marked = marked_rows(marked, rows_of(text, delimiter), None, (0, 1), builder)
+    if marked:
+        rows = iter(heapq.merge(itertools.chain(head, rows), marked))
+        head = list(itertools.islice(rows, _HEAD_ROWS))
     empty = _empty_columns(head)
     head = [_without(empty, row) for row in head]
     rows = (_without(empty, row) for row in rows)
@@ -67,6 +78,7 @@ def read(text: str, builder: MapBuilder, given: str | None = None, *, sure: bool
         builder.repaired(
             "a row that may be a header or a title read as a link", f"line {head[0][0]}"
         )
+    _refuse_odd_first_row(head)
     pairs = _read_pairs(itertools.chain(head, rows), delimiter, builder)
     if not sure:
         refuse_lookalike(pairs)
@@ -141,9 +153,10 @@ def _ends(cells: list[str]) -> tuple[int, int] | None:
     for source, target in _ENDS:
         if source in keys and target in keys:
             return keys.index(source), keys.index(target)
-    if any(key in LINK_KEYS for key in keys[2:]) and not any(k in LINK_KEYS for k in keys[:2]):
+    has_figures = any(map(link_key, keys[2:])) and not any(map(_NUMBER.match, cells[2:]))
+    if has_figures and not any(map(link_key, keys[:2])):
         named = [column for column, key in enumerate(keys) if key][:2]
-        return (0, 1) if any(keys[c] in LINK_KEYS for c in named) else (named[0], named[1])
+        return (0, 1) if any(link_key(keys[c]) for c in named) else (named[0], named[1])
     return None
 
 
@@ -169,13 +182,32 @@ def _starts_with_strangers(head: list[Row], text: str) -> bool:
     return bool(names) and not any(map(str.isdecimal, names)) and not any(again)
 
 
+def _refuse_odd_first_row(head: list[Row]) -> None:
+    """The first row sets the number of cells, so a title there would put the blame on a link."""
+    widths = [
+        len(cells)
+        for _, cells in head
+        if not _TAIL.search(" ".join(cells)) and not _ARROWS & {*cells}
+    ]
+    if (
+        len(widths) == len(head) > 2
+        and len(set(widths[1:])) == 1
+        and widths[0] not in (1, widths[1])
+    ):
+        raise InputError(
+            f"line {head[0][0]}: {widths[0]} cells, but the rows below have {widths[1]}; "
+            "start a title with #, and put quotes round names that have spaces"
+        )
+
+
 def _read_table(
     header: Row, ends: tuple[int, int], rows: Iterator[Row], delimiter: str, builder: MapBuilder
 ) -> None:
     header_line, captions = header
     keys = [fold(caption) for caption in captions]
+    used = {key for key in keys if link_key(key) or key_of_unit(key) in keys}
     for index, key in enumerate(keys):
-        if key in LINK_KEYS or index in ends:
+        if key in used or index in ends:
             if keys.count(key) > 1:
                 raise InputError(f"line {header_line}: two columns are named {captions[index]!r}")
         elif key:
@@ -194,7 +226,7 @@ def _read_table(
         record = {
             key: _decimal(cell, place) if delimiter == ";" else cell
             for key, cell in zip(keys, cells, strict=True)
-            if cell and key in LINK_KEYS
+            if cell and key in used
         }
         a, b = (_unguarded(cells[end]) for end in ends)
         if below_header:
@@ -204,21 +236,24 @@ def _read_table(
                 continue
         if not (a and b):
             raise InputError(f"{place}: {_TWO_ENDS}")
-        for key, unit in units.items():
-            if record.get(key, "")[-1:].isdecimal():
-                record[key] += unit
-        builder.add_link(place, a, b, record)
+        figures = {key: with_unit(cell, units.get(key)) for key, cell in record.items()}
+        builder.add_link(place, a, b, figures)
 
 
 def _units(place: str, record: dict[str, str], *, named: bool) -> dict[str, str] | None:
     """Return each column's unit, if the row under the header holds units."""
-    units = {key: cell.strip("()[] ") for key, cell in record.items() if not is_blank(cell)}
+    units = {
+        key: cell.strip("()[] ")
+        for key, cell in record.items()
+        if link_key(key) and not is_blank(cell)
+    }
     if (named and not units) or any(map(_NUMBER.match, units.values())):
         return None
-    units = {key: unit for key, unit in units.items() if fold(unit) not in _COUNTS}
+    units = {key: unit for key, unit in units.items() if not counts_only(unit)}
     for key, unit in units.items():
         try:
-            LINK_KEYS[key][1](f"1{unit}")
+            if known := link_key(key):
+                known.parse(f"1{unit}")
         except InputError:
             raise InputError(f"{place}: {key}: {unit!r:.60} is no figure and no unit") from None
     return units

@@ -6,7 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from genroutd.errors import InputError
+from genroutd.topology.attributes import fold
 from genroutd.topology.builder import MAX_DEPTH, Map, MapBuilder, header_record, link_record
+from genroutd.topology.link_keys import link_key
 
 _GAP = r"(?:\s++|#[^\n]*+)*+"
 _ITEM = re.compile(
@@ -63,7 +65,8 @@ def _items(text: str) -> Iterator[tuple[int, str, str]]:
         line, counted = line + text.count("\n", counted, start), start
         item, key, value = match.groups()
         if key:
-            yield line, key.lower(), value
+            # The case of a unit, as in `rate_MBps`, tells bytes from bits.
+            yield line, fold(key) if link_key(fold(key)) else key.lower(), value
         elif item == "]":
             yield line, "", item
         elif item:

@@ -67,13 +67,15 @@ class _Reader:
             raise InputError(f"{place}: nested deeper than the limit of {MAX_DEPTH}")
         if tag == "hyperedge":
             raise InputError(f"{place}: a hyperedge is not a link; write it as edges")
+        # Hand-written files put a link's figures in the tag itself.
+        record = dict(attributes) if tag == "edge" else {}
         attributes = {key.lower(): value for key, value in attributes.items()}
         if tag == "graph" and len(self._open) == 1:
             self._graphs += 1
             if self._graphs > 1:
                 raise InputError(f"{place}: a second graph; a map is one")
             self._builder.directed = attributes.get("edgedefault") == "directed"
-        self._open.append(_Element(tag, place, attributes))
+        self._open.append(_Element(tag, place, attributes, record))
 
     def _end(self, _: str) -> None:
         element = self._open.pop()

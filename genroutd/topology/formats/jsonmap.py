@@ -43,10 +43,8 @@ def read(text: str, builder: MapBuilder) -> None:
                 raise InputError(f"{place}: a link needs a 'source' and a 'target'")
             builder.repaired("links with only one end dropped", place)
             continue
-        cost = record.get("cost")
-        if etx and isinstance(cost, int | float) and 1 <= cost < 1e300:
-            # ETX is one over the product of the two ways' qualities.
-            record.setdefault("quality", cost**-0.5)
+        if etx and "cost" in record:
+            record.setdefault("etx", record.pop("cost"))
         builder.add_link(place, a, b, record)
 
 

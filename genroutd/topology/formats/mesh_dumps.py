@@ -54,7 +54,9 @@ def _from_openwifimap(rows: list[Any]) -> Document:
         nodes.append({"id": name, "label": _member(value, "hostname"), **position})
         for link in _list(value, "links"):
             olsr = _member(link, "olsr_ipv4")
-            links.append({"source": name, "target": _member(link, "id"), "properties": olsr})
+            links.append(
+                {"source": name, "target": _member(link, "id"), "properties": _olsr_qualities(olsr)}
+            )
     return {"nodes": nodes, "links": links, "directed": True}
 
 
@@ -65,7 +67,11 @@ def _from_olsr(rows: list[Any], source: str, target: str, mid: list[Any]) -> Doc
         for entry in mid
     }
     links = [
-        {"source": _member(row, source), "target": _member(row, target), "properties": row}
+        {
+            "source": _member(row, source),
+            "target": _member(row, target),
+            "properties": _olsr_qualities(row),
+        }
         for row in rows
     ]
     further = {str(alias) for own in aliases.values() for alias in own}
@@ -73,6 +79,11 @@ def _from_olsr(rows: list[Any], source: str, target: str, mid: list[Any]) -> Doc
     names = [*aliases, *(end for end in ends if isinstance(end, str) and end not in further)]
     nodes = [{"id": name, "local_addresses": aliases.get(name)} for name in dict.fromkeys(names)]
     return {"nodes": nodes, "links": links, "directed": True}
+
+
+def _olsr_qualities(link: Any) -> Document:
+    """Its other keys, such as `lossTime`, are olsrd's own timers and costs."""
+    return {key: _member(link, key) for key in ("linkQuality", "neighborLinkQuality")}
 
 
 def _address(entry: Any) -> Any:
