@@ -22,6 +22,7 @@ from genroutd.core.endpoint.clones import Clones
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.endpoint.notices import Notices
 from genroutd.core.endpoint.parking import Parking
+from genroutd.core.endpoint.refresh import Refresh
 from genroutd.core.endpoint.resolver import MessageHandler, Resolver, Sent
 from genroutd.core.endpoint.tracer import Tracer
 from genroutd.core.forwarding.chooser import Chooser
@@ -72,6 +73,7 @@ class Wiring:
         self.tracer = Tracer(node, views, chooser, resolver)
         self.clones = Clones(node, directory)
         self.notices = Notices(node, scheme, views, cache, chooser, forwarder, resolver)
+        self.refresh = Refresh(node, views, cache, directory, resolver)
         self.parking = Parking(node, chooser, forwarder, resolver)
         self.parts = Parts(
             node,
@@ -242,6 +244,7 @@ class Wiring:
         self.resolver.on_settled(view)
         self.clones.on_settled(view)
         self.notices.on_settled(view)
+        self.refresh.on_settled(view)
         self.parking.on_settled()
         for service in self.services:
             service.view_settled(view)
@@ -278,6 +281,10 @@ class Wiring:
 
     def lookup_answered(self, asker: int) -> None:
         self.chooser.expect(asker)
+        self.refresh.on_answered(asker)
+
+    def dead_end_reported(self, destination: int) -> None:
+        self.refresh.on_dead_end(destination)
 
     def handshake_in_lookup(self, asker: int, first: bytes) -> bytes:
         return self.sessions.on_lookup(asker, first) if self.sessions else b""
@@ -306,6 +313,11 @@ class Wiring:
 
     def narrow(self, packet: Packet, view: View) -> bool:
         return any(service.narrow(packet, view) for service in self.services)
+
+    def dead_end(self, packet: Packet) -> bool:
+        if searches := self.forwarder.may_search(packet):
+            self.refresh.report_dead_end(packet)
+        return searches
 
     def arrived(self, packet: Packet) -> None:
         self.notices.on_arrival(packet)

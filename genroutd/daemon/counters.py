@@ -15,6 +15,7 @@ MEANINGS = {
     # Detours.
     "dead_ends": "Packets whose guide took over here, in drift",
     "recoveries": "Packets that began a search here",
+    "dead_ends_reported": "Times that a source was told that its packets find no way on here",
     "redirected": "Packets that got a newer address here",
     "routes_narrowed": "Packets turned from a refused way",
     "routes_pruned": "Chromosomes dropped from packets, since they led to a dead end",

@@ -272,11 +272,13 @@ class Engine:
                 )
             else:
                 event = (self._arrive, link, datagram, data)
-            self._propagate(link, departure, event)
+            self._propagate(link, departure, event, bool(journey and journey.spared))
 
-    def _propagate(self, link: Link, departure: float, event: tuple[Any, ...]) -> None:
+    def _propagate(
+        self, link: Link, departure: float, event: tuple[Any, ...], spared: bool
+    ) -> None:
         spec, chance = link.spec, self._chance
-        if link.cut or (spec.loss and chance() < spec.loss):
+        if link.cut or (spec.loss and not spared and chance() < spec.loss):
             self.counters["lost"] += 1
             return
         if link.stalled_until > departure:
@@ -333,3 +335,4 @@ class Engine:
         journey.deliveries.append(journey.last_visit(node.name))
         if journey.wants_reply and journey.reply is None:
             journey.reply = self.send(node.name, journey.source, len(packet))
+            journey.reply.spared = journey.spared

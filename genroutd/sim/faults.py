@@ -13,12 +13,14 @@ from pathlib import Path
 from genroutd.core.base.outputs import Log
 from genroutd.core.base.settings import SettingError, Settings
 from genroutd.errors import GenroutdError
-from genroutd.sim import invariants
+from genroutd.sim import invariants, survival
+from genroutd.sim.garbage import rare_collections
 from genroutd.sim.network import Network, Observer
 from genroutd.sim.node import Node
 from genroutd.sim.schedules import CLEAN, FAULTS_S, Schedule, draw_schedule
 from genroutd.sim.state import state_bytes
 from genroutd.sim.traffic import Journey
+from genroutd.topology import Map
 
 PING_S = 0.04
 CALM_PING_S = 0.4
@@ -26,6 +28,7 @@ TURMOIL_S = 0.3
 RECOVERY_S = 300.0  # Longer than the damping of a flapping link.
 DELIVERY_S = 90.0  # For a look-up and a packet over several links of 2.5 s.
 QUIET_S = 16.0  # Longer than the core puts off any repair.
+STEADY_FLOWS = 3
 STATE_LIMIT_BYTES = 100_000  # For a node, with as much again for each ten links.
 MOST_VISITS_A_NODE = 500  # By all copies of one packet.
 
@@ -57,6 +60,7 @@ class Trial(Observer):
         )
         self._network.observers.append(self)
         self._journeys: list[Journey] = []
+        self._flows: list[tuple[str, str]] = []  # Running from the first fault until `_recover`.
         self._starts: defaultdict[str, list[float]] = defaultdict(list)
 
     def run(self) -> Outcome:
@@ -103,7 +107,9 @@ class Trial(Observer):
             network.at(network.now + step.at_s, partial(step.apply, network))
         rng, names = random.Random(f"traffic {self._schedule.seed}"), list(network.nodes)
         # Steady flows have cached addresses that go stale; other pairs need look-ups.
-        flows = [rng.sample(names, 2) for _ in range(3)]
+        flows = [rng.sample(names, 2) for _ in range(STEADY_FLOWS)]
+        self._flows = [(source, target) for source, target in flows]
+        network.every(survival.PACKET_GAP_S, self._keep_flows_running)
         start = network.now
         end = start + min(FAULTS_S, max((step.at_s for step in steps), default=0) + 2)
         while network.now < end:
@@ -114,6 +120,22 @@ class Trial(Observer):
             network.run_for(PING_S if near else CALM_PING_S)
         self._check_state()
 
+    def _keep_flows_running(self) -> bool:
+        self._journeys += [self._network.send(*flow) for flow in self._flows]
+        return bool(self._flows)
+
+    def _check_flows(self) -> None:
+        """A small mesh without loss delivers to any old address, so it is the way that counts."""
+        network = self._network
+        delays = (link.spec.delay_s for n in network.nodes.values() for link in n.links.values())
+        network.run_for(survival.BACK_WITHIN_S + 2 * sum(delays))
+        parts = network.components()
+        connected = [flow for flow in self._flows if any({*flow} <= {*part} for part in parts)]
+        self._flows = []
+        journeys = network.deliver(connected, DELIVERY_S)
+        self._journeys += journeys
+        self._insist("flows_return", [invariants.loss(j) or invariants.detour(j) for j in journeys])
+
     def _recover(self) -> None:
         """End the noise. What is still cut or dead stays so."""
         network = self._network
@@ -123,6 +145,7 @@ class Trial(Observer):
         network.run_for(1)  # A node that is stopping ends, and late datagrams land.
         self._check_packets()
         self._converge()
+        self._check_flows()
         for component in network.components():
             for source in component:
                 journeys = network.deliver(
@@ -188,6 +211,19 @@ class Trial(Observer):
 
 def run_seed(seed: int, settings: Settings, private: bool = False) -> Outcome:
     return Trial(draw_schedule(seed, private), settings).run()
+
+
+def run_on_map(seed: int, settings: Settings, private: bool, graph: Map) -> Outcome:
+    """Cut one link of `graph`, or crash one node, under running flows."""
+    with rare_collections():
+        running = survival.RunningFlows(graph, settings, seed, private)
+        result = running.suffer(running.draw_fault())
+    detail = f"{survival.BACK_WITHIN_S:g} s after {result.fault}, flows get {result.of_best:.3f}"
+    detail += f" of the best paths, for {result.control_bytes:,} bytes of control traffic"
+    detail += "".join(f"; that from {f.source!r} to {f.target!r} is dead" for f in result.dead)
+    failed = result.dead or result.of_best < survival.LEAST_OF_BEST
+    packets = len(running.network.journeys)
+    return Outcome(seed, settings.scheme, "flows_return" if failed else None, detail, packets)
 
 
 def shrink(schedule: Schedule, settings: Settings) -> Schedule:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.address import Address
 from genroutd.sim.traffic import Journey, Visit
-from genroutd.wire.packet import FLAGS_AT, RECOVERING, WATERMARKED, decode_packet
+from genroutd.wire.packet import ASTRAY, FLAGS_AT, RECOVERING, WATERMARKED, decode_packet
 
 
 def circling(journey: Journey) -> str | None:
@@ -75,6 +75,11 @@ def loss(journey: Journey) -> str | None:
         return None
     fate = "was refused as unreachable" if journey.unreachable else "was lost"
     return _describe(journey, journey.visits[-1], fate)
+
+
+def detour(journey: Journey) -> str | None:
+    """Find a packet that had to leave its greedy way, as one for an outdated address does."""
+    return _describe(journey, journey.way()[-1], "went astray") if journey.flags & ASTRAY else None
 
 
 def _crossing(visit: Visit) -> tuple[str | None, str, int, int, bytes, bytes]:

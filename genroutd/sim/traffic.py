@@ -59,6 +59,7 @@ class Journey:
     packet: bytes = field(repr=False)
     sent_at: float
     wants_reply: bool = False
+    spared: bool = False  # A link's random loss takes neither it nor its reply.
     visits: list[Visit] = field(default_factory=list, repr=False)
     deliveries: list[Visit] = field(default_factory=list)
     transmissions: int = 0

@@ -1,13 +1,23 @@
 """A last resort for a packet with no way on: hold it until its destination has a newer address."""
 
+from collections import Counter
+from typing import NamedTuple
+
 from genroutd.core.base.node import Node
 from genroutd.core.endpoint.resolver import LONGEST_SEARCH, Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.neighbours.link import Link
 from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_PARKED = 128
 LEAST_STAY = 3.0
+
+
+class _Parked(NamedTuple):
+    packet: Packet
+    incoming: Link | None
+    until: float
 
 
 class Parking:
@@ -22,34 +32,46 @@ class Parking:
         self._chooser = chooser
         self._forwarder = forwarder
         self._resolver = resolver
-        self._parked: list[tuple[float, Packet]] = []  # Each with the end of its stay.
+        self._parked: list[_Parked] = []
         self._sought: set[int] = set()  # Destinations whose searches are running.
         self._timer = node.timer(self._expire)
 
     def park(self, packet: Packet) -> None:
-        if packet.kind == MESSAGE or len(self._parked) >= MAX_PARKED:
+        if packet.kind == MESSAGE or not self._make_room(self._forwarder.incoming):
             self._node.counters["dropped_no_way"] += 1
             return
         self._node.counters["packets_parked"] += 1
-        self._parked.append(
-            (self._node.now + max(LEAST_STAY, 2 * self._resolver.crossing_time), packet)
-        )
-        self._timer.by(self._parked[-1][0])
+        until = self._node.now + max(LEAST_STAY, 2 * self._resolver.crossing_time)
+        self._parked.append(_Parked(packet, self._forwarder.incoming, until))
+        self._timer.by(until)
         self._search(packet.destination)
+
+    def _make_room(self, incoming: Link | None) -> bool:
+        """The link that has brought the most gives way, so a flood on one crowds out no other."""
+        if len(self._parked) < MAX_PARKED:
+            return True
+        counts = Counter(one.incoming for one in self._parked)
+        [(fullest, most)] = counts.most_common(1)
+        if counts[incoming] + 1 >= most:
+            return False
+        self._parked.remove(next(one for one in self._parked if one.incoming is fullest))
+        self._node.counters["dropped_no_way"] += 1
+        return True
 
     def release(self, destination: int) -> None:
         parked, self._parked = self._parked, []
         freed = []
-        for until, packet in parked:
+        for one in parked:
+            packet = one.packet
             if packet.destination == destination and self._chooser.redirect(packet, fresh=True):
                 freed.append(packet)
             else:
-                self._parked.append((until, packet))
+                self._parked.append(one)
         for packet in freed:
             self._forwarder.resume(packet)
 
     def on_settled(self) -> None:
-        for destination in dict.fromkeys(packet.destination for _, packet in self._parked):
+        for destination in dict.fromkeys(one.packet.destination for one in self._parked):
             self.release(destination)
             self._search(destination)
 
@@ -60,17 +82,17 @@ class Parking:
 
     def _search(self, destination: int) -> None:
         self._sought.add(destination)  # First, since a search may end at once.
-        if not self._resolver.search(destination):
+        if not self._resolver.search(destination, hearsay=True):
             self._sought.remove(destination)
 
     def _expire(self) -> None:
         """A packet outstays its time while a search may yet bring the address."""
         now, count = self._node.now, len(self._parked)
-        self._parked = [entry for entry in self._parked if now < self._end_of(*entry)]
+        self._parked = [one for one in self._parked if now < self._end_of(one)]
         if dropped := count - len(self._parked):
             self._node.counters["dropped_no_way"] += dropped
-        for entry in self._parked:
-            self._timer.by(self._end_of(*entry))
+        for one in self._parked:
+            self._timer.by(self._end_of(one))
 
-    def _end_of(self, until: float, packet: Packet) -> float:
-        return until + LONGEST_SEARCH * (packet.destination in self._sought)
+    def _end_of(self, parked: _Parked) -> float:
+        return parked.until + LONGEST_SEARCH * (parked.packet.destination in self._sought)

@@ -25,6 +25,8 @@ from genroutd.wire.packet import IP, MESSAGE, Packet
 
 MAX_SEARCHES = 1024
 SEARCHES_A_SECOND = 2000
+# Of those, searches for a stranger that only a passing packet has named. Anyone can forge one.
+MAX_HEARSAY = 32
 LEAST_WAIT = 0.25
 LONGEST_WAIT = 2.0
 # After each attempt, in units of the time that answers have lately taken. The last is repeated.
@@ -82,6 +84,7 @@ class Resolver:
         self._directory = directory
         self._cache = cache
         self._searches: dict[int, _Search] = {}
+        self._hearsay: set[int] = set()
         self._waiting: Waiting[int, tuple[int, bytes]] = Waiting(node.counters)  # With kinds.
         self._answer_time = 0.0
         self._slowness_timer = node.timer(self._forget_slowness)
@@ -119,17 +122,24 @@ class Resolver:
     def send_message(self, destination: int, *values: object) -> None:
         self.send(destination, MESSAGE, pack(*values))
 
-    def search(self, destination: int, *, for_packets: bool = False) -> bool:
+    def search(self, destination: int, *, for_packets: bool = False, hearsay: bool = False) -> bool:
         """Find a node's current address. Return False if too many are being looked for."""
         if destination not in self._searches:
-            node = self._node
-            if len(self._searches) >= MAX_SEARCHES or not self._rate.allows(node.now):
+            node, hearsay = self._node, hearsay and not self._cache.address(destination)
+            crowded = hearsay and len(self._hearsay) >= MAX_HEARSAY
+            if crowded or len(self._searches) >= MAX_SEARCHES or not self._rate.allows(node.now):
                 return False
+            if hearsay:
+                self._hearsay.add(destination)
             timer = node.timer(lambda: self._attempt(destination))
             pattern = node_pattern(destination)
             self._searches[destination] = _Search(timer, node.now, pattern, for_packets)
             self._attempt(destination)
         return True
+
+    def may_answer(self, source: int) -> bool:
+        """Tell whether a packet's source has a known address, or can be looked up now."""
+        return bool(self._cache.address(source)) or self.search(source, hearsay=True)
 
     def _is_doubtful(self, destination: int, route: Route) -> bool:
         """Among moving nodes, a look-up costs less than the detours of an old address."""
@@ -137,7 +147,9 @@ class Resolver:
         return idle and self._cache.is_stale(destination, route, FRESH_IN_MOTION)
 
     def _hold(self, destination: int, kind: int, payload: bytes) -> None:
-        if not self._waiting.full and self.search(destination, for_packets=kind == IP):
+        if not self._waiting.full and self.search(
+            destination, for_packets=kind == IP, hearsay=kind == MESSAGE
+        ):
             late = self._node.now > self._searches[destination].began + LEAST_SEARCH
             self._waiting.add(destination, (kind, payload), late=late)
         else:
@@ -244,6 +256,7 @@ class Resolver:
 
     def _end(self, destination: int) -> None:
         self._searches.pop(destination).timer.stop()
+        self._hearsay.discard(destination)
         self._events.search_ended(destination)
 
     def on_message(self, packet: Packet) -> None:

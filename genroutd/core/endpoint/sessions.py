@@ -366,7 +366,9 @@ class Sessions:
     def _prompt(self, node_id: int, unknown: bytes = b"") -> _Attempt | None:
         session, now = self.current(node_id), self._node.now
         recent = session and now < session.opened_at + PROMPT_GAP + self._resolver.crossing_time
-        if node_id not in self._attempts and (recent or not self._prompts.allows(now)):
+        if node_id not in self._attempts and (
+            recent or not self._resolver.may_answer(node_id) or not self._prompts.allows(now)
+        ):
             return None
         return self._open(node_id, unknown)
 
@@ -417,7 +419,7 @@ class Sessions:
         if not (self._roster.strict or self._roster.has_met(node_id)):
             self._events.membership_in_doubt(node_id)
         if attempt.tries:
-            self._resolver.search(node_id)  # Its address may have changed.
+            self._resolver.search(node_id, hearsay=True)  # Its address may have changed.
         attempt.tries += 1
         attempt.tried_at, attempt.heard = self._node.now, False
 

@@ -43,6 +43,9 @@ class ChoiceEvents(Protocol):
     def bias(self, packet: Packet, scores: Scores) -> Floats | None: ...
     def narrow(self, packet: Packet, view: View) -> bool: ...
 
+    def dead_end(self, packet: Packet) -> bool:
+        """No neighbour is nearer. Return whether the packet may search for a way."""
+
 
 class Chooser:
     """A greedy step goes only to a neighbour that is strictly nearer, so it cannot loop."""
@@ -86,6 +89,8 @@ class Chooser:
             self._events.blocked(packet, suspect)
         if self._narrow(packet, view, agreed) or self.redirect(packet):
             return self.choose(packet)
+        if not self._events.dead_end(packet):
+            return None
         self._node.counters["recoveries"] += 1
         packet.flags |= RECOVERING
         stuck_at = packet.watermark if view.living else scores.distance[0]

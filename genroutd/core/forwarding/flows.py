@@ -104,6 +104,11 @@ class Flows:
             link.data.note_sent(size // packets)
         self._carried(key, link, size)
 
+    def arrived(self, key: bytes, packets: int, now: float) -> None:
+        """Account for packets that a data path has delivered by itself."""
+        self._node.set_time(now)
+        self._cache.touch(ends_of(key)[0], packets)
+
     def add_transit(self, key: bytes, decision: Decision) -> None:
         self._make_room()
         self.transit[key] = decision

@@ -12,7 +12,7 @@ from dataclasses import replace
 from math import inf
 from typing import Any, Protocol
 
-from genroutd.core.base.bounded import Cache, Recent
+from genroutd.core.base.bounded import Cache, Rate, Recent
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.forwarding.chooser import Chooser
@@ -23,7 +23,7 @@ from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
-from genroutd.wire.items import Item
+from genroutd.wire.items import Item, Message
 from genroutd.wire.packet import (
     ASTRAY,
     FRAGMENT,
@@ -31,6 +31,7 @@ from genroutd.wire.packet import (
     MAX_HOPS,
     MESSAGE,
     NO_WATERMARK,
+    RECOVERING,
     SEALED,
     SEGMENT,
     SIZE_PROBE,
@@ -43,7 +44,12 @@ from genroutd.wire.traffic_class import MARKED, take_mark
 
 REMEMBERED_DETOURS = 1024
 REMEMBERED_MESSAGES = 128
+# A search can take a packet over a hundred links, and anyone can forge data on a link. So each link
+# has its own budget of packets that may search, which suffices for the moments that a repair takes.
+SEARCHERS_A_SECOND, SEARCHERS_AT_ONCE = 10, 128
+BUDGETS_KEPT = 256
 LONG_WAIT = 0.5  # Below this, a lossy link's own repeats are worth the wait in its queue.
+_NOTICE = bytes([Message.NOTICE])
 _SIZE_PROBE, _FRAGMENT = (MAGIC + bytes([kind]) for kind in (SIZE_PROBE, FRAGMENT))
 
 
@@ -81,6 +87,7 @@ class Forwarder:
         self._incoming_key = b""
         self._detoured = Recent(REMEMBERED_DETOURS)
         self._crossing: Cache[tuple[int, bytes], float] = Cache(REMEMBERED_MESSAGES)
+        self._budgets: Cache[int, Rate] = Cache(BUDGETS_KEPT)  # By the link's cookie.
         self._resending = False
         self._hedged: set[Link] = set()  # With the packet that is being forwarded.
 
@@ -191,7 +198,8 @@ class Forwarder:
             return None
         packet.hops_left -= 1
         self._hedged.clear()
-        link = self._chooser.choose(packet, self.incoming)
+        may_go_on = not packet.flags & RECOVERING or self.may_search(packet)
+        link = self._chooser.choose(packet, self.incoming) if may_go_on else None
         if (self.incoming, link) in self._flows.barred:
             self._node.counters["dropped_by_policy"] += 1
             return None
@@ -200,6 +208,17 @@ class Forwarder:
         else:
             self._send(packet, link, keep=True)
         return link
+
+    def may_search(self, packet: Packet) -> bool:
+        if packet.kind == MESSAGE:
+            # Under repair a notice is only a hint, and a look-up follows it.
+            return not (packet.flags & WATERMARKED and packet.payload[1:2] == _NOTICE)
+        if self.incoming is None:
+            return True
+        budget = self._budgets.get(self.incoming.cookie)
+        budget = budget or Rate(SEARCHERS_A_SECOND, SEARCHERS_AT_ONCE)
+        self._budgets.put(self.incoming.cookie, budget)
+        return budget.allows(self._node.now)
 
     def _send(self, packet: Packet, link: Link, *, keep: bool) -> None:
         datagram = packet.encode()

@@ -22,6 +22,8 @@ _UNDATED = EPOCH_TAGS  # The tag of a living address that a neighbour had when i
 TRUSTED_FOR = 120.0
 PARTIAL_FOR = 3.0  # An address from other founders than ours leads by fewer, and longer, ways.
 CONVERSATION = 3.0  # Seconds of silence that end one.
+STREAM_GAP = 0.5  # The longest pause in a stream.
+LONGEST_PAUSE = 30.0  # Of a flow that still counts as running.
 
 
 class Route(NamedTuple):
@@ -48,7 +50,8 @@ class _Known:
     routed_from: int = 0  # The tag of our own address when `route` was made.
     learnt_at: float = 0.0
     used_at: float = -inf
-    packets: int = 0  # In the present conversation.
+    packets: int = 0  # In the present stream.
+    began_at: float = -inf  # Of the present flow.
 
 
 class CacheEvents(Protocol):
@@ -133,8 +136,25 @@ class AddressCache:
 
     def touch(self, node_id: int, packets: int = 1) -> None:
         if known := self._known.get(node_id):
-            talking = self._node.now - known.used_at < CONVERSATION
-            known.used_at, known.packets = self._node.now, known.packets * talking + packets
+            now = self._node.now
+            pause, known.used_at = now - known.used_at, now
+            known.packets = packets + (known.packets if pause < STREAM_GAP else 0)
+            if pause > LONGEST_PAUSE:
+                known.began_at = now
+
+    def age(self, node_id: int) -> float:
+        """Return the time since a node's address was last heard."""
+        known = self._known.get(node_id)
+        return self._node.now - known.learnt_at if known else inf
+
+    def correspondents(self) -> list[int]:
+        """Return the nodes with which a flow is running. A single exchange is none."""
+        since = self._node.now - LONGEST_PAUSE
+        return [
+            node_id
+            for node_id, known in reversed(self._known.items())
+            if known.used_at > max(since, known.began_at + STREAM_GAP)
+        ]
 
     def talking(self, least_packets: int) -> list[int]:
         """Return the nodes in conversation with this one, the latest first."""

@@ -24,7 +24,7 @@ from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire import WireError
-from genroutd.wire.control import MAX_NAME, fields, optional_bytes, pack
+from genroutd.wire.control import MAX_NAME, fields, optional, optional_bytes, pack
 from genroutd.wire.items import Item
 
 FLOOD = 2  # In place of a guide's number. Only the first release starts one.
@@ -45,6 +45,7 @@ class Lookup(NamedTuple):
     tag: int
     address: tuple[Any, ...]
     handshake: bytes = b""  # A member's first message, which saves its session a round trip.
+    dead_end: int = 0  # A node for which the holder's packets find no way on at the asker.
 
 
 class Answer(NamedTuple):
@@ -61,10 +62,18 @@ class Answer(NamedTuple):
 def _item_for(link: Link, kind: Item, message: Lookup | Answer) -> bytes:
     """A handshake is left behind if it does not fit, or if its repeats would fill a slow link."""
     if message.handshake and not (message.insist and link.meter.rough_rtt_ms):
-        item = pack(kind, *message)
+        item = _packed(kind, message)
         if len(item) <= link.channel.batch_bytes:
             return item
-    return pack(kind, *message[:-1])
+    return _packed(kind, message._replace(handshake=b""))
+
+
+def _packed(kind: Item, message: Lookup | Answer) -> bytes:
+    """Optional fields at the end are left out when they are empty. The address never is."""
+    values = list(message)
+    while not values[-1]:
+        values.pop()
+    return pack(kind, *values)
 
 
 class DirectoryEvents(Protocol):
@@ -72,6 +81,8 @@ class DirectoryEvents(Protocol):
     def handshake_in_answer(self, holder: int, reply: bytes) -> None: ...
     def lookup_detained(self, pattern: int) -> None: ...
     def lookup_answered(self, asker: int) -> None: ...
+
+    def dead_end_reported(self, destination: int) -> None: ...
     def address_overheard(self, node_id: int) -> None: ...
     def asked_by_twin(self) -> None: ...
     def mark_doubled(self, mark: int) -> None: ...
@@ -123,6 +134,7 @@ class Directory:
         every: bool = False,
         answered: Callable[[Answer], None] | None = None,
         handshake: bytes = b"",
+        dead_end: int = 0,
     ) -> None:
         """Send one look-up. Successive attempts take different guides."""
         view, node = self._views.current, self._node
@@ -134,7 +146,7 @@ class Directory:
         self._trails.lay(number, answered)
         insist = every or attempt > 0
         ours = node.id, view.tag, view.own
-        self._pass(Lookup(number, pattern, guide, every, insist, *ours, handshake), None)
+        self._pass(Lookup(number, pattern, guide, every, insist, *ours, handshake, dead_end), None)
 
     def follow_guides(self) -> None:
         for guide, tree in zip(self.guides, self._trees, strict=True):
@@ -180,7 +192,8 @@ class Directory:
 
     def on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
         known = fields(item, (int, int, int, bool, bool, int, int, tuple))
-        lookup = Lookup._make((*known, optional_bytes(item, 1 + len(known))))
+        extras = optional_bytes(item, 1 + len(known)), optional(item, 2 + len(known))
+        lookup = Lookup._make((*known, *extras))
         if lookup.guide != FLOOD and lookup.guide >= len(self._trees):
             raise WireError("no such guide")
         held = lookup.pattern in self._trees[0].own
@@ -294,6 +307,8 @@ class Directory:
         else:
             self._cache.learn(lookup.node, lookup.tag, address)
             self._events.lookup_answered(lookup.node)
+            if lookup.dead_end:
+                self._events.dead_end_reported(lookup.dead_end)
         # The asker's epoch has settled somewhere, so it may be used even if it has not here.
         newest = views.newest
         view = newest if newest and newest.tag == lookup.tag else views.current

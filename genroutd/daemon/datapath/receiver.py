@@ -217,6 +217,7 @@ class Receiver:
         form: int,
         now: float,
     ) -> None:
+        self._flows.arrived(way.key, -(-len(run) // size), now)
         if kind & SEALED:
             self._unseal(kind, run, size, payload_at, now)
             return

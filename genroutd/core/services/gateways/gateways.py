@@ -5,7 +5,7 @@ Only the source chooses. The packet then crosses the mesh as any other for that 
 
 from genroutd.core.base.bounded import Waiting
 from genroutd.core.base.node import Node
-from genroutd.core.base.prefixes import Prefix
+from genroutd.core.base.prefixes import Prefix, PrefixSet
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.services.gateways.affinity import FlowAffinity, identify
@@ -35,12 +35,17 @@ class Gateways:
         self._checks = checks
         self._affinity = affinity
         self._outside: frozenset[bytes] = frozenset()
+        self._guarded = PrefixSet()
         self._waiting: Waiting[Prefix, bytes] = Waiting(node.counters)
 
     def keep_outside(self, addresses: frozenset[bytes]) -> None:
         """Refuse packets for these: the mesh's own links run to them, and would run through it."""
         self._outside = addresses
         self._affinity.slow_down()
+
+    def guard(self, prefixes: PrefixSet) -> None:
+        """Send nothing for these by a wider prefix, even while their own holders are silent."""
+        self._guarded = prefixes
 
     def matches(self, destination: bytes) -> list[Prefix]:
         """Return the prefixes to try, in order. None comes after one of our own.
@@ -50,7 +55,10 @@ class Gateways:
         the Internet's gateway because the site is silent.
         """
         found: list[Prefix] = []
+        shortest = next((prefix.length for prefix in self._guarded.matches(destination)), 0)
         for prefix in self._routes.table.matches(destination):
+            if prefix.length < shortest:
+                break
             if found and prefix.is_default and self._node.member and not found[0].is_default:
                 break
             if prefix.is_address or self._node.id_of(destination) is None:

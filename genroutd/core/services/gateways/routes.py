@@ -74,7 +74,7 @@ class Routes:
             self.own -= self.ungranted
         self._accepted = PrefixSet(map(parse_prefix, settings.accept_prefixes))
         self._denied = PrefixSet(map(parse_prefix, settings.deny_prefixes))
-        self._taken = {prefix: self._passes(prefix) for prefix in self._taken}
+        self._taken = {prefix: self.accepts(prefix) for prefix in self._taken}
         self._prove(prefix for prefix in self._taken if not self.proofs.is_proven(prefix))
         if self.own != before:
             self._announcements.hold(self.own)
@@ -97,7 +97,7 @@ class Routes:
             self.proofs.recheck(prefix)  # It may be a holder whose answer was lost.
         return prefix
 
-    def _passes(self, prefix: Prefix) -> bool:
+    def accepts(self, prefix: Prefix) -> bool:
         if objection(prefix, self._mesh) or self._denied.covers(prefix):
             return False
         if prefix.is_default:
@@ -110,7 +110,7 @@ class Routes:
         for prefix in prefixes:
             if prefix in self._announcements.counts:
                 self._lingering.pop(prefix, None)
-                self._taken[prefix] = self._passes(prefix)
+                self._taken[prefix] = self.accepts(prefix)
             elif len(self._lingering) < MAX_LINGERING:
                 self._lingering[prefix] = until
                 self._timer.by(until)

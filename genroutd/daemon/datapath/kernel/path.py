@@ -224,6 +224,7 @@ class KernelPath:
                 sender.note_arrival(now)
             if not way.interface_out:
                 router.counters.update(kernel_delivered=packets, packets_delivered=packets)
+                router.flows.arrived(way.key, packets, now)
                 continue
             router.counters["kernel_forwarded" if way.interface_in else "kernel_sent"] += packets
             link, datagrams = router.links.find(way.interface_out, way.receiver), _plain(samples)
