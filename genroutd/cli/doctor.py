@@ -4,6 +4,7 @@ import argparse
 
 from genroutd.cli.node import PATIENCE, add_node_flags, ask
 from genroutd.cli.output import print_json, print_table
+from genroutd.daemon.control.client import NotRunning
 from genroutd.errors import GenroutdError, InputError
 
 
@@ -22,6 +23,10 @@ def _doctor(arguments: argparse.Namespace) -> int:
         raise
     except GenroutdError as error:
         findings = [{"level": "problem", "subject": "daemon", "text": str(error)}]
+        if isinstance(error, NotRunning):
+            from genroutd.daemon.services.doctor.guards import examine_left_guards
+
+            findings += [finding._asdict() for finding in examine_left_guards(arguments.ip)]
     healthy = all(finding["level"] != "problem" for finding in findings)
     if arguments.json:
         print_json({"healthy": healthy, "findings": findings})

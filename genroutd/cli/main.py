@@ -38,6 +38,7 @@ ROUTER_GROUPS = {
         "reload": ("node", "make a daemon read its config and key again"),
         "policy": ("policy", "show or change a running node's part in routing"),
         "drain": ("policy", "move transit traffic off a node before maintenance"),
+        "unguard": ("unguard", "let traffic for the mesh's prefixes leave by other routes"),
     },
 }
 STUDY_GROUPS = {

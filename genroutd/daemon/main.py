@@ -211,5 +211,6 @@ async def _leave(daemon: Daemon) -> None:
         daemon.stopping.clear()  # A second signal cuts the wait short.
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(daemon.stopping.wait(), LEAVING_TIME)
+        daemon.stopping.set()  # By this the services tell a stop from a failure.
     daemon.router.close(daemon.now())
     daemon.flush()

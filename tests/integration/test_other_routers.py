@@ -84,8 +84,9 @@ async def sites(up, folder, borders, *, guard=True):
     await add_lan(mesh, "ospf", OSPF_NETWORK)
     await add_lan(mesh, "babel", BABEL_NETWORK)
     bird, babel = BIRD_BORDER, BABEL_BORDER
-    if guard and borders > 1:  # babeld keeps its filters: a dead route lasts there for 15 s.
+    if guard and borders > 1:
         bird = re.sub(r"import where[^;]*", "import all", bird)
+        babel = re.sub(r".*(in id|redistribute ip) .*\n", "", babel)
     for node in ("ospf", *of_ospf):
         await start_bird(mesh, node, BIRD_INSIDE if node == "ospf" else bird, folder)
     await start_babeld(mesh, "babel", BABEL_INSIDE, folder, of_babel)

@@ -59,6 +59,9 @@ class Device:
             self._netlink.set_address(self.index, address, False)
 
     def add_route(self, prefix: Prefix, place: Place) -> None:
+        old = self._routes.get(prefix, place)
+        if old != place and (old.table, old.metric) == (place.table, place.metric):
+            self.remove_route(prefix)  # IPv6 would take the new one for a duplicate.
         self._install(prefix, place)
         if self._routes.get(prefix, place) != place:
             self.remove_route(prefix)
@@ -116,7 +119,9 @@ class Device:
 
     def missing_routes(self, routes: Iterable[Route]) -> list[Prefix]:
         present = {
-            (r.prefix, Place(r.table, r.metric)) for r in routes if r.interface == self.index
+            (r.prefix, Place(r.table, r.metric, r.protocol))
+            for r in routes
+            if r.interface == self.index
         }
         return [prefix for prefix, _ in self._routes.items() - present]
 

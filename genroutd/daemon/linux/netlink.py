@@ -32,6 +32,8 @@ Message = Any  # One of pyroute2's, which have no types.
 BUFFER = 1 << 16
 MAIN_TABLE, LOCAL_TABLE = 254, 255
 PROTOCOL = 103  # Of our routes. It is the letter g, and no other router has it.
+# Guards have a number of their own, or a router that is told to pass ours on would pass them on.
+GUARD_PROTOCOL = 104
 ROUTE_EVENTS = (
     rtnl.RTMGRP_LINK
     | rtnl.RTMGRP_IPV4_IFADDR
@@ -39,7 +41,8 @@ ROUTE_EVENTS = (
     | rtnl.RTMGRP_IPV6_IFADDR
     | rtnl.RTMGRP_IPV6_ROUTE
 )
-_UNICAST, _MULTICAST = 1, 5
+_UNICAST, _MULTICAST, _UNREACHABLE = 1, 5, 7
+_ON_LINK = 4
 _HOST_SCOPE = 254
 _DEPRECATED = {"ifa_preferred": 0, "ifa_valid": 2**32 - 1}
 _NO_GENERATED_ADDRESS = 1
@@ -57,6 +60,10 @@ def open_netlink(groups: int = 0) -> socket.socket:
     sock = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE)
     sock.bind((0, groups))
     return sock
+
+
+def attribute(kind: int, value: bytes) -> bytes:
+    return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
 
 
 def raw_messages(data: bytes) -> Iterator[tuple[int, bytes]]:
@@ -168,10 +175,27 @@ class Netlink:
             attrs=attrs,
         )
 
-    def set_route(self, index: int, prefix: str, place: Place, present: bool) -> None:
-        """Add or remove a route to the link. It never replaces one of the host's own."""
+    def set_route(
+        self, index: int, prefix: str, place: Place, present: bool, gateway: bytes = b""
+    ) -> None:
+        """Add or remove a route to a link, or with index 0, an `unreachable` route.
+
+        It never replaces one of the host's own.
+        """
         network = ipaddress.ip_network(prefix)
-        destination = str(network.network_address)
+        attrs: list[tuple[str, object]] = [
+            ("RTA_DST", str(network.network_address)),
+            ("RTA_PRIORITY", place.metric),
+            ("RTA_TABLE", place.table),
+        ]
+        kind = _UNREACHABLE
+        if index:
+            kind = _MULTICAST if network.is_multicast else _UNICAST
+            attrs.append(("RTA_OIF", index))
+        if gateway:
+            hop = ipaddress.ip_address(gateway)
+            via = "RTA_VIA", {"family": _family(hop.version), "addr": str(hop)}
+            attrs.append(("RTA_GATEWAY", str(hop)) if hop.version == network.version else via)
         self._request(
             rtmsg(),
             rtnl.RTM_NEWROUTE if present else rtnl.RTM_DELROUTE,
@@ -179,13 +203,9 @@ class Netlink:
             family=_family(network.version),
             dst_len=network.prefixlen,
             proto=place.protocol,
-            type=_MULTICAST if network.is_multicast else _UNICAST,
-            attrs=[
-                ("RTA_DST", destination),
-                ("RTA_OIF", index),
-                ("RTA_PRIORITY", place.metric),
-                ("RTA_TABLE", place.table),
-            ],
+            type=kind,
+            flags=_ON_LINK if len(gateway) == 4 else 0,
+            attrs=attrs,
         )
 
     def _request(self, message: Message, kind: int, mode: int = 0, **fields: Any) -> list[Message]:

@@ -1,10 +1,10 @@
 """The kernel's routes, in all its tables.
 
-They are read afresh after each change, because IPv4 drops routes without a word when their link or
-address goes. A host that runs another router has thousands, so they are parsed here: pyroute2
-would take fifty times as long.
+A host that runs another router may have a million, so they are parsed here: pyroute2 would take
+fifty times as long. `glance` is cheaper still, and tells whether a route is worth parsing.
 """
 
+import contextlib
 import os
 import socket
 import struct
@@ -12,18 +12,23 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from genroutd.core.base.prefixes import Prefix
-from genroutd.daemon.linux.netlink import BUFFER, open_netlink, raw_messages
+from genroutd.daemon.linux.netlink import BUFFER, attribute, open_netlink, raw_messages
 from genroutd.daemon.linux.rtnl import NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, rtnl
 
-UNICAST, LOCAL = 1, 2
+UNICAST, LOCAL, BLACKHOLE, UNREACHABLE, PROHIBIT = 1, 2, 6, 7, 8
 LOOPBACK_INDEX = 1
 
+_HEADER = struct.Struct("IHH8x")
 _ROUTE = struct.Struct("BBBxBBxBI")
+# The kernel always puts the table's attribute first, and the destination's next.
+_GLANCE = struct.Struct("BB3xBxB8xI")
+_DESTINATION_AT = _GLANCE.size + 4
 _ATTRIBUTE = struct.Struct("HH")
 _NEXT_HOP = struct.Struct("HBxi")
 _NUMBER = struct.Struct("I")
 _DESTINATION, _INTERFACE, _GATEWAY, _METRIC, _MULTIPATH, _TABLE, _VIA = 1, 4, 5, 6, 9, 15, 18
-_DEAD_OR_NO_CARRIER, _CLONED = 0x11, 0x200
+_DEAD_OR_NO_CARRIER, _CLONED, _TRUE_TABLE, _WHOLE_ENTRY = 0x11, 0x200, 0x1000, 0x2000
+_SOL_NETLINK, _STRICT_CHECK = 270, 12
 _ADDRESS_SIZES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
 
 
@@ -33,62 +38,111 @@ class Route(NamedTuple):
     protocol: int
     kind: int
     metric: int
-    interface: int
-    has_gateway: bool
+    interface: int  # Of several next hops, this and `gateway` are the first living one's.
+    gateway: bytes  # Empty if the prefix is on the link.
     alive: bool
     by_source: bool  # It serves only some source addresses.
 
 
-def read_routes() -> Iterator[list[Route]]:
-    """Yield them in pieces, so that the caller can do other work between."""
+class Dump:
+    """One listing of the routes, as unparsed messages. Its methods raise OSError."""
+
+    def __init__(self, *, table: int = 0, protocol: int = 0) -> None:
+        """The kernel leaves out the routes of other tables and protocols, if these are given."""
+        self.done = False
+        self._socket = open_netlink()
+        with contextlib.suppress(OSError):  # Before Linux 4.20 it lists them all.
+            self._socket.setsockopt(_SOL_NETLINK, _STRICT_CHECK, bool(table or protocol))
+        request = _ROUTE.pack(socket.AF_UNSPEC, 0, 0, table, protocol, 0, 0)
+        _ask(self._socket, NLM_F_DUMP, request)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def read(self) -> list[bytes]:
+        """Return the next few hundred."""
+        messages = list(raw_messages(self._socket.recv(BUFFER)))
+        if messages[-1][0] in (NLMSG_DONE, NLMSG_ERROR):
+            self.done = True
+            if error := struct.unpack_from("i", messages.pop()[1])[0]:
+                raise OSError(-error, os.strerror(-error))
+        return [content for _, content in messages]
+
+
+def read_routes(*, table: int = 0, protocol: int = 0) -> Iterator[Route]:
+    with contextlib.closing(Dump(table=table, protocol=protocol)) as dump:
+        while not dump.done:
+            for route in filter(None, map(parse, dump.read())):
+                if table in (0, route.table) and protocol in (0, route.protocol):
+                    yield route
+
+
+def route_to(address: bytes) -> Route | None:
+    """Return the route that the kernel would use. None if it has none, or one that refuses."""
+    family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
+    request = _ROUTE.pack(family, 8 * len(address), 0, 0, 0, 0, _TRUE_TABLE | _WHOLE_ENTRY)
     with open_netlink() as netlink:
-        request = struct.pack("IHH20x", 28, rtnl.RTM_GETROUTE, NLM_F_REQUEST | NLM_F_DUMP)
-        netlink.send(request)
-        while True:
-            piece = []
-            for kind, content in raw_messages(netlink.recv(BUFFER)):
-                if kind not in (NLMSG_DONE, NLMSG_ERROR):
-                    piece.append(_parse(content))
-                elif error := struct.unpack_from("i", content)[0]:
-                    raise OSError(-error, os.strerror(-error))
-                else:
-                    yield list(filter(None, piece))
-                    return
-            yield list(filter(None, piece))
+        _ask(netlink, 0, request + attribute(_DESTINATION, address))
+        kind, content = next(raw_messages(netlink.recv(BUFFER)))
+    return None if kind == NLMSG_ERROR else parse(content)
 
 
-def _parse(content: bytes) -> Route | None:
+def glance(content: bytes) -> tuple[bytes, int, int, int, int]:
+    """Return a route's address, length, protocol, kind and table. If not IP's, no address."""
+    family, length, protocol, kind, table = _GLANCE.unpack_from(content)
+    size = _ADDRESS_SIZES.get(family, 0)
+    address = content[_DESTINATION_AT : _DESTINATION_AT + size] if length else bytes(size)
+    return address, length, protocol, kind, table
+
+
+def parse(content: bytes) -> Route | None:
     family, length, source_length, table, protocol, kind, flags = _ROUTE.unpack_from(content)
     if family not in _ADDRESS_SIZES or flags & _CLONED:
         return None
-    found, at = {}, _ROUTE.size
-    while at < len(content):
-        size, name = _ATTRIBUTE.unpack_from(content, at)
-        found[name] = content[at + _ATTRIBUTE.size : at + size]
-        at += max(size + 3 & ~3, _ATTRIBUTE.size)
+    found = _attributes(content[_ROUTE.size :])
 
     def number(name: int, default: int = 0) -> int:
         return int(_NUMBER.unpack(found[name])[0]) if name in found else default
 
-    hops = _next_hops(found[_MULTIPATH]) if _MULTIPATH in found else [(flags, number(_INTERFACE))]
-    living = [interface for state, interface in hops if not state & _DEAD_OR_NO_CARRIER]
+    own_hop = flags, number(_INTERFACE), _gateway(found)
+    hops = list(_next_hops(found[_MULTIPATH])) if _MULTIPATH in found else [own_hop]
+    living = [hop for hop in hops if not hop[0] & _DEAD_OR_NO_CARRIER]
+    _, interface, gateway = (living or hops)[0]
     return Route(
         Prefix(found.get(_DESTINATION, bytes(_ADDRESS_SIZES[family])), length),
         number(_TABLE, table),
         protocol,
         kind,
         number(_METRIC),
-        living[0] if living else number(_INTERFACE),
-        has_gateway=not found.keys().isdisjoint((_GATEWAY, _VIA, _MULTIPATH)),
+        interface,
+        gateway,
         alive=bool(living),
         by_source=bool(source_length),
     )
 
 
-def _next_hops(packed: bytes) -> list[tuple[int, int]]:
-    hops, at = [], 0
+def _ask(netlink: socket.socket, flags: int, request: bytes) -> None:
+    header = _HEADER.pack(_HEADER.size + len(request), rtnl.RTM_GETROUTE, NLM_F_REQUEST | flags)
+    netlink.send(header + request)
+
+
+def _attributes(packed: bytes) -> dict[int, bytes]:
+    found, at = {}, 0
+    while at < len(packed):
+        size, name = _ATTRIBUTE.unpack_from(packed, at)
+        found[name] = packed[at + _ATTRIBUTE.size : at + size]
+        at += max(size + 3 & ~3, _ATTRIBUTE.size)
+    return found
+
+
+def _gateway(attributes: dict[int, bytes]) -> bytes:
+    """A gateway of the other IP version comes behind two bytes that name its family."""
+    return attributes.get(_GATEWAY) or attributes.get(_VIA, b"")[2:]
+
+
+def _next_hops(packed: bytes) -> Iterator[tuple[int, int, bytes]]:
+    at = 0
     while at < len(packed):
         size, flags, interface = _NEXT_HOP.unpack_from(packed, at)
-        hops.append((flags, interface))
+        yield flags, interface, _gateway(_attributes(packed[at + _NEXT_HOP.size : at + size]))
         at += max(size + 3 & ~3, _NEXT_HOP.size)
-    return hops

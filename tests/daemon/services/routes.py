@@ -6,7 +6,7 @@ from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
 
 
 def route(prefix, **changes):
-    usual = Route(parse_prefix(prefix), MAIN_TABLE, 2, UNICAST, 0, 2, False, True, False)
+    usual = Route(parse_prefix(prefix), MAIN_TABLE, 2, UNICAST, 0, 2, b"", True, False)
     return usual._replace(**changes)
 
 

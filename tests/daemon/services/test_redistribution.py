@@ -1,7 +1,8 @@
 import pytest
 
 from genroutd.core.base.prefixes import parse_prefix
-from genroutd.daemon.linux.netlink import PROTOCOL
+from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
+from genroutd.daemon.linux.routes import BLACKHOLE, UNREACHABLE
 from genroutd.daemon.route_rules import PROTOCOLS, parse_rule
 from genroutd.daemon.services.host.redistribution import (
     HOLD_DOWN,
@@ -9,7 +10,7 @@ from genroutd.daemon.services.host.redistribution import (
     LISTENING,
     MAX_ANNOUNCED,
     Border,
-    select,
+    is_selected,
 )
 from tests.daemon.services.routes import route
 
@@ -22,9 +23,12 @@ ROUTES = [
     route("0.0.0.0/0", protocol=BIRD),
     route("fd00:2::/64", protocol=BABEL),
     route("fd00:7::/64", protocol=BABEL, table=7),
+    route("10.8.0.0/16", protocol=BIRD, kind=BLACKHOLE, table=8),
     # No rule can choose these.
     route("fd00:3::/64", protocol=BABEL, by_source=True),
-    route("fd00:4::/64", protocol=BABEL, kind=7),
+    route("fd00:4::/64", protocol=BABEL, kind=UNREACHABLE),
+    route("::/0", protocol=BIRD, kind=UNREACHABLE),
+    route("fd00:6::/64", protocol=GUARD_PROTOCOL, kind=UNREACHABLE),
     route("fd00:5::/64", protocol=PROTOCOL),
     route("fe80::/64"),
     route(str(MESH)),
@@ -38,6 +42,7 @@ ROUTES = [
         (["Proto BIRD"], "10.1.0.0/24 10.9.1.0/24"),
         (["proto 42"], "fd00:2::/64"),
         (["table 7"], "fd00:7::/64"),
+        (["table 8"], "10.8.0.0/16"),
         (["default"], "0.0.0.0/0"),
         (["deny within 10.9.0.0/16", "within 10.0.0.0/8"], "10.1.0.0/24"),
         (["within 10.0.0.0/8", "deny within 10.9.0.0/16"], "10.1.0.0/24 10.9.1.0/24"),
@@ -45,7 +50,7 @@ ROUTES = [
     ],
 )
 def test_the_first_rule_that_matches_decides(rules, expected):
-    chosen = select(list(map(parse_rule, rules)), ROUTES, MESH)
+    chosen = {r.prefix for r in ROUTES if is_selected(list(map(parse_rule, rules)), r, MESH)}
     assert chosen == set(map(parse_prefix, expected.split()))
 
 
@@ -61,7 +66,7 @@ class Scene:
         announced = []
         for _ in range(round(seconds / 0.5)):
             listed = {LAN} if mesh or self.border.announced else set()
-            self.border.update({LAN} if kernel else set(), listed, True, self.now)
+            self.border.update({LAN} if kernel else set(), listed, True, self.now, {LAN})
             announced.append(LAN in self.border.announced)
             self.now += 0.5
         return announced
@@ -102,6 +107,23 @@ def test_a_route_that_turns_up_as_the_mesh_loses_it_is_long_taken_for_an_echo():
     scene = Scene()
     scene.wait(10, mesh=True)
     scene.wait(1)
+    assert not any(scene.wait(LATE_HOLD_DOWN, kernel=True))
+    assert all(scene.wait(5, kernel=True))
+
+
+def test_what_babel_had_is_not_handed_back_while_another_border_may_hold_its_dead_route():
+    scene = Scene()
+    scene.wait(5, kernel=True)
+    scene.wait(LATE_HOLD_DOWN - 1, mesh=True)
+    assert LAN in scene.border.unexported
+    scene.wait(2, mesh=True)
+    assert not scene.border.unexported
+
+
+def test_a_border_that_joins_late_outwaits_babels_echo():
+    scene = Scene()
+    scene.border = Border()
+    scene.wait(10, kernel=True, mesh=True)
     assert not any(scene.wait(LATE_HOLD_DOWN, kernel=True))
     assert all(scene.wait(5, kernel=True))
 

@@ -18,9 +18,13 @@ def examine_host(status: Mapping[str, Any], host: Mapping[str, Any]) -> Iterator
         advice = "tell the network manager, or the script, to leave it alone"
         text = f"another program keeps undoing our work ({host['fought_over']}); {advice}"
         yield Finding(PROBLEM, "device", text)
-    if limit := host["too_many_routes"]:
-        text = f"the host has over {limit} routes; the rest are not followed, and none is withdrawn"
-        yield Finding(WARNING, "routes", text)
+    if host["unfiltered"]:
+        yield Finding(PROBLEM, "firewall", host["unfiltered"])
+    if host["unguarded"]:
+        yield Finding(PROBLEM, "guards", host["unguarded"])
+    if host["guards_full"]:
+        text = "there are too many to keep new ones; `genroutd unguard` lifts those at work"
+        yield Finding(PROBLEM, "guards", text)
     if (reason := status["datapath"]["kernel_path_reason"]) not in (None, "turned off"):
         yield Finding(WARNING, "kernel path", f"the daemon forwards by itself: {reason}")
 
@@ -41,7 +45,5 @@ def examine_prefixes(status: Mapping[str, Any], host: Mapping[str, Any]) -> Iter
         level = PROBLEM if row["prefix"] in host["refused"] else WARNING
         yield Finding(level, row["prefix"], f"gets no route into the mesh: {row['reason']}")
     if host["over_limit"]:
-        text = (
-            f"{host['over_limit']} routes are past the limit, and not announced; narrow the rules"
-        )
+        text = "some routes are past the limit, and not announced; narrow the rules"
         yield Finding(PROBLEM, "redistribute", text)

@@ -9,6 +9,7 @@ from genroutd.core.describe import describe_link
 from genroutd.daemon.control.server import Request
 from genroutd.daemon.services.destination import Address, address_of, parse_destination
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, Finding, counted
+from genroutd.daemon.services.doctor.guards import examine_guards, guard_over
 from genroutd.daemon.services.doctor.host import examine_host, examine_prefixes
 from genroutd.daemon.services.doctor.links import Troubles, examine_links
 from genroutd.daemon.services.doctor.node import examine_member, examine_node, examine_transit
@@ -41,6 +42,11 @@ class Doctor(Service):
             *examine_host(status, host),
             *examine_prefixes(status, host),
         ]
+        at_work = [parse_prefix(row["prefix"]) for row in status["guards"] if row["at_work"]]
+        if ip and not isinstance(ip, str) and (guard := guard_over(ip.packed, at_work)):
+            findings += examine_guards([guard], running=True, level=PROBLEM)
+            return [finding._asdict() for finding in findings]
+        findings += examine_guards(at_work, running=True)
         if ip is None or (not isinstance(ip, str) and ip.is_multicast):
             findings += self._examine_route(ip or ipaddress.IPv6Address(router.node.ip_of(0xFFFF)))
         else:

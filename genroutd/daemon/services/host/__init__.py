@@ -1,4 +1,4 @@
-"""The host's routes and ours: what is announced, what is installed, and keeping gen0 as it is.
+"""The host's routes and ours: what is announced, installed and guarded, and keeping it so.
 
-`service.py` reads the kernel's routes after each change, and hands them to the others.
+`service.py` surveys the kernel's routes after each change, and hands them to the others.
 """

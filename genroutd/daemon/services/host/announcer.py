@@ -2,15 +2,15 @@
 
 import asyncio
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux import sysctl
 from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
-from genroutd.daemon.route_rules import parse_rule
+from genroutd.daemon.route_rules import PROTOCOLS, parse_rule
 from genroutd.daemon.services.host.reach import Reach, is_served_here, reach_of
-from genroutd.daemon.services.host.redistribution import OWN_ECHO, Border, select
+from genroutd.daemon.services.host.redistribution import OWN_ECHO, Border, is_selected
 from genroutd.daemon.services.host.uplink import UplinkCheck
 
 POLL = (0.3, 0.9)  # At random, so that two gateways do not give way to each other in step.
@@ -31,6 +31,9 @@ class Announcer:
         self._forwarded: set[int] = set()  # The sizes of the addresses that lie beyond this host.
         self._checks: dict[str, tuple[UplinkCheck, asyncio.Task[None]]] = {}
         self._in_kernel: set[Prefix] = set()
+        self._from_babel: set[Prefix] = set()
+        # The prefixes that this host is a gateway to, by the interface that leads to them.
+        self.behind: dict[int, set[Prefix]] = {}
         self._border = Border()
         self._due: asyncio.Handle | None = None
         self._poll: asyncio.TimerHandle | None = None
@@ -46,6 +49,15 @@ class Announcer:
     @property
     def over_limit(self) -> int:
         return self._border.over_limit
+
+    @property
+    def served(self) -> set[Prefix]:
+        """What this host announces, or would if no other border did and all its links worked."""
+        return self._reach.keys() | self._in_kernel
+
+    @property
+    def unexported(self) -> Collection[Prefix]:
+        return self._border.unexported
 
     def forwarding_off(self) -> list[str]:
         return [sysctl.FORWARDING[size] for size in self._forwarded if not sysctl.forwards(size)]
@@ -67,21 +79,22 @@ class Announcer:
         self._border.guarded = self._daemon.config.echo_guard
         self._warn = True
 
-    def take_routes(self, routes: list[Route], *, whole: bool) -> None:
+    def take_routes(self, routes: list[Route]) -> None:
         """`routes` are those that work, and do not lead into the mesh."""
         config = self._daemon.config
         announced = list(map(parse_prefix, config.settings.announce))
         near = _overlapping(announced, routes)
         self._reach = {
             prefix: reach_of(prefix, near[prefix], forwards=sysctl.forwards(len(prefix.address)))
-            if whole
-            else Reach.DIRECT
             for prefix in announced
         }
         self._best = {p: max(now, self._best.get(p, now)) for p, now in self._reach.items()}
         rules = list(map(parse_rule, config.redistribute))
         mesh = parse_prefix(config.settings.prefix)
-        self._in_kernel = select(rules, routes, mesh) if rules else set()
+        selected = [route for route in routes if is_selected(rules, route, mesh)] if rules else []
+        self._in_kernel = {route.prefix for route in selected}
+        self._from_babel = {r.prefix for r in selected if r.protocol == PROTOCOLS["babel"]}
+        self.behind = _by_interface(near, selected)
         beyond = [prefix for prefix in announced if not is_served_here(prefix, near[prefix])]
         self._forwarded = {len(prefix.address) for prefix in (*beyond, *self._in_kernel)}
         for key in self.forwarding_off() if self._warn else ():
@@ -129,7 +142,9 @@ class Announcer:
         for prefix in (before.keys() - self.withdrawn.keys()) & self._reach.keys():
             daemon.log.info("gateway", f"{prefix} is announced again")
         counts = router.prefixes.announcements.counts if daemon.config.redistribute else {}
-        self._border.update(self._in_kernel, counts, bool(router.links.ready), now)
+        self._border.update(
+            self._in_kernel, counts, bool(router.links.ready), now, self._from_babel
+        )
         reached = frozenset(self._reach.keys() - self.withdrawn.keys())
         router.prefixes.announce(reached | self._border.announced, now)
         waiting = self.unrouted or self._withdrawn_at or self._border.kept_out
@@ -152,6 +167,22 @@ class Announcer:
         if checks and not any(check.alive for check in checks):
             return f"no answer from {' or '.join(check.target for check in checks)}"
         return None
+
+
+def _by_interface(near: dict[Prefix, list[Route]], selected: list[Route]) -> dict[int, set[Prefix]]:
+    behind: dict[int, set[Prefix]] = {}
+    for prefix, routes in near.items():
+        for route in routes:
+            is_part = prefix.covers(route.prefix) and prefix.is_default == route.prefix.is_default
+            if route.kind == UNICAST and is_part:
+                behind.setdefault(route.interface, set()).add(prefix)
+    # Another router's paths need not be the same both ways, so any of its links may bring any.
+    networks = {route.prefix for route in selected if not route.prefix.is_default}
+    for interface in {route.interface for route in selected if not route.prefix.is_default}:
+        behind.setdefault(interface, set()).update(networks)
+    for route in selected:
+        behind.setdefault(route.interface, set()).add(route.prefix)
+    return behind
 
 
 def _overlapping(prefixes: list[Prefix], routes: list[Route]) -> dict[Prefix, list[Route]]:

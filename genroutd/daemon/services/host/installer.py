@@ -7,7 +7,7 @@ route of its own to the same prefix, or its way to a peer.
 import asyncio
 import ipaddress
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
 from genroutd.daemon.daemon import Daemon
@@ -16,9 +16,9 @@ from genroutd.daemon.linux.netlink import MAIN_TABLE, Place
 from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
 from genroutd.daemon.linux.tun import MAX_SEGMENTS
 from genroutd.daemon.route_rules import PROTOCOLS
+from genroutd.daemon.services.host.guards import ROUTES_A_TURN, Guards
 from genroutd.errors import GenroutdError
 
-ROUTES_A_TURN = 32  # Then the loop runs, so that a long list cannot keep probes from their answers.
 RETRY_AFTER = 1.0  # The kernel refuses routes while someone has gen0 down.
 # Hosts behind a gateway send bursts of 64 KB, and the kernel cuts up one that gen0 cannot take. A
 # burst that the kernel wraps need not fit one call either.
@@ -28,14 +28,20 @@ _HOST_PROTOCOLS = {PROTOCOLS[name] for name in ("kernel", "boot", "static", "ra"
 
 
 class Installer:
-    def __init__(self, daemon: Daemon) -> None:
+    def __init__(self, daemon: Daemon, guards: Guards, surveyed: Callable[[Prefix], bool]) -> None:
+        """`surveyed` tells whether the host's own routes to a prefix are known yet."""
         self._daemon = daemon
+        self._guards = guards
+        self._surveyed = surveyed
+        self.changed: Callable[[], None] = lambda: None
         self._prefixes = daemon.router.prefixes
         self._addresses: set[Prefix] = set()
         self._routed: set[Prefix] = set()
         self._place = Place(MAIN_TABLE, METRIC)
         self._moving: set[Prefix] = set()  # Routed, but in a former table or at a former metric.
+        self._unexported: set[Prefix] = set()
         self._networks = PrefixSet()
+        self._invited: list[Prefix] = []
         self._outranked: set[Prefix] = set()  # The host's routes that ours would beat.
         self._kept_out: Mapping[Prefix, str] = {}
         self._failed: dict[Prefix, str] = {}
@@ -45,8 +51,21 @@ class Installer:
         self._due: asyncio.Handle | None = None
         self._retry: asyncio.TimerHandle | None = None
 
-    def is_routed(self, prefix: Prefix) -> bool:
-        return prefix in self._routed
+    @property
+    def routed(self) -> Collection[Prefix]:
+        return self._routed
+
+    def keep_from_other_routers(self, prefixes: Collection[Prefix]) -> None:
+        self._moving |= self._unexported.symmetric_difference(prefixes) & self._routed
+        self._unexported = set(prefixes)
+
+    def displaced_network(self, prefix: Prefix) -> Prefix | None:
+        """Return the host's own network that a route to `prefix` would take the place of."""
+        for network in self._networks.matches(prefix.address):
+            invited = any(network.covers(p) and p.covers(prefix) for p in self._invited)
+            if network == prefix or (network.length < prefix.length and not invited):
+                return network
+        return None
 
     def reload(self) -> None:
         config, device = self._daemon.config, self._daemon.device
@@ -62,6 +81,7 @@ class Installer:
         place, self._place = self._place, Place(config.route_table, config.route_metric or METRIC)
         if place != self._place:
             self._moving = set(self._routed)
+        self._invited = list(map(parse_prefix, config.settings.accept_prefixes))
         self._failed.clear()
 
     def keep_outside(self, peers: frozenset[bytes]) -> None:
@@ -85,9 +105,7 @@ class Installer:
             if (route.table, route.kind) == (MAIN_TABLE, UNICAST)
             and route.protocol in _HOST_PROTOCOLS
         ]
-        on_link = {
-            (r.prefix, r.interface) for r in own if not (r.has_gateway or r.prefix.is_default)
-        }
+        on_link = {(r.prefix, r.interface) for r in own if not (r.gateway or r.prefix.is_default)}
         subnets = PrefixSet(prefix for prefix, _ in on_link)
         self._networks = PrefixSet(
             subnet
@@ -126,11 +144,10 @@ class Installer:
 
     def _review(self, device: Device) -> None:
         routes, log = self._prefixes.routes, self._daemon.log
-        offered = routes.table.prefixes - routes.own
+        offered = frozenset(filter(self._surveyed, routes.table.prefixes - routes.own))
         self._failed = {prefix: why for prefix, why in self._failed.items() if prefix in offered}
-        invited = list(map(parse_prefix, self._daemon.config.settings.accept_prefixes))
         before = self.withheld
-        self.withheld = {p: why for p in offered if (why := self._obstacle(p, invited))}
+        self.withheld = {p: why for p in offered if (why := self._obstacle(p))}
         for prefix in self.withheld.keys() - before.keys() - self._kept_out.keys():
             log.warning("withheld", f"{prefix} gets no route: {self.withheld[prefix]}")
         wanted = offered - self.withheld.keys()
@@ -150,23 +167,21 @@ class Installer:
                 log.warning("withheld", f"{prefix} gets no route: {problem}")
             else:
                 self._routed.add(prefix)
+                self._guards.take(prefix)
                 log.info("prefix", f"{prefix}: routed into the mesh")
         if len(changes) > ROUTES_A_TURN:
             self._due = loop.call_soon(self._go_on, device, changes[ROUTES_A_TURN:], wanted)
+        elif changes:
+            self.changed()
 
     def _go_on(self, device: Device, changes: list[Prefix], wanted: frozenset[Prefix]) -> None:
         self._due = None
         self._apply(device, changes, wanted)
         self.review(self._kept_out)  # Once the list is done: more may have changed meanwhile.
 
-    def _obstacle(self, prefix: Prefix, invited: list[Prefix]) -> str | None:
-        for network in self._networks.matches(prefix.address):
-            if network.length > prefix.length:
-                continue
-            if network == prefix or not any(
-                network.covers(p) and p.covers(prefix) for p in invited
-            ):
-                return f"it would take the place of this host's own network {network}"
+    def _obstacle(self, prefix: Prefix) -> str | None:
+        if network := self.displaced_network(prefix):
+            return f"it would take the place of this host's own network {network}"
         if prefix in self._outranked:
             return "this host has its own route to it"
         return self._kept_out.get(prefix) or self._failed.get(prefix)
@@ -182,8 +197,11 @@ class Installer:
         towards = self._daemon.netlink.interface_towards
         peers = [str(ipaddress.ip_address(peer)) for peer in self._peers if prefix.holds(peer)]
         reachable = [peer for peer in peers if towards(peer) not in (None, device.index)]
+        place = self._place
+        if prefix in self._unexported:  # babeld passes on no such route unless it is told to.
+            place = place._replace(protocol=PROTOCOLS["boot"])
         try:
-            device.add_route(prefix, self._place)
+            device.add_route(prefix, place)
         except OSError as error:
             device.remove_route(prefix)
             self.refused.add(prefix)

@@ -7,7 +7,7 @@ from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux import sysctl
 from genroutd.daemon.linux.device import Device
 from genroutd.daemon.linux.routes import Route
-from genroutd.daemon.services.host.installer import ROUTES_A_TURN
+from genroutd.daemon.services.host.guards import ROUTES_A_TURN
 
 FIGHT, FIGHT_WITHIN = 5, 60.0  # The same mend so often in so long is no accident.
 REMEMBERED_MENDS = 32
@@ -42,12 +42,12 @@ class Keeper:
                 damage.append("it was deleted")
         except OSError as error:
             self._link_failure = f"cannot be restored ({error.strerror}); is its name taken?"
-        return self._report(device.name, damage)
+        return self.report(device.name, damage)
 
     async def mend_the_rest(self, routes: list[Route]) -> bool:
         device, mended, failure = self._daemon.device, False, self._link_failure
         for interface in self._daemon.path.mend_filters():
-            mended |= self._report(interface, ["our tc filter was gone"])
+            mended |= self.report(interface, ["our tc filter was gone"])
         if device and not failure:
             damage: list[str] = []
             try:
@@ -56,7 +56,7 @@ class Keeper:
                 failure = f"cannot get its addresses and routes back ({error.strerror})"
                 if sysctl.ipv6_is_disabled(device.name):
                     failure += f"; `sysctl net.ipv6.conf.{device.name}.disable_ipv6=0`"
-            mended |= self._report(device.name, damage)
+            mended |= self.report(device.name, damage)
         if device and failure and failure != self.failure:
             self._daemon.log.warning("mend", f"{device.name} {failure}")
         self.failure = failure
@@ -76,7 +76,7 @@ class Keeper:
             more = f" with {len(restored) - 1} more" * (len(restored) > 1)
             damage.append(f"the route to {min(restored)} was gone{more}")
 
-    def _report(self, interface: str, damage: list[str]) -> bool:
+    def report(self, interface: str, damage: list[str]) -> bool:
         if damage:
             text = f"{interface}: {', '.join(damage)}"
             self._daemon.counters["host_mends"] += 1

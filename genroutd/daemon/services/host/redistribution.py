@@ -7,6 +7,12 @@ hold-down lets its echoes die before it may cross the other way. A route that tu
 the hold-down is almost surely an echo, and must last much longer to be believed. A prefix that is
 new in the mesh waits too, since it may have come from our own other side by a quicker border.
 
+babeld can keep a dead route for a minute, so a border that takes over may announce a prefix that
+is gone. That must die out, and it does unless another border hands it back. So a border that had a
+prefix from the other router keeps the mesh's route to it from that router for as long. And a
+border that found a prefix on both sides when it joined, and so cannot tell which side had it first,
+waits as long before it takes over from Babel's route.
+
 A second border to the same network cannot tell its routes from echoes, and so only stands by. An
 operator whose other router filters the echoes out can turn this guard off.
 """
@@ -15,9 +21,9 @@ from collections.abc import Collection
 from math import inf
 
 from genroutd.core.base.prefixes import Prefix, objection
-from genroutd.daemon.linux.netlink import PROTOCOL
-from genroutd.daemon.linux.routes import UNICAST, Route
-from genroutd.daemon.route_rules import RouteRule, chosen
+from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
+from genroutd.daemon.linux.routes import BLACKHOLE, PROHIBIT, UNICAST, UNREACHABLE, Route
+from genroutd.daemon.route_rules import PROTOCOLS, RouteRule, chosen
 
 MAX_ANNOUNCED = 1024
 HOLD_DOWN = 5.0
@@ -26,16 +32,24 @@ OWN_ECHO = 1.0  # For so long after we withdraw a prefix, the mesh may still cou
 LISTENING = 2.0  # After joining a mesh, to learn what it has.
 
 
-def select(rules: list[RouteRule], routes: list[Route], mesh: Prefix) -> set[Prefix]:
-    return {
-        route.prefix
-        for route in routes
-        if route.kind == UNICAST
-        and route.protocol != PROTOCOL
+def is_selected(rules: list[RouteRule], route: Route, mesh: Prefix) -> bool:
+    return (
+        (route.kind == UNICAST or _is_aggregate(route))
+        and route.protocol not in (PROTOCOL, GUARD_PROTOCOL)
         and not route.by_source
         and chosen(rules, route.prefix, route.protocol, route.table)
         and not (mesh.covers(route.prefix) or objection(route.prefix, mesh))
-    }
+    )
+
+
+def _is_aggregate(route: Route) -> bool:
+    """babeld marks a route that it has lost in the same way, and so does a host with no uplink."""
+    is_lost = route.protocol == PROTOCOLS["babel"] or route.prefix.is_default
+    return route.kind in (BLACKHOLE, UNREACHABLE, PROHIBIT) and not is_lost
+
+
+def widest_first(prefix: Prefix) -> tuple[int, bytes]:
+    return prefix.length, prefix.address
 
 
 class Border:
@@ -51,6 +65,13 @@ class Border:
         self._late: dict[Prefix, float] = {}  # When each turned up, in its hold-down.
         self._new_inside: dict[Prefix, float] = {}
         self._joined_at = inf
+        self._lately_outside: dict[Prefix, float] = {}
+        self._doubtful: set[Prefix] = set()  # Those that were on both sides when we joined.
+
+    @property
+    def unexported(self) -> Collection[Prefix]:
+        """The prefixes whose routes into the mesh the other router must not pass on."""
+        return self._lately_outside.keys()
 
     @property
     def kept_out(self) -> set[Prefix]:
@@ -58,7 +79,12 @@ class Border:
         return self._outside | self._left_outside.keys() | self._new_inside.keys()
 
     def update(
-        self, in_kernel: set[Prefix], in_mesh: Collection[Prefix], joined: bool, now: float
+        self,
+        in_kernel: set[Prefix],
+        in_mesh: Collection[Prefix],
+        joined: bool,
+        now: float,
+        from_babel: Collection[Prefix] = (),
     ) -> None:
         if not self.guarded:
             in_mesh, self._inside, self._left_inside, self._late = (), set(), {}, {}
@@ -70,6 +96,7 @@ class Border:
         self._left_inside |= dict.fromkeys(self._inside - inside, now)
         self._new_inside |= dict.fromkeys(inside - self._inside - self._left_inside.keys(), now)
         self._late |= dict.fromkeys((in_kernel - self._in_kernel) & self._left_inside.keys(), now)
+        self._outwait_babel(in_kernel, inside, from_babel, now)
         self._in_kernel = in_kernel
         self._late = {
             prefix: at
@@ -86,4 +113,18 @@ class Border:
         if self.guarded and now < self._joined_at + LISTENING:
             wanted = set()
         self.over_limit = max(len(wanted) - MAX_ANNOUNCED, 0)
-        self.announced = set(sorted(wanted, key=lambda p: (p.length, p.address))[:MAX_ANNOUNCED])
+        self.announced = set(sorted(wanted, key=widest_first)[:MAX_ANNOUNCED])
+
+    def _outwait_babel(
+        self, in_kernel: set[Prefix], inside: set[Prefix], babels: Collection[Prefix], now: float
+    ) -> None:
+        if now < self._joined_at + LISTENING:
+            self._doubtful |= inside.intersection(babels)
+        self._late |= dict.fromkeys(self._doubtful - inside, now)
+        self._doubtful &= inside & in_kernel
+        lately = self._lately_outside | dict.fromkeys(self.announced.intersection(babels), now)
+        self._lately_outside = {
+            prefix: at
+            for prefix, at in lately.items()
+            if self.guarded and now < at + LATE_HOLD_DOWN
+        }

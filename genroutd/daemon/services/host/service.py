@@ -1,42 +1,76 @@
 """Follows the kernel's links, addresses, routes and filters, and says who hears of a change."""
 
 import asyncio
-import itertools
+import errno
 from typing import Any
 
 from genroutd.core.base.outputs import RoutesChanged
-from genroutd.daemon.linux.interfaces import discard_events
-from genroutd.daemon.linux.netlink import ROUTE_EVENTS, open_netlink
-from genroutd.daemon.linux.routes import Route, read_routes
+from genroutd.core.base.prefixes import Prefix, parse_prefix
+from genroutd.daemon.control.server import Request
+from genroutd.daemon.linux.netlink import (
+    BUFFER,
+    GUARD_PROTOCOL,
+    LOCAL_TABLE,
+    ROUTE_EVENTS,
+    open_netlink,
+    raw_messages,
+)
+from genroutd.daemon.linux.routes import LOCAL, Route, read_routes
 from genroutd.daemon.linux.rtnl import rtnl
+from genroutd.daemon.linux.udp import enlarge_buffers
+from genroutd.daemon.route_rules import parse_rule
 from genroutd.daemon.services.host.announcer import Announcer
+from genroutd.daemon.services.host.bypasses import HostWays
+from genroutd.daemon.services.host.firewall import Firewall
+from genroutd.daemon.services.host.guards import Guards
 from genroutd.daemon.services.host.installer import Installer
 from genroutd.daemon.services.host.keeper import Keeper
+from genroutd.daemon.services.host.survey import Interest, Survey
 from genroutd.daemon.services.service import Service
+from genroutd.errors import InputError
 
-MAX_ROUTES = 50_000
 GATHERING = 0.2  # Lets a script finish what it has begun, such as replacing a qdisc.
 AFTER_MENDING = 1.0  # So that a program which undoes our work at once gets no busy fight.
-REST = 10  # Times as long as a review took, so that a large table cannot keep us busy.
+# Surveys may take this share of the time, once they have used up these seconds in a row.
+SURVEYING_SHARE, SURVEYING_BURST = 0.2, 30.0
+EVENTS_A_TURN = 128
+EVENT_BUFFER = 4 << 20
+MAX_EXPECTED = 1024
 
 
 class HostRouting(Service):
     def start(self) -> None:
         daemon = self.daemon
+        self._guards = guards = Guards(daemon)
+        guards.reload()
+        guards.restore()
         self._events = open_netlink(ROUTE_EVENTS | rtnl.RTMGRP_TC)
         self._events.setblocking(False)
+        enlarge_buffers(self._events, EVENT_BUFFER, BUFFER)
         self._changed = asyncio.Event()
         self._reviewing = asyncio.Lock()
-        self._too_many = False
-        self._resting_until = 0.0
-        self._keeper = Keeper(daemon)
+        self._resting_until = self._paid_until = 0.0
+        self._expected: set[Prefix] = set()  # Those that events have named since the last survey.
+        self._keeper = keeper = Keeper(daemon)
         self._announcer = Announcer(daemon, self._on_announced)
-        self._installer = Installer(daemon)
-        self._routes = list(itertools.islice(itertools.chain(*read_routes()), MAX_ROUTES))
+        self._installer = Installer(daemon, guards, lambda prefix: self._survey.knows(prefix))
+        self._installer.changed = self._review_guards
+        guards.mended = lambda damage: keeper.report("routes", [damage])
+        self._firewall = Firewall(
+            daemon,
+            self._announcer,
+            self._installer,
+            guards,
+            lambda damage: keeper.report("nftables", [damage]),
+        )
+        self._survey = Survey(self._interest(list(read_routes(table=LOCAL_TABLE))))
+        self._survey.read_at_once()
         daemon.outputs[RoutesChanged] = lambda _: self._announcer.review_soon()
-        daemon.keep_outside = self._installer.keep_outside
+        daemon.keep_outside = self._keep_outside
         daemon.commands["host"] = self._describe
+        daemon.commands["unguard"] = self._unguard
         self.reload()
+        self._firewall.review()
         asyncio.get_running_loop().add_reader(self._events, self._on_events)
         daemon.spawn(self._follow())
 
@@ -50,7 +84,7 @@ class HostRouting(Service):
         withheld, withdrawn = self._installer.withheld, self._announcer.withdrawn
         states = dict.fromkeys(withdrawn, "withdrawn")
         for prefix, state in self.daemon.router.prefixes.routes.describe().items():
-            if prefix not in withdrawn or self._installer.is_routed(prefix):
+            if prefix not in withdrawn or prefix in self._installer.routed:
                 states[prefix] = "withheld" if prefix in withheld else state
         return {
             "prefixes": [
@@ -61,6 +95,10 @@ class HostRouting(Service):
             "withdrawn": [
                 {"prefix": str(p), "reason": why} for p, why in sorted(withdrawn.items())
             ],
+            "guards": [
+                {"prefix": str(prefix), "at_work": at_work}
+                for prefix, at_work in sorted(self._guards.describe().items())
+            ],
         }
 
     def stop(self) -> None:
@@ -68,23 +106,60 @@ class HostRouting(Service):
         self._events.close()
         self._announcer.stop()
         self._installer.stop()
+        self._guards.stop()
+        self._firewall.stop()
 
     async def _describe(self, _: object) -> dict[str, Any]:
-        """What `doctor` needs beyond the status, as of now."""
-        await self._review()
+        """What `doctor` needs beyond the status. It does not wait for a large table to be read."""
+        if self._survey.is_whole:
+            await self._review()
         return {
-            "too_many_routes": self._too_many and MAX_ROUTES,
             "unmended": self._keeper.failure,
             "fought_over": self._keeper.fought_over,
+            "unguarded": self._guards.failure,
+            "guards_full": self._guards.is_full,
+            "unfiltered": self._firewall.failure,
             "refused": sorted(map(str, self._installer.refused)),
             "unrouted": sorted(map(str, self._announcer.unrouted)),
             "forwarding_off": self._announcer.forwarding_off(),
             "over_limit": self._announcer.over_limit,
         }
 
+    def _unguard(self, request: Request) -> list[str]:
+        try:
+            prefixes = set(map(parse_prefix, request.get("prefixes", ())))
+        except (ValueError, TypeError, AttributeError):
+            raise InputError("prefixes must be a list of prefixes") from None
+        lifted = self._guards.lift(prefixes)
+        self._review_guards()
+        return list(map(str, lifted))
+
+    def _keep_outside(self, peers: frozenset[bytes]) -> None:
+        if peers != self._guards.peers:
+            self._guards.keep_outside(peers)
+            self._review_guards()
+            self._installer.keep_outside(peers)
+            self._widen_survey()
+
     def _on_events(self) -> None:
-        discard_events(self._events)
-        self._changed.set()
+        for _ in range(EVENTS_A_TURN):
+            try:
+                events = raw_messages(self._events.recv(BUFFER))
+            except BlockingIOError:
+                return
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                self._changed.set()
+                continue
+            for event, message in events:
+                if event not in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
+                    self._changed.set()
+                    self._firewall.review_soon()  # A new interface cannot wait for a survey.
+                elif prefix := self._survey.is_changed_by(event, message):
+                    self._changed.set()
+                    if len(self._expected) < MAX_EXPECTED:
+                        self._expected.add(prefix)
 
     async def _follow(self) -> None:
         while True:
@@ -101,40 +176,73 @@ class HostRouting(Service):
             mended = await self._read_and_mend()
             if self._keeper.failure:
                 self._changed.set()  # Not every obstacle tells us when it goes.
-            troubled = mended or self._keeper.failure
-            self._resting_until = now() + (AFTER_MENDING if troubled else REST * (now() - began))
+            self._paid_until = max(self._paid_until, began) + (now() - began) / SURVEYING_SHARE
+            self._resting_until = max(
+                now() + AFTER_MENDING * bool(mended or self._keeper.failure),
+                self._paid_until - SURVEYING_BURST / SURVEYING_SHARE,
+            )
 
     async def _read_and_mend(self) -> bool:
         mended = self._keeper.mend_link()
+        survey = Survey(self._interest(self._survey.routes))
+        expected, self._expected = self._expected, set()
         try:
-            routes = await self._read()
+            await survey.read(expected.union(route.prefix for route in self._survey.routes))
         except OSError as error:
             self.daemon.log.warning("host", f"cannot read the routes: {error.strerror}")
             self._changed.set()
             return True
-        self._routes = routes
+        self._survey = survey
+        self._guards.take_routes(survey.routes)
         self._share()
-        mended |= await self._keeper.mend_the_rest(routes)
+        mended |= await self._keeper.mend_the_rest(survey.routes)
         self.daemon.pump()
         return mended
 
-    async def _read(self) -> list[Route]:
-        routes: list[Route] = []
-        for piece in read_routes():
-            routes += piece
-            if len(routes) > MAX_ROUTES:
-                break
-            await asyncio.sleep(0)
-        if len(routes) > MAX_ROUTES and not self._too_many:
-            self.daemon.log.warning("host", f"only the first {MAX_ROUTES} routes are followed")
-        self._too_many = len(routes) > MAX_ROUTES
-        return routes
+    def _interest(self, routes: list[Route]) -> Interest:
+        config, offered = self.daemon.config, self.daemon.router.prefixes.routes.table.prefixes
+        announced = frozenset(map(parse_prefix, config.settings.announce))
+        own = self.daemon.router.prefixes.routes.own
+        local = (route.prefix for route in routes if route.kind == LOCAL)
+        prefixes = announced.union(offered - own, self._guards.taken, local)
+        return Interest(
+            frozenset(prefix.address for prefix in prefixes).union(self._guards.outside),
+            announced,
+            tuple(map(parse_rule, config.redistribute)),
+            parse_prefix(config.settings.prefix),
+        )
+
+    def _widen_survey(self) -> None:
+        """Ask for another survey, if the last may lack routes that have come to matter."""
+        survey = self._survey
+        if not (survey.is_whole or survey.answers(self._interest(survey.routes))):
+            self._changed.set()
 
     def _share(self) -> None:
-        device = self.daemon.device
-        own = [r for r in self._routes if r.alive and not (device and r.interface == device.index)]
+        if not self._survey.answers(self._interest([])._replace(addresses=frozenset())):
+            self._changed.set()  # The survey was made for another config.
+            return
+        index = self.daemon.device.index if self.daemon.device else None
+        own = [
+            route
+            for route in self._survey.routes
+            if route.alive and route.interface != index and route.protocol != GUARD_PROTOCOL
+        ]
+        self._guards.reload()
+        self._guards.ways = HostWays(own)
         self._installer.take_routes(own)
-        self._announcer.take_routes(own, whole=len(self._routes) < MAX_ROUTES)
+        self._firewall.take_routes(own)
+        self._announcer.take_routes(own)
+        self._review_guards()
 
     def _on_announced(self) -> None:
+        self._installer.keep_from_other_routers(self._announcer.unexported)
         self._installer.review(self._announcer.kept_out())
+        self._widen_survey()
+        if not self.daemon.router.prefixes.routes.own.isdisjoint(self._guards.taken):
+            self._review_guards()
+        self._firewall.review_soon()
+
+    def _review_guards(self) -> None:
+        self._guards.review(self._installer.routed, self._installer.displaced_network)
+        self._firewall.review_soon()

@@ -1,0 +1,132 @@
+"""Keeps our table of nftables as the interfaces, the prefixes and the host's routes need it."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+from math import inf
+
+from genroutd.core.base.prefixes import Prefix, node_networks, parse_prefix
+from genroutd.daemon.daemon import Daemon
+from genroutd.daemon.linux.device import NAME as DEVICE_NAME
+from genroutd.daemon.linux.nftables import Nftables
+from genroutd.daemon.linux.routes import LOCAL, LOOPBACK_INDEX, UNICAST, Route
+from genroutd.daemon.services.host.announcer import Announcer
+from genroutd.daemon.services.host.firewall_rules import Policy, build
+from genroutd.daemon.services.host.guards import Guards
+from genroutd.daemon.services.host.installer import Installer
+
+GAP = 0.1  # Between two reviews, so that neither a burst of changes nor a fight keeps us busy.
+
+
+class Firewall:
+    def __init__(
+        self,
+        daemon: Daemon,
+        announcer: Announcer,
+        installer: Installer,
+        guards: Guards,
+        mended: Callable[[str], object],
+    ) -> None:
+        self._daemon = daemon
+        self._announcer, self._installer, self._guards = announcer, installer, guards
+        self._mended = mended
+        self._kernel: Nftables | None = None
+        self._written: Policy | None = None
+        self._uplinks: set[int] = set()
+        self._on_other_links: set[Prefix] = set()
+        self._due: asyncio.TimerHandle | None = None
+        self._reviewed_at = -inf
+        self.failure: str | None = None
+
+    def take_routes(self, routes: list[Route]) -> None:
+        """`routes` are those that work, and do not lead into the mesh."""
+        self._uplinks = {r.interface for r in routes if r.kind == UNICAST and r.prefix.is_default}
+        self._on_other_links = {
+            r.prefix for r in routes if r.kind == LOCAL and r.interface != LOOPBACK_INDEX
+        }
+
+    def review_soon(self) -> None:
+        if not self._due:
+            delay = max(self._reviewed_at + GAP - self._daemon.now(), 0)
+            self._due = asyncio.get_running_loop().call_later(delay, self.review)
+
+    def review(self) -> None:
+        if self._due:
+            self._due.cancel()
+        self._due, self._reviewed_at = None, self._daemon.now()
+        if self._daemon.device and (policy := self._policy()) != self._written:
+            try:
+                self._write(policy)
+            except OSError as error:
+                needs = "the kernel needs nf_tables, with nft_fib_inet"
+                failure = f"strangers on a link can pass for members ({error.strerror}); {needs}"
+                if failure != self.failure:
+                    self._daemon.log.warning("firewall", failure)
+                self.failure = failure
+
+    def stop(self) -> None:
+        """In a private mesh the table stays with the guards, and the next daemon replaces it."""
+        if self._due:
+            self._due.cancel()
+        if self._kernel:
+            asyncio.get_running_loop().remove_reader(self._kernel.events)
+            if not self._daemon.config.membership:
+                with contextlib.suppress(OSError):
+                    self._kernel.write(None)
+            self._kernel.close()
+
+    def _write(self, policy: Policy) -> None:
+        if not self._kernel:
+            self._kernel = Nftables()
+            asyncio.get_running_loop().add_reader(
+                self._kernel.events, self._on_events, self._kernel
+            )
+        self._kernel.write(build(policy))
+        self._written, self.failure = policy, None
+        if not self._kernel.exists():  # Its removal was lost among the events of our own change.
+            self._mend()
+
+    def _on_events(self, kernel: Nftables) -> None:
+        if kernel.was_touched() and self._written:
+            self._mend()
+
+    def _mend(self) -> None:
+        self._written = None
+        self._mended("our table was changed or removed")
+        self.review_soon()
+
+    def _policy(self) -> Policy:
+        daemon, settings = self._daemon, self._daemon.config.settings
+        prefixes = daemon.router.prefixes
+        names = dict(socket.if_nameindex())
+        exposed = self._exposed(names)
+        own = [str(daemon.router.ip), settings.ipv4.partition("/")[0], *settings.anycast]
+        addresses = frozenset(map(parse_prefix, filter(None, own))) - self._on_other_links
+        taken = {*self._installer.routed, *self._guards.taken}
+        announced = frozenset(p for p in self._announcer.served if not p.is_default)
+        behind = self._announcer.behind
+        counts = prefixes.announcements.counts
+        return Policy(
+            DEVICE_NAME,
+            exposed,
+            addresses,
+            members=addresses.union(
+                node_networks(settings.prefix, settings.ipv4),
+                (prefix for prefix in taken if not prefix.is_default),
+            ),
+            announced=announced,
+            behind={names[i]: frozenset(p) for i, p in behind.items() if names.get(i) in exposed},
+            shared=frozenset(p for p in announced if counts.get(p, 0) > (p in prefixes.routes.own)),
+        )
+
+    def _exposed(self, names: dict[int, str]) -> frozenset[str]:
+        """Any interface with a default route may come to carry a peer's link."""
+        config = self._daemon.config
+        indexes = {index for index, name in names.items() if config.uses(name)}
+        if config.peers or config.accept_peers:
+            ways = filter(None, map(self._guards.ways.to, self._guards.outside))
+            indexes |= self._uplinks | {way.interface for way in ways}
+        return frozenset(names[i] for i in indexes & names.keys() - {LOOPBACK_INDEX}) - {
+            DEVICE_NAME
+        }

@@ -1,0 +1,126 @@
+"""The rules that keep plain IP on the mesh's links from passing for the mesh's own.
+
+They judge only packets that arrive on an exposed interface, and only those that are for a mesh
+address, bear the source of a member or of a network that this host announces, or enter gen0. They
+track no connections, so they cost other packets a few look-ups.
+"""
+
+import socket
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from genroutd.core.base.prefixes import Prefix
+from genroutd.daemon.linux import nftables as nft
+from genroutd.daemon.services.host.survey import spans
+
+SIZES = 4, 16
+# A packet is judged as it was on the wire, and again as it enters the mesh. So the host's own
+# address translation is neither hindered nor a way round.
+_BEFORE_NAT = nft.Hook(nft.PREROUTING, -310)
+_AFTER_NAT = nft.Hook(nft.POSTROUTING, 110)
+_ICMP_ERRORS = {socket.IPPROTO_ICMP: (3, 11, 12), socket.IPPROTO_ICMPV6: (1, 2, 3, 4)}
+
+
+class Policy(NamedTuple):
+    device: str
+    exposed: frozenset[str]  # The mesh's interfaces, and those that lead to its peers.
+    addresses: frozenset[Prefix]  # This node's own in the mesh.
+    members: frozenset[Prefix]  # The sources that others have in the mesh.
+    announced: frozenset[Prefix]  # All but default routes.
+    behind: Mapping[str, frozenset[Prefix]]  # What is announced, by its exposed interface.
+    shared: frozenset[Prefix]  # The host's networks to which another node is a gateway.
+
+
+def build(policy: Policy) -> nft.Table:
+    table = nft.Table()
+    lans = {
+        interface: networks
+        for interface, prefixes in sorted(policy.behind.items())
+        if (networks := {prefix for prefix in prefixes if not prefix.is_default})
+    }
+    table.add_names("exposed", policy.exposed)
+    table.add_names("lans", lans)
+    for size in SIZES:
+        table.add_names(_set("uplinks", size), _uplinks(policy, size))
+        for label in "addresses", "members", "announced", "shared":
+            table.add_addresses(_set(label, size), size, spans(getattr(policy, label), size))
+        for number, networks in enumerate(lans.values()):
+            table.add_addresses(_set(f"lan{number}", size), size, spans(networks, size))
+    device = nft.name(policy.device)
+    table.add_chain("member_source", _member_source(device, list(lans)))
+    table.add_chain("announced_source", _announced_source(list(lans)))
+    table.add_chain("into_mesh", _into_mesh())
+    table.add_chain("prerouting", _prerouting(), _BEFORE_NAT)
+    table.add_chain("postrouting", _postrouting(device), _AFTER_NAT)
+    return table
+
+
+def _uplinks(policy: Policy, size: int) -> Iterator[str]:
+    for interface, prefixes in policy.behind.items():
+        if any(prefix.is_default and len(prefix.address) == size for prefix in prefixes):
+            yield interface
+
+
+def _set(label: str, size: int) -> str:
+    return f"{label}_v{4 if size == 4 else 6}"
+
+
+def _from(label: str, size: int) -> bytes:
+    return nft.version(size) + nft.source(size) + nft.within(_set(label, size))
+
+
+def _to(label: str, size: int, *, negated: bool = False) -> bytes:
+    test = nft.within(_set(label, size), negated=negated)
+    return nft.version(size) + nft.destination(size) + test
+
+
+def _on(interface: str) -> bytes:
+    return nft.IN_NAME + nft.equals(nft.name(interface))
+
+
+def _prerouting() -> Iterator[bytes]:
+    yield nft.IN_NAME + nft.within("exposed", negated=True) + nft.ACCEPT
+    for size in SIZES:
+        yield _from("members", size) + nft.jump("member_source")
+        yield _from("announced", size) + nft.jump("announced_source")
+        yield _to("addresses", size) + nft.jump("into_mesh")
+
+
+def _postrouting(device: bytes) -> Iterator[bytes]:
+    yield nft.OUT_NAME + nft.differs(device) + nft.ACCEPT
+    yield nft.IN_NAME + nft.within("exposed", negated=True) + nft.ACCEPT
+    for size in SIZES:  # An exit's uplink brings answers from any address.
+        yield nft.version(size) + nft.IN_NAME + nft.within(_set("uplinks", size)) + nft.ACCEPT
+    yield nft.jump("into_mesh")
+
+
+def _member_source(device: bytes, lans: list[str]) -> Iterator[bytes]:
+    """Another gateway puts members' packets on a network that we share, and some are for us.
+    Apart from those, a source is false if the host's route to it is the mesh's, or a guard."""
+    stays_outside = nft.NAME_TOWARDS_DESTINATION + nft.differs(device)
+    for number, interface in enumerate(lans):
+        for size in SIZES:
+            for_lan = _to("shared", size) + _to(f"lan{number}", size)
+            not_for_node = _to("addresses", size, negated=True)
+            yield _on(interface) + for_lan + not_for_node + stays_outside + nft.RETURN
+    yield nft.NAME_TOWARDS_SOURCE + nft.equals(device) + nft.DROP
+    yield nft.INDEX_TOWARDS_SOURCE + nft.equals(nft.NO_INDEX) + nft.DROP
+
+
+def _announced_source(lans: list[str]) -> Iterator[bytes]:
+    """The mesh believes this node for these sources, so they must come from where they live."""
+    for number, interface in enumerate(lans):
+        for size in SIZES:
+            yield _on(interface) + _from(f"lan{number}", size) + nft.RETURN
+    yield nft.INDEX_IF_WAY_BACK + nft.equals(nft.NO_INDEX) + nft.DROP
+
+
+def _into_mesh() -> Iterator[bytes]:
+    """A router behind this gateway may report an error from an address that is not announced."""
+    for size in SIZES:
+        yield _from("announced", size) + nft.ACCEPT
+    for protocol, types in _ICMP_ERRORS.items():
+        icmp = nft.IN_NAME + nft.within("lans") + nft.PROTOCOL + nft.equals(bytes([protocol]))
+        for kind in types:
+            yield icmp + nft.ICMP_TYPE + nft.equals(bytes([kind])) + nft.ACCEPT
+    yield nft.DROP
