@@ -135,10 +135,11 @@ class PeerPort:
             except OSError:
                 break
             local, waited = "", 0.0
-            for level, _, value in ancillary:
-                if level == socket.SOL_SOCKET:
+            for level, kind, value in ancillary:
+                # A 32-bit C library may add a copy of the stamp, in a wider form.
+                if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMP):
                     waited = waited_since(value)
-                else:
+                elif level == socket.IPPROTO_IPV6:
                     local = socket.inet_ntop(socket.AF_INET6, value[:16]).removeprefix(MAPPED)
             ip, port, _, scope = sender
             if not scope:

@@ -24,6 +24,7 @@ from genroutd.daemon.datapath.kernel.table import (
     Way,
 )
 from genroutd.daemon.datapath.port import MAX_BATCH, Interface
+from genroutd.daemon.linux.abi import ABI
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import (
     BURST,
@@ -80,7 +81,7 @@ def run(table, data, gso_size=0, flags=0):
     request = ctypes.create_string_buffer(
         struct.pack("=4I2Q8xI4xQ8xI4x", *fields, 180, address(context), flags)
     )
-    assert bpf._libc.syscall(bpf._CALL_NUMBER, 10, request, ctypes.c_long(72)) == 0
+    assert bpf._libc.syscall(ABI.bpf_call, 10, request, ctypes.c_long(72)) == 0
     return struct.unpack_from("I", request, 4)[0], left.raw
 
 
@@ -109,6 +110,13 @@ def test_a_known_flow_leaves_as_the_daemon_would_have_sent_it(table, kind):
     sample = [datagram(kind, hops=255)]
     assert table.poll(time.monotonic()) == [(way(), 1, len(datagram()), sample)]
     assert table.poll(time.monotonic()) == []
+
+
+def test_counts_stay_right_when_the_kernels_counters_wrap(table):
+    entry = table._entries[way()]
+    entry.packets = entry.size = entry.slot.packets = entry.slot.bytes = 2**32 - 1
+    renew_and_run(table, frame(datagram()))
+    assert [carried[1:3] for carried in table.clear()] == [(1, len(datagram()))]
 
 
 def test_each_datagram_of_a_batch_spends_a_hop_and_is_counted(table):

@@ -6,6 +6,8 @@ import os
 import socket
 import struct
 
+from genroutd.daemon.linux.abi import ABI
+
 # flags, kind of burst, length of headers, segment size, where the checksum starts, and its offset
 VIRTIO = struct.Struct("=BBHHHH")
 PLAIN = bytes(VIRTIO.size)
@@ -15,8 +17,8 @@ BURST_TCP6 = 4
 MAX_FRAME = VIRTIO.size + 65536 + 40
 MAX_SEGMENTS = 44  # For the device's gso_max_segs: so many pieces fit one call to the data port.
 
-_TUNSETIFF = 0x400454CA
-_TUNSETOFFLOAD = 0x400454D0
+_TUNSETIFF = ABI.ioctl_write | 0x0454CA
+_TUNSETOFFLOAD = ABI.ioctl_write | 0x0454D0
 _IFF_TUN, _IFF_NO_PI, _IFF_VNET_HDR = 0x0001, 0x1000, 0x4000
 _TUN_F_CSUM, _TUN_F_TSO4, _TUN_F_TSO6 = 1, 2, 4
 

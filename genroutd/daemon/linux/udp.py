@@ -6,9 +6,12 @@ import struct
 import time
 from collections.abc import Sequence
 
+from genroutd.daemon.linux.abi import ABI
+
 MAPPED = "::ffff:"
+# The old form, which SO_TIMESTAMP and SIOCGSTAMP have by their first numbers.
 TIMEVAL = struct.Struct("ll")
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_SO_RCVBUFFORCE = 33
 _LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
 
 
@@ -20,7 +23,7 @@ def enlarge_buffers(sock: socket.socket, receive: int, send: int) -> None:
     """Without CAP_NET_ADMIN, the host's limits cap them."""
     for forced, capped, size in (
         (_SO_RCVBUFFORCE, socket.SO_RCVBUF, receive),
-        (_SO_SNDBUFFORCE, socket.SO_SNDBUF, send),
+        (ABI.so_sndbufforce, socket.SO_SNDBUF, send),
     ):
         try:
             sock.setsockopt(socket.SOL_SOCKET, forced, size)
@@ -31,7 +34,8 @@ def enlarge_buffers(sock: socket.socket, receive: int, send: int) -> None:
 def waited_since(timeval: bytes) -> float:
     """Return the seconds since the kernel stamped a datagram, or 0 if that is not known."""
     seconds, microseconds = TIMEVAL.unpack(timeval)
-    waited = float(time.time() - seconds - microseconds / 1e6)
+    # On a 32-bit host the seconds wrap in 2038.
+    waited = float(time.time() - seconds - microseconds / 1e6) % 2**32
     return waited if 0 < waited < _LONGEST_WAIT else 0.0
 
 

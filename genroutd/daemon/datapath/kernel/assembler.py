@@ -96,7 +96,8 @@ class Assembler:
         self.store(Register.FRAME, at - start, word, 8)
 
     def add_atomically(self, base: Register, at: int, value: Register) -> None:
-        self._add(_STX | _ATOMIC | _WIDTHS[8], base, value, at)
+        """To 32 bits."""
+        self._add(_STX | _ATOMIC | _WIDTHS[4], base, value, at)
 
     def load_map(self, to: Register, descriptor: int) -> None:
         self._add(_LD | _WIDTHS[8], to, _MAP_DESCRIPTOR, n=descriptor)

@@ -5,7 +5,8 @@ import ctypes
 import errno
 import os
 import struct
-import sysconfig
+
+from genroutd.daemon.linux.abi import ABI, TRIPLET
 
 HASH, ARRAY, RING = 1, 2, 27
 NO_PREALLOCATION, MAPPABLE = 1, 1 << 10
@@ -14,20 +15,6 @@ _MAP_CREATE, _MAP_UPDATE, _MAP_DELETE, _PROGRAM_LOAD = 0, 2, 3, 5
 _CLASSIFIER = 3
 _NAME = b"genroutd"
 _LOG_SIZE = 4 << 20
-# By the start of the interpreter's own triplet: a 32-bit one may run on a 64-bit kernel.
-_CALL_NUMBERS = {
-    "x86_64": 321,
-    "i386": 357,
-    "i686": 357,
-    "aarch64": 280,
-    "arm": 386,
-    "riscv": 280,
-    "loongarch64": 280,
-    "powerpc": 361,
-    "s390x": 351,
-}
-_TRIPLET = str(sysconfig.get_config_var("MULTIARCH") or sysconfig.get_config_var("HOST_GNU_TYPE"))
-_CALL_NUMBER = next((n for cpu, n in _CALL_NUMBERS.items() if _TRIPLET.startswith(cpu)), None)
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -37,11 +24,11 @@ class VerifierError(OSError):
 
 def call(command: int, layout: str, *fields: int | bytes | ctypes.Array[ctypes.c_char]) -> int:
     """A ctypes buffer among the fields stands for its address."""
-    if _CALL_NUMBER is None:
-        raise OSError(errno.ENOSYS, f"bpf() is not known for {_TRIPLET}")
+    if ABI.bpf_call is None:
+        raise OSError(errno.ENOSYS, f"bpf() is not known for {TRIPLET}")
     values = [ctypes.addressof(f) if isinstance(f, ctypes.Array) else f for f in fields]
     request = _buffer(struct.pack("=" + layout, *values))
-    number, size = ctypes.c_long(_CALL_NUMBER), ctypes.c_long(len(request))
+    number, size = ctypes.c_long(ABI.bpf_call), ctypes.c_long(len(request))
     result: int = _libc.syscall(number, ctypes.c_long(command), request, size)
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

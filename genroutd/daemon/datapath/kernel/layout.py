@@ -28,10 +28,13 @@ class Maps(NamedTuple):
 
 
 class Slot(ctypes.Structure):
+    """It has no hidden padding, and its size is a multiple of 8, as the kernel's array wants. So it
+    is the same on every processor. The counts have 32 bits, which all can read in one step."""
+
     _fields_ = (
         ("expires_ns", ctypes.c_uint64),
-        ("packets", ctypes.c_uint64),
-        ("bytes", ctypes.c_uint64),
+        ("packets", ctypes.c_uint32),
+        ("bytes", ctypes.c_uint32),
         ("interface", ctypes.c_uint32),
         ("room", ctypes.c_uint32),
         ("payload_at", ctypes.c_uint32),  # If the flow ends here; else 0.
@@ -44,4 +47,5 @@ class Slot(ctypes.Structure):
         ("addresses", ctypes.c_uint8 * 32),
         ("next_hop", ctypes.c_uint8 * 24),  # struct bpf_redir_neigh, and padding.
         ("headers", ctypes.c_uint8 * (OUTER_HEADERS + LONGEST_HEADER)),  # If the flow begins here.
+        ("padding", ctypes.c_uint8 * 4),
     )

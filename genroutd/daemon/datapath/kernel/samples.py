@@ -5,9 +5,9 @@ import struct
 from collections.abc import Iterator
 
 from genroutd.daemon.datapath.kernel.layout import SAMPLE_HEAD
+from genroutd.daemon.linux.abi import ABI
 
 RING_SIZE = 128 << 10
-_POSITION = struct.Struct("L")
 _RECORD_HEAD = struct.Struct("I4x")
 _BUSY = 1 << 31
 
@@ -15,15 +15,19 @@ _BUSY = 1 << 31
 class Samples:
     def __init__(self, descriptor: int) -> None:
         page = mmap.PAGESIZE
-        self._ours = mmap.mmap(descriptor, page)
         # The kernel maps the ring twice in a row, so no record is split.
         self._ring = mmap.mmap(descriptor, page + 2 * RING_SIZE, prot=mmap.PROT_READ, offset=page)
+        # Each position is a word of the kernel's, at the start of a page, and wraps.
+        self._consumed = memoryview(mmap.mmap(descriptor, page)).cast(ABI.kernel_long)
+        self._produced = memoryview(self._ring).cast(ABI.kernel_long)
 
     def take(self) -> Iterator[tuple[int, bytes]]:
         """Yield the serial number of each one's slot, and the datagram."""
-        ring = self._ring
-        (position,), (end,) = _POSITION.unpack_from(self._ours), _POSITION.unpack_from(ring)
-        while position != end:
+        ring, position, modulus = self._ring, self._consumed[0], 256**self._consumed.itemsize
+        # A 32-bit process may read a 64-bit position in two halves, and so find nonsense once.
+        waiting = (self._produced[0] - position) % modulus
+        end = position + waiting if waiting <= RING_SIZE else position
+        while position < end:
             at = mmap.PAGESIZE + position % RING_SIZE
             (length,) = _RECORD_HEAD.unpack_from(ring, at)
             if length & _BUSY:
@@ -31,5 +35,5 @@ class Samples:
             at += _RECORD_HEAD.size
             serial, size = SAMPLE_HEAD.unpack_from(ring, at)
             yield serial, ring[at + SAMPLE_HEAD.size : at + SAMPLE_HEAD.size + size]
-            position = (position + _RECORD_HEAD.size + length) % 256**_POSITION.size
-        _POSITION.pack_into(self._ours, 0, position)
+            position += _RECORD_HEAD.size + length
+        self._consumed[0] = position % modulus

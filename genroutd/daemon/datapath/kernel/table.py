@@ -304,13 +304,15 @@ class KernelTable:
                 entry.samples.append(datagram)
         carried = []
         for way, entry in entries.items():
-            packets, size = entry.slot.packets, entry.slot.bytes
-            entry.flooding = packets - entry.packets > 4 * SAMPLES_A_POLL
-            if packets != entry.packets:
-                carried.append(
-                    Carried(way, packets - entry.packets, size - entry.size, entry.samples)
-                )
-                entry.packets, entry.size, entry.samples = packets, size, []
+            # The counts wrap, but not twice within a lease.
+            packets = (entry.slot.packets - entry.packets) % 2**32
+            entry.flooding = packets > 4 * SAMPLES_A_POLL
+            if packets:
+                size = (entry.slot.bytes - entry.size) % 2**32
+                carried.append(Carried(way, packets, size, entry.samples))
+                entry.packets += packets
+                entry.size += size
+                entry.samples = []
         return carried
 
     def _remove(self, way: Way) -> None:
