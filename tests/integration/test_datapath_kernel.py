@@ -9,6 +9,7 @@ import time
 
 import pytest
 
+from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.egress import build_egress
@@ -91,6 +92,7 @@ def table(lab_name, monkeypatch):
     monkeypatch.setattr(tc, "attach", lambda index, program: None)
     monkeypatch.setattr(tc, "detach", lambda index: None)
     table = KernelTable(batches=True)
+    table.destinations.copy(dict.fromkeys(map(parse_prefix, ("::/0", "0.0.0.0/0")), True))
     table.attach(Interface("in", LOOPBACK, 1500, OURS_IN))
     table.attach(Interface("out", 2, 1280, OURS_OUT))
     table.offer(way(), Onward(FULL, 0xFF, True), HEADER, 100, MAX_BATCH, time.monotonic())

@@ -71,6 +71,14 @@ async def test_what_dns_does_not_answer(up):
     assert (await mesh.run("1", *words, check=False)).returncode
 
 
+async def test_the_reverse_zones_of_a_small_network_hold_no_other_address(up):
+    nodes = {name: options("--ipv4", f"10.44.0.{17 + int(name)}/28") for name in "01"}
+    mesh = await up("line:2", nodes=nodes)
+    await answers(mesh, "1.mesh.", "-x", "10.44.0.18")
+    for last, verdict in (15, "REFUSED"), (30, "NXDOMAIN"), (32, "REFUSED"):
+        assert f"status: {verdict}" in await dig(mesh, "-x", f"10.44.0.{last}")
+
+
 async def test_every_command_takes_a_name(up):
     mesh = await up("line:3", nodes={"0": node("roof", 1), "2": node("mill", 7)})
     with timed("a first ping"):

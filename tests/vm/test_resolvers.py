@@ -28,7 +28,7 @@ async def host(up):
 
 async def finds_the_mill(host, resolver):
     await host.sh(f"echo nameserver {resolver} >/etc/resolv.conf")
-    await host.start(f"{shlex.join(GENROUTD)} run mesh1 --ipv4 10.44.0.1/16")
+    await host.start(f"{shlex.join(GENROUTD)} run mesh1 --open --ipv4 10.44.0.1/16")
     await host.until(f"getent ahostsv6 MILL.mesh | grep {host.mesh.ip('1')}")
     await host.until("getent ahostsv4 mill.mesh | grep 10.44.0.7")
     await host.sh("ping -c1 -w10 mill.mesh")

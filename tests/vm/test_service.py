@@ -51,12 +51,6 @@ async def test_the_page_works_under_systemd(hosts):
     await eventually(lambda: a.shows(far))
     assert await a.must(f"{show} NRestarts") == "0"
 
-    assert "it needs CAP_BPF" in await b.must("genroutd status --json")
-    drop_in = b.root / "etc/systemd/system/genroutd.service.d/override.conf"
-    drop_in.parent.mkdir()
-    drop_in.write_text(re.search(r"```ini\n(\[Service\].*?)```", PAGE, re.DOTALL)[1])
-    await b.must("systemctl daemon-reload && systemctl restart genroutd")
-
     async def forwards_in_the_kernel():
         await a.type(far.replace("-c 1", "-c 10 -i .1"))
         status = json.loads(await b.must("genroutd status --json"))

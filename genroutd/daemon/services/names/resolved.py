@@ -10,22 +10,40 @@ from genroutd.daemon.config import Config
 from genroutd.errors import GenroutdError
 
 PATIENCE = 5
+_SOCKET = Path("/run/systemd/resolve/io.systemd.Resolve")
 
 
 def is_running() -> bool:
     """In this network namespace: another's would take our link's number for one of its own."""
     try:
-        return b"/run/systemd/resolve/io.systemd.Resolve" in Path("/proc/net/unix").read_bytes()
+        return bytes(_SOCKET) in Path("/proc/net/unix").read_bytes()
     except OSError:
         return False
 
 
+def started_at() -> int | None:
+    """Tell one run from the next, at little cost: each makes its socket anew."""
+    try:
+        return _SOCKET.stat().st_ctime_ns
+    except OSError:
+        return None
+
+
+def ask_the_unit() -> bool:
+    """Have systemd run `genroutd register` as root, which scripts/genroutd.service arranges."""
+    try:
+        Path(os.environ["RUNTIME_DIRECTORY"], "unregistered").touch()
+    except (KeyError, OSError):
+        return False
+    return True
+
+
 def reverse_zones(prefix: str) -> list[str]:
+    """The zones that hold the prefix and no more. Under a /24, each address is one."""
     network = ipaddress.ip_network(prefix, strict=False)
     label_bits = 4 if network.version == 6 else 8
     length = -(-network.prefixlen // label_bits) * label_bits
-    length = min(length, network.max_prefixlen - label_bits)  # Under a /24, the whole /24.
-    parts = network.subnets(new_prefix=length) if length >= network.prefixlen else [network]
+    parts = network.subnets(new_prefix=length)
     spare = (network.max_prefixlen - length) // label_bits
     return [part.network_address.reverse_pointer.split(".", spare)[-1] for part in parts]
 

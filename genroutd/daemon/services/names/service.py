@@ -1,6 +1,7 @@
 """The node's name and IPv4 address, as commands and programs see them."""
 
 import asyncio
+import contextlib
 import ipaddress
 from typing import Any
 
@@ -13,7 +14,7 @@ from genroutd.daemon.services.names.server import DnsServer
 from genroutd.daemon.services.service import Service
 from genroutd.errors import GenroutdError
 
-RESOLVED_GAP = 30.0  # It may start after us, and forgets a device that was made anew.
+RESOLVED_GAP = 2.0  # Between looks at systemd-resolved.
 
 
 class Names(Service):
@@ -21,7 +22,6 @@ class Names(Service):
         self._ipv4 = ""
         self._server: DnsServer | None = None
         self._problem: str | None = None
-        self._registered: object = None
         self._reloaded = asyncio.Event()
         self.daemon.outputs[NameProgressed] = self._on_progress
         self.daemon.commands["resolve"] = self._resolve
@@ -104,17 +104,25 @@ class Names(Service):
         return resolved.commands(device.index, self._server.endpoint, self.daemon.config)
 
     async def _keep_registered(self) -> None:
+        registered = None
         while True:
             self._reloaded.clear()
-            commands = self._registration()
-            if commands != self._registered:
-                self._registered = commands
-                try:
-                    if commands:
-                        await asyncio.to_thread(resolved.run, commands)
-                except GenroutdError as error:
-                    advice = "`genroutd register` does it as root, and the unit runs that"
-                    self.daemon.log.info("dns", f"{error}; {advice}")
-            handle = asyncio.get_running_loop().call_later(RESOLVED_GAP, self._reloaded.set)
-            await self._reloaded.wait()
-            handle.cancel()
+            watched, commands = self._watched(), self._registration()
+            if commands and (watched, commands) != registered:
+                registered = watched, commands
+                await self._register(commands)
+            while self._watched() == watched and not self._reloaded.is_set():
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._reloaded.wait(), RESOLVED_GAP)
+
+    def _watched(self) -> object:
+        """systemd-resolved may start late or again, and forgets a device that was made anew."""
+        device = self.daemon.device
+        return resolved.started_at(), device and device.index
+
+    async def _register(self, commands: list[list[str]]) -> None:
+        try:
+            await asyncio.to_thread(resolved.run, commands)
+        except GenroutdError as error:
+            if not resolved.ask_the_unit():
+                self.daemon.log.info("dns", f"{error}; `genroutd register` does it as root")

@@ -65,12 +65,14 @@ async def _fill(daemon: Daemon, question: dns.rrset.RRset, reply: dns.message.Me
     if zone is None or question.rdclass != IN:
         return Rcode.REFUSED
     records: Records
-    if name == zone:
-        records = [_AUTHORITY]
-    elif zone == domain:
+    if zone != domain:
+        records = await _pointer(daemon, name, domain)
+    elif name != zone:
         records = await _addresses(daemon, name.relativize(domain), question.rdtype)
     else:
-        records = await _pointer(daemon, name, domain)
+        records = []
+    if name == zone and records is not None:
+        records.append(_AUTHORITY)
     reply.flags |= dns.flags.AA
     for record in records or ():
         if question.rdtype in (record.rdtype, ANY):
