@@ -9,29 +9,55 @@ from tests.vm.hosts import booted
 
 OFFLINE = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": "/var/cache/wheels"}
 OURS = "-path /var/lib/containers -prune -o -name '*genroutd*' -print"
+MEMBER = "/etc/genroutd/member.toml"
+
+
+async def install(hosts, package):
+    """The hosts have no Python of their own, so it cannot matter which one an upgrade brings."""
+    for host in hosts.values():
+        await host.must("rm -r /usr/bin/python3* /usr/lib/python3*")
+        await host.must(f"dpkg --install {package}; ip link set eth1 up")
+        await host.must("ln -sf /run/systemd/resolve/stub-resolv.conf /etc/resolv.conf")
+    await hosts["a"].must("genroutd members init /root/mesh")
+    for name, host in hosts.items():
+        await hosts["a"].must(f"genroutd members add /root/mesh {name} /root/{name}.toml")
+        (host.root / MEMBER[1:]).write_text((hosts["a"].root / f"root/{name}.toml").read_text())
+        await host.must(f"chown root:genroutd {MEMBER} && chmod 640 {MEMBER}")
+        lines = 'interfaces = ["eth1"]\\nmember_file = "member.toml"\\n'
+        await host.must(f"printf '{lines}' >>/etc/genroutd/genroutd.toml")
+        await host.must("systemctl enable --now genroutd")
 
 
 async def test_install_start_upgrade_and_purge(up):
     built = await run(ROOT / "scripts/package", "/var/tmp", env=os.environ | OFFLINE, timeout=300)
     package = built.stdout.strip()
+    assert "python" not in (await run("dpkg-deb", "--field", package, "Depends")).stdout
     async with booted(up, "ab") as hosts:
-        for name, host in hosts.items():
-            await host.must(f"dpkg --install {package}; ip link set eth1 up")
-            await host.must("ln -sf /run/systemd/resolve/stub-resolv.conf /etc/resolv.conf")
-            await host.must("systemctl start systemd-resolved")
-            lines = f'interfaces = ["eth1"]\\nname = "{name}"\\n'
-            await host.must(f"printf '{lines}' >>/etc/genroutd/genroutd.toml")
-            await host.must("systemctl enable --now genroutd")
+        await install(hosts, package)
         a, b = hosts.values()
-        await eventually(lambda: a.shows("ping -c1 -W1 b.mesh"))
 
+        async def reaches_by_name():
+            await eventually(lambda: a.shows("resolvectl flush-caches; ping -c1 -W1 b.mesh"))
+
+        # The resolver starts after the daemon, forgets it, and then meets a new device and daemon.
+        for command in (
+            "systemctl start systemd-resolved",
+            "resolvectl revert gen0; systemctl restart systemd-resolved",
+            "ip link del gen0",
+            "systemctl restart genroutd",
+        ):
+            await a.must(command)
+            await reaches_by_name()
         assert not await a.shows("journalctl -u genroutd | grep 'notification message'")
 
         before = json.loads(await b.must("genroutd status --json"))
-        await b.must(f"dpkg --install {package}")  # dpkg takes the steps of an upgrade.
-        after = json.loads(await b.must("genroutd status --json"))
-        assert (after["ip"], after["pid"] == before["pid"]) == (before["ip"], False)
-        await eventually(lambda: a.shows("ping -c1 -W1 b.mesh"))
+        assert before["datapath"]["kernel_path"]
+        # An install over itself takes the steps of an upgrade.
+        for command in "true", "dpkg --remove genroutd":
+            await b.must(f"{command} && dpkg --install {package}")
+            after = json.loads(await b.must("genroutd status --json"))
+            assert (after["ip"], after["pid"] == before["pid"]) == (before["ip"], False)
+            await reaches_by_name()
 
         await b.must("dpkg --purge genroutd")
         assert await b.must(f"find /etc /usr /var/lib /run -xdev {OURS}") == ""
