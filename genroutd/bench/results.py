@@ -84,7 +84,7 @@ def load(path: Path) -> Results:
         if _field(document, "version", int) > VERSION:
             raise InputError(f"{path}: format {document['version']} needs a newer genroutd")
         setup = {key: str(value) for key, value in _field(document, "setup", dict).items()}
-        runs = [_run(run) for run in _field(document, "runs", list)]
+        runs = [_run_at(index, run) for index, run in enumerate(_field(document, "runs", list))]
         return Results(setup, _field(document, "quick", bool), runs)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not a benchmark's results: {error}") from None
@@ -94,6 +94,13 @@ def _field(holder: Any, key: str, *kinds: type) -> Any:
     if not isinstance(holder, dict) or type(holder.get(key)) not in kinds:
         raise ValueError(f"{key!r} is missing or of the wrong type")
     return holder.get(key)
+
+
+def _run_at(index: int, fields: Any) -> Run:
+    try:
+        return _run(fields)
+    except ValueError as error:
+        raise ValueError(f"runs[{index}]: {error}") from None
 
 
 def _run(fields: Any) -> Run:
