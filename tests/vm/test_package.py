@@ -59,7 +59,12 @@ async def test_install_start_upgrade_and_purge(up):
             assert (after["ip"], after["pid"] == before["pid"]) == (before["ip"], False)
             await reaches_by_name()
 
+        # The unit's sandbox allows the guards and the firewall, which outlast a stop.
+        await b.must("genroutd doctor; systemctl stop genroutd")
+        guards = "ip -6 route show table all type unreachable", "nft list ruleset"
+        assert all([await b.must(command) for command in guards])
         await b.must("dpkg --purge genroutd")
+        assert not any([await b.must(command) for command in guards])
         assert await b.must(f"find /etc /usr /var/lib /run -xdev {OURS}") == ""
         for leftover in "id genroutd", "ip link show gen0":
             assert not await b.shows(leftover)
