@@ -15,6 +15,10 @@ UDP_SEGMENT = 103
 EDGES = (0, 1, 7, 8, 20, 40, 255, 256, 1280, 1500, 0x7FFF, 0xFFFF)
 
 
+def cut_at(size):
+    return [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", size))]
+
+
 def is_data(frame):
     return frame[DATAGRAM : DATAGRAM + len(MAGIC)] == MAGIC and len(frame) > DATAGRAM + 48
 
@@ -52,9 +56,9 @@ def damaged(frame, rng):
     return bytes(frame)
 
 
-def send_damaged(capture, udp, index, rng):
+def send_damaged(capture, udp, index, rng, renew):
     """Damage a few of the frames that `capture` holds. Each goes out as a frame, and then as the
-    first of a UDP batch. Return how many were sent."""
+    first of a UDP batch, after a call of `renew`. Return how many were sent."""
     frames, sent = [], 0
     with contextlib.suppress(OSError):
         while len(frames) < 200:
@@ -66,8 +70,10 @@ def send_damaged(capture, udp, index, rng):
         size = rng.choice((len(bad) - DATAGRAM, rng.randint(40, 1400)))
         batch = (bad[DATAGRAM:] * 40)[: rng.randint(size, size * 40)]
         with contextlib.suppress(OSError):  # The link may be down, or full.
+            renew()
             capture.send(bad)
             sent += 1
-            udp.sendmsg([batch], [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", size))], 0, to)
+            renew()
+            udp.sendmsg([batch], cut_at(size), 0, to)
             sent += 1
     return sent

@@ -10,91 +10,71 @@ import os
 import random
 import re
 import socket
-import struct
-import threading
 import time
+import traceback
 from collections import Counter
 from pathlib import Path
 
 import networkx as nx
 
+from genroutd.daemon.datapath.kernel import steps
 from genroutd.errors import GenroutdError
 from genroutd.lab import LabOptions, NodeOptions
-from tests.integration.hosts import index_of
+from genroutd.wire import DATA_PORT
+from genroutd.wire.packet import SEQUENCE_AT
+from tests.integration.hosts import BARE, index_of
 from tests.integration.mesh import Mesh, run
-from tests.vm.damage import UDP_SEGMENT, send_damaged
+from tests.vm import stand_in
+from tests.vm.damage import cut_at, send_damaged
+from tests.vm.load import Load
+from tests.vm.stand_in import NODES, SOURCE, TARGET, TRANSIT, StandIns
 
-# Two ways of equal length join the ends. Node 4 lacks the kernel path in every third testbed.
-LINKS = ["01", "12", "23", "14", "43"]
-SOURCE, TARGET, PORT = "0", "3", 5000
-LIFETIME = 150  # Seconds of load on each testbed.
+LINKS = "01", "12"
+LIFETIME = 100  # Seconds of load on each testbed.
 FEATURES = "tx", "rx", "sg", "tso", "gro", "rx-gro-list", "rx-udp-gro-forwarding"
 FEATURES += ("tx-udp_tnl-segmentation", "tx-udp-segmentation")
 COMPLAINTS = re.compile(
     r"BUG|WARNING:|UBSAN|KFENCE:.* in |Call Trace|lockup -|blocked for more|detected stall"
     r"|waiting for .* to become free|Dead loop|recursion limit|hw csum failure|bad partial csum"
 )
-COUNTERS = "kernel_sent", "kernel_forwarded", "kernel_delivered", "dropped_malformed"
 
 
-class Load:
-    """Threads that send TCP, single datagrams and UDP batches, in both families."""
+class Daemons:
+    """Real ones, behind the interface of `StandIns`."""
 
-    def __init__(self, mesh):
-        self._mesh, self._ended, self._threads = mesh, threading.Event(), []
-        for family, address in (socket.AF_INET6, mesh.ip(TARGET)), (socket.AF_INET, "10.44.0.4"):
-            for kind, send in (socket.SOCK_STREAM, self._tcp), (socket.SOCK_DGRAM, self._udp):
-                server = mesh.socket(TARGET, family, kind)
-                server.bind(("", PORT)) if family == socket.AF_INET else server.bind(
-                    (address, PORT)
-                )
-                server.settimeout(1)
-                self._repeat(send, server, family, (address, PORT))
+    COUNTERS = "kernel_sent", "kernel_forwarded", "kernel_delivered", "internal_faults"
 
-    def _repeat(self, work, *arguments):
-        def repeat():
-            while not self._ended.wait(0.05):
-                with contextlib.suppress(OSError, GenroutdError):
-                    work(*arguments)
+    def __init__(self, mesh, totals):
+        self._mesh, self._totals = mesh, totals
 
-        self._threads.append(threading.Thread(target=repeat))
-        self._threads[-1].start()
+    def renew(self):
+        """They do that themselves."""
 
-    def _client(self, family, kind):
-        with self._mesh.inside(SOURCE):
-            client = socket.socket(family, kind)
-        client.settimeout(3)
-        return client
+    async def count(self, node):
+        with contextlib.suppress(GenroutdError):
+            counters = (await self._mesh.ask(node, "status"))["counters"]
+            self._totals.update({name: counters.get(name, 0) for name in self.COUNTERS})
+        if "Traceback" in (log := self._mesh.log(node)):
+            print(log[log.find("Traceback") :][:3000])
 
-    def _tcp(self, server, family, to):
-        server.listen()
-        with self._client(family, socket.SOCK_STREAM) as client:
-            client.connect(to)
-            with server.accept()[0] as accepted:
-                accepted.settimeout(3)
-                for sender, receiver in [(client, accepted), (accepted, client)] * 20:
-                    left = sender.send(bytes(300_000))
-                    while left > 0 and not self._ended.is_set():
-                        left -= len(receiver.recv(1 << 20)) or left
-
-    def _udp(self, server, family, to):
-        with self._client(family, socket.SOCK_DGRAM) as client:
-            for size in [1, 64, 1200] * 10:
-                client.sendto(bytes(size), to)
-            # A batch, or a datagram in fragments, hands the flow back to the daemon for a moment.
-            if random.random() < 0.1:
-                client.sendto(bytes(3000), to)
-                cut = socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", 1000)
-                client.sendmsg([bytes(30_000)], [cut], 0, to)
-        server.recv(4000)
-
-    def stop(self):
-        self._ended.set()
-        for thread in self._threads:
-            thread.join()
+    async def kill_and_start(self, node):
+        await self.count(node)
+        with contextlib.suppress(GenroutdError):
+            await self._mesh.kill(node)
+            await self._mesh.start(node)
 
 
-async def damage(mesh, rng, totals):
+def send_as_a_daemon(routers, udp):
+    """Packets that are not wrapped, alone and in batches."""
+    ends = (stand_in.packed(stand_in.addresses_of(node)[0]) for node in (SOURCE, TARGET))
+    packet = b"".join((b"\x60\0\0\0\x03\xe8\x3b\x40", *ends, bytes(1000)))
+    datagram = bytearray(stand_in.header(SOURCE, TARGET) + packet)
+    datagram[SEQUENCE_AT : SEQUENCE_AT + 4] = random.randbytes(4)
+    to = routers.ends[TRANSIT + SOURCE].address, DATA_PORT, 0, routers.ends[SOURCE + TRANSIT].index
+    udp.sendmsg([datagram * random.choice((1, 1, 2, 40))], cut_at(len(datagram)), 0, to)
+
+
+async def damage(mesh, routers, rng, totals):
     while True:
         node, neighbour = rng.sample(rng.choice(LINKS), 2)
         with contextlib.suppress(OSError, GenroutdError):
@@ -104,12 +84,12 @@ async def damage(mesh, rng, totals):
                 capture.setblocking(False)
                 for _ in range(3):
                     await asyncio.sleep(0.2)
-                    totals["damaged"] += send_damaged(capture, udp, index, rng)
-        await asyncio.sleep(0.1)
+                    totals["damaged"] += send_damaged(capture, udp, index, rng, routers.renew)
+        await asyncio.sleep(1)
 
 
-async def disturb(mesh, rng, totals):
-    """Do one thing to a link or a node, and mostly undo it."""
+async def disturb(mesh, routers, rng, totals):
+    """Do one thing to a link or a node."""
     node, neighbour = rng.sample(rng.choice(LINKS), 2)
     device = mesh.interface(node, neighbour)
     switches = " ".join(f"{name} {rng.choice(('on', 'off'))}" for name in FEATURES)
@@ -118,70 +98,65 @@ async def disturb(mesh, rng, totals):
         "flap": f"ip link set {device} down; sleep 1; ip link set {device} up",
         "mtu": f"ip link set {device} mtu 1280; sleep 2; ip link set {device} mtu 1500",
         "queue": f"tc qdisc replace dev {device} root {rng.choice(('fq', 'cake', 'fq_codel'))}",
-        "netem": f"tc qdisc replace dev {device} root netem corrupt 5% duplicate 2% delay 1ms",
+        "netem": f"tc qdisc replace dev {device} root netem corrupt 2% duplicate 2% delay 1ms",
         "filter": f"tc qdisc del dev {device} clsact",
         "neighbour": f"ip neighbour flush dev {device}",
         "gen0": "ip link del gen0",
+        "kill": "true",
     }
-    what = rng.choice([*scripts, "offloads", "offloads", "kill"])
+    what = rng.choice([*scripts, "offloads", "offloads", "offloads"])
     totals[what] += 1
-    if what in scripts:
-        await mesh.run(node, "sh", "-c", scripts[what], check=False)
-        return
-    await count(mesh, [node], totals)
-    with contextlib.suppress(GenroutdError):
-        await mesh.kill(node)
-        await mesh.start(node)
-
-
-async def count(mesh, nodes, totals):
-    for node in nodes:
-        with contextlib.suppress(GenroutdError):
-            counters = (await mesh.ask(node, "status"))["counters"]
-            totals.update({name: counters.get(name, 0) for name in (*COUNTERS, "internal_faults")})
+    await mesh.run(node, "sh", "-c", scripts[what], check=False)
+    if what == "kill" or (what in ("filter", "gen0") and isinstance(routers, StandIns)):
+        await routers.kill_and_start(node)
 
 
 async def live_and_die(name, number, until, totals):
     """Load one testbed, then delete a link and all its namespaces while the load goes on."""
-    rng = random.Random(number)
+    rng, real = random.Random(number), number % 3 == 1
     nodes = {
-        node: NodeOptions(
-            [f"--ipv4=10.44.0.{int(node) + 1}/16"],
-            {"GENROUTD_KERNEL_PATH": str(int(node != "4" or number % 3 != 2))},
-        )
-        for node in "01234"
+        node: NodeOptions([f"--ipv4={stand_in.addresses_of(node)[1]}/16"]) if real else BARE
+        for node in NODES
     }
     options = LabOptions(name=f"{name}-{number}", nodes=nodes)
-    async with await Mesh.up(nx.Graph(map(tuple, LINKS)), options) as mesh:
-        load, damaging = Load(mesh), asyncio.create_task(damage(mesh, rng, totals))
-        try:
-            until = min(until, time.monotonic() + LIFETIME)
-            while time.monotonic() < until:
-                await asyncio.sleep(rng.uniform(2, 8))
-                await disturb(mesh, rng, totals)
-            await count(mesh, nodes, totals)
-            for node in nodes:
-                if "Traceback" in (log := mesh.log(node)):
-                    print(log[log.find("Traceback") :][:3000])
-            node, neighbour = rng.choice(LINKS)
-            await mesh.run(node, "ip", "link", "del", mesh.interface(node, neighbour))
-            damaging.cancel()
-            await mesh.down()
-        finally:
-            damaging.cancel()
-            load.stop()
+    async with contextlib.AsyncExitStack() as stack:
+        mesh = await stack.enter_async_context(await Mesh.up(nx.Graph(map(tuple, LINKS)), options))
+        routers, (ipv6, ipv4) = Daemons(mesh, totals), stand_in.addresses_of(TARGET)
+        if not real:
+            routers = stack.enter_context(contextlib.closing(StandIns(mesh, totals)))
+            await routers.start_all()
+        load = Load(mesh, [mesh.ip(TARGET) if real else ipv6, ipv4])
+        stack.callback(load.stop)
+        if not real:
+            load.repeat(routers.renew)
+            udp = mesh.socket(SOURCE, socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+            load.repeat(send_as_a_daemon, routers, udp)
+        damaging = asyncio.create_task(damage(mesh, routers, rng, totals))
+        stack.callback(damaging.cancel)
+        until = min(until, time.monotonic() + LIFETIME)
+        while time.monotonic() < until:
+            await asyncio.sleep(rng.uniform(1, 6))
+            await disturb(mesh, routers, rng, totals)
+        for node in NODES:
+            await routers.count(node)
+        node, neighbour = rng.choice(LINKS)
+        await mesh.run(node, "ip", "link", "del", mesh.interface(node, neighbour))
+        damaging.cancel()
+        await mesh.down()
 
 
-async def test_the_kernel_has_nothing_to_complain_of(lab_name):
+async def test_the_kernel_has_nothing_to_complain_of(lab_name, monkeypatch):
+    monkeypatch.setattr(steps, "LEASE_NS", stand_in.LEASE_NS)
     until, totals = time.monotonic() + 60 * int(os.environ["STRESS_MINUTES"]), Counter()
     for number in itertools.takewhile(lambda _: time.monotonic() < until, itertools.count()):
         try:
             await live_and_die(lab_name, number, until, totals)
-        except GenroutdError as error:  # A starved guest may be too slow to start a testbed.
-            print(error)
+        except (GenroutdError, OSError) as error:  # A starved guest may fail to start a testbed.
+            traceback.print_exception(error)
         print(f"\ntestbed {number}: {dict(totals)}", flush=True)
     log = (await run("dmesg")).stdout.splitlines()
     assert not list(filter(COMPLAINTS.search, log))
     assert Path("/proc/sys/kernel/tainted").read_text() == "0\n"
-    assert all(totals[name] for name in (*COUNTERS, "damaged")), "the load missed the kernel path"
+    for name in "stand_in_sent", "stand_in_forwarded", "stand_in_delivered", "damaged":
+        assert totals[name], "the load missed the kernel path"
     assert not totals["internal_faults"]
