@@ -55,12 +55,14 @@ class Router:
         self.names = wiring.attach(lambda parts: Names(parts, self._prefixes_of))
         self.prefixes = wiring.attach(Prefixes)
         self.roster, self.sessions = wiring.roster, wiring.sessions
-        self.revocations = self._attach_revocations() if membership else None
+        self.revocations = self._attach_revocations(membership) if membership else None
 
-    def _attach_revocations(self) -> "Revocations":
+    def _attach_revocations(self, membership: "Membership") -> "Revocations":
         from genroutd.core.services.revocations import Revocations
 
-        return self.wiring.attach(Revocations)
+        revocations = self.wiring.attach(Revocations)
+        revocations.add(membership.revocations, self.node.now)
+        return revocations
 
     def set_date(self, date: float, now: float) -> None:
         """Give the seconds since 1970, by which certificates expire."""

@@ -133,6 +133,7 @@ class Wiring:
         upkeep, reports, directory = self.upkeep, self.upkeep.epochs.reports, self.directory
         items: dict[int, Handler] = {
             Item.PROFILE: self.links.on_profile,
+            Item.RENEWAL: self.links.on_renewal,
             Item.QUALITY: self.links.on_quality,
             **dict.fromkeys(
                 (Item.QUERY, Item.ARRIVED, Item.RECHECK, Item.ROOM), self.links.on_data_check
@@ -200,6 +201,7 @@ class Wiring:
             service.link_changed(link)
 
     def link_went_down(self, link: Link) -> None:
+        self.tunnels.link_failed(link)
         self.views.remove(link)
         self.upkeep.link_went_down(link)
         self.directory.link_changed(link)
@@ -209,6 +211,7 @@ class Wiring:
 
     def link_state_changed(self, link: Link, before: State) -> None:
         if link.state == State.SUSPECT:
+            self.tunnels.link_failed(link)
             self.upkeep.roaming.attach()
             self.forwarder.resend(link)
         self.upkeep.link_state_changed(link)
@@ -353,6 +356,9 @@ class Wiring:
     def encrypted(self, packet: bytes, sealed: bytes) -> None:
         for service in self.services:
             service.encrypted(packet, sealed)
+
+    def knows_revocations(self) -> bool:
+        return all(service.knows_revocations() for service in self.services)
 
     def membership_in_doubt(self, node_id: int) -> None:
         self.notices.tell(node_id, ask=True)

@@ -58,6 +58,7 @@ MEANINGS = {
     "prefixes_over_limit": "Lists of prefixes that had to be cut",
     # A private mesh.
     "sessions_opened": "Sessions opened with members",
+    "link_keys_renewed": "Times that a link with a member took new keys",
     "handshakes_failed": "Tries at a session that had no answer",
     "packets_in_clear": "Packets that began a flow to a node that is not yet a member",
     # The host.
@@ -100,5 +101,6 @@ MEANINGS = {
     "dropped_lookup_repeat": "Repeated look-ups at a link with a backlog",
     "dropped_letter_queue_full": "Reliable messages past a link's limit",
     "dropped_handshake_rate": "Handshakes past the limit of their rate",
+    "dropped_trace_rate": "Traces to this node past the limit of their rate",
     "control_queue_drops": "Control datagrams past the limit of those that wait",
 }

@@ -23,6 +23,8 @@ DOUBT = 8  # The sender holds the link suspect, so the receiver should check it 
 REPAIRS = 1  # It knows local repair, exact summaries and studies of loss.
 MEMBERS_ONLY = 2
 TAKES_WRAPPED = 4  # It has the kernel path.
+TAKES_PARTS = 8  # It joins an item that comes in parts.
+RENEWS_KEYS = 16
 
 CLOCK_MODULUS = 0x10000
 MAX_ARRAY = 1024

@@ -1,7 +1,7 @@
 """Containers and rates that cannot grow past their limits."""
 
 from collections import Counter, OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 K = TypeVar("K")
@@ -20,6 +20,14 @@ class Cache(OrderedDict[K, V]):
         self.move_to_end(key)
         if len(self) > self.limit:
             self.popitem(last=False)
+
+    def put_fairly(self, key: K, value: V, owner_of: Callable[[K, V], Hashable]) -> None:
+        """Like `put`, but the owner of the most entries is the one that loses its oldest."""
+        if key not in self and len(self) >= self.limit:
+            owners = [owner_of(*entry) for entry in self.items()]
+            ((greediest, _),) = Counter(owners).most_common(1)
+            del self[list(self)[owners.index(greediest)]]
+        self.put(key, value)
 
 
 class Recent:
@@ -52,13 +60,30 @@ class Rate:
         self._burst = self._tokens = burst
         self._filled_at = float("-inf")
 
-    def allows(self, now: float) -> bool:
+    def allows(self, now: float, cost: float = 1) -> bool:
         self._tokens = min(self._burst, self._tokens + (now - self._filled_at) * self._per_second)
         self._filled_at = now
-        if self._tokens < 1:
+        if self._tokens < cost:
             return False
-        self._tokens -= 1
+        self._tokens -= cost
         return True
+
+
+class SharedRate:
+    """A token bucket for all, and a small reserve for each payer, which no other can use up."""
+
+    RESERVE_A_SECOND, MAX_PAYERS = 20, 4096
+
+    def __init__(self, per_second: float, burst: float) -> None:
+        self._common = Rate(per_second, burst)
+        self._reserves: Cache[Hashable, Rate] = Cache(self.MAX_PAYERS)
+
+    def allows(self, payer: Hashable, now: float) -> bool:
+        if self._common.allows(now):
+            return True
+        reserve = self._reserves.get(payer) or Rate(self.RESERVE_A_SECOND, self.RESERVE_A_SECOND)
+        self._reserves.put(payer, reserve)
+        return reserve.allows(now)
 
 
 class Waiting(Generic[K, V]):

@@ -26,6 +26,7 @@ from genroutd.core.lookup.address_cache import Route
 from genroutd.core.members.certificate import Certificate
 from genroutd.core.members.cipher import LEAST_RUN, Buffer
 from genroutd.core.members.noise import Initiator
+from genroutd.core.members.numbering import Numbering
 from genroutd.core.members.roster import Roster
 from genroutd.core.members.session import Session, ip_at
 from genroutd.wire import ClearError, ForgedError, NoSessionError, WireError, ip, traffic_class
@@ -36,11 +37,16 @@ from genroutd.wire.packet import COUNTER_SIZE, IP, SEALED_IP, SESSION
 MAX_PEERS = 4096
 MAX_OFFERS = 1024
 MAX_EACH = 3  # Sessions with one member: an old one, and one from each end at once.
-MAX_QUESTIONS = 4096  # That wait for certificates.
+MAX_QUESTIONS, MAX_QUESTIONS_EACH = 4096, 512  # That wait for certificates.
+# Handshakes that others have called for leave room for those that the host's packets need. Those
+# for which anyone can call, by a packet in a stranger's name, leave more.
+MAX_CALLED_FOR, MAX_PROMPTED = 3 * MAX_SEARCHES // 4, MAX_SEARCHES // 2
 # A session's age when it is renewed if in use, when we stop sending, and when it is forgotten.
 RENEWED_AT, USED_UNTIL, KEPT_UNTIL = 120.0, 300.0, 360.0
 REVIEW_GAP = 10.0
-REPEATED_WITHIN = 10.0
+# Packets are kept for as long as the slowest handshake may take, which is also the longest that
+# TCP expects a segment to live.
+REPEATED_WITHIN = 120.0
 PROMPT_GAP = 1.0  # Between handshakes with one member that an unproven packet has called for.
 PROMPTS_A_SECOND = 200
 MAX_BACKOFF = 16  # Of the time between repeats of a handshake.
@@ -78,6 +84,7 @@ def _name_of(first: bytes) -> bytes:
 
 class SessionEvents(Protocol):
     def encrypted(self, packet: bytes, sealed: bytes) -> None: ...
+    def knows_revocations(self) -> bool: ...
     def membership_in_doubt(self, node_id: int) -> None: ...
     def unreachable(self, kind: int, payload: bytes) -> None: ...
 
@@ -100,6 +107,7 @@ class Sessions:
         self._flows = flows
         self._forwarder = forwarder
         self._resolver = resolver
+        self.numbering = Numbering(node)
         self._started_at = node.now
         self._salt = node.rng.randbytes(16)
         self._peers: Cache[int, list[Session]] = Cache(MAX_PEERS)  # The newest of each is last.
@@ -120,11 +128,6 @@ class Sessions:
     def count(self) -> int:
         """The members with which there is one."""
         return len(self._peers)
-
-    @property
-    def _repeated_within(self) -> float:
-        """A member that has restarted must look us up before it can say so."""
-        return max(REPEATED_WITHIN, self._resolver.patience)
 
     def current(self, node_id: int) -> Session | None:
         sessions = self._peers.get(node_id)
@@ -219,16 +222,28 @@ class Sessions:
             raise ClearError("a packet in the clear")
 
     def vouch(
-        self, node_id: int, allows: Callable[[Certificate], bool], then: Callable[[], None]
+        self,
+        node_id: int,
+        allows: Callable[[Certificate], bool],
+        then: Callable[[], None],
+        *,
+        asked: bool = True,
     ) -> None:
-        """Call `then` if the node's certificate `allows`, which a handshake may have to fetch."""
+        """Call `then` if the node's certificate `allows`, which a handshake may have to fetch.
+
+        It is `asked` if the node has answered a question of ours, and has not spoken by itself.
+        """
         known = self._roster.certificate_of(node_id)
         if self._is_outsider(node_id) or (known and allows(known)):
             then()
             return
         # What we know may be from before it was renewed.
-        attempt = self._prompt(node_id) if known else self._open(node_id)
-        if attempt and self._questions < MAX_QUESTIONS:
+        attempt = self._prompt(node_id, asked=asked)
+        if (
+            attempt
+            and self._questions < MAX_QUESTIONS
+            and len(attempt.questions) < MAX_QUESTIONS_EACH
+        ):
             self._questions += 1
             attempt.questions.append(_Question(allows, then))
         else:
@@ -279,21 +294,24 @@ class Sessions:
         return _Opening(self._roster.initiate(_USE, self._note(node_id, number, unknown)), number)
 
     def _offer(self, source: int, first: bytes) -> bytes:
-        """Return the second message, or nothing if the session is already in use."""
+        """Return the second message, or nothing if the session is in use or must wait."""
         number = digest(self._salt + first, _NUMBER_SIZE)  # So that a repeat finds its offer.
-        if number in self._by_number:
+        if number in self._by_number or not self._events.knows_revocations():
             return b""
         if number not in self._offers:
-            second, met = self._roster.respond(_USE, source, first, self._note(source, number))
+            note = self._note(source, number)
+            second, met = self._roster.respond(_USE, source, first, note, source)
             session = Session(met, number, self._node.now)
-            self._offers.put(number, (session, second))
+            self._offers.put_fairly(
+                number, (session, second), lambda _, offer: offer[0].certificate.node
+            )
             self._timer.by(self._node.now + REVIEW_GAP)
         return self._offers[number][1]
 
     def _finish(self, source: int, ours: _Opening, name: bytes, second: bytes) -> Session | None:
-        if name != _name_of(ours.initiator.first):
+        if name != _name_of(ours.initiator.first) or not self._events.knows_revocations():
             return None
-        met = self._roster.finish(_USE, source, ours.initiator, second)
+        met = self._roster.finish(_USE, source, ours.initiator, second, source)
         session = Session(met, ours.number, self._node.now)
         self._install(session)
         return session
@@ -325,7 +343,7 @@ class Sessions:
                     self._open(node_id)
             if now > newest.opened_at + USED_UNTIL:
                 self._flows.forget_outbound(node_id)
-            if newest.kept and now > newest.kept[-1][0] + self._repeated_within:
+            if newest.kept and now > newest.kept[-1][0] + REPEATED_WITHIN:
                 newest.kept.clear()
         self._end(lambda session: now > session.opened_at + KEPT_UNTIL)
         if self._peers or self._offers:
@@ -361,16 +379,23 @@ class Sessions:
         if not unknown and ended in self._ended:  # Packets for it may still be on their way.
             unknown = ended + self._ended[ended].to_bytes(COUNTER_SIZE)
         uptime_ms = int(1000 * (self._node.now - self._started_at))
-        return pack(number, self._node.boot, uptime_ms, unknown)
+        return pack(number, self._node.boot, uptime_ms, unknown, self.numbering.first_recent())
 
-    def _prompt(self, node_id: int, unknown: bytes = b"") -> _Attempt | None:
-        session, now = self.current(node_id), self._node.now
-        recent = session and now < session.opened_at + PROMPT_GAP + self._resolver.crossing_time
-        if node_id not in self._attempts and (
-            recent or not self._resolver.may_answer(node_id) or not self._prompts.allows(now)
-        ):
+    def _prompt(
+        self, node_id: int, unknown: bytes = b"", *, asked: bool = False
+    ) -> _Attempt | None:
+        """Open a session for what has come from another node, if there is room for that."""
+        session, now, running = self.current(node_id), self._node.now, len(self._attempts)
+        if node_id in self._attempts:
+            return self._attempts[node_id]
+        if session and now < session.opened_at + PROMPT_GAP + self._resolver.crossing_time:
             return None
-        return self._open(node_id, unknown)
+        if asked or self._roster.has_met(node_id):
+            allowed = running < MAX_CALLED_FOR
+        else:
+            room = running < MAX_PROMPTED and self._resolver.may_answer(node_id)
+            allowed = room and self._prompts.allows(now)
+        return self._open(node_id, unknown) if allowed else None
 
     def _confirm(self, session: Session) -> None:
         sealed = session.seal(SEALED_IP, b"", 0)
@@ -445,12 +470,13 @@ class Sessions:
         self._by_number[session.number] = session
         if len(sessions) >= MAX_EACH:
             self._remove(sessions[0])
+        self.numbering.learn(node_id, session.boot, session.first_multicast)
         self._outsiders.pop(node_id, None)
         self._flows.forget_outbound(node_id)
         self._node.counters["sessions_opened"] += 1
         self._timer.by(now + REVIEW_GAP)
         if before:
-            for packet in session.undelivered(before, now - self._repeated_within):
+            for packet in session.undelivered(before, now - REPEATED_WITHIN):
                 self._resolver.send(node_id, IP, packet)
             before.kept.clear()
         self._conclude(node_id, session.certificate)

@@ -6,6 +6,7 @@ from ipaddress import IPv6Address
 from typing import Any
 
 from genroutd.core.addresses.scheme import Scores
+from genroutd.core.base.bounded import Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Hop, Traced
 from genroutd.core.base.settings import HOP
@@ -19,6 +20,9 @@ from genroutd.wire.items import Message
 from genroutd.wire.packet import GUIDED, MAX_HOPS, PRUNED, RECOVERING, TRACE, Packet
 
 MAX_TRACES = 1024
+# Anyone on a link can send a trace, and its answer crosses the mesh in the reliable channels.
+ANSWERED_BYTES_A_SECOND, ANSWERED_AT_ONCE = 64 * 1024, 256 * 1024
+_ANSWER_HEAD = 256  # What an answer costs beside its payload, counting the look-up for it.
 STEPS = ("source", "greedy", "guide", "recovery")
 UNKNOWN_SCORE = -1.0
 _LARGEST_SCORE = 1e30  # It must fit a 32-bit float.
@@ -40,6 +44,7 @@ class Tracer:
         self._resolver = resolver
         self._token = node.rng.getrandbits(31)
         self._running: dict[int, Timer] = {}
+        self._answers = Rate(ANSWERED_BYTES_A_SECOND, ANSWERED_AT_ONCE)
 
     def trace(self, ip: IPv6Address) -> int:
         node = self._node
@@ -74,6 +79,9 @@ class Tracer:
         packet.payload += _HOP.pack(self._node.id, score, step * (len(payload) > _TOKEN.size))
 
     def on_trace(self, packet: Packet) -> None:
+        if not self._answers.allows(self._node.now, _ANSWER_HEAD + len(packet.payload)):
+            self._node.counters["dropped_trace_rate"] += 1
+            return
         view = self._views.of(packet)
         self.note(packet, self._chooser.score(packet, view) if view else None)
         self._resolver.send_message(packet.source, Message.TRACED, packet.payload)

@@ -34,6 +34,7 @@ class Membership:
     signed: bytes  # The certificate, with its signature.
     shared_key: bytes = field(repr=False)
     secret: bytes = field(repr=False)
+    revocations: tuple[bytes, ...] = ()  # Those that there were when it was admitted.
 
     @property
     def certificate(self) -> Certificate:

@@ -4,10 +4,10 @@ Each message of a handshake carries its sender's certificate, and a *note* of th
 the handshake authenticates too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
-from genroutd.core.base.bounded import Cache, Rate
+from genroutd.core.base.bounded import Cache, SharedRate
 from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix, node_networks
 from genroutd.core.members import noise
@@ -43,7 +43,7 @@ class Roster:
         self._known: Cache[int, Certificate] = Cache(MAX_KNOWN)
         self._checked: Cache[bytes, Certificate] = Cache(MAX_KNOWN)
         self._expiries: set[int] = set()  # Still to come, of the certificates that we have taken.
-        self._rates: dict[bytes, Rate] = {}
+        self._rates: dict[bytes, SharedRate] = {}
 
     @property
     def strict(self) -> bool:
@@ -87,15 +87,20 @@ class Roster:
         payload = pack(self._signed, note)
         return noise.Initiator(use, self._keys.handshake, self._fresh(), payload)
 
-    def respond(self, use: bytes, node_id: int, first: bytes, note: bytes) -> tuple[bytes, Met]:
-        self._pay(use)
+    def respond(
+        self, use: bytes, node_id: int, first: bytes, note: bytes, payer: Hashable
+    ) -> tuple[bytes, Met]:
+        """`payer` stands for where it came from, so that a flood there leaves others their turn."""
+        self._pay(use, payer)
         certificate, their_note = self._admit(node_id, noise.read_first(first))
         ours = self._keys.handshake, self._fresh()
         second, keys = noise.respond(use, *ours, first, pack(self._signed, note))
         return second, Met(certificate, their_note, Cipher(keys))
 
-    def finish(self, use: bytes, node_id: int, initiator: noise.Initiator, second: bytes) -> Met:
-        self._pay(use)
+    def finish(
+        self, use: bytes, node_id: int, initiator: noise.Initiator, second: bytes, payer: Hashable
+    ) -> Met:
+        self._pay(use, payer)
         heard, keys = initiator.finish(second)
         met = Met(*self._admit(node_id, heard), Cipher(keys))
         self.remember(met.certificate)
@@ -108,8 +113,8 @@ class Roster:
     def sign_knock(self, content: bytes) -> bytes:
         return pack(self._signed, self._keys.signer.sign(Purpose.KNOCK, content))
 
-    def check_knock(self, node_id: int, content: bytes, proof: bytes) -> None:
-        self._pay(Purpose.KNOCK.value)
+    def check_knock(self, node_id: int, content: bytes, proof: bytes, payer: Hashable) -> None:
+        self._pay(Purpose.KNOCK.value, payer)
         signed, signature = fields(unpack(proof), (bytes, bytes), 0)
         if not verify(self._check(node_id, signed).signing_key, Purpose.KNOCK, content, signature):
             raise ForgedError("its signature is false")
@@ -124,9 +129,9 @@ class Roster:
     def _fresh(self) -> noise.KeyPair:
         return noise.KeyPair(self._node.rng.randbytes(KEY_SIZE))
 
-    def _pay(self, use: bytes) -> None:
-        rate = self._rates.setdefault(use, Rate(CHECKS_A_SECOND, CHECKS_AT_ONCE))
-        if not rate.allows(self._node.now):
+    def _pay(self, use: bytes, payer: Hashable) -> None:
+        rate = self._rates.setdefault(use, SharedRate(CHECKS_A_SECOND, CHECKS_AT_ONCE))
+        if not rate.allows(payer, self._node.now):
             raise BusyError("too many handshakes come at once")
 
     def _admit(self, node_id: int, heard: noise.Heard) -> tuple[Certificate, bytes]:

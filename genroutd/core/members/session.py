@@ -15,7 +15,7 @@ import numpy as np
 from genroutd.core.members.cipher import Buffer
 from genroutd.core.members.roster import Met
 from genroutd.wire import ForgedError, WireError, traffic_class
-from genroutd.wire.control import fields, unpack
+from genroutd.wire.control import fields, optional_bytes, unpack
 from genroutd.wire.packet import COUNTER_SIZE, PIECE, SEALED_SEGMENT, SESSION
 from genroutd.wire.traffic_class import ECN, MARKED
 
@@ -36,9 +36,9 @@ class Session:
     def __init__(self, met: Met, number: bytes, now: float) -> None:
         self.certificate, note, self.cipher = met
         self.number = number
-        theirs, self._boot, uptime_ms, self._unknown = fields(
-            unpack(note), (bytes, int, int, bytes), 0
-        )
+        said = unpack(note)
+        theirs, self.boot, uptime_ms, self._unknown = fields(said, (bytes, int, int, bytes), 0)
+        self.first_multicast = optional_bytes(said, 4)
         if len(theirs) != len(number):
             raise WireError("not a session's number")
         self._their_number: bytes = theirs
@@ -54,11 +54,11 @@ class Session:
 
     def outdates(self, offer: "Session") -> bool:
         """Whether the other end has restarted since `offer`, so that only late packets use it."""
-        return self._boot != offer._boot and self._they_started_by > offer.opened_at
+        return self.boot != offer.boot and self._they_started_by > offer.opened_at
 
     def undelivered(self, older: "Session", since: float) -> list[bytes]:
         """If the other end has lost `older`, return the packets that came too late for it."""
-        if self._boot != older._boot:
+        if self.boot != older.boot:
             first, since = 0, max(since, self._they_started_by)
         elif self._unknown[:-COUNTER_SIZE] == older._their_number:
             first = int.from_bytes(self._unknown[-COUNTER_SIZE:])

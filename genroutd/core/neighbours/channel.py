@@ -4,40 +4,63 @@ One batch is in flight until the neighbour says that it has taken it. Meanwhile 
 record is state, and has a key: a newer value replaces one that waits, so the queue stays bounded
 however slow the link. A record may also be a function, which is asked for its item only when a
 batch is due, and so can say just what has changed since it last spoke.
+
+Items wait in lanes, which take turns to go first, so that a flood of one sort holds up no other.
+A batch that is too big for the link would be repeated for ever, so a large item goes in parts.
 """
 
 from collections import deque
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+from genroutd.wire import WireError
+from genroutd.wire.control import fields, pack, unpack
+from genroutd.wire.items import Item
 
 BATCH_BYTES = 1150  # With every header and a MAC, a batch fits the least IPv6 MTU.
 SEALED_BATCH_BYTES = 1120
-MAX_MESSAGE_BYTES = 256 * 1024
+MAX_LANE_BYTES = 128 * 1024
+MAX_ITEM_BYTES = 64 * 1024
+_PART_HEAD = 8
+
+# The lanes. Routed messages are other nodes', and the large ones among them are long traces.
+_LANES = _RECORDS, _MESSAGES, _ROUTED, _LARGE_ROUTED = range(4)
 
 Record = bytes | Callable[[], bytes | None]
 
 
+@dataclass(slots=True)
+class _Lane:
+    items: deque[bytes] = field(default_factory=deque)
+    size: int = 0
+
+
 class Channel:
     __slots__ = (
+        "_first",
+        "_joining",
+        "_lanes",
         "_last_with_records",
         "_latest",
-        "_message_bytes",
-        "_messages",
-        "_overflow",
         "_records",
         "batch",
         "batch_bytes",
         "number",
+        "splits",
         "taken",
         "they_owe",
     )
 
     def __init__(self, batch_bytes: int = BATCH_BYTES) -> None:
         self.batch_bytes = batch_bytes
+        self.splits = False  # Whether the neighbour joins parts, which release 0.2 does not.
         self._latest: dict[Hashable, bytes] = {}
+        # A record enters its lane only when its turn has come, and can be replaced until then.
         self._records: dict[Hashable, Record] = {}
-        self._overflow: bytes | None = None  # A record that the last batch had no room for.
-        self._messages: deque[bytes] | None = None  # Made by need: an empty deque is 600 bytes.
-        self._message_bytes = 0
+        self._lanes: dict[int, _Lane] = {}  # Only those in use: an empty deque is 600 bytes.
+        self._first = _RECORDS
+        self._joining: dict[int, bytes] = {}  # The neighbour's parts so far, by lane.
         self._last_with_records = 0
         self.batch: list[bytes] = []  # In flight.
         self.number = 0
@@ -55,8 +78,16 @@ class Channel:
 
     @property
     def backlog(self) -> float:
-        """The batches that waiting messages would fill."""
-        return self._message_bytes / BATCH_BYTES
+        """The batches that the messages of all lanes would fill."""
+        return sum(map(self._size_of, (_MESSAGES, _ROUTED, _LARGE_ROUTED))) / BATCH_BYTES
+
+    @property
+    def unrouted_backlog(self) -> float:
+        """The same for the lane in which look-ups wait."""
+        return self._size_of(_MESSAGES) / BATCH_BYTES
+
+    def _size_of(self, lane: int) -> int:
+        return self._lanes[lane].size if lane in self._lanes else 0
 
     def knows(self, key: Hashable) -> bool:
         return key in self._latest
@@ -65,48 +96,74 @@ class Channel:
         """Drop the memory of a key's value. A waiting value is still sent."""
         self._latest.pop(key, None)
 
+    def can_carry(self, item: bytes) -> bool:
+        return len(item) <= (MAX_ITEM_BYTES if self.splits else self.batch_bytes)
+
     def add_message(self, item: bytes) -> bool:
-        if self._message_bytes + len(item) > MAX_MESSAGE_BYTES:
+        lane = _MESSAGES
+        if item[1] == Item.ROUTED:  # The kind follows the array's one byte of header.
+            lane = _ROUTED if len(item) <= self.batch_bytes else _LARGE_ROUTED
+        if not self.can_carry(item) or self._size_of(lane) + len(item) > MAX_LANE_BYTES:
             return False
-        if self._messages is None:
-            self._messages = deque()
-        self._messages.append(item)
-        self._message_bytes += len(item)
+        self._queue(lane, item)
         return True
+
+    def _queue(self, number: int, item: bytes) -> None:
+        parts, step = [item], self.batch_bytes - _PART_HEAD
+        if len(item) > self.batch_bytes and self.splits:
+            starts = range(0, len(item), step)
+            parts = [
+                pack(Item.PART, number, at == starts[-1], item[at : at + step]) for at in starts
+            ]
+        if number not in self._lanes:
+            self._lanes[number] = _Lane()
+        self._lanes[number].items.extend(parts)
+        self._lanes[number].size += sum(map(len, parts))
+
+    def join(self, part: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        """Take a part from the neighbour, and return the item if this completes it."""
+        lane, last, content = fields(part, (int, bool, bytes))
+        content = self._joining.pop(lane, b"") + content
+        if lane not in _LANES or len(content) > MAX_ITEM_BYTES:
+            raise WireError("a part out of range")
+        if last:
+            return unpack(content)
+        self._joining[lane] = content
+        return None
 
     def start_batch(self) -> bool:
         """Fill a batch, if none is in flight and something waits."""
-        messages, batch = self._messages, self.batch
-        if batch or not (self._records or self._overflow or messages):
+        if self.batch or not (self._records or self._lanes):
             return False
-        room = self._add_records()
-        if batch:
-            self._last_with_records = self.number + 1
-        while messages and (not batch or len(messages[0]) <= room):
-            batch.append(messages.popleft())
-            room -= len(batch[-1])
-            self._message_bytes -= len(batch[-1])
-        if not messages:
-            self._messages = None
-        self.number += bool(batch)
-        return bool(batch)
+        room, turns = self.batch_bytes, [*_LANES[self._first :], *_LANES[: self._first]]
+        for lane in turns:
+            room = self._fill(lane, room)
+        self._first = next((lane for lane in turns[1:] if lane in self._lanes), _RECORDS)
+        self.number += bool(self.batch)
+        return bool(self.batch)
 
-    def _add_records(self) -> int:
-        """Return the room that is left."""
-        room, records, batch = self.batch_bytes, self._records, self.batch
-        item, self._overflow = self._overflow, None
-        while item or records:
-            if item is None:
-                record = records.pop(next(iter(records)))
-                item = record if isinstance(record, bytes) else record()
-            if item and batch and len(item) > room:
-                self._overflow = item
+    def _fill(self, number: int, room: int) -> int:
+        """Move a lane's items to the batch while they fit, and return the room that is left."""
+        while number in self._lanes or (number == _RECORDS and self._queue_record()):
+            lane = self._lanes[number]
+            if self.batch and len(lane.items[0]) > room:
                 break
-            if item:
-                batch.append(item)
-                room -= len(item)
-            item = None
+            self.batch.append(item := lane.items.popleft())
+            room -= len(item)
+            lane.size -= len(item)
+            if not lane.items:
+                del self._lanes[number]
+            if number == _RECORDS:
+                self._last_with_records = self.number + 1
         return room
+
+    def _queue_record(self) -> bool:
+        while self._records:
+            record = self._records.pop(next(iter(self._records)))
+            if item := record if isinstance(record, bytes) else record():
+                self._queue(_RECORDS, item)
+                return True
+        return False
 
     def acknowledge(self, taken: int) -> None:
         if taken == self.number:
@@ -115,7 +172,7 @@ class Channel:
     @property
     def owed(self) -> int:
         """The last batch that holds records. A function may yet find nothing to say."""
-        certain = self._overflow or (
+        certain = _RECORDS in self._lanes or (
             self._records and any(isinstance(one, bytes) for one in self._records.values())
         )
         return self.number + 1 if certain else self._last_with_records
@@ -124,4 +181,5 @@ class Channel:
     def synced(self) -> bool:
         """Whether every record has arrived, both ways."""
         in_flight = self.batch and self._last_with_records == self.number
-        return not (self._records or self._overflow or in_flight) and self.taken >= self.they_owe
+        waiting = self._records or _RECORDS in self._lanes
+        return not (waiting or in_flight) and self.taken >= self.they_owe

@@ -12,12 +12,21 @@ from dataclasses import dataclass
 from math import inf
 from typing import TYPE_CHECKING, NamedTuple
 
-from genroutd.core.base.bounded import Cache, Rate
+from genroutd.core.base.bounded import Cache, SharedRate
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.neighbours.discovery import Discovery
 from genroutd.wire import BusyError, ForgedError, NoMemberError, WireError
-from genroutd.wire.control import MAX_NAME, MEMBERS_ONLY, REPAIRS, Open, encode_open, pack
+from genroutd.wire.control import (
+    MAX_NAME,
+    MEMBERS_ONLY,
+    RENEWS_KEYS,
+    REPAIRS,
+    TAKES_PARTS,
+    Open,
+    encode_open,
+    pack,
+)
 
 if TYPE_CHECKING:
     from genroutd.core.members.cipher import Cipher
@@ -85,11 +94,16 @@ class Handshakes:
         self._node = node
         self._discovery = discovery
         self._roster = roster
-        self._features = REPAIRS
+        self._features = REPAIRS | TAKES_PARTS | RENEWS_KEYS
         self._pending: Cache[LinkKey, _Pending] = Cache(MAX_PENDING)
         self._refused: Cache[LinkKey, tuple[str, float]] = Cache(MAX_REFUSED)
-        self._rate = Rate(HANDSHAKES_A_SECOND, MAX_PENDING)
+        self._rate = SharedRate(HANDSHAKES_A_SECOND, MAX_PENDING)
         self._timer = node.timer(self._retry)
+
+    @property
+    def under_way(self) -> bool:
+        """Whether a link may be about to open: a handshake is pending that was not refused."""
+        return any(link_key not in self._refused for link_key in self._pending)
 
     def offer(self, feature: int) -> None:
         """Tell the links that open from now on of something that the host can do."""
@@ -117,7 +131,7 @@ class Handshakes:
         if pending is None:
             return None
         try:
-            complete = self._prove(pending, theirs)
+            complete = self._prove(link_key[0], pending, theirs)
         except WireError as error:
             self._node.counters[error.counter] += 1
             if not isinstance(error, BusyError):
@@ -150,14 +164,15 @@ class Handshakes:
     def _takes_unproven(self, theirs: Open) -> bool:
         return self._roster is None or not (self._roster.strict or theirs.noise)
 
-    def _prove(self, pending: _Pending, theirs: Open) -> bool:
+    def _prove(self, interface: str, pending: _Pending, theirs: Open) -> bool:
         """Take a member's part in the handshake. Return whether no more of that is needed."""
         roster, step, message = self._roster, theirs.noise[:1], theirs.noise[1:]
         if roster is None or self._takes_unproven(theirs):
             pending.second, pending.met = b"", None
             return True
         if step == _SECOND and pending.initiator and theirs.echo:
-            met, second = roster.finish(_USE, theirs.node, pending.initiator, message), b""
+            met = roster.finish(_USE, theirs.node, pending.initiator, message, interface)
+            second = b""
         elif step != _FIRST:
             raise NoMemberError("it is no member of this private mesh")
         elif pending.met and pending.theirs and pending.theirs.noise == theirs.noise:
@@ -167,7 +182,8 @@ class Handshakes:
         elif pending.initiator and not pending.met and pending.cookie > theirs.cookie:
             return False
         else:
-            second, met = roster.respond(_USE, theirs.node, message, _note(self._ours(pending)))
+            note = _note(self._ours(pending))
+            second, met = roster.respond(_USE, theirs.node, message, note, interface)
         if met.note != _note(theirs):
             raise ForgedError("its handshake has been changed")
         pending.second, pending.met = second, met
@@ -224,13 +240,13 @@ class Handshakes:
 
     def _new(self, link_key: LinkKey) -> _Pending | None:
         now = self._node.now
-        if not self._rate.allows(now):
+        if not self._rate.allows(link_key[0], now):
             self._node.counters["dropped_handshake_rate"] += 1
             return None
         pending = _Pending(self._node.rng.getrandbits(64) or 1, began=now, retry_at=now + RETRY)
         if link_key in self._refused:
             pending.quick_tries = QUICK_TRIES_AGAIN
-        self._pending.put(link_key, pending)
+        self._pending.put_fairly(link_key, pending, lambda key, _: key[0])
         self._timer.by(pending.retry_at)
         return pending
 

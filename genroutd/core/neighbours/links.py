@@ -6,6 +6,7 @@ it carries transit. With the neighbour's profile the link is ready, and only the
 above hear of it, or get its items.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from math import inf
 from typing import TYPE_CHECKING, Any, Protocol
@@ -20,8 +21,11 @@ from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, LinkKey, Ope
 from genroutd.core.neighbours.link import GOODBYE, Link, Neighbour, Profile
 from genroutd.core.neighbours.liveness import Event, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
-from genroutd.wire import VERSION, ForgedError, WireError, auth
+from genroutd.core.neighbours.renewal import Renewal
+from genroutd.wire import VERSION, ForgedError, NoSessionError, WireError, auth
 from genroutd.wire.control import (
+    RENEWS_KEYS,
+    TAKES_PARTS,
     Control,
     Exchange,
     Hello,
@@ -39,6 +43,7 @@ if TYPE_CHECKING:
     from genroutd.core.members.roster import Roster
 
 MAX_LINKS = 2048
+MAX_LINKS_A_MEMBER = 64
 MAX_PORTS = 2 * MAX_LINKS
 ONE_BYTE_PORTS = 128  # In an address.
 PORT_REST = 600.0  # Far longer than any node trusts an address.
@@ -52,6 +57,12 @@ SURVEY_GAP = 0.5
 LOSS_UNIT = 1000
 
 Handler = Callable[[Link, tuple[Any, ...]], None]
+
+
+def _kind_of(item: Any) -> int:
+    if type(item) is not tuple or not item or type(item[0]) is not int:
+        raise WireError("not an item")
+    return item[0]
 
 
 class LinkEvents(Protocol):
@@ -82,6 +93,7 @@ class Links:
         )
         self.ready: list[Link] = []
         self._links: dict[LinkKey, Link] = {}
+        self._renewals: dict[Link, Renewal] = {}
         self._awake: dict[Link, None] = {}
         self._stirred: dict[Link, None] = {}
         self._ports: Cache[Neighbour, tuple[int, float]] = Cache(MAX_PORTS)  # And when last used.
@@ -111,6 +123,11 @@ class Links:
                 self._stirred[link] = None
                 return False
         return True
+
+    @property
+    def opening(self) -> bool:
+        """Whether a neighbour has been heard whose link is not ready yet."""
+        return len(self._links) > len(self.ready) or self.handshakes.under_way
 
     @property
     def measuring(self) -> bool:
@@ -144,7 +161,7 @@ class Links:
 
     def close_all(self) -> None:
         for link in self._links.values():
-            link.shut()
+            self._shut(link)
         self._links.clear()
         self._awake.clear()
         self._stirred.clear()
@@ -209,7 +226,7 @@ class Links:
     def close(self, link: Link, reason: str) -> None:
         node = self._node
         del self._links[link.interface, link.address]
-        link.shut()
+        self._shut(link)
         self._port(link.neighbour)
         self._wary = self._wary and any(other.meter.chance < 1 for other in self._links.values())
         if link.ready:
@@ -219,6 +236,30 @@ class Links:
             if reason != GOODBYE:
                 self.lost.put(link.interface, f"{link.name!r:.80} was lost: {reason}")
         link.apply(Event.END)
+
+    def _shut(self, link: Link) -> None:
+        link.shut()
+        if renewal := self._renewals.pop(link, None):
+            renewal.stop()
+
+    def unseal(self, link: Link, sealed: bytes, context: bytes) -> bytes:
+        """Open what a member has sealed for its link, under whichever keys the link has."""
+        if link.cipher is None:
+            raise NoSessionError("sealed data on a link with no keys")
+        try:
+            return link.cipher.unseal(sealed, context)
+        except ForgedError:
+            renewal = self._renewals.get(link)
+            for cipher in renewal.spares if renewal else ():
+                with contextlib.suppress(ForgedError):
+                    plain = cipher.unseal(sealed, context)
+                    self._renewals[link].heard_under(cipher)
+                    return plain
+            raise
+
+    def on_renewal(self, link: Link, item: tuple[Any, ...]) -> None:
+        if renewal := self._renewals.get(link):
+            renewal.on_item(item)
 
     def state_changed(self, link: Link, before: State) -> None:
         self._stirred[link] = None
@@ -352,16 +393,19 @@ class Links:
 
     def _on_sealed(self, link_key: LinkKey, sealed: bytes, arrived: float) -> None:
         link, offered = self._links.get(link_key), self.handshakes.offered(link_key)
-        for cipher in filter(None, [one.cipher for one in (link, offered) if one]):
+        for keyed in [one for one in (link, offered) if one and one.cipher]:
             try:
-                exchange = decode_control(cipher.unseal(sealed, b""))
+                if isinstance(keyed, Link):
+                    exchange = decode_control(self.unseal(keyed, sealed, b""))
+                else:
+                    exchange = decode_control(keyed.cipher.unseal(sealed, b""))
             except ForgedError:
                 continue
             except WireError as error:
                 self._node.counters[error.counter] += 1
                 return
             if isinstance(exchange, Exchange):
-                self._on_exchange(link_key, exchange, arrived, cipher)
+                self._on_exchange(link_key, exchange, arrived, keyed.cipher)
                 return
         self._on_stale(link_key)
 
@@ -373,8 +417,7 @@ class Links:
     def _on_exchange(
         self, link_key: LinkKey, exchange: Exchange, arrived: float, cipher: "Cipher | None"
     ) -> None:
-        """`cipher` is that which it came under."""
-        counters = self._node.counters
+        """`cipher` is that of the link, or of the handshake, whose keys it came under."""
         link = self._links.get(link_key)
         if link is None or link.cookie != exchange.cookie or link.cipher is not cipher:
             link = self._open(link_key, self.handshakes.confirm(link_key, exchange.cookie, cipher))
@@ -383,17 +426,21 @@ class Links:
             return
         for item in link.receive(exchange, arrived):
             try:
-                if type(item) is not tuple or not item or type(item[0]) is not int:
-                    raise WireError("not an item")
-                handler = self._events.items.get(item[0])
-                if handler and (link.ready or item[0] in (Item.PROFILE, Item.QUALITY)):
-                    handler(link, item)
-                else:
-                    counters["items_ignored"] += 1
+                if _kind_of(item) != Item.PART:
+                    self._on_item(link, item)
+                elif (whole := link.channel.join(item)) is not None:
+                    self._on_item(link, whole)
             except WireError as error:
-                counters[error.counter] += 1
+                self._node.counters[error.counter] += 1
             if link.state == State.CLOSED:  # By a revocation.
                 return
+
+    def _on_item(self, link: Link, item: tuple[Any, ...]) -> None:
+        handler = self._events.items.get(_kind_of(item))
+        if handler and (link.ready or item[0] in (Item.PROFILE, Item.QUALITY)):
+            handler(link, item)
+        else:
+            self._node.counters["items_ignored"] += 1
 
     def _open(self, link_key: LinkKey, opened: Opened | None) -> Link | None:
         if opened is None:
@@ -403,7 +450,16 @@ class Links:
         if len(self._links) >= MAX_LINKS:
             self.handshakes.refuse(link_key, f"we have {MAX_LINKS} links, which is the limit")
             return None
+        its_links = (
+            link for link in self._links.values() if link.neighbour.id == opened.theirs.node
+        )
+        if opened.met and len(list(its_links)) >= MAX_LINKS_A_MEMBER:
+            self.handshakes.refuse(link_key, f"it has {MAX_LINKS_A_MEMBER} links with us already")
+            return None
         link = Link(self._node, self, link_key, opened)
+        link.channel.splits = bool(opened.theirs.features & TAKES_PARTS)
+        if self._roster and link.member and opened.theirs.features & RENEWS_KEYS:
+            self._renewals[link] = Renewal(self._node, self._roster, link)
         if self._wary:
             link.meter.inward.be_wary()
             link.unproven = link.repairs

@@ -2,10 +2,21 @@
 
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 from genroutd.core.base.outputs import Endpoint
 
 PEER = "peer:"  # Starts the name of a tunnel's interface. No real name holds a colon.
+
+
+class Move(NamedTuple):
+    """Where a peer has knocked from."""
+
+    remote: Endpoint
+    local: str
+    node: int
+    issued_at: float  # Its token's time.
+    heard_at: float
 
 
 @dataclass(slots=True, eq=False)
@@ -18,8 +29,8 @@ class Tunnel:
     local: str = ""  # The address of ours that it sends to, and so expects answers from.
     one_port: bool = True  # The first release takes data at the data port.
     node: int = 0  # The low 32 bits of its identity will do.
-    boot: int | None = None
-    former_boot: int | None = None
+    waiting: Move | None = None  # Until its link fails where it is.
+    moved_at: float = -inf
     proven_at: float = -inf
     knocked_at: float = -inf
     chosen_at: float = -inf

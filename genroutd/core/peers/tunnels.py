@@ -5,6 +5,9 @@ Any other gets a token in reply, and changes nothing. The sender *knocks* with t
 shows that a live holder of the key receives there. That makes a tunnel, or moves the one that the
 sender has, and the link above it notices nothing. So a site can dial from behind a NAT, its
 address can change, and a recording moves nothing.
+
+A knock can be relayed, though: whoever has the shared key can fetch a token, and have a site sign
+it. So a link that works is moved only when a check of it, where it is, has had no answer.
 """
 
 from collections.abc import Sequence
@@ -15,7 +18,7 @@ from genroutd.core.base.outputs import Endpoint, SendToStranger, TunnelsChanged
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.peers.tokens import Tokens
-from genroutd.core.peers.tunnel import PEER, Tunnel
+from genroutd.core.peers.tunnel import PEER, Move, Tunnel
 from genroutd.wire import NoMemberError, WireError, auth
 from genroutd.wire.control import Control, Hello, Open, decode_control
 from genroutd.wire.peering import Knock, Token, decode_peering, encode_peering
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
 MAX_ACCEPTED = 1024
 REVIEW_GAP = 2.0
 KNOCK_GAP = 0.1
+MOVE_KEPT = 1.0  # At least, so that the link can answer from there before the next knock moves it.
 CHOICE_KEPT = 10.0  # With no link: time for a handshake over the longest round trip.
 UNLINKED_KEPT = 30.0
 LOW_BITS = 0xFFFF_FFFF
@@ -150,20 +154,36 @@ class Tunnels:
         tunnel = self._tunnel_for(remote, knock) if admitted else None
         if issued_at is None or (tunnel and issued_at <= tunnel.proven_at):
             node.counters["dropped_stale"] += 1
-        elif tunnel and knock.boot == tunnel.former_boot:
-            self._refuse(remote, f"another peer has its identity, {node.ip_of(knock.node)}")
         elif tunnel:
-            if tunnel.proven != remote:
-                node.counters["peers_moved"] += tunnel.proven is not None
-                node.log("peer", f"{tunnel.interface}: is at {remote}")
-            if knock.boot != tunnel.boot:
-                tunnel.former_boot, tunnel.boot = tunnel.boot, knock.boot
-            if (before := self.by_endpoint.get(remote)) and before.proven == remote:
-                before.proven = before.remote = None  # A NAT has given its port to another.
-            tunnel.node, tunnel.proven, tunnel.proven_at = knock.node, remote, issued_at
-            tunnel.linked_at = node.now
-            self._choose(tunnel, remote, local)
-            self._open(tunnel)
+            move = Move(remote, local, knock.node, issued_at, node.now)
+            link = self._links.find(*tunnel.link_key)
+            if remote == tunnel.remote:
+                self._move(tunnel, move)
+            elif link and link.working:
+                if knock.boot != link.neighbour.boot and _has_answered(tunnel, link):
+                    self._refuse(remote, f"another peer has its identity, {node.ip_of(knock.node)}")
+                tunnel.waiting = move
+                link.check()
+            elif node.now >= tunnel.moved_at + MOVE_KEPT:
+                self._move(tunnel, move)
+
+    def link_failed(self, link: Link) -> None:
+        tunnel = self.by_interface.get(link.interface)
+        if tunnel and tunnel.waiting and not _has_answered(tunnel, link):
+            self._move(tunnel, tunnel.waiting)
+
+    def _move(self, tunnel: Tunnel, move: Move) -> None:
+        node, remote = self._node, move.remote
+        if tunnel.proven != remote:
+            node.counters["peers_moved"] += tunnel.proven is not None
+            node.log("peer", f"{tunnel.interface}: is at {remote}")
+            tunnel.moved_at = node.now
+        if (before := self.by_endpoint.get(remote)) and before.proven == remote:
+            before.proven = before.remote = None  # A NAT has given its port to another.
+        tunnel.node, tunnel.proven, tunnel.proven_at = move.node, remote, move.issued_at
+        tunnel.linked_at, tunnel.waiting = node.now, None
+        self._choose(tunnel, remote, move.local)
+        self._open(tunnel)
 
     def _is_members(self, remote: Endpoint, knock: Knock) -> bool:
         """One who has been revoked still has the shared key, and must not move others' links."""
@@ -171,7 +191,7 @@ class Tunnels:
             if self._roster and self._roster.strict:
                 if not knock.proof:
                     raise NoMemberError("it is no member of this private mesh")
-                self._roster.check_knock(knock.node, knock.content, knock.proof)
+                self._roster.check_knock(knock.node, knock.content, knock.proof, remote.ip)
         except WireError as error:
             self._node.counters[error.counter] += 1
             self._refuse(remote, str(error))
@@ -211,6 +231,7 @@ class Tunnels:
         self._timer.by(self._node.now + REVIEW_GAP)
 
     def _remove(self, tunnel: Tunnel) -> None:
+        tunnel.waiting = None
         self._links.interface_down(tunnel.interface)
         del self.by_interface[tunnel.interface]
         self._index()
@@ -237,6 +258,11 @@ class Tunnels:
                 self._index()
         if self.by_interface:
             self._timer.at(now + REVIEW_GAP)
+
+
+def _has_answered(tunnel: Tunnel, link: Link) -> bool:
+    """Whether the link has been shown to work where it is, since a knock came from elsewhere."""
+    return tunnel.waiting is not None and link.confirmed_until >= tunnel.waiting.heard_at
 
 
 def _is_from_another(tunnel: Tunnel, message: Message) -> bool:

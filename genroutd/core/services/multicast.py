@@ -5,6 +5,7 @@ pattern. A summary has one size however many groups it holds.
 
 Between members each link encrypts it anew, so there is no group key to change when one is revoked.
 Since the members on the way can read it, its source also signs it, and listeners check that.
+They also check its number, so that nobody can send it to them twice.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -12,6 +13,7 @@ from dataclasses import replace
 from ipaddress import IPv6Address
 
 from genroutd.core.base.bounded import Recent
+from genroutd.core.base.identity import digest
 from genroutd.core.base.outputs import Deliver, GroupsReported
 from genroutd.core.base.patterns import pattern
 from genroutd.core.lookup.holdings import Holdings
@@ -19,7 +21,7 @@ from genroutd.core.members.certificate import SIGNATURE_SIZE, Certificate
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Handler
 from genroutd.core.services.service import Parts, Service
-from genroutd.wire import ClearError, NoSessionError, WireError, ip, traffic_class
+from genroutd.wire import ClearError, WireError, ip, traffic_class
 from genroutd.wire.control import pack
 from genroutd.wire.items import Item
 from genroutd.wire.packet import MAX_HOPS, MULTICAST, SEALED_MULTICAST, Packet
@@ -27,6 +29,7 @@ from genroutd.wire.packet import MAX_HOPS, MULTICAST, SEALED_MULTICAST, Packet
 MAX_GROUPS = 8192
 REMEMBERED_PACKETS = 4096
 UNSIGNED = bytes(SIGNATURE_SIZE)  # Has come by a node that is no member yet.
+_NAME_SIZE = 16
 _LINK_SCOPE = 2
 _HOP_BY_HOP, _ROUTER_ALERT_SIZE = 0, 8
 _ICMPV6 = bytes([ip.ICMPV6])
@@ -66,6 +69,7 @@ class Multicast(Service):
     def __init__(self, parts: Parts) -> None:
         self._node = parts.node
         self._upkeep = parts.upkeep
+        self._links = parts.links
         self._flows = parts.flows
         self._admission = parts.admission
         self._roster = parts.roster
@@ -109,11 +113,12 @@ class Multicast(Service):
             node.outputs.append(GroupsReported())
         elif is_carried(destination):
             # The host gives its own members their copies.
-            wanted, sequence = group_pattern(destination), self._flows.next_sequence()
+            wanted, sessions = group_pattern(destination), self._sessions
+            sequence = sessions.numbering.take_next() if sessions else self._flows.next_sequence()
             node.counters["multicast_sent"] += 1
-            self._seen.is_new(node.id << 32 | sequence)
             sent = Packet(MULTICAST, 0, MAX_HOPS, 0, wanted, node.id, sequence, b"", b"", packet)
             signed = self._roster.sign_multicast(_signed_part(sent)) if self._roster else UNSIGNED
+            self._is_new(sent, signed)
             self._spread(sent, signed, None)
         return True
 
@@ -123,9 +128,7 @@ class Multicast(Service):
         self._receive(link, packet, UNSIGNED)
 
     def _on_sealed(self, link: Link, packet: Packet) -> None:
-        if link.cipher is None:
-            raise NoSessionError("sealed multicast on a link with no keys")
-        plain = bytearray(link.cipher.unseal(packet.payload[1:], _context(packet)))
+        plain = bytearray(self._links.unseal(link, packet.payload[1:], _context(packet)))
         if not traffic_class.mark_packet(plain, SIGNATURE_SIZE, packet.payload[0]):
             raise WireError("a congestion mark that no queue could have made")
         opened = replace(packet, kind=MULTICAST, payload=bytes(plain[SIGNATURE_SIZE:]))
@@ -137,7 +140,7 @@ class Multicast(Service):
         if group is None or not is_carried(group):
             raise WireError("not a packet for a group")
         # While a tree changes, its old and new links may form a ring.
-        if not self._seen.is_new(packet.source << 32 | packet.sequence):
+        if not self._is_new(packet, signature):
             node.counters["dropped_duplicate"] += 1
             return
         if group in self.groups:
@@ -146,22 +149,36 @@ class Multicast(Service):
         if node.settings.transit or not (self._upkeep.repairing or self._upkeep.converged):
             self._spread(packet, signature, link)
 
+    def _is_new(self, packet: Packet, signature: bytes) -> bool:
+        """Forwarders check no signature, so a forgery must not pass for the true packet's twin."""
+        if self._roster and self._roster.strict:
+            return self._seen.is_new(digest(signature + _signed_part(packet), _NAME_SIZE))
+        return self._seen.is_new(packet.source << 32 | packet.sequence)
+
     def _check(self, packet: Packet, signature: bytes) -> None:
-        roster, source = self._roster, packet.payload[ip.V6_SOURCE]
+        roster, sessions = self._roster, self._sessions
+        if not (roster and roster.strict and sessions):
+            self._deliver(packet)
+            return
 
         def allows(member: Certificate) -> bool:
-            assert roster
-            signed = roster.is_multicast_of(member, _signed_part(packet), signature)
-            return signed and self._admission.believes(member, source)
+            return (
+                sessions.numbering.is_in_reach(packet.source, packet.sequence)
+                and roster.is_multicast_of(member, _signed_part(packet), signature)
+                and self._admission.believes(member, packet.payload[ip.V6_SOURCE])
+            )
 
-        def deliver() -> None:
-            self._node.counters["multicast_delivered"] += 1
-            self._node.outputs.append(Deliver(packet.payload))
+        def deliver_once() -> None:
+            if sessions.numbering.is_new(packet.source, packet.sequence):
+                self._deliver(packet)
+            else:
+                self._node.counters["dropped_replayed"] += 1
 
-        if roster and roster.strict and self._sessions:
-            self._sessions.vouch(packet.source, allows, deliver)
-        else:
-            deliver()
+        sessions.vouch(packet.source, allows, deliver_once, asked=False)
+
+    def _deliver(self, packet: Packet) -> None:
+        self._node.counters["multicast_delivered"] += 1
+        self._node.outputs.append(Deliver(packet.payload))
 
     def _spread(self, packet: Packet, signature: bytes, sender: Link | None) -> None:
         node = self._node

@@ -120,6 +120,10 @@ class Service:
         """Return the prefix by which an address is another node's and not this member's."""
         return None
 
+    def knows_revocations(self) -> bool:
+        """Return False to put off sessions, since a member may have been revoked unknown to us."""
+        return True
+
     def adjust(self, link: Link, profile: Profile) -> Profile:
         """Return what to tell a neighbour of us, such as the link's cost."""
         return profile

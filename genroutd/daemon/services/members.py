@@ -42,7 +42,10 @@ class Members(Service):
                 advice = "copy revocations.toml from the authority's folder in its place"
                 raise GenroutdError(f"{error}; {advice}") from None
             self._revocations.add(statements, daemon.now())
-        self._stored = len(self._roster.revocations)
+            self._stored = len(statements)
+        else:
+            # Even an empty list is stored, to show the next run that nothing has been lost.
+            self._revocations.afresh, self._stored = True, -1
         daemon.router.set_date(time.time(), daemon.now())
         daemon.outputs[RevocationsChanged] = self._store_soon
         daemon.spawn(self._keep_date())

@@ -1,10 +1,13 @@
+from dataclasses import replace
 from ipaddress import IPv6Address
 
 import pytest
 
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.members.certificate import Certificate
+from genroutd.core.services import multicast
 from genroutd.core.services.names.claims import ipv4_pattern, name_pattern
+from genroutd.wire.items import Message
 from tests.core.members.mesh import Tap, private, reissue, router, send, udp
 
 LAN, GROUP = "2001:db8:1::/48", IPv6Address("ff05::1234")
@@ -123,3 +126,47 @@ def test_multicast_is_unreadable_on_links_and_only_from_its_signer():
     network.run_for(3)
     assert len(tap.got) == 2
     assert router(network, "3").counters["dropped_not_granted"] == 2
+
+
+@pytest.mark.parametrize("restarted", [None, "0", "2"])
+def test_a_member_can_neither_repeat_nor_forestall_anothers_multicast(monkeypatch, restarted):
+    monkeypatch.setattr(multicast, "REMEMBERED_PACKETS", 2)
+    network = private("line:3")
+    tap, forwarder, seen = Tap(network), router(network, "1").multicast, []
+    spread = forwarder._spread
+    forwarder._spread = lambda *passing: (seen.append(passing[:2]), spread(*passing))
+
+    def listen():
+        with network.acting("2") as (listener, now):
+            listener.multicast.listen([GROUP], now)
+        network.converge()
+
+    def announce(text):
+        send(network, "0", udp(network.node("0").ip, GROUP, text), wait=2)
+
+    listen()
+    for text in b"once", *[b"filler"] * 16:
+        announce(text)
+    if restarted:
+        network.restart(restarted)
+        listen()
+    announce(b"filler")
+    (packet, signature), (last, _) = seen[0], seen[-1]
+    forged = replace(last, sequence=(last.sequence + 1) % 2**32)
+    for repeated in packet, forged:
+        with network.acting("1"):
+            spread(repeated, signature, None)
+        network.run_for(2)
+    announce(b"next")
+    assert (tap.at("2", b"once"), tap.at("2", b"filler"), tap.at("2", b"next")) == (1, 17, 1)
+
+
+def test_no_member_answers_a_check_for_another():
+    network = private("line:4", {name: {"announce": [LAN]} for name in "13"})
+    network.run_for(1)
+    send(network, "0", udp(network.node("0").ip, "2001:db8:1::5", b""))
+    with network.acting("0") as (victim, _):
+        denial = Message.HELD, parse_prefix(LAN).pattern, False
+        for forged in denial, (*denial, 1234):
+            victim.wiring.messages[Message.HELD](network.node("1").node_id, forged)
+    assert victim.counters["holders_lost"] == 0

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import pytest
 
@@ -6,8 +7,8 @@ from genroutd.core.base.outputs import Endpoint
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.members import SimulatedAuthority
 from genroutd.wire import CONTROL_PORT, auth
-from genroutd.wire.control import BYE, encode_exchange
-from genroutd.wire.peering import Knock, decode_peering, encode_peering
+from genroutd.wire.control import BYE, Open, encode_exchange, encode_open
+from genroutd.wire.peering import Knock, Token, decode_peering, encode_peering
 from tests.core.members.mesh import Tap, neighbours, private, refusals, reissue, router
 from tests.core.peers.internet import KEY, Internet
 from tests.sim.networks import all_pairs
@@ -89,6 +90,30 @@ def test_a_recorded_handshake_disturbs_no_link():
     assert victim.links.ready == [link]
 
 
+def test_a_noisy_link_leaves_the_others_their_handshakes():
+    network = private("line:3")
+    network.cut("1", "2")
+    network.run_for(1)
+    numbers = itertools.count(1)
+
+    def flood(count):
+        with network.acting("1") as (victim, now):
+            for number in itertools.islice(numbers, count):
+                address, first = f"fe80::9:{number:x}", b"\1" + bytes(200)
+                opening = encode_open(Open(number, 1, number, 0, "", {}, 0, first))
+                victim.receive_control(
+                    "0", address, auth.sign(opening, network.keys[0], address), now
+                )
+        return True
+
+    flood(3000)
+    network.every(0.001, lambda: flood(2))
+    network.heal("1", "2")
+    network.run_for(0.1)
+    assert router(network, "1").counters["dropped_handshake_rate"] > 1000
+    assert neighbours(network, "2") == ["1"]
+
+
 def test_a_certificate_ends_only_by_a_clock_that_is_past_it():
     network = private("line:3")
     reissue(network, "2", expires=2_000_000_000)
@@ -137,6 +162,33 @@ def test_a_knock_that_no_member_signed_moves_no_site():
     site.addresses = [Endpoint("198.51.100.2", 999)]
     internet.run(25)
     assert [t.remote for t in hub.router.tunnels.by_interface.values()] == site.addresses
+
+
+@pytest.mark.parametrize("idle", [True, False], ids=["idle", "just checked"])
+def test_a_relayed_knock_moves_no_site(idle):
+    internet, members = Internet(), SimulatedAuthority(0)
+    hub = internet.add("hub", "192.0.2.1", members=members)
+    site = internet.add("site", "198.51.100.1", members=members)
+    hub.router.tunnels.accept(True, internet.now)
+    internet.dial(site, "192.0.2.1")
+    internet.run(20)
+    thief, hello = Endpoint("203.0.113.9", CONTROL_PORT), internet.log[0][2]
+
+    def last(kind):
+        return next(d for *_, d in reversed(internet.log) if type(peering(d)) is kind)
+
+    for _ in range(10):  # It fetches a token, has the site sign that, and passes the knock on.
+        internet.send(thief, hub.addresses[0], hello)
+        internet.run(0.1)
+        internet.send(hub.addresses[0], site.addresses[0], last(Token))
+        internet.run(0.1)
+        if not idle:
+            hub.router.check_links(internet.now)
+        assert peering(last(Knock)).token == peering(last(Token)).token
+        internet.send(thief, hub.addresses[0], last(Knock))
+        internet.run(0.3)
+        assert [t.remote for t in hub.router.tunnels.by_interface.values()] == site.addresses
+    assert hub.router.counters["links_suspected"] == hub.router.counters["peers_moved"] == 0
 
 
 def peering(datagram):

@@ -1,3 +1,5 @@
+import dataclasses
+
 import pytest
 
 from genroutd.sim.links import LinkSpec
@@ -85,3 +87,24 @@ def test_a_node_that_has_not_heard_gives_the_revoked_no_way_to_those_who_have():
     assert neighbours(network, "2") == ["1"]
     assert tap.at("0", b"still here") == 0
     assert router(network, "0").counters["dropped_not_member"]
+
+
+@pytest.mark.parametrize("told_by", ["a slow neighbour", "its member file"])
+def test_a_node_that_lost_its_state_takes_no_packet_from_the_revoked(told_by):
+    network = private("line:3")
+    network.revoke("2", "0")
+    network.run_for(1)
+    node, tap = network.node("1"), Tap(network)
+    stored, node.revocations, network.node("2").revocations = tuple(node.revocations), [], []
+    if told_by == "its member file":
+        node.membership = dataclasses.replace(node.membership, revocations=stored)
+        network.kill("0")
+    else:
+        network.shape("0", "1", delay_s=0.2)
+    network.restart("1")
+    node.router.revocations.afresh = True
+    network.restart("2")
+    for _ in range(200):
+        send(network, "2", udp(network.node("2").ip, node.ip, b"still here"), wait=0.02)
+    assert tap.at("1", b"still here") == 0
+    assert "2" not in neighbours(network, "1")

@@ -8,7 +8,6 @@ from genroutd.core.lookup import directory
 from genroutd.core.members import cipher
 from genroutd.core.members.certificate import MAX_GRANTS
 from genroutd.sim.links import LinkSpec
-from genroutd.wire.control import MAX_NAME
 from genroutd.wire.items import Item
 from genroutd.wire.packet import IP, SEALED_IP, SESSION, decode_packet
 from tests.core.members.mesh import Tap, neighbours, private, reissue, router, send, udp
@@ -113,7 +112,7 @@ def test_a_handshake_that_is_too_large_for_a_look_up_costs_one_more_round_trip()
     clear = first_delay(network_of("line:5", link=link))
     network = private("line:5", link=link)
     grants = tuple(parse_prefix(f"2001:db8:{n}::/48") for n in range(MAX_GRANTS))
-    reissue(network, "4", prefixes=grants, name="n" * MAX_NAME)
+    reissue(network, "4", prefixes=grants, name="n" * 100)
     network.converge()
     assert first_delay(network) == pytest.approx(clear + 0.08, abs=0.001)
 
@@ -187,6 +186,18 @@ def test_an_old_copy_for_a_forgotten_session_brings_only_later_packets_again():
         one.receive_data("0", network.node("0").link_address, old.encode(), now)
     tell(network, "0", "1", b"after", wait=3)
     assert (tap.at("1", b"before"), tap.at("1", b"after")) == (1, 1)
+
+
+def test_forged_packets_from_strangers_leave_room_for_the_hosts_own_handshakes():
+    network = private("line:3")
+    tap = Tap(network)
+    tell(network, "0", "1")
+    (packet,) = sealed_by(tap, "0")
+    with network.acting("1") as (one, now):
+        for packet.source in range(1, 3000):
+            one.receive_data("0", network.node("0").link_address, packet.encode(), now)
+    tell(network, "1", "2")
+    assert tap.at("2", SECRET) == 1
 
 
 def test_two_runs_from_one_disk_share_no_key():

@@ -149,7 +149,7 @@ def test_two_sites_with_one_identity_are_reported_and_do_not_take_turns():
     net.run(2)
     net.dial(net.add("clone", "203.0.113.1", node_id=site.router.node.id), HUB)
     net.run(60)
-    assert hub.neighbours == ["clone"]
+    assert hub.neighbours == ["site"]
     assert "another peer has its identity" in reasons(hub)[0]
 
 

@@ -29,6 +29,7 @@ class Holder:
     node: int
     distance: float = inf
     gone: bool = False
+    echoes: bool = False  # Whether it returns the number in a check, which release 0.2 does not.
 
 
 @dataclass(slots=True)

@@ -9,7 +9,7 @@ from genroutd.core.base.prefixes import Prefix
 from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.services.gateways.anycast import Anycast, Holder
 from genroutd.core.services.gateways.routes import Routes
-from genroutd.wire.control import fields
+from genroutd.wire.control import fields, optional
 from genroutd.wire.items import Message
 
 INTERVAL = 0.5
@@ -22,6 +22,7 @@ MAX_WATCHED = 1024
 class _Watch:
     holder: Holder
     until: float
+    number: int  # Random, so that only a node on the way could forge the answer.
     misses: int = 0
 
 
@@ -49,7 +50,7 @@ class Checks:
         if watch := self._watches.get(key):
             watch.until = max(watch.until, until)
         elif len(self._watches) < MAX_WATCHED:
-            self._watches[key] = _Watch(holder, until)
+            self._watches[key] = _Watch(holder, until, self._node.rng.getrandbits(32) or 1)
             self._timer.by(self._node.now + INTERVAL)
 
     def _check(self) -> None:
@@ -60,7 +61,7 @@ class Checks:
                 self._lose(key)
             elif watch.misses or now < watch.until:
                 watch.misses += 1
-                self._resolver.send_message(key[0], Message.CHECK, key[1])
+                self._resolver.send_message(key[0], Message.CHECK, key[1], watch.number)
             else:
                 del self._watches[key]
                 self._ended(watch.holder.prefix)
@@ -73,12 +74,14 @@ class Checks:
 
     def on_check(self, source: int, values: tuple[Any, ...]) -> None:
         (pattern,) = fields(values, (int,))
-        self._resolver.send_message(source, Message.HELD, pattern, pattern in self._held)
+        held, number = pattern in self._held, optional(values, 2)
+        self._resolver.send_message(source, Message.HELD, pattern, held, number)
 
     def on_held(self, source: int, values: tuple[Any, ...]) -> None:
         pattern, held = fields(values, (int, bool))
-        if watch := self._watches.get((source, pattern)):
-            watch.misses = 0
+        watch, number = self._watches.get((source, pattern)), optional(values, 3)
+        if watch and (number == watch.number or not (number or watch.holder.echoes)):
+            watch.misses, watch.holder.echoes = 0, bool(number)
             if not held:
                 self._lose((source, pattern))
 
