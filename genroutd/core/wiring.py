@@ -29,6 +29,7 @@ from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache, Route
+from genroutd.core.lookup.alarms import Alarms
 from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler, Links
@@ -61,6 +62,7 @@ class Wiring:
         self.upkeep = upkeep = Upkeep(node, links, scheme, views, self)
         self.cache = cache = AddressCache(node, scheme, views, self)
         self.directory = directory = Directory(node, links, scheme, views, upkeep, cache, self)
+        self.alarms = Alarms(node, links, views, upkeep, directory)
         self.flows = flows = Flows(node, cache, self.carried)
         self.chooser = chooser = Chooser(node, scheme, views, cache, self)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows, self)
@@ -95,7 +97,6 @@ class Wiring:
         self.items: Mapping[int, Handler] = self._items(scheme)
         self.messages: Mapping[int, MessageHandler] = {
             Message.NOTICE: self._on_notice,
-            Message.UNHEARD: self.notices.on_unheard,
             Message.TRACED: self.tracer.on_traced,
         }
         if sessions:
@@ -149,6 +150,7 @@ class Wiring:
             Item.LOOKUP: directory.on_lookup,
             Item.ANSWER: directory.on_answer,
             Item.DETAINED: directory.on_detained,
+            Item.ALARM: self.alarms.on_alarm,
             Item.ROUTED: self.forwarder.on_routed,
         }
         if isinstance(scheme, Drift):
@@ -216,7 +218,8 @@ class Wiring:
             self.forwarder.resend(link)
         self.upkeep.link_state_changed(link)
         self.directory.link_changed(link)
-        self.notices.link_state_changed(link, before)
+        if (before, link.state) == (State.SUSPECT, State.STALLED):
+            self.alarms.on_failure(link, self.views.living.neighbours.get(link))
         for service in self.services:
             service.link_changed(link)
 
@@ -255,6 +258,8 @@ class Wiring:
     def neighbour_departed(self, link: Link, view: View, address: Address) -> None:
         self.cache.keep_departed(link, view, address)
         self.notices.on_departure(link, view, address)
+        if view.living and not link.given_up:
+            self.alarms.on_failure(link, address)
 
     def guides_moved(self) -> None:
         self.directory.follow_guides()
@@ -285,6 +290,7 @@ class Wiring:
     def lookup_answered(self, asker: int) -> None:
         self.chooser.expect(asker)
         self.refresh.on_answered(asker)
+        self.alarms.on_asked(asker)
 
     def dead_end_reported(self, destination: int) -> None:
         self.refresh.on_dead_end(destination)

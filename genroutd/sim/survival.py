@@ -66,9 +66,10 @@ class RunningFlows:
     def draw_fault(self) -> Step:
         """Fail a link or a node that a flow uses. The more flows use it, the likelier it is."""
         paths = [probe.path for probe in self._probe() if probe.delivered]
-        a, b = self._rng.choice([hop for path in paths for hop in itertools.pairwise(path)])
-        carrier = {"carrier": self._rng.random() < 0.5}
-        return self._rng.choice((Step(0, "cut", (a, b), carrier), Step(0, "kill", (b,), carrier)))
+        carrier = {"carrier": self._rng.random() < 0.3}
+        cuts = [Step(0, "cut", hop, carrier) for path in paths for hop in itertools.pairwise(path)]
+        crashes = [Step(0, "kill", (name,), carrier) for path in paths for name in path[1:-1]]
+        return self._rng.choice(cuts + crashes)
 
     def suffer(self, fault: Step) -> Survival:
         network, remaining = self.network, self._graph.copy()

@@ -35,6 +35,7 @@ class Item(IntEnum):
     DETAINED = 19
     RECHECK = 20
     ROOM = 21
+    ALARM = 22
     BILL = 24
     PART = 48
     RENEWAL = 49
@@ -51,8 +52,7 @@ class Message(IntEnum):
     TRACED = 1
     CHECK = 2
     HELD = 3
-    UNHEARD = 4
-    ABOUT = 5
+    ABOUT = 5  # Release 0.2 uses 4.
     INITIATE = 6
     RESPOND = 7
     CONFIRM = 8

@@ -67,6 +67,24 @@ def test_a_sender_learns_a_new_address_though_none_of_its_packets_moves():
     assert not probe.flags & ASTRAY
 
 
+@pytest.mark.parametrize("fault", [("cut", "hub", "far"), ("kill", "hub")], ids=str)
+def test_an_idle_node_behind_a_silent_failure_learns_of_it(fault):
+    """All its chromosomes lead through the hub, and the hub's other links use up any search."""
+    graph = nx.Graph([("near", "hub"), ("hub", "far")])
+    nx.add_path(graph, ["near", "x", "y", "z", "far"], loss=0.1)
+    graph.add_edges_from(("near", f"dense{n}") for n in range(70))
+    graph.add_edges_from((f"dense{n}", f"dense{n + 1}") for n in range(69))
+    network = network_of(graph, seed=1)
+    assert stream(network, "dense0", "far", 3, interval=1)[-1].path[-2] == "hub"
+    getattr(network, fault[0])(*fault[1:], carrier=False)
+    stream(network, "dense0", "far", 4, interval=1)
+    probe = network.send("dense0", "far")
+    probe.spared = True
+    network.run_for(1)
+    assert probe.path == ["dense0", "near", "x", "y", "z", "far"]
+    assert not probe.flags & ASTRAY
+
+
 def test_a_sender_to_a_node_that_has_died_is_soon_told_so():
     network = network_of("grid:4x4")
     assert all(journey.delivered for journey in stream(network, "0", "15", 3, interval=1))

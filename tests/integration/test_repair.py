@@ -1,5 +1,6 @@
 """Local repair in real daemons: on clean, lossy and slow links, and on every data path."""
 
+import asyncio
 import socket
 
 import networkx as nx
@@ -8,7 +9,7 @@ import pytest
 from genroutd.lab.check import check
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import IP, KIND_AT, WATERMARKED, WRAPPED, decode_packet
-from tests.integration.hosts import sh
+from tests.integration.hosts import PORT, counter, sh
 from tests.integration.mesh import eventually
 from tests.integration.test_datapath import kernel_count
 
@@ -97,3 +98,31 @@ async def test_the_kernel_does_not_probe_a_neighbour_that_answers_keepalives(up,
         await mesh.run("0", "ip", "neighbour", "change", *entry, "nud", "stale")
         await eventually(reachable)
     assert await kernel_count(mesh, "0", "Icmp6InNeighborAdvertisements") == before
+
+
+async def test_a_running_ping_is_refused_soon_after_its_target_has_crashed(up):
+    mesh = await up("line:4")
+    ping = await mesh.spawn("0", "ping", "-n", "-i", "0.2", "-w", "40", mesh.ip("3"))
+    assert any([b"bytes from" in await ping.stdout.readline() for _ in range(5)])
+    await mesh.kill("3")
+    while b"unreachable" not in (line := await ping.stdout.readline()):
+        assert line, "ping went on for 40 s with no error"
+    assert await counter(mesh, "2", "dead_ends_reported")
+
+
+async def test_the_target_of_a_one_way_flow_tells_its_source_of_a_new_address(up, kernel_path):
+    """The router sees only the flow's first packet, and the target sends nothing."""
+    mesh = await up("ring:6")
+    source, target = mesh.socket("0", socket.AF_INET6, socket.SOCK_DGRAM), (mesh.ip("2"), PORT)
+    sink = mesh.socket("2", socket.AF_INET6, socket.SOCK_DGRAM)
+    sink.bind(target)
+    while await counter(mesh, "2", "packets_delivered") < 10:
+        source.sendto(b"running", target)
+        await asyncio.sleep(0.1)  # The flow's pace.
+    asked = await counter(mesh, "2", "lookups")
+    await mesh.stop("0")  # So that it cannot be the one to ask.
+
+    async def asks():
+        return await counter(mesh, "2", "lookups") > asked
+
+    await eventually(asks)

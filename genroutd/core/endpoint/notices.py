@@ -1,8 +1,7 @@
-"""Telling others of this node's new address (section 4.1), and a neighbour of a dead link."""
+"""Telling others of this node's new address (section 4.1)."""
 
 from typing import Any
 
-from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.bounded import Cache, Rate
@@ -12,8 +11,8 @@ from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
+from genroutd.core.lookup.alarms import is_below
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import fields, optional, pack
 from genroutd.wire.items import Message
 from genroutd.wire.packet import MESSAGE, PRUNED, RECOVERING, REDIRECTED, Packet
@@ -23,7 +22,6 @@ STREAM_PACKETS = 6  # Under repair, a node that has sent fewer is told only when
 CORRECTIONS_A_SECOND = 50
 CORRECTION_GAP = 1.0  # Before one node is told the same again.
 _MEMBER, _MEMBER_AT = 1, 4
-WARNING_DELAY = 0.05  # Until our own trees have left a stalled link.
 
 
 class Notices:
@@ -47,8 +45,6 @@ class Notices:
         self._old_neighbours: Cache[int, None] = Cache(MAX_TOLD)
         self._told: Cache[int, tuple[int, float]] = Cache(4 * MAX_TOLD)  # Which tag, and when.
         self._corrections = Rate(CORRECTIONS_A_SECOND, CORRECTIONS_A_SECOND)
-        self._unheard: Cache[Link, Address] = Cache(MAX_TOLD)
-        self._warning_timer = node.timer(self._warn)
 
     def tell(self, node_id: int, *, ask: bool = False) -> None:
         view, route = self._views.current, self._cache.route(node_id)
@@ -73,7 +69,7 @@ class Notices:
         """We may be the one who moved, so register with the old neighbour, who then redirects."""
         if self._node.settings.roaming and not view.living:
             self.tell(link.neighbour.id)  # Our address has changed already.
-        elif not view.living or any(_are_below(view.own, address)):
+        elif not view.living or is_below(view.own, address):
             self._old_neighbours.put(link.neighbour.id, None)
 
     def on_arrival(self, packet: Packet) -> None:
@@ -100,32 +96,3 @@ class Notices:
             self._cache.touch(source)
             self.tell(source)
         return optional(values, _MEMBER_AT) == _MEMBER
-
-    def link_state_changed(self, link: Link, before: State) -> None:
-        """The other end of a dead link may be idle, and the nodes below it would stay lost."""
-        view = self._views.living
-        stalled = (before, link.state) == (State.SUSPECT, State.STALLED)
-        if stalled and view is self._views.current and (address := view.neighbours.get(link)):
-            below = _are_below(address, view.own)
-            if any(below):
-                pairs = zip(address.chromosomes, below, strict=True)
-                others = tuple(None if ours else packed for packed, ours in pairs)
-                self._unheard.put(link, address if all(below) else Address(b"", others))
-                self._warning_timer.by(self._node.now + WARNING_DELAY)
-
-    def _warn(self) -> None:
-        for link, address in self._unheard.items():
-            if link.suspect:
-                route = self._cache.route_to(self._views.living, address)
-                self._forwarder.originate(MESSAGE, link.neighbour.id, route, pack(Message.UNHEARD))
-        self._unheard.clear()
-
-    def on_unheard(self, source: int, _: tuple[Any, ...]) -> None:
-        for link in self._views.links_to(source):
-            link.check()
-
-
-def _are_below(address: Address, other: Address) -> list[bool]:
-    """Tell for each chromosome whether `address` descends from `other` in it."""
-    pairs = zip(address.chromosomes, other.chromosomes, strict=True)
-    return [a is not None and b is not None and chromosome.is_within(a, b) for a, b in pairs]
