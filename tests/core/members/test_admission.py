@@ -2,7 +2,7 @@
 
 import pytest
 
-from genroutd.core.base.prefixes import Prefix, parse_prefix
+from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
 from genroutd.core.services.gateways.announcements import PAGE_SIZE, PAGES
 from genroutd.wire.packet import PIECE, SEALED_SEGMENT, SEGMENT
 from tests.core.members.mesh import Tap, private, reissue, router, send, udp
@@ -64,8 +64,12 @@ def test_a_wide_grant_gives_no_right_to_the_addresses_of_another_site(wide):
 
     assert believed("2001:db8:9::1")
     assert not any(map(believed, [HOST, "2001:db8:2::5", "fe80::1", "::1", "::", "ff02::1"]))
+    guard = router(network, "2").prefixes.gateways.guard
+    guard(PrefixSet([parse_prefix(LAN)]))
     network.configure("1", announce=[])
     network.run_for(3)
+    assert not believed(HOST)
+    guard(PrefixSet())
     assert believed(HOST)
     network.configure("1", announce=[LAN])
     network.run_for(1)

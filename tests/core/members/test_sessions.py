@@ -3,11 +3,14 @@ from ipaddress import IPv6Address
 import pytest
 
 from genroutd.core.base.prefixes import parse_prefix
+from genroutd.core.base.settings import Settings
 from genroutd.core.endpoint import sessions
 from genroutd.core.lookup import directory
 from genroutd.core.members import cipher
 from genroutd.core.members.certificate import MAX_GRANTS
+from genroutd.sim.faults import Trial
 from genroutd.sim.links import LinkSpec
+from genroutd.sim.schedules import Schedule, Step
 from genroutd.wire.items import Item
 from genroutd.wire.packet import IP, SEALED_IP, SESSION, decode_packet
 from tests.core.members.mesh import Tap, neighbours, private, reissue, router, send, udp
@@ -186,6 +189,22 @@ def test_an_old_copy_for_a_forgotten_session_brings_only_later_packets_again():
         one.receive_data("0", network.node("0").link_address, old.encode(), now)
     tell(network, "0", "1", b"after", wait=3)
     assert (tap.at("1", b"before"), tap.at("1", b"after")) == (1, 1)
+
+
+def test_a_packet_for_a_forgotten_session_is_repeated_after_a_slow_handshake():
+    pairs = "0-1 1-2 2-3 0-4 3-5 3-6 3-7 0-8 8-9 2-10 6-11 1-12 10-13 8-14 7-15 8-12 12-15 10-15"
+    links = tuple(tuple(pair.split("-")) for pair in f"{pairs} 1-8 5-11".split())
+    steps = (
+        Step(2.37, "cut", ("1", "0"), {"one_way": True}),
+        Step(2.834, "cut", ("3", "6"), {"carrier": False}),
+        Step(4.359, "shape", ("12", "15"), {"delay_s": 2.5}),
+        Step(4.433, "heal", ("3", "6"), {}),
+        Step(5.795, "shift_clock", ("7",), {"seconds": 86400}),
+        Step(6.219, "heal", ("0", "8"), {}),
+    )
+    schedule = Schedule(910042, links, LinkSpec(delay_s=0.0001), True, True, steps, private=True)
+    outcome = Trial(schedule, Settings()).run()
+    assert outcome.invariant is None, outcome.detail
 
 
 def test_forged_packets_from_strangers_leave_room_for_the_hosts_own_handshakes():

@@ -47,19 +47,20 @@ class Gateways:
         """Send nothing for these by a wider prefix, even while their own holders are silent."""
         self._guarded = prefixes
 
+    def guard_of(self, address: bytes) -> Prefix | None:
+        return next(self._guarded.matches(address), None)
+
     def matches(self, destination: bytes) -> list[Prefix]:
         """Return the prefixes to try, in order. None comes after one of our own.
 
         So a gateway that sends a packet on does so by a longer prefix, and it cannot loop. In a
-        private mesh no default route comes after another prefix: a site's traffic must not go to
-        the Internet's gateway because the site is silent.
+        private mesh only the longest is tried: a site's traffic must not go to another gateway
+        because the site is silent.
         """
         found: list[Prefix] = []
-        shortest = next((prefix.length for prefix in self._guarded.matches(destination)), 0)
+        shortest = guarded.length if (guarded := self.guard_of(destination)) else 0
         for prefix in self._routes.table.matches(destination):
-            if prefix.length < shortest:
-                break
-            if found and prefix.is_default and self._node.member and not found[0].is_default:
+            if prefix.length < shortest or (found and self._node.member):
                 break
             if prefix.is_address or self._node.id_of(destination) is None:
                 found.append(prefix)

@@ -82,6 +82,11 @@ class Prefixes(Service):
         return self.gateways.send(destination, packet)
 
     def rival_prefix(self, member: "Certificate", address: bytes) -> Prefix | None:
+        guarded = self.gateways.guard_of(address)
+        if guarded and not guarded.is_default and not self.gateways.matches(address):
+            # Its site is silent, which does not make its addresses those of a wider prefix.
+            wider = member.narrowest_grant(Prefix.host(address)) < guarded.length
+            return guarded if wider else None
         return self.routes.rival_prefix(member, address)
 
     def _on_counts(self, prefixes: list[Prefix]) -> None:
