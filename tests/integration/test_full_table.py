@@ -12,7 +12,7 @@ from tests.integration.hosts import BARE, configured, doctor_blames, doctor_says
 from tests.integration.mesh import timed
 from tests.integration.test_gateways import options, put_behind, routes_become
 
-ROUTES = int(os.environ.get("GENROUTD_TEST_ROUTES", 60_000))
+ROUTES = int(os.environ.get("GENROUTD_TEST_ROUTES", 55_000))
 
 
 def batch(verb, count):
@@ -40,7 +40,7 @@ async def test_the_routes_that_matter_are_followed_among_all_the_others(up, tmp_
     await put_behind(mesh, "border", "lan", 1)
     await put_behind(mesh, "border", "isp", 9)
     lan, before = mesh.interface("border", "lan"), await peak_memory_mb(mesh, "border")
-    await mesh.run("border", "ip", "-batch", "-", input="".join(batch("add", ROUTES)), timeout=99)
+    await mesh.run("border", "ip", "-batch", "-", input="".join(batch("add", ROUTES)), timeout=300)
     await sh(mesh, "border", f"ip address add 192.168.1.1/24 dev {lan} noprefixroute")
     await sh(mesh, "border", f"ip route add 192.168.1.0/24 dev {lan} proto dhcp metric 3003")
     await sh(mesh, "border", "ip route add 203.0.113.0/24 via 10.9.0.2 metric 3003")

@@ -8,7 +8,7 @@ import contextlib
 import os
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 from genroutd.core.base.prefixes import Prefix
@@ -22,7 +22,7 @@ _HEADER = struct.Struct("IHH8x")
 _ROUTE = struct.Struct("BBBxBBxBI")
 # The kernel always puts the table's attribute first, and the destination's next.
 _GLANCE = struct.Struct("BB3xBxB8xI")
-_DESTINATION_AT = _GLANCE.size + 4
+_LENGTH_AT, _PROTOCOL_AT, _DESTINATION_AT = 1, 5, _GLANCE.size + 4
 _ATTRIBUTE = struct.Struct("HH")
 _NEXT_HOP = struct.Struct("HBxi")
 _NUMBER = struct.Struct("I")
@@ -85,6 +85,17 @@ def route_to(address: bytes) -> Route | None:
         _ask(netlink, 0, request + attribute(_DESTINATION, address))
         kind, content = next(raw_messages(netlink.recv(BUFFER)))
     return None if kind == NLMSG_ERROR else parse(content)
+
+
+def sift(messages: list[bytes], heads: Container[bytes], protocols: Container[int]) -> list[bytes]:
+    """Leave out each route that has none of these protocols, and whose addresses all begin with two
+    bytes that are not in `heads`. This is much quicker even than a glance."""
+    head = slice(_DESTINATION_AT, _DESTINATION_AT + 2)
+    return [
+        m
+        for m in messages
+        if m[head] in heads or m[_PROTOCOL_AT] in protocols or m[_LENGTH_AT] < 16
+    ]
 
 
 def glance(content: bytes) -> tuple[bytes, int, int, int, int]:

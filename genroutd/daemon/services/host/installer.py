@@ -144,7 +144,9 @@ class Installer:
 
     def _review(self, device: Device) -> None:
         routes, log = self._prefixes.routes, self._daemon.log
-        offered = frozenset(filter(self._surveyed, routes.table.prefixes - routes.own))
+        offered = frozenset(
+            p for p in routes.table.prefixes - routes.own if p in self._routed or self._surveyed(p)
+        )
         self._failed = {prefix: why for prefix, why in self._failed.items() if prefix in offered}
         before = self.withheld
         self.withheld = {p: why for p in offered if (why := self._obstacle(p))}

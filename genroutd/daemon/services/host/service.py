@@ -31,8 +31,6 @@ from genroutd.errors import InputError
 
 GATHERING = 0.2  # Lets a script finish what it has begun, such as replacing a qdisc.
 AFTER_MENDING = 1.0  # So that a program which undoes our work at once gets no busy fight.
-# Surveys may take this share of the time, once they have used up these seconds in a row.
-SURVEYING_SHARE, SURVEYING_BURST = 0.2, 30.0
 EVENTS_A_TURN = 128
 EVENT_BUFFER = 4 << 20
 MAX_EXPECTED = 1024
@@ -49,7 +47,7 @@ class HostRouting(Service):
         enlarge_buffers(self._events, EVENT_BUFFER, BUFFER)
         self._changed = asyncio.Event()
         self._reviewing = asyncio.Lock()
-        self._resting_until = self._paid_until = 0.0
+        self._resting_until = 0.0
         self._expected: set[Prefix] = set()  # Those that events have named since the last survey.
         self._keeper = keeper = Keeper(daemon)
         self._announcer = Announcer(daemon, self._on_announced)
@@ -176,11 +174,9 @@ class HostRouting(Service):
             mended = await self._read_and_mend()
             if self._keeper.failure:
                 self._changed.set()  # Not every obstacle tells us when it goes.
-            self._paid_until = max(self._paid_until, began) + (now() - began) / SURVEYING_SHARE
-            self._resting_until = max(
-                now() + AFTER_MENDING * bool(mended or self._keeper.failure),
-                self._paid_until - SURVEYING_BURST / SURVEYING_SHARE,
-            )
+            # The rest is as long as the review, so that a large table cannot keep us busy.
+            troubled = mended or self._keeper.failure
+            self._resting_until = now() + max(now() - began, AFTER_MENDING if troubled else 0)
 
     async def _read_and_mend(self) -> bool:
         mended = self._keeper.mend_link()
@@ -222,12 +218,7 @@ class HostRouting(Service):
         if not self._survey.answers(self._interest([])._replace(addresses=frozenset())):
             self._changed.set()  # The survey was made for another config.
             return
-        index = self.daemon.device.index if self.daemon.device else None
-        own = [
-            route
-            for route in self._survey.routes
-            if route.alive and route.interface != index and route.protocol != GUARD_PROTOCOL
-        ]
+        own = self._host_routes()
         self._guards.reload()
         self._guards.ways = HostWays(own)
         self._installer.take_routes(own)
@@ -235,11 +226,23 @@ class HostRouting(Service):
         self._announcer.take_routes(own)
         self._review_guards()
 
+    def _host_routes(self) -> list[Route]:
+        """Return the routes that work, and are not the mesh's."""
+        index = self.daemon.device.index if self.daemon.device else None
+        return [
+            route
+            for route in self._survey.routes
+            if route.alive and route.interface != index and route.protocol != GUARD_PROTOCOL
+        ]
+
     def _on_announced(self) -> None:
+        routes = self.daemon.router.prefixes.routes
+        if self._survey.learn(routes.table.prefixes - routes.own):
+            self._installer.take_routes(self._host_routes())
         self._installer.keep_from_other_routers(self._announcer.unexported)
         self._installer.review(self._announcer.kept_out())
         self._widen_survey()
-        if not self.daemon.router.prefixes.routes.own.isdisjoint(self._guards.taken):
+        if not routes.own.isdisjoint(self._guards.taken):
             self._review_guards()
         self._firewall.review_soon()
 

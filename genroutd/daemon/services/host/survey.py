@@ -8,18 +8,19 @@ matter are kept, and a change to any other is ignored.
 import asyncio
 import contextlib
 import heapq
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from genroutd.core.base.prefixes import SHORTEST_ORDINARY, Prefix, PrefixSet
 from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
-from genroutd.daemon.linux.routes import LOCAL, Dump, Route, glance, parse, route_to
+from genroutd.daemon.linux.routes import LOCAL, Dump, Route, glance, parse, route_to, sift
 from genroutd.daemon.linux.rtnl import rtnl
 from genroutd.daemon.route_rules import PROTOCOLS, RouteRule, chosen
 from genroutd.daemon.services.host.redistribution import MAX_ANNOUNCED, is_selected, widest_first
 
 SMALL_TABLE = 2000  # Routes that do not matter. With no more of them, all are kept.
+ASKED_AT_ONCE = 64
 # One more than can be announced shows that the limit is passed.
 _MOST_SELECTED = MAX_ANNOUNCED + 1
 _OURS = PROTOCOL, GUARD_PROTOCOL
@@ -47,6 +48,28 @@ def spans(prefixes: Iterable[Prefix], size: int) -> list[tuple[int, int]]:
     return merged
 
 
+def _outline(interest: Interest) -> tuple[set[bytes], set[int]]:
+    """Return the first two bytes of the addresses that may matter, and the protocols whose routes
+    may matter wherever they lead."""
+    ranges = [prefix for prefix in interest.announced if not prefix.is_default]
+    protocols = set(_ALWAYS_KEPT)
+    for rule in (rule for rule in interest.rules if not (rule.deny or rule.default)):
+        if rule.within:
+            ranges.append(rule.within)
+        else:
+            protocols.update([rule.protocol] if rule.protocol else range(2**8))
+    heads = {address[:2] for address in interest.addresses}
+    for start, end in spans((Prefix(p.address[:2], min(p.length, 16)) for p in ranges), 2):
+        heads.update(head.to_bytes(2) for head in range(start, end))
+    return heads, protocols
+
+
+def _route_to_end(prefix: Prefix) -> Route | None:
+    """The first address of a network will not do, since an IPv6 router takes that for itself."""
+    ((_, end),) = spans([prefix], len(prefix.address))
+    return route_to((end - 1).to_bytes(len(prefix.address)))
+
+
 class Survey:
     def __init__(self, interest: Interest) -> None:
         self.interest = interest
@@ -66,10 +89,22 @@ class Survey:
             size: [edge for span in spans(self._announced.prefixes, size) for edge in span]
             for size in (4, 16)
         }
+        self._heads, self._protocols = _outline(interest)
 
     @property
     def is_whole(self) -> bool:
         return self._spare is not None
+
+    def learn(self, prefixes: Iterable[Prefix]) -> bool:
+        """Ask the kernel for the routes to new prefixes, which is quicker than another survey.
+        Tell whether any was new. One that lies under a longer route must wait for a survey."""
+        new = [] if self.is_whole else [p for p in prefixes if not self.knows(p)]
+        learnt = {prefix.address for prefix in new[:ASKED_AT_ONCE] if self._ask_for(prefix)}
+        for address in learnt:
+            insort(self._points[len(address)], int.from_bytes(address))
+        if learnt:
+            self.interest = self.interest._replace(addresses=self.interest.addresses | learnt)
+        return bool(learnt)
 
     def knows(self, prefix: Prefix) -> bool:
         return self.is_whole or prefix.address in self.interest.addresses
@@ -96,15 +131,13 @@ class Survey:
                 await asyncio.sleep(0)
         self.finish()
         for prefix in () if self.is_whole else set(expected) - self._prefixes:
-            ((_, end),) = spans([prefix], len(prefix.address))
-            route = route_to((end - 1).to_bytes(len(prefix.address)))
+            route = _route_to_end(prefix)
             if route and route.prefix == prefix and self._is_needed(route):
-                self.routes.append(route)
-                self._prefixes.add(prefix)
+                self._add(route)
             await asyncio.sleep(0)
 
     def take(self, messages: list[bytes]) -> None:
-        for message in messages:
+        for message in messages if self.is_whole else sift(messages, self._heads, self._protocols):
             route = parse(message) if self._may_matter(*glance(message)) else None
             if not (route and self._keep(route)) and self._spare is not None:
                 self._spare.append(message)
@@ -133,6 +166,16 @@ class Survey:
             route = parse(message)
             return prefix if route and self._is_needed(route) else None
         return None
+
+    def _ask_for(self, prefix: Prefix) -> bool:
+        route = _route_to_end(prefix)
+        if route and route.prefix == prefix:
+            self._add(route)
+        return not route or route.prefix.length <= prefix.length
+
+    def _add(self, route: Route) -> None:
+        self.routes.append(route)
+        self._prefixes.add(route.prefix)
 
     def _may_matter(
         self, address: bytes, length: int, protocol: int, kind: int, table: int
