@@ -1,8 +1,12 @@
 """A private mesh fails closed: what is meant for it never leaves by another route."""
 
+import asyncio
 import errno
 import socket
 
+import dns.message
+
+from genroutd.lab import NodeOptions
 from tests.integration.hosts import (
     BARE,
     PORT,
@@ -10,10 +14,9 @@ from tests.integration.hosts import (
     doctor_blames,
     doctor_says,
     family_of,
-    has_neighbours,
     sh,
 )
-from tests.integration.mesh import ALL_PROTOCOLS, eventually
+from tests.integration.mesh import ALL_PROTOCOLS, GENROUTD, eventually
 from tests.integration.test_gateways import becomes, client, options, put_behind, routes_become
 from tests.integration.test_private import drain
 
@@ -56,7 +59,7 @@ async def unguard(mesh, node, *prefixes):
 
 async def test_nothing_for_a_node_or_a_taken_prefix_leaves_by_the_default_route(up):
     gateway = options("--ipv4=10.44.0.2/16", *(f"--announce={prefix}" for prefix in LANS))
-    nodes = {"a": options("--ipv4=10.44.0.1/16"), "gateway": gateway}
+    nodes = {"a": options("--ipv4=10.44.0.1/16", "--anycast=192.0.2.53"), "gateway": gateway}
     mesh = await up(
         [("isp", "a"), ("a", "gateway"), ("gateway", "lan"), ("a", "guest")],
         nodes=nodes | dict.fromkeys(("isp", "lan", "guest"), BARE),
@@ -67,7 +70,7 @@ async def test_nothing_for_a_node_or_a_taken_prefix_leaves_by_the_default_route(
     uplink = await give_uplink(mesh, "a")
     for server in SERVERS:
         await mesh.reaches("a", server)
-    members = mesh.ip("gateway"), "10.44.0.2", "ff05::1234"
+    members = mesh.ip("gateway"), "10.44.0.2", "ff05::1234", "192.0.2.53"
     async with mesh.pinging("a", SERVERS[0], flags=MARKED) as running:
         await mesh.stop("gateway")
         await are_refused(mesh, "a", *SERVERS)
@@ -139,11 +142,29 @@ async def test_a_guard_follows_the_config_and_gives_way_to_the_hosts_own_network
     assert LANS[1] not in await sh(mesh, "a", "ip -6 route")
 
 
-async def test_a_default_route_is_guarded_until_a_clean_stop_and_the_hub_stays_in_reach(up, serve):
-    server, hub = "198.51.100.1", "10.8.0.2"
+def serve_name(mesh, node, address, answer):
+    """Start a DNS server that has one IPv4 address for every name."""
+    server = mesh.socket(node, socket.AF_INET, socket.SOCK_DGRAM)
+    server.bind((address, 53))
+
+    def respond():
+        query, asker = server.recvfrom(999)
+        response = dns.message.make_response(dns.message.from_wire(query))
+        if (question := response.question[0]).rdtype == dns.rdatatype.A:
+            response.answer.append(dns.rrset.from_text(question.name, 1, "IN", "A", answer))
+        server.sendto(response.to_wire(), asker)
+
+    asyncio.get_running_loop().add_reader(server, respond)
+    return server
+
+
+async def test_a_default_route_is_guarded_until_a_clean_stop_and_the_hub_stays_in_reach(
+    up, serve, tmp_path
+):
+    server, hub, resolver = "198.51.100.1", "10.8.0.2", "10.8.0.1"
     laptop = "--set=accept_default=true", "--set=route_metric=50", "--ipv4=10.44.0.1/16"
     nodes = {
-        "laptop": options(f"--peer={hub}", *laptop),
+        "laptop": NodeOptions(("--peer=hub.example", *laptop), start=False),
         "hub": options("--accept-peers", "--announce=0.0.0.0/0", "--ipv4=10.44.0.2/16"),
         "isp": BARE,
     }
@@ -151,8 +172,16 @@ async def test_a_default_route_is_guarded_until_a_clean_stop_and_the_hub_stays_i
     await put_behind(mesh, "isp", "hub", 8)
     await sh(mesh, "hub", f"ip address add {server} dev lo")
     serve(mesh, "hub", server)
+    names = serve_name(mesh, "isp", resolver, hub)
+    (tmp_path / "resolv.conf").write_text(f"nameserver {resolver}\n")
+    (tmp_path / "nsswitch.conf").write_text("hosts: dns\n")
+    script = (
+        f'for f in resolv nsswitch; do mount -B {tmp_path}/$f.conf /etc/$f.conf; done; exec "$@"'
+    )
+    with_resolver = ["unshare", "--mount", "sh", "-ec", script, "-", *GENROUTD]
     uplink = await give_uplink(mesh, "laptop")
     await sh(mesh, "laptop", f"ip route add {hub} via 10.9.0.1")
+    await mesh.start("laptop", program=with_resolver)
     await routes_become(mesh, "laptop", "0.0.0.0/0")
 
     await mesh.stop("hub")
@@ -161,13 +190,14 @@ async def test_a_default_route_is_guarded_until_a_clean_stop_and_the_hub_stays_i
     await sh(mesh, "laptop", f"ip route del {hub} via 10.9.0.1")  # As when it changes networks.
     await mesh.kill("laptop")
     assert is_refused(mesh, "laptop", server)
-    await mesh.start("laptop")
+    await mesh.start("laptop", program=with_resolver)
     assert is_refused(mesh, "laptop", server)
     await mesh.start("hub")
-    await has_neighbours(mesh, "laptop", f"peer:{hub}")
     await routes_become(mesh, "laptop", "0.0.0.0/0")
     await becomes(client(mesh, "laptop", server), "hub")
+    assert "gen0" in await sh(mesh, "laptop", f"ip route get {resolver}")
     assert not leaks(uplink)
+    asyncio.get_running_loop().remove_reader(names)
 
     await mesh.stop("laptop")
     assert not is_refused(mesh, "laptop", server)

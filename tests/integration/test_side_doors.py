@@ -2,8 +2,10 @@
 
 import socket
 
+import pytest
+
 from tests.integration.hosts import BARE, PORT, doctor_is_content, family_of, logs, sh
-from tests.integration.mesh import eventually
+from tests.integration.mesh import GENROUTD, eventually
 from tests.integration.test_gateways import options, put_behind, routes_become
 from tests.integration.test_private import drain
 
@@ -51,6 +53,9 @@ async def test_a_stranger_on_a_mesh_link_gets_only_what_any_host_would_give(up, 
     )
     for node, host, number in ("a", "lan", 1), ("b", "far", 2), ("a", "stranger", 9):
         await put_behind(mesh, node, host, number)
+    if not kernel_path:
+        await mesh.stop("a")
+        await mesh.start("a", program=["setpriv", "--bounding-set=-all,+net_admin", *GENROUTD])
     await routes_become(mesh, "a", "10.2.0.0/24", "fd00:2::/64")
     inboxes = {node: Inbox(mesh, node) for node in ("a", "b", "lan", "far")}
     await mesh.run("a", "nft", "flush ruleset")
@@ -83,12 +88,13 @@ async def test_a_stranger_on_a_mesh_link_gets_only_what_any_host_would_give(up, 
     await doctor_is_content(mesh, "a")
 
 
-async def test_a_members_packet_may_come_by_a_second_gateway_of_the_lan(up):
-    nodes = {"near": gateway(1), "second": gateway(1), "client": options("--ipv4=10.44.0.1/16")}
+@pytest.mark.parametrize("private", [True, False], ids=["a second gateway", "a node on the LAN"])
+async def test_a_members_packet_may_come_by_another_gateway_of_the_lan(up, private):
+    nodes = {"near": gateway(1), "second": gateway(1) if private else options()}
     mesh = await up(
         [("client", "near"), ("near", "lan"), ("lan", "second"), ("near", "second")],
         nodes=nodes | {"lan": BARE},
-        private=True,
+        private=private,
     )
     await sh(mesh, "lan", "ip link add switch up type bridge")
     for last, node in enumerate(("near", "second"), 1):

@@ -34,6 +34,7 @@ class Firewall:
         self._kernel: Nftables | None = None
         self._written: Policy | None = None
         self._uplinks: set[int] = set()
+        self._on_link: list[Route] = []
         self._on_other_links: set[Prefix] = set()
         self._due: asyncio.TimerHandle | None = None
         self._reviewed_at = -inf
@@ -42,6 +43,9 @@ class Firewall:
     def take_routes(self, routes: list[Route]) -> None:
         """`routes` are those that work, and do not lead into the mesh."""
         self._uplinks = {r.interface for r in routes if r.kind == UNICAST and r.prefix.is_default}
+        self._on_link = [
+            r for r in routes if r.kind == UNICAST and not (r.gateway or r.prefix.is_default)
+        ]
         self._on_other_links = {
             r.prefix for r in routes if r.kind == LOCAL and r.interface != LOOPBACK_INDEX
         }
@@ -98,15 +102,16 @@ class Firewall:
 
     def _policy(self) -> Policy:
         daemon, settings = self._daemon, self._daemon.config.settings
-        prefixes = daemon.router.prefixes
         names = dict(socket.if_nameindex())
         exposed = self._exposed(names)
         own = [str(daemon.router.ip), settings.ipv4.partition("/")[0], *settings.anycast]
         addresses = frozenset(map(parse_prefix, filter(None, own))) - self._on_other_links
         taken = {*self._installer.routed, *self._guards.taken}
         announced = frozenset(p for p in self._announcer.served if not p.is_default)
-        behind = self._announcer.behind
-        counts = prefixes.announcements.counts
+
+        def by_name(networks: dict[int, set[Prefix]]) -> dict[str, frozenset[Prefix]]:
+            return {names[i]: frozenset(p) for i, p in networks.items() if names.get(i) in exposed}
+
         return Policy(
             DEVICE_NAME,
             exposed,
@@ -116,9 +121,28 @@ class Firewall:
                 (prefix for prefix in taken if not prefix.is_default),
             ),
             announced=announced,
-            behind={names[i]: frozenset(p) for i, p in behind.items() if names.get(i) in exposed},
-            shared=frozenset(p for p in announced if counts.get(p, 0) > (p in prefixes.routes.own)),
+            behind=by_name(self._announcer.behind),
+            shared=by_name(self._shared()),
         )
+
+    def _shared(self) -> dict[int, set[Prefix]]:
+        """Return by interface the networks onto which another gateway puts members' packets.
+
+        A private mesh would drop this host's answers unless it announces that network too.
+        """
+        prefixes, shared = self._daemon.router.prefixes, dict[int, set[Prefix]]()
+        routes, counts = prefixes.routes, prefixes.announcements.counts
+
+        def has_other_gateway(prefix: Prefix) -> bool:
+            return not prefix.is_default and counts.get(prefix, 0) > (prefix in routes.own)
+
+        for interface, networks in self._announcer.behind.items():
+            for network in filter(has_other_gateway, networks):
+                shared.setdefault(interface, set()).add(network)
+        for route in () if self._daemon.config.membership else self._on_link:
+            if any(map(has_other_gateway, routes.table.matches(route.prefix.address))):
+                shared.setdefault(route.interface, set()).add(route.prefix)
+        return shared
 
     def _exposed(self, names: dict[int, str]) -> frozenset[str]:
         """Any interface with a default route may come to carry a peer's link."""

@@ -28,7 +28,7 @@ class Policy(NamedTuple):
     members: frozenset[Prefix]  # The sources that others have in the mesh.
     announced: frozenset[Prefix]  # All but default routes.
     behind: Mapping[str, frozenset[Prefix]]  # What is announced, by its exposed interface.
-    shared: frozenset[Prefix]  # The host's networks to which another node is a gateway.
+    shared: Mapping[str, frozenset[Prefix]]  # Likewise, the networks that have another gateway.
 
 
 def build(policy: Policy) -> nft.Table:
@@ -42,12 +42,14 @@ def build(policy: Policy) -> nft.Table:
     table.add_names("lans", lans)
     for size in SIZES:
         table.add_names(_set("uplinks", size), _uplinks(policy, size))
-        for label in "addresses", "members", "announced", "shared":
+        for label in "addresses", "members", "announced":
             table.add_addresses(_set(label, size), size, spans(getattr(policy, label), size))
         for number, networks in enumerate(lans.values()):
             table.add_addresses(_set(f"lan{number}", size), size, spans(networks, size))
+        for number, shared in enumerate(policy.shared.values()):
+            table.add_addresses(_set(f"shared{number}", size), size, spans(shared, size))
     device = nft.name(policy.device)
-    table.add_chain("member_source", _member_source(device, list(lans)))
+    table.add_chain("member_source", _member_source(device, list(policy.shared)))
     table.add_chain("announced_source", _announced_source(list(lans)))
     table.add_chain("into_mesh", _into_mesh())
     table.add_chain("prerouting", _prerouting(), _BEFORE_NAT)
@@ -94,13 +96,13 @@ def _postrouting(device: bytes) -> Iterator[bytes]:
     yield nft.jump("into_mesh")
 
 
-def _member_source(device: bytes, lans: list[str]) -> Iterator[bytes]:
+def _member_source(device: bytes, shared: list[str]) -> Iterator[bytes]:
     """Another gateway puts members' packets on a network that we share, and some are for us.
     Apart from those, a source is false if the host's route to it is the mesh's, or a guard."""
     stays_outside = nft.NAME_TOWARDS_DESTINATION + nft.differs(device)
-    for number, interface in enumerate(lans):
+    for number, interface in enumerate(shared):
         for size in SIZES:
-            for_lan = _to("shared", size) + _to(f"lan{number}", size)
+            for_lan = _to(f"shared{number}", size)
             not_for_node = _to("addresses", size, negated=True)
             yield _on(interface) + for_lan + not_for_node + stays_outside + nft.RETURN
     yield nft.NAME_TOWARDS_SOURCE + nft.equals(device) + nft.DROP

@@ -46,6 +46,7 @@ class Guards:
         self.peers: frozenset[bytes] = frozenset()
         self._name_servers: set[bytes] = set()
         self._routed: Collection[Prefix] = ()
+        self._anycast: frozenset[Prefix] = frozenset()  # This host's own, which go with gen0.
         self._displacing: set[Prefix] = set()
         self._due: asyncio.Handle | None = None
         self._saving: asyncio.TimerHandle | None = None
@@ -70,14 +71,17 @@ class Guards:
     def describe(self) -> dict[Prefix, bool]:
         """Say of each guard whether it is at work, since the mesh has no route before it."""
         device = self._daemon.device
-        return dict.fromkeys(self._of_nodes(), not device) | {
+        return dict.fromkeys((*self._of_nodes(), *self._anycast), not device) | {
             prefix: prefix not in self._routed for prefix in self._standing()
         }
 
     def reload(self) -> None:
         """Forget what the config no longer takes from the mesh."""
         routes, of_nodes = self._daemon.router.prefixes.routes, self._of_nodes()
-        self._taken = {p: None for p in self._taken if routes.accepts(p) and p not in of_nodes}
+        # An address that this host no longer serves is now the other holders'.
+        known = [*self._taken, *self._anycast]
+        self._taken = {p: None for p in known if routes.accepts(p) and p not in of_nodes}
+        self._anycast = routes.anycast if self._private else frozenset()
 
     def restore(self) -> None:
         """Set the guards before anything else is known, and remove none."""
@@ -161,7 +165,7 @@ class Guards:
     def _guards(self) -> set[GuardRoute]:
         groups = map(parse_prefix, SITE_GROUPS if self._private else ())
         return {
-            *(GuardRoute(network, MAIN_TABLE, LAST_METRIC) for network in self._of_nodes()),
+            *(GuardRoute(p, MAIN_TABLE, LAST_METRIC) for p in (*self._of_nodes(), *self._anycast)),
             *(GuardRoute(group, LOCAL_TABLE, LAST_METRIC) for group in groups),
             *map(self._guard_of, self._standing()),
         }

@@ -75,6 +75,7 @@ class HostRouting(Service):
     def reload(self) -> None:
         self._installer.reload()
         self._announcer.reload()
+        self._guards.reload()
         self._share()
 
     def status(self) -> dict[str, Any]:
@@ -219,7 +220,6 @@ class HostRouting(Service):
             self._changed.set()  # The survey was made for another config.
             return
         own = self._host_routes()
-        self._guards.reload()
         self._guards.ways = HostWays(own)
         self._installer.take_routes(own)
         self._firewall.take_routes(own)
