@@ -130,14 +130,15 @@ class DataCheck:
         self.zero_checksum = ZeroChecksum.UNWANTED
         self._room_in_doubt = link.to_peer
         self._trial: _Trial | None = None
-        self._due = self._full_due = node.now + GAP
+        # Traffic to a peer goes in small datagrams until the first trial, and so hastens it.
+        self._due = self._full_due = node.now + (0 if link.to_peer else GAP)
         self._retry = FIRST_RETRY
         self._sending_times = deque([0.0], maxlen=TIMED_PROBES)  # Of the last full probes.
         self._carries_large = self._requested = self._owed = self._awaited = False
         self._their_trial = self._largest_heard = 0
         self._timer = node.timer(self._on_timer)
         if link.repairs:  # The first release does not answer.
-            self._timer.at(self._due)
+            self._timer.at(node.now + GAP)
 
     @property
     def pending(self) -> bool:

@@ -1,7 +1,9 @@
 import pytest
 
-from genroutd.core.neighbours.data_check import LONGEST_GAP
+from genroutd.core.neighbours.data_check import LONGEST_GAP, ZeroChecksum
 from genroutd.sim.links import LinkSpec
+from genroutd.wire.link_data import goes_without_checksum
+from tests.core.peers.internet import Internet
 from tests.core.streams import both_schemes, stream
 from tests.sim.networks import network_of
 
@@ -18,6 +20,11 @@ LINKS = {
 def mtus(network, name, neighbour):
     (row,) = [row for row in network.nodes[name].router.neighbours() if row["name"] == neighbour]
     return row["mtu"], row["reverse_mtu"]
+
+
+def data_check(network, name):
+    (link,) = network.nodes[name].router.links.ready
+    return link.data
 
 
 def flow(network, source, target, seconds, size):
@@ -110,6 +117,7 @@ def test_an_idle_link_is_checked_once():
 )
 def test_a_poor_link_is_not_taken_for_a_black_hole(link, seed):
     network = network_of("line:2", link=link, seed=seed)
+    data_check(network, "0").try_zero_checksum()
     flow(network, "0", "1", 90, FULL_PACKET)
     counters = network.router_counters()
     assert counters["size_probes_sent"] > 2
@@ -125,3 +133,41 @@ def test_an_outage_is_not_taken_for_a_black_hole():
         network.heal("0", "1")
     assert flow(network, "0", "1", 10, FULL_PACKET)[-1].delivered
     assert network.router_counters()["data_faults"] == 0
+
+
+@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("size", [SMALL_PACKET, FULL_PACKET])
+def test_zero_checksums_are_trusted_only_while_they_arrive(link, size, monkeypatch):
+    network = network_of("line:2", link=LINKS[link])
+    check, far_end = data_check(network, "0"), data_check(network, "1")
+    on_probe = far_end.on_probe
+    check.try_zero_checksum()
+    for verdict in ZeroChecksum.DROPPED, ZeroChecksum.PASSES, ZeroChecksum.DROPPED:
+
+        def switch(probe, passes=verdict == ZeroChecksum.PASSES):
+            if passes or not goes_without_checksum(probe):
+                on_probe(probe)
+
+        monkeypatch.setattr(far_end, "on_probe", switch)
+        flow(network, "0", "1", 5, size)
+        assert (check.zero_checksum, mtus(network, "0", "1")) == (verdict, (1500, 1500))
+
+
+@pytest.mark.parametrize(("loss", "error"), [(0, 0), (0.1, 80)])
+@pytest.mark.parametrize("room", [700, 1312, 1451])
+def test_the_room_to_a_peer_is_found_to_the_byte_and_then_left_alone(room, loss, error):
+    class Narrow(Internet):
+        def send(self, source, target, datagram):
+            if len(datagram) <= room:
+                super().send(source, target, datagram)
+
+    internet = Narrow(loss=loss)
+    site, hub = internet.add("site", "192.0.2.1"), internet.add("hub", "192.0.2.2")
+    internet.dial(site, "192.0.2.2")
+    internet.dial(hub, "192.0.2.1")
+    internet.run(20)
+    (link,), counters = site.router.links.ready, site.router.counters
+    assert room - error <= link.room <= room
+    probes = counters["size_probes_sent"]
+    internet.run(100)
+    assert (counters["size_probes_sent"], counters["data_faults"]) == (probes, 0)

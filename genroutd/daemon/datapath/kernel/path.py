@@ -158,13 +158,12 @@ class KernelPath:
         return link.takes_wrapped
 
     def _follow_checks(self) -> None:
-        """Drop the entries toward links that have begun, or ceased, to take wrapped packets."""
+        """Mend the entries toward links that have begun, or ceased, to take wrapped packets."""
         for link, wrapped in list(self._onward.items()):
             if self._table and wrapped != link.takes_wrapped:
                 self._onward[link] = link.takes_wrapped
-                self._report(
-                    self._table.withdraw(self._table.ways_to(link.interface, link.address))
-                )
+                self._table.allow_wrapped(link.interface, link.address, link.takes_wrapped)
+                self._withdraw([to for to, (f, _) in self._departures.items() if f.link is link])
 
     def is_new(self, source: int, sequence: int) -> bool:
         return self._table is None or self._table.is_new(source, sequence)

@@ -75,6 +75,7 @@ class _Entry:
     used: float
     packets: int = 0
     size: int = 0
+    wrapped_at: int = 0  # In transit: for the slot, while the next link takes wrapped packets.
     barred: bool = False
     flooding: bool = False  # A few samples of so many packets would help nobody.
     samples: list[bytes] = field(default_factory=list)
@@ -186,6 +187,12 @@ class KernelTable:
         if entry := self._entries.get(way):
             entry.barred = False
 
+    def allow_wrapped(self, interface: str, receiver: str, allowed: bool) -> None:
+        """Change the transit entries toward one neighbour in place, so packets stay in order."""
+        for way, entry in self._entries.items():
+            if way.interface_in and (way.interface_out, way.receiver) == (interface, receiver):
+                entry.slot.wrapped_at, entry.barred = entry.wrapped_at * allowed, False
+
     def is_new(self, source: int, sequence: int) -> bool:
         """Note an arrival for the kernel, and tell whether neither it nor we had seen it."""
         mark = (source + sequence) & 0xFFFF_FFFF_FFFF_FFFF
@@ -232,7 +239,8 @@ class KernelTable:
             return None
         _lead_to(entry, outward, way.receiver, onward.room)
         entry.slot.refused_ecn = ECN & ~onward.class_mask
-        entry.slot.wrapped_at = wrapped_at(header_size) * onward.takes_wrapped
+        entry.wrapped_at = wrapped_at(header_size)
+        entry.slot.wrapped_at = entry.wrapped_at * onward.takes_wrapped
         entry.slot.epoch[:] = way.key_out[KEY_EPOCH]
         return entry
 
@@ -282,9 +290,6 @@ class KernelTable:
             elif entry.slot.expires_ns:  # Else the kernel has handed the flow back.
                 _renew(entry, now)
         return carried
-
-    def ways_to(self, interface: str, receiver: str) -> list[Way]:
-        return [w for w in self._entries if (w.interface_out, w.receiver) == (interface, receiver)]
 
     def withdraw(self, ways: list[Way]) -> list[Carried]:
         entries = {way: self._entries[way] for way in ways if way in self._entries}
