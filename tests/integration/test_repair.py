@@ -112,7 +112,7 @@ async def test_a_running_ping_is_refused_soon_after_its_target_has_crashed(up):
 
 async def test_the_target_of_a_one_way_flow_tells_its_source_of_a_new_address(up, kernel_path):
     """The router sees only the flow's first packet, and the target sends nothing."""
-    mesh = await up("ring:6")
+    mesh = await up("ring:6", settings={"chromosomes": 32})  # So that 0 is in some of 2's.
     source, target = mesh.socket("0", socket.AF_INET6, socket.SOCK_DGRAM), (mesh.ip("2"), PORT)
     sink = mesh.socket("2", socket.AF_INET6, socket.SOCK_DGRAM)
     sink.bind(target)
