@@ -10,6 +10,7 @@ import pytest
 
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
+from genroutd.wire.ip import checksum
 from genroutd.wire.packet import IP, MAGIC, SEALED_IP, decode_packet
 from tests.integration.hosts import (
     BARE,
@@ -158,6 +159,49 @@ async def test_a_changed_replayed_forged_or_clear_packet_is_dropped_and_counted(
     assert await counter(mesh, "1", "packets_delivered") == delivered
     client.sendto(b"next", (mesh.ip("1"), PORT))
     assert await receive(server) == b"next"
+
+
+async def test_a_default_gateway_reports_errors_but_speaks_for_no_other_site(up):
+    nodes = {
+        "0": NodeOptions(["--set=accept_default=true", "--ipv4=10.44.0.1/16"]),
+        "1": NodeOptions(["--announce=::/0", "--announce=0.0.0.0/0", "--ipv4=10.44.0.2/16"]),
+        "2": NodeOptions(["--announce=2001:db8:2::/64"]),
+        "beyond": BARE,
+    }
+    mesh = await up(
+        [("0", "1"), ("0", "2"), ("1", "beyond")], nodes=nodes, private=True, wait=False
+    )
+    for name, other, last in ("1", "beyond", 1), ("beyond", "1", 2):
+        await sh(
+            mesh,
+            name,
+            f"ip link set {mesh.interface(name, other)} down name wan; ip link set wan up;"
+            f" ip address add 2001:db8:f::{last}/64 dev wan nodad;"
+            f" ip -6 route add default via 2001:db8:f::{3 - last};"
+            f" ip address add 192.0.2.{last}/24 dev wan;"
+            f" ip route add default via 192.0.2.{3 - last};"
+            " sysctl -qw net.ipv6.conf.all.forwarding=1 net.ipv4.ip_forward=1",
+        )
+    await sh(mesh, "beyond", "ip route add 198.51.100.0/24 dev wan mtu lock 1000")
+    await sh(mesh, "2", "ip address add 2001:db8:2::1/64 dev lo")
+    for target in "2001:db8:f::2", "2001:db8:2::1", "192.0.2.2":
+        await mesh.reaches("0", target)
+
+    async def reported(*words):
+        return (await mesh.run("0", "ping", "-nc1", "-W2", *words, check=False)).stdout
+
+    assert "2001:db8:f::2 icmp_seq=1 Time exceeded" in await reported("-t2", "2001:db8:e::9")
+    assert "mtu = 1000" in await reported("-s1100", "-Mdo", "198.51.100.9")
+
+    server, forger = listener(mesh, "0"), mesh.socket("1", socket.AF_PACKET, socket.SOCK_DGRAM)
+    for source in "fe80::1", "2001:db8:2::5", "2001:db8:9::5":
+        ends = b"".join(socket.inet_pton(socket.AF_INET6, end) for end in (source, mesh.ip("0")))
+        datagram = struct.pack("!HHH", PORT, PORT, 8 + 16), ends[:16]
+        total = checksum(ends + struct.pack("!II", 24, 17) + b"".join(datagram))
+        header = struct.pack("!IHBB", 6 << 28, 24, 17, 64) + ends
+        forger.sendto(header + total.to_bytes(2).join(datagram), ("gen0", 0x86DD))
+    assert await receive(server) == socket.inet_pton(socket.AF_INET6, "2001:db8:9::5")
+    assert await counter(mesh, "0", "dropped_not_granted") == 2
 
 
 async def test_outsiders_get_no_neighbour_and_are_told_why(up, tmp_path):
