@@ -5,13 +5,15 @@ import contextlib
 import json
 import socket
 import struct
+import sys
+from ipaddress import IPv6Address
 
 import pytest
 
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
 from genroutd.wire.ip import checksum
-from genroutd.wire.packet import IP, MAGIC, SEALED_IP, decode_packet
+from genroutd.wire.packet import IP, MAGIC, SEALED_IP, TRACE, decode_packet
 from tests.integration.hosts import (
     BARE,
     PORT,
@@ -202,6 +204,51 @@ async def test_a_default_gateway_reports_errors_but_speaks_for_no_other_site(up)
         forger.sendto(header + total.to_bytes(2).join(datagram), ("gen0", 0x86DD))
     assert await receive(server) == socket.inet_pton(socket.AF_INET6, "2001:db8:9::5")
     assert await counter(mesh, "0", "dropped_not_granted") == 2
+
+
+async def test_an_oversize_trace_jams_no_link_that_drops_fragments(up):
+    mesh = await up("line:3", private=True)
+    capture = mesh.capture("1", "0")
+    await mesh.reaches("0", "1")
+    start = MAGIC + bytes([SEALED_IP])
+    packets = (decode_packet(f[f.index(start) :]) for f in drain(capture) if start in f)
+    trace = next(p for p in packets if p.source == int(IPv6Address(mesh.ip("0"))) % 2**64)
+    trace.kind, trace.payload = TRACE, bytes(4 + 13 * 200)
+    chain = "chain before { type filter hook prerouting priority -450; exthdr frag exists drop; }"
+    await sh(mesh, "0", f"echo 'table ip6 narrow {{ {chain}; }}' | nft -f -")
+    (neighbour,) = await mesh.ask("0", "neighbours")
+    target = neighbour["link_address"], DATA_PORT, 0, index_of(mesh, "0", "mesh1")
+    mesh.socket("0", socket.AF_INET6, socket.SOCK_DGRAM).sendto(trace.encode(), target)
+    await members("revoke", mesh.authority, "2", "--socket", mesh.node("1").socket)
+
+    async def has_heard():
+        return (await mesh.ask("0", "status"))["member"]["revocations"]
+
+    await eventually(has_heard)
+    assert sum(map(len, drain(capture))) > 2 * len(trace.payload)  # It came, and was answered.
+    assert not await counter(mesh, "1", "links_suspected")
+
+
+async def test_real_links_renew_their_keys_under_traffic(up):
+    quick = (
+        "from genroutd.core.neighbours import renewal;"
+        "renewal.RENEWED_AFTER, renewal.OVERLAP = 0.6, 0.3;"
+        "import genroutd.__main__"
+    )
+    nodes = dict.fromkeys("01", NodeOptions(start=False))
+    mesh = await up("line:2", nodes=nodes, private=True, wait=False)
+    for name in nodes:
+        await mesh.start(name, program=[sys.executable, "-c", quick])
+    await mesh.reaches("0", "1")
+    renewed = await counter(mesh, "1", "link_keys_renewed")
+
+    async def thrice_more():
+        return await counter(mesh, "1", "link_keys_renewed") >= renewed + 3
+
+    async with mesh.pinging("0", "1") as pings:
+        await eventually(thrice_more)
+    assert pings.lost == 0
+    assert not await counter(mesh, "1", "links_lost")
 
 
 async def test_outsiders_get_no_neighbour_and_are_told_why(up, tmp_path):
