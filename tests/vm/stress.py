@@ -11,7 +11,6 @@ import random
 import re
 import socket
 import time
-import traceback
 from collections import Counter
 from pathlib import Path
 
@@ -151,8 +150,8 @@ async def test_the_kernel_has_nothing_to_complain_of(lab_name, monkeypatch):
     for number in itertools.takewhile(lambda _: time.monotonic() < until, itertools.count()):
         try:
             await live_and_die(lab_name, number, until, totals)
-        except (GenroutdError, OSError) as error:  # A starved guest may fail to start a testbed.
-            traceback.print_exception(error)
+        except GenroutdError as error:  # A starved guest may fail to start a testbed.
+            print(error)
         print(f"\ntestbed {number}: {dict(totals)}", flush=True)
     log = (await run("dmesg")).stdout.splitlines()
     assert not list(filter(COMPLAINTS.search, log))

@@ -55,6 +55,13 @@ def require(
     code.jump_if(R1, "!=", value, otherwise, width=4)
 
 
+def require_size(code: Assembler, size: Register, most: int, otherwise: str) -> None:
+    """From 1 to `most`. The upper bound comes first: a difference may be negative, and the verifier
+    of Linux 7.3 then forgets a test against zero."""
+    code.jump_if(size, ">", most, otherwise)
+    code.jump_if(size, "<", 1, otherwise)
+
+
 def find_entry(code: Assembler, maps: Maps, key_at: int) -> None:
     """Sets ENTRY, to a slot whose lease is running."""
     code.load_map(R1, maps.keys)
@@ -96,9 +103,8 @@ def sample(code: Assembler, maps: Maps, then: str) -> None:
     code.jump_if(R1, "==", 0, then)
     code.do(R1, "-=", 1)
     code.store(ENTRY, Slot.samples_wanted.offset, R1, 4)
-    code.jump_if(LENGTH, "<", 1, then)
     for size in SAMPLE_SIZES:
-        code.jump_if(LENGTH, ">", size, f"over {size}")
+        require_size(code, LENGTH, size, f"over {size}")
         code.load_map(R1, maps.samples)
         code.call(Helper.RINGBUF_RESERVE, None, SAMPLE_HEAD.size + size, 0)
         code.jump_if(R0, "==", 0, then)
