@@ -36,9 +36,8 @@ class Revocations(Service):
         self._links = parts.links
         self.afresh = False  # Whether the host has found no stored list.
         self._first_link_at = inf
-        self._heard: (
-            dict[Link, tuple[Any, ...]] | None
-        ) = {}  # Their hashes, until we have caught up.
+        # The hashes of the neighbours' pages; or None, once this node has caught up.
+        self._heard: dict[Link, tuple[Any, ...]] | None = {}
 
     def add(self, statements: Iterable[bytes], now: float) -> None:
         """Raise `WireError` at one that this mesh's authority has not signed."""
