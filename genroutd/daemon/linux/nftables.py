@@ -17,7 +17,7 @@ from genroutd.daemon.linux.rtnl import NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, N
 from genroutd.daemon.linux.udp import enlarge_buffers
 
 TABLE = "genroutd"
-PREROUTING, POSTROUTING = 0, 4
+PREROUTING, FORWARD, POSTROUTING = 0, 2, 4
 
 _NETLINK_NETFILTER, _SUBSYSTEM, _EVENTS, _INET = 12, 10, 1 << 6, 1
 _BEGIN, _END, _APPEND, _NESTED = 16, 17, 0x800, 0x8000
@@ -72,12 +72,11 @@ def _verdict(code: int, chain: bytes = b"") -> bytes:
 
 
 # A rule is a sum of these: something to load, a test of it, perhaps more such pairs, and a verdict.
-IN_NAME, OUT_NAME, _VERSION, PROTOCOL = _meta(6), _meta(7), _meta(15), _meta(16)
+IN_INDEX, IN_NAME, OUT_NAME, _VERSION, PROTOCOL = map(_meta, (4, 6, 7, 15, 16))
 ICMP_TYPE = _payload(2, 0, 1)
 NAME_TOWARDS_SOURCE, NAME_TOWARDS_DESTINATION = _fib(2, 1), _fib(2, 2)
 INDEX_TOWARDS_SOURCE = _fib(1, 1)
 INDEX_IF_WAY_BACK = _fib(1, 1 | 8)  # 0 unless the route to the source leaves where it came in.
-NO_INDEX = bytes(4)
 DROP, ACCEPT, RETURN = _verdict(0), _verdict(1), _verdict(-5)
 
 
@@ -96,6 +95,10 @@ def destination(size: int) -> bytes:
 
 def name(interface: str) -> bytes:
     return os.fsencode(interface).ljust(_NAME_SIZE, b"\0")
+
+
+def index(number: int) -> bytes:
+    return struct.pack("I", number)
 
 
 def equals(value: bytes) -> bytes:

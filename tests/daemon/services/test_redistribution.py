@@ -103,10 +103,11 @@ def test_a_prefix_that_a_quicker_border_announced_is_not_handed_back():
         assert scene.border.kept_out == {LAN}
 
 
-def test_a_route_that_turns_up_as_the_mesh_loses_it_is_long_taken_for_an_echo():
+@pytest.mark.parametrize("after", [1, 60])
+def test_a_route_that_turns_up_as_the_mesh_loses_it_is_long_taken_for_an_echo(after):
     scene = Scene()
     scene.wait(10, mesh=True)
-    scene.wait(1)
+    scene.wait(after)
     assert not any(scene.wait(LATE_HOLD_DOWN, kernel=True))
     assert all(scene.wait(5, kernel=True))
 

@@ -59,7 +59,8 @@ class Firewall:
         if self._due:
             self._due.cancel()
         self._due, self._reviewed_at = None, self._daemon.now()
-        if self._daemon.device and (policy := self._policy()) != self._written:
+        device = self._daemon.device
+        if device and (policy := self._policy(device.index)) != self._written:
             try:
                 self._write(policy)
             except OSError as error:
@@ -100,7 +101,7 @@ class Firewall:
         self._mended("our table was changed or removed")
         self.review_soon()
 
-    def _policy(self) -> Policy:
+    def _policy(self, device_index: int) -> Policy:
         daemon, settings = self._daemon, self._daemon.config.settings
         names = dict(socket.if_nameindex())
         exposed = self._exposed(names)
@@ -114,6 +115,7 @@ class Firewall:
 
         return Policy(
             DEVICE_NAME,
+            device_index,
             exposed,
             addresses,
             members=addresses.union(

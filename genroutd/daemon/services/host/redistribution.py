@@ -7,11 +7,11 @@ hold-down lets its echoes die before it may cross the other way. A route that tu
 the hold-down is almost surely an echo, and must last much longer to be believed. A prefix that is
 new in the mesh waits too, since it may have come from our own other side by a quicker border.
 
-babeld can keep a dead route for a minute, so a border that takes over may announce a prefix that
-is gone. That must die out, and it does unless another border hands it back. So a border that had a
-prefix from the other router keeps the mesh's route to it from that router for as long. And a
+babeld can keep a dead route for a minute, so three more things last as long as that longer wait.
+A route of babeld's is taken for an echo if it turns up so soon after the mesh lost the prefix. A
 border that found a prefix on both sides when it joined, and so cannot tell which side had it first,
-waits as long before it takes over from Babel's route.
+does not take over sooner. And since a border that does take over may announce a prefix that is
+gone, one that lately had it from babeld keeps its own route into the mesh from being passed back.
 
 A second border to the same network cannot tell its routes from echoes, and so only stands by. An
 operator whose other router filters the echoes out can turn this guard off.
@@ -65,6 +65,7 @@ class Border:
         self._late: dict[Prefix, float] = {}  # When each turned up, in its hold-down.
         self._new_inside: dict[Prefix, float] = {}
         self._joined_at = inf
+        self._lately_inside: dict[Prefix, float] = {}
         self._lately_outside: dict[Prefix, float] = {}
         self._doubtful: set[Prefix] = set()  # Those that were on both sides when we joined.
 
@@ -118,13 +119,17 @@ class Border:
     def _outwait_babel(
         self, in_kernel: set[Prefix], inside: set[Prefix], babels: Collection[Prefix], now: float
     ) -> None:
+        if not self.guarded:
+            self._lately_inside, self._lately_outside, self._doubtful = {}, {}, set()
+            return
         if now < self._joined_at + LISTENING:
             self._doubtful |= inside.intersection(babels)
-        self._late |= dict.fromkeys(self._doubtful - inside, now)
+        new = (in_kernel - self._in_kernel - inside).intersection(babels)
+        echoes = new & self._lately_inside.keys() - self._lately_outside.keys()
+        self._late |= dict.fromkeys(echoes | self._doubtful - inside, now)
         self._doubtful &= inside & in_kernel
-        lately = self._lately_outside | dict.fromkeys(self.announced.intersection(babels), now)
-        self._lately_outside = {
-            prefix: at
-            for prefix, at in lately.items()
-            if self.guarded and now < at + LATE_HOLD_DOWN
-        }
+        self._lately_inside |= dict.fromkeys(self._inside - inside, now)
+        self._lately_outside |= dict.fromkeys(self._outside.intersection(babels), now)
+        for held in self._lately_inside, self._lately_outside:
+            for prefix in [prefix for prefix, at in held.items() if now >= at + LATE_HOLD_DOWN]:
+                del held[prefix]
