@@ -5,6 +5,7 @@ from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
 from genroutd.daemon.linux.routes import BLACKHOLE, UNREACHABLE
 from genroutd.daemon.route_rules import PROTOCOLS, parse_rule
 from genroutd.daemon.services.host.redistribution import (
+    BABEL_HOLD_DOWN,
     HOLD_DOWN,
     LATE_HOLD_DOWN,
     LISTENING,
@@ -57,8 +58,8 @@ def test_the_first_rule_that_matches_decides(rules, expected):
 class Scene:
     """A border, and one prefix that the other router and the rest of the mesh may have."""
 
-    def __init__(self):
-        self.border, self.now = Border(), 0.0
+    def __init__(self, *, babel=True):
+        self.border, self.now, self.babels = Border(), 0.0, {LAN} if babel else set()
         self.wait(LISTENING)
 
     def wait(self, seconds, *, kernel=False, mesh=False):
@@ -66,7 +67,7 @@ class Scene:
         announced = []
         for _ in range(round(seconds / 0.5)):
             listed = {LAN} if mesh or self.border.announced else set()
-            self.border.update({LAN} if kernel else set(), listed, True, self.now, {LAN})
+            self.border.update({LAN} if kernel else set(), listed, True, self.now, self.babels)
             announced.append(LAN in self.border.announced)
             self.now += 0.5
         return announced
@@ -103,19 +104,19 @@ def test_a_prefix_that_a_quicker_border_announced_is_not_handed_back():
         assert scene.border.kept_out == {LAN}
 
 
-@pytest.mark.parametrize("after", [1, 60])
-def test_a_route_that_turns_up_as_the_mesh_loses_it_is_long_taken_for_an_echo(after):
-    scene = Scene()
+@pytest.mark.parametrize(("babel", "after"), [(False, 1), (True, 1), (True, 100)])
+def test_a_route_that_turns_up_as_the_mesh_loses_it_is_long_taken_for_an_echo(babel, after):
+    scene = Scene(babel=babel)
     scene.wait(10, mesh=True)
     scene.wait(after)
-    assert not any(scene.wait(LATE_HOLD_DOWN, kernel=True))
+    assert not any(scene.wait(BABEL_HOLD_DOWN if babel else LATE_HOLD_DOWN, kernel=True))
     assert all(scene.wait(5, kernel=True))
 
 
 def test_what_babel_had_is_not_handed_back_while_another_border_may_hold_its_dead_route():
     scene = Scene()
     scene.wait(5, kernel=True)
-    scene.wait(LATE_HOLD_DOWN - 1, mesh=True)
+    scene.wait(BABEL_HOLD_DOWN - 1, mesh=True)
     assert LAN in scene.border.unexported
     scene.wait(2, mesh=True)
     assert not scene.border.unexported
@@ -125,7 +126,7 @@ def test_a_border_that_joins_late_outwaits_babels_echo():
     scene = Scene()
     scene.border = Border()
     scene.wait(10, kernel=True, mesh=True)
-    assert not any(scene.wait(LATE_HOLD_DOWN, kernel=True))
+    assert not any(scene.wait(BABEL_HOLD_DOWN, kernel=True))
     assert all(scene.wait(5, kernel=True))
 
 

@@ -7,7 +7,7 @@ hold-down lets its echoes die before it may cross the other way. A route that tu
 the hold-down is almost surely an echo, and must last much longer to be believed. A prefix that is
 new in the mesh waits too, since it may have come from our own other side by a quicker border.
 
-babeld can keep a dead route for a minute, so three more things last as long as that longer wait.
+babeld can keep a dead route for minutes, so its routes have a longer wait still, in three cases.
 A route of babeld's is taken for an echo if it turns up so soon after the mesh lost the prefix. A
 border that found a prefix on both sides when it joined, and so cannot tell which side had it first,
 does not take over sooner. And since a border that does take over may announce a prefix that is
@@ -27,7 +27,8 @@ from genroutd.daemon.route_rules import PROTOCOLS, RouteRule, chosen
 
 MAX_ANNOUNCED = 1024
 HOLD_DOWN = 5.0
-LATE_HOLD_DOWN = 90.0  # Babel's routers can pass a dead route round for about a minute.
+LATE_HOLD_DOWN = 90.0
+BABEL_HOLD_DOWN = 180.0  # Under its default timers, babeld's dead routes last about 100 s.
 OWN_ECHO = 1.0  # For so long after we withdraw a prefix, the mesh may still count us.
 LISTENING = 2.0  # After joining a mesh, to learn what it has.
 
@@ -102,7 +103,8 @@ class Border:
         self._late = {
             prefix: at
             for prefix, at in self._late.items()
-            if prefix in in_kernel and now < at + LATE_HOLD_DOWN
+            if prefix in in_kernel
+            and now < at + (BABEL_HOLD_DOWN if prefix in from_babel else LATE_HOLD_DOWN)
         }
         for held in (self._left_outside, self._left_inside, self._new_inside):
             for prefix in [prefix for prefix, at in held.items() if now >= at + hold_down]:
@@ -131,5 +133,5 @@ class Border:
         self._lately_inside |= dict.fromkeys(self._inside - inside, now)
         self._lately_outside |= dict.fromkeys(self._outside.intersection(babels), now)
         for held in self._lately_inside, self._lately_outside:
-            for prefix in [prefix for prefix, at in held.items() if now >= at + LATE_HOLD_DOWN]:
+            for prefix in [prefix for prefix, at in held.items() if now >= at + BABEL_HOLD_DOWN]:
                 del held[prefix]
