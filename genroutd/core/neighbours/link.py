@@ -201,9 +201,9 @@ class Link:
 
     @property
     def backlogged(self) -> bool:
-        """Whether a message would wait long behind others, at a round trip for each batch."""
+        """Whether a look-up would wait long behind others, at a round trip for each batch."""
         in_time = BACKLOG_SECONDS / self.meter.timeout
-        return self.channel.backlog > min(max(1, in_time), BACKLOG_BATCHES)
+        return self.channel.unrouted_backlog > min(max(1, in_time), BACKLOG_BATCHES)
 
     @property
     def settled(self) -> bool:
@@ -222,6 +222,8 @@ class Link:
         self._owner.wake(self)
         if key is not None:
             self.channel.add_record(key, item)
+        elif isinstance(item, bytes) and not self.channel.can_carry(item):
+            self.send_once(item)  # If the link drops it for its size, nothing waits behind it.
         elif not (isinstance(item, bytes) and self.channel.add_message(item)):
             self._node.counters["dropped_letter_queue_full"] += 1
             return False
