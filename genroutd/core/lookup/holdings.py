@@ -19,6 +19,7 @@ from genroutd.core.base.node import Node
 from genroutd.core.lookup.guides import Guide
 from genroutd.core.lookup.summary import (
     EMPTY,
+    EVERYTHING,
     EXACT_LIMIT,
     Summary,
     decode_summary,
@@ -56,6 +57,7 @@ class Holdings:
         self.own: frozenset[int] = _NONE  # Patterns.
         self._marks: dict[Link, set[int]] = {}  # By child.
         self._summaries: dict[Link, Summary] = {}
+        self._unlisted: set[Link] = set()  # Children with too many marks, who may have any.
         self._lingering: dict[Link, float] = {}  # Former parents and lost children, until when.
         self._parent: Link | None = None
         self._wanted: dict[Link, frozenset[int]] = {}  # What each parent, present or former,
@@ -95,22 +97,35 @@ class Holdings:
             self._tell_soon()
 
     def hear_summary(self, link: Link, item: tuple[Any, ...]) -> None:
+        if link in self._unlisted:
+            return
         summary = self._summaries[link] = decode_summary(*fields(item, (bool, bytes)))
         if summary == EMPTY:
             del self._summaries[link]
         self._tell_soon()
 
     def hear_marks(self, link: Link, afresh: bool, added: bytes, removed: bytes) -> None:
+        if link in self._unlisted:
+            if not afresh:
+                return
+            self._unlisted.remove(link)
+            del self._summaries[link]
         marks = set() if afresh else self._marks.get(link, set())
         marks.difference_update(unpack_marks(removed))
-        if sum(map(len, self._marks.values())) < MAX_MARKS:
-            marks.update(unpack_marks(added))
-        else:
-            self._node.counters["marks_over_limit"] += 1
+        marks.update(unpack_marks(added))
         self._marks[link] = marks
         if not marks:
             del self._marks[link]
+        if sum(map(len, self._marks.values())) > MAX_MARKS:
+            self._unlist(max(self._marks, key=lambda child: len(self._marks[child])))
         self._tell_soon()
+
+    def _unlist(self, child: Link) -> None:
+        """Refusing further marks would let one node crowd out others', and make them unfindable."""
+        self._node.counters["marks_over_limit"] += 1
+        del self._marks[child]
+        self._unlisted.add(child)
+        self._summaries[child] = EVERYTHING
 
     def follow_guide(self) -> None:
         if self.guide.parent is not self._parent:
@@ -134,6 +149,7 @@ class Holdings:
                 continue
             for known in (self._marks, self._summaries, self._wanted, self._told):
                 known.pop(link, None)
+            self._unlisted.discard(link)
             self._tell_soon()
 
     def _tell(self) -> None:

@@ -52,6 +52,7 @@ class Summary(NamedTuple):
 
 
 EMPTY = Summary(False, b"")
+EVERYTHING = Summary(True, b"\xff" * BLOOM_BYTES)
 
 
 def decode_summary(bloom: bool, packed: bytes) -> Summary:
