@@ -178,3 +178,11 @@ def test_a_file_that_is_cut_or_changed_is_refused_with_no_secret_shown(members, 
     path.write_text(text.replace("version = 1", "version = 2"))
     with pytest.raises(InputError, match="upgrade"):
         read()
+
+
+def test_a_member_file_carries_what_was_revoked_when_it_was_made(members, tmp_path):
+    assert "revocations" not in (tmp_path / "mill").read_text()
+    members("revoke mesh mill --offline")
+    members("add mesh roof roof")
+    carried = load_config(None, {"member_file": "roof"}).membership.revocations
+    assert [*carried] == read_revocations(tmp_path / "mesh" / "revocations.toml") != []

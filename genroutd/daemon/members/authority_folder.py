@@ -149,9 +149,9 @@ class AuthorityFolder:
             note["file"] = os.fsencode(path.absolute())
         write(self.directory / ADDING, "`genroutd members add` is under way.", note)
         try:
-            write_member_file(
-                path, self.prefix, Membership(self.public, signed, self._shared_key, secret)
-            )
+            revoked = tuple(self.revocations)
+            membership = Membership(self.public, signed, self._shared_key, secret, revoked)
+            write_member_file(path, self.prefix, membership)
         except (OSError, InputError):
             if not _holds(path, signed):
                 (self.directory / ADDING).unlink()

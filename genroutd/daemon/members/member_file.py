@@ -1,5 +1,6 @@
 """A member's file, and the key file of one that has made its own key."""
 
+import dataclasses
 import secrets
 from pathlib import Path
 from typing import NamedTuple
@@ -8,10 +9,11 @@ from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.members.authority import MemberKeys, Membership, read_certificate
 from genroutd.core.members.certificate import KEY_SIZE, Certificate
 from genroutd.daemon.members.documents import Document, Value, write
+from genroutd.daemon.members.revocation_list import MAX_BYTES, revocations_in
 from genroutd.errors import InputError
 from genroutd.wire import WireError
 
-_KEYS = "prefix", "authority", "certificate", "shared_key", "secret"
+_KEYS = "prefix", "authority", "certificate", "shared_key", "secret", "revocations"
 
 
 class MemberFile(NamedTuple):
@@ -28,7 +30,9 @@ def read_prefix(document: Document) -> str:
 
 
 def read_member_file(path: Path) -> MemberFile:
-    document = Document(path, "a member file, which `genroutd members add` writes", _KEYS)
+    document = Document(
+        path, "a member file, which `genroutd members add` writes", _KEYS, MAX_BYTES
+    )
     authority, signed = document.hex("authority", KEY_SIZE), document.hex("certificate")
     try:
         certificate = read_certificate(authority, signed)
@@ -37,7 +41,10 @@ def read_member_file(path: Path) -> MemberFile:
     secret = document.hex("secret", KEY_SIZE) if "secret" in document else b""
     if secret and not _is_of(certificate, secret):
         raise document.mistake("secret", "is damaged, or is not this certificate's")
-    membership = Membership(authority, signed, document.hex("shared_key", KEY_SIZE), secret)
+    revoked = tuple(revocations_in(document, authority)) if "revocations" in document else ()
+    membership = Membership(
+        authority, signed, document.hex("shared_key", KEY_SIZE), secret, revoked
+    )
     return MemberFile(read_prefix(document), certificate, membership)
 
 
@@ -50,7 +57,7 @@ def with_secret(file: MemberFile, path: Path, key_path: Path | None) -> Membersh
     secret = read_secret(key_path)
     if not _is_of(file.certificate, secret):
         raise InputError(f"{path}: is for another key than that in {key_path}")
-    return Membership(known.authority, known.signed, known.shared_key, secret)
+    return dataclasses.replace(known, secret=secret)
 
 
 def write_member_file(path: Path, prefix: str, membership: Membership) -> None:
@@ -60,6 +67,7 @@ def write_member_file(path: Path, prefix: str, membership: Membership) -> None:
         "certificate": membership.signed,
     }
     values |= {"secret": membership.secret} if membership.secret else {}
+    values |= {"revocations": [*membership.revocations]} if membership.revocations else {}
     values["shared_key"] = membership.shared_key  # Last, so that a file cut short is seen to be.
     write(path, "A member of a private genroutd mesh. Keep it secret, and on one node.", values)
 
@@ -67,7 +75,7 @@ def write_member_file(path: Path, prefix: str, membership: Membership) -> None:
 def read_secret(path: Path) -> bytes:
     """A member file serves too, so that a renewed certificate can go with its old key."""
     what = "a member's key file, which `genroutd members key` writes"
-    document = Document(path, what, _KEYS)
+    document = Document(path, what, _KEYS, MAX_BYTES)
     if "authority" in document and "certificate" not in document:
         raise InputError(f"{path}: is an authority's secret, which no node may have")
     return document.hex("secret", KEY_SIZE)

@@ -17,10 +17,14 @@ def read_revocations(path: Path, authority: bytes | None = None) -> list[bytes]:
     named = document.hex("authority", KEY_SIZE)
     if authority not in (None, named):
         raise document.mistake("authority", "is that of another mesh")
+    return revocations_in(document, named)
+
+
+def revocations_in(document: Document, authority: bytes) -> list[bytes]:
     statements = document.hex_list("revocations", MAX_REVOKED)
     for statement in statements:
         try:
-            read_revocation(named, statement)
+            read_revocation(authority, statement)
         except WireError:
             problem = "one is damaged, or is not this authority's"
             raise document.mistake("revocations", problem, statement.hex()) from None
