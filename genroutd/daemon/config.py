@@ -212,7 +212,9 @@ class Config:
     clear_peers: bool = option(
         bool, _flag, "link to peers outside a private mesh, with payloads in the clear"
     )
-    name: str = option(str, _name, "by which others find it; the host's if empty", live=False)
+    name: str = option(
+        str, _name, "by which others find it; the host's first label if empty", live=False
+    )
     state_dir: Path = option(
         lambda: Path("/var/lib/genroutd"), _path, "where the node's identity lives", live=False
     )

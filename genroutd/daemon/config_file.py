@@ -34,7 +34,9 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 class ConfigFile:
-    def __init__(self, path: Path, text: str, *, secret: bool = False) -> None:
+    def __init__(
+        self, path: Path, text: str, *, secret: bool = False, newest: int = VERSION
+    ) -> None:
         """No message quotes any part of a `secret` file."""
         self.path = path
         self._secret = secret
@@ -44,8 +46,8 @@ class ConfigFile:
             version = self.values.pop(key)
             if type(version) is not int or version < 1:
                 raise InputError(f"{self.place(key)}: {key}: must be the number {VERSION}")
-            if version > VERSION:
-                problem = f"this genroutd reads version {VERSION}; upgrade it to read a newer file"
+            if version > newest:
+                problem = f"this genroutd reads version {newest}; upgrade it to read a newer file"
                 raise InputError(f"{self.place(key)}: {key}: {problem}")
 
     @classmethod

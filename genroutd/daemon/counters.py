@@ -65,7 +65,7 @@ MEANINGS = {
     # The host.
     "dns_queries": "DNS questions",
     "dns_dropped": "DNS questions that were unreadable or past a limit",
-    "host_mends": "Mends of another program's change to gen0, its routes or our filters",
+    "host_mends": "Mends of another program's change to gen0, our routes, guards or filters",
     "reloads": "Configs applied",
     "reloads_refused": "Configs refused",
     "ledger_saves_failed": "Ledgers that could not be written",

@@ -95,7 +95,7 @@ def _start_daemon(
     port = stack.enter_context(closing(ControlPort()))
     netlink = stack.enter_context(closing(Netlink()))
     rng = random.SystemRandom()  # The handshake's cookies must be unpredictable.
-    name = config.name or socket.gethostname()
+    name = config.name or socket.gethostname().partition(".")[0]
     node_id = _identity(config, state, log)
     router = Router(
         node_id,

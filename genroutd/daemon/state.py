@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from genroutd.atomic import write_atomically as write_atomically
+from genroutd.atomic import write_atomically
 from genroutd.errors import GenroutdError
 
 VERSION = 1

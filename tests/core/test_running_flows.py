@@ -106,6 +106,16 @@ def test_the_fault_schedules_notice_a_flow_that_is_left_with_an_old_address(monk
     assert Trial(schedule, Settings()).run().invariant == "flows_return"
 
 
+def test_a_false_address_with_a_high_tag_does_not_outlast_the_true_one():
+    network = network_of("grid:4x4")
+    source, target, other = (network.nodes[name].router for name in ("0", "15", "3"))
+    with network.acting("0"):
+        false = target.views.living.tag + 1_000_000, other.views.living.own
+        source.address_cache.learn(target.node.id, *false)
+    assert not stream(network, "0", "15", 15, interval=1)[-1].flags & ASTRAY
+    assert source.address_cache.address(target.node.id)[1] == target.views.living.own
+
+
 def test_faults_runs_on_a_map(capsys):
     assert main(["faults", "--map", "ring:8", "--seeds", "1", "--jobs", "1"]) == 0
     assert "flows get 1.000 of the best paths" in capsys.readouterr().out

@@ -6,6 +6,7 @@ a founder's permanent one. A `Route` is an address made ready for a packet's hea
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from math import inf
 from typing import NamedTuple, Protocol
 
@@ -22,6 +23,7 @@ _UNDATED = EPOCH_TAGS  # The tag of a living address that a neighbour had when i
 TRUSTED_FOR = 120.0
 PARTIAL_FOR = 3.0  # An address from other founders than ours leads by fewer, and longer, ways.
 CONVERSATION = 3.0  # Seconds of silence that end one.
+OVERTAKEN_FOR = 10.0  # After that, a higher tag may be false, and must not shut the true one out.
 STREAM_GAP = 0.5  # The longest pause in a stream.
 LONGEST_PAUSE = 30.0  # Of a flow that still counts as running.
 
@@ -46,6 +48,7 @@ class _Known:
     addresses: dict[int, Address] = field(default_factory=dict)  # By tag; the last two.
     living: Address | None = None
     living_tag: int = 0
+    living_at: float = -inf
     route: Route | None = None
     routed_from: int = 0  # The tag of our own address when `route` was made.
     learnt_at: float = 0.0
@@ -71,7 +74,8 @@ class AddressCache:
         known = self._known.get(node_id) or _Known()
         self._known.put(node_id, known)
         known.learnt_at = self._node.now
-        if _store_living(known, tag, address) if tag >= EPOCH_TAGS else _store(known, tag, address):
+        store = partial(_store_living, now=self._node.now) if tag >= EPOCH_TAGS else _store
+        if store(known, tag, address):
             known.route = None
             self._events.address_changed(node_id)
         self._events.address_heard(node_id)
@@ -126,8 +130,8 @@ class AddressCache:
         if route.view.living:
             if known.living is None or node_id in route.view.permanent:
                 return False
-            partial = known.living.founders != route.view.own.founders
-            return age > living_for or (partial and age > PARTIAL_FOR)
+            in_part = known.living.founders != route.view.own.founders
+            return age > living_for or (in_part and age > PARTIAL_FOR)
         return route.view.tag in known.addresses and age > TRUSTED_FOR
 
     def is_idle(self, node_id: int) -> bool:
@@ -190,10 +194,11 @@ def _store(known: _Known, tag: int, address: Address) -> bool:
     return True
 
 
-def _store_living(known: _Known, tag: int, address: Address) -> bool:
-    overtaken = tag < known.living_tag and tag // EPOCH_TAGS == known.living_tag // EPOCH_TAGS
-    if overtaken or not address.founders:
+def _store_living(known: _Known, tag: int, address: Address, now: float) -> bool:
+    older = tag < known.living_tag and tag // EPOCH_TAGS == known.living_tag // EPOCH_TAGS
+    if (older and now < known.living_at + OVERTAKEN_FOR) or not address.founders:
         return False
+    known.living_at = now
     before, known.living, known.living_tag = known.living, address, tag
     return address != before
 

@@ -19,10 +19,12 @@ Value = str | bytes | list[bytes]
 
 
 class Document:
-    def __init__(self, path: Path, what: str, keys: Iterable[str], limit: int = SMALL) -> None:
+    def __init__(
+        self, path: Path, what: str, keys: Iterable[str], limit: int = SMALL, newest: int = VERSION
+    ) -> None:
         """`what` is how a message names this kind of file. It may have only these `keys`."""
         self._what = what
-        self._file = ConfigFile(path, read_text(path, limit), secret=True)
+        self._file = ConfigFile(path, read_text(path, limit), secret=True, newest=newest)
         self._values = {key.lower(): value for key, value in self._file.values.items()}
         if self._values.keys() - set(keys) or len(self._values) < len(self._file.values):
             raise InputError(f"{path}: is not {what}")
@@ -70,8 +72,15 @@ def from_hex(text: str) -> bytes:
         return b""
 
 
-def write(path: Path, comment: str, values: Mapping[str, Value], *, replace: bool = False) -> None:
-    lines = [f"# {comment}", f"version = {VERSION}"]
+def write(
+    path: Path,
+    comment: str,
+    values: Mapping[str, Value],
+    *,
+    replace: bool = False,
+    version: int = VERSION,
+) -> None:
+    lines = [f"# {comment}", f"version = {version}"]
     for key, value in values.items():
         if isinstance(value, list):
             lines += [f"{key} = [", *(f'    "{item.hex()}",' for item in value), "]"]

@@ -14,6 +14,7 @@ from genroutd.errors import InputError
 from genroutd.wire import WireError
 
 _KEYS = "prefix", "authority", "certificate", "shared_key", "secret", "revocations"
+_WITH_REVOCATIONS = 2  # The version. A file with none stays at 1, which release 0.2 reads too.
 
 
 class MemberFile(NamedTuple):
@@ -31,7 +32,11 @@ def read_prefix(document: Document) -> str:
 
 def read_member_file(path: Path) -> MemberFile:
     document = Document(
-        path, "a member file, which `genroutd members add` writes", _KEYS, MAX_BYTES
+        path,
+        "a member file, which `genroutd members add` writes",
+        _KEYS,
+        MAX_BYTES,
+        _WITH_REVOCATIONS,
     )
     authority, signed = document.hex("authority", KEY_SIZE), document.hex("certificate")
     try:
@@ -69,13 +74,14 @@ def write_member_file(path: Path, prefix: str, membership: Membership) -> None:
     values |= {"secret": membership.secret} if membership.secret else {}
     values |= {"revocations": [*membership.revocations]} if membership.revocations else {}
     values["shared_key"] = membership.shared_key  # Last, so that a file cut short is seen to be.
-    write(path, "A member of a private genroutd mesh. Keep it secret, and on one node.", values)
+    comment = "A member of a private genroutd mesh. Keep it secret, and on one node."
+    write(path, comment, values, version=_WITH_REVOCATIONS if membership.revocations else 1)
 
 
 def read_secret(path: Path) -> bytes:
     """A member file serves too, so that a renewed certificate can go with its old key."""
     what = "a member's key file, which `genroutd members key` writes"
-    document = Document(path, what, _KEYS, MAX_BYTES)
+    document = Document(path, what, _KEYS, MAX_BYTES, _WITH_REVOCATIONS)
     if "authority" in document and "certificate" not in document:
         raise InputError(f"{path}: is an authority's secret, which no node may have")
     return document.hex("secret", KEY_SIZE)
