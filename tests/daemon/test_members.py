@@ -175,7 +175,7 @@ def test_a_file_that_is_cut_or_changed_is_refused_with_no_secret_shown(members, 
     for encoding in "utf-8-sig", "utf-16":
         path.write_bytes(text.replace("\n", " \r\n").encode(encoding))
         assert read() == true
-    path.write_text(text.replace("version = 1", "version = 2"))
+    path.write_text(text.replace("version = 1", "version = 3"))
     with pytest.raises(InputError, match="upgrade"):
         read()
 
