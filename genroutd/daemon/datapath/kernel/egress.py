@@ -162,7 +162,7 @@ def _write_headers(code: Assembler) -> None:
     code.jump_if(R0, "!=", 0, "drop")
     code.load(R4, ENTRY, Slot.wrapped_at.offset, 4)
     code.do(R4, "-=", _PATCHED - OUTER_HEADERS)
-    steps.require_size(code, R4, OUTER_HEADERS + LONGEST_HEADER - _PATCHED, "drop")
+    steps.require_size(code, R4, OUTER_HEADERS + LONGEST_HEADER - _PATCHED, "drop", "drop")
     rest = ENTRY, Slot.headers.offset + _PATCHED
     code.call(Helper.SKB_STORE_BYTES, SKB, IPV6 + _PATCHED, rest, None, 0)
     code.jump_if(R0, "!=", 0, "drop")

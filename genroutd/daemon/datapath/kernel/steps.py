@@ -55,11 +55,11 @@ def require(
     code.jump_if(R1, "!=", value, otherwise, width=4)
 
 
-def require_size(code: Assembler, size: Register, most: int, otherwise: str) -> None:
+def require_size(code: Assembler, size: Register, most: int, too_large: str, empty: str) -> None:
     """From 1 to `most`. The upper bound comes first: a difference may be negative, and the verifier
     of Linux 7.3 then forgets a test against zero."""
-    code.jump_if(size, ">", most, otherwise)
-    code.jump_if(size, "<", 1, otherwise)
+    code.jump_if(size, ">", most, too_large)
+    code.jump_if(size, "<", 1, empty)
 
 
 def find_entry(code: Assembler, maps: Maps, key_at: int) -> None:
@@ -104,7 +104,7 @@ def sample(code: Assembler, maps: Maps, then: str) -> None:
     code.do(R1, "-=", 1)
     code.store(ENTRY, Slot.samples_wanted.offset, R1, 4)
     for size in SAMPLE_SIZES:
-        require_size(code, LENGTH, size, f"over {size}")
+        require_size(code, LENGTH, size, f"over {size}", then)
         code.load_map(R1, maps.samples)
         code.call(Helper.RINGBUF_RESERVE, None, SAMPLE_HEAD.size + size, 0)
         code.jump_if(R0, "==", 0, then)
