@@ -315,6 +315,15 @@ def test_a_wrapped_packet_is_delivered_once_and_each_segment_of_a_burst_is(table
         assert renew_and_run(table, wrapped(packet, 1000, source=7))[0] == REDIRECTED
 
 
+@pytest.mark.parametrize("source", [3, 7], ids=["transit", "arrival"])
+@pytest.mark.parametrize("length", [60, 1000])
+def test_a_damaged_burst_field_counts_as_one_packet(table, source, length):
+    expect_arrivals(table)
+    data = wrapped(IPV6_PACKET.ljust(length), mss=1, source=source)
+    assert renew_and_run(table, data)[0] == REDIRECTED
+    assert [carried[1:3] for carried in table.clear()] == [(1, len(data) - 62)]
+
+
 def test_a_udp_batch_that_claims_to_be_a_wrapped_burst_goes_up_untouched(table):
     expect_arrivals(table)
     burst = b"\x60" + bytes(23) + OWN + bytes(2000)

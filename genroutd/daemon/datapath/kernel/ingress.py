@@ -248,13 +248,23 @@ def _readdress(code: Assembler) -> None:
     code.jump_if(R0, "!=", 0, "drop")
 
 
+def _count_burst(code: Assembler, then: str) -> None:
+    """R2 is the size of its headers. The segments' size is taken from the kernel and not from the
+    packet, which may be damaged, or be one segment of a burst that a link has cut."""
+    code.load(STRIDE, SKB, SKB_GSO_SIZE, 4)
+    code.jump_if(STRIDE, "==", 0, f"one segment, {then}")
+    code.jump_if(R2, ">=", LENGTH, f"one segment, {then}")
+    steps.count(code, R2)
+    code.jump(then)
+    code.label(f"one segment, {then}")
+    steps.count_one(code)
+    code.jump(then)
+
+
 def _record(code: Assembler, maps: Maps) -> None:
     _load_burst(code)
     code.jump_if(R3, "==", 0, "no burst")
-    code.jump_if(R2, ">=", LENGTH, "no burst")
-    code.do(STRIDE, "=", R3)
-    steps.count(code, R2)
-    code.jump("recorded")
+    _count_burst(code, "recorded")
     code.label("no burst")
     code.jump_if(STRIDE, "<", LENGTH, "batch")
     steps.count_one(code)
@@ -387,9 +397,7 @@ def _deliver(code: Assembler) -> None:
     code.jump_if(R0, "!=", 0, "drop")
     _load_burst(code)
     code.jump_if(R3, "==", 0, "one arrival")
-    code.do(STRIDE, "=", R3)
-    steps.count(code, R2)
-    code.jump("aligned")  # As every wrapped packet is.
+    _count_burst(code, "aligned")  # As every wrapped packet is.
     code.label("one arrival")
     steps.count_one(code)
     _realign_sum(code)
