@@ -37,7 +37,7 @@ class Host:
         (self.root / "etc/bash_completion.d").mkdir(exist_ok=True)
         await run(
             *("systemd-run", f"--unit=host-{self.name}", "--service-type=notify", "-pDelegate=yes"),
-            *("--collect", "-pKillMode=mixed"),
+            *("--collect", "-pKillMode=mixed", "-pTimeoutStartSec=300"),
             "--setenv=SYSTEMD_NSPAWN_API_VFS_WRITABLE=network",
             *("systemd-nspawn", "--boot", "--keep-unit", "--notify-ready=yes", "--link-journal=no"),
             *(f"--machine={self.name}", f"--directory={self.root}"),
