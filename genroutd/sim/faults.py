@@ -127,8 +127,9 @@ class Trial(Observer):
     def _check_flows(self) -> None:
         """A small mesh without loss delivers to any old address, so it is the way that counts."""
         network = self._network
-        delays = (link.spec.delay_s for n in network.nodes.values() for link in n.links.values())
-        network.run_for(survival.BACK_WITHIN_S + 2 * sum(delays))
+        links = [link for node in network.nodes.values() for link in node.links.values()]
+        delay = sum(link.spec.delay_s + link.queue.delay(network.now) for link in links)
+        network.run_for(survival.BACK_WITHIN_S + 2 * delay)
         parts = network.components()
         connected = [flow for flow in self._flows if any({*flow} <= {*part} for part in parts)]
         self._flows = []

@@ -73,6 +73,10 @@ class Queue:
     def __init__(self) -> None:
         self._departures: deque[float] | None = None  # Most links have no rate, and need none.
 
+    def delay(self, now: float) -> float:
+        """Return how long a datagram would wait."""
+        return max(self._departures[-1] - now, 0.0) if self._departures else 0.0
+
     def departure(self, size: int, spec: LinkSpec, now: float) -> float | None:
         """Return when the last of `size` bytes leaves, or None if the queue is full."""
         if self._departures is None:

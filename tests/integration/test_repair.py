@@ -100,11 +100,11 @@ async def test_the_kernel_does_not_probe_a_neighbour_that_answers_keepalives(up,
     assert await kernel_count(mesh, "0", "Icmp6InNeighborAdvertisements") == before
 
 
-async def test_a_running_ping_is_refused_soon_after_its_target_has_crashed(up):
+async def test_a_running_ping_is_refused_soon_after_its_target_has_gone(up):
     mesh = await up("line:4")
     ping = await mesh.spawn("0", "ping", "-n", "-i", "0.2", "-w", "40", mesh.ip("3"))
     assert any([b"bytes from" in await ping.stdout.readline() for _ in range(5)])
-    await mesh.kill("3")
+    await mesh.set_link("2", "3", state="down")
     while b"unreachable" not in (line := await ping.stdout.readline()):
         assert line, "ping went on for 40 s with no error"
     assert await counter(mesh, "2", "dead_ends_reported")
