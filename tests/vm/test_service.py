@@ -17,7 +17,7 @@ async def hosts(up):
 
 
 async def install(hosts):
-    program, unit = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
+    program, unit, *_ = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
     for name in ROUTERS:
         for line in (program + unit).splitlines():
             await hosts[name].must(line)
