@@ -10,8 +10,8 @@ from typing import Any
 from genroutd.bench.methods import CAVEATS, METHODS, SET_UPS
 from genroutd.cli.main import build_parser
 from genroutd.core.base.settings import Settings
-from genroutd.daemon.config import OPTIONS
-from genroutd.daemon.counters import MEANINGS
+from genroutd.daemon.config.options import OPTIONS
+from genroutd.daemon.reports.counters import MEANINGS
 
 INTRODUCTION = """\
 # Reference

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import pytest
 
 from genroutd import extras
-from genroutd.cli import status
 from genroutd.cli.main import COMMANDS, main
+from genroutd.cli.router import status
 from genroutd.errors import GenroutdError
 from genroutd.lab import record
 

@@ -10,7 +10,7 @@ import pytest
 from genroutd.bench import methods
 from genroutd.bench.catalogue import MEASURES
 from genroutd.bench.routers import ROUTERS
-from genroutd.daemon.counters import MEANINGS
+from genroutd.daemon.reports.counters import MEANINGS
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -13,7 +13,7 @@ from genroutd.bench.speed import iperf_server
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab, LinkChange
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import load
 
 LIMIT_S = 30

@@ -8,7 +8,7 @@ from genroutd.bench.probes import Pair, all_pairs, open_sockets, ready
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import load
 
 PAIRS, PAUSE_S = 100, 0.03

@@ -13,7 +13,7 @@ from genroutd.bench.routers import OURS, ROUTERS, UNFORKED
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab, NodeOptions
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import load
 
 GRIDS = {49: "grid:7x7", 100: "grid:10x10", 200: "grid:10x20"}

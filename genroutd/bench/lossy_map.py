@@ -10,7 +10,7 @@ from genroutd.bench.probes import Pair, open_sockets
 from genroutd.bench.radio_map import generated
 from genroutd.bench.routers import BABELD_FAST, ROUTERS
 from genroutd.bench.trial import Trial
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology.best_paths import BestPaths
 
 FIRST_S, LATER_S = 20, 60

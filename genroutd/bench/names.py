@@ -10,10 +10,10 @@ import dns.rcode
 
 from genroutd.bench.first_packet import PAIRS, PAUSE_S, new_pairs
 from genroutd.bench.trial import Trial
-from genroutd.daemon.config import load_config
+from genroutd.daemon.config.options import load_config
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import load
 
 UNKNOWN = 5

@@ -13,7 +13,8 @@ from genroutd.bench import usage
 from genroutd.bench.probes import BEAT_S, Beat, Pair, beating, ready
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
-from genroutd.lab import Lab, namespaces
+from genroutd.lab import Lab
+from genroutd.lab.network import namespaces
 from genroutd.lab.play import play
 from genroutd.topology import load
 from genroutd.topology.scenario import load_scenario

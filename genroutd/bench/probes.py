@@ -14,7 +14,7 @@ import networkx as nx
 
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.lab.waiting import map_bounded
 
 Pair = tuple[str, str]

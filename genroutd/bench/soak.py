@@ -12,7 +12,7 @@ from genroutd.bench import usage
 from genroutd.errors import GenroutdError, InputError
 from genroutd.lab import Lab, LabOptions
 from genroutd.lab.check import check
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import Map
 
 VERSION = 1

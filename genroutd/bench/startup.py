@@ -6,7 +6,7 @@ import time
 from genroutd.bench.probes import SAMPLED_PAIRS, all_pairs, open_sockets, until_answered
 from genroutd.bench.trial import Trial
 from genroutd.lab import Lab
-from genroutd.lab.ping import Pinger
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import load
 
 COLD_LIMIT_S = 40

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 from genroutd.bench import usage
 from genroutd.bench.results import Sample
 from genroutd.bench.routers import ROUTERS
-from genroutd.lab import Lab, LabOptions, limits
+from genroutd.lab import Lab, LabOptions
+from genroutd.lab.network import limits
 from genroutd.topology import Map
 
 T = TypeVar("T")

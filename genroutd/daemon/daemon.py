@@ -21,17 +21,17 @@ from genroutd.core.base.outputs import (
 )
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.core.router import Router
-from genroutd.daemon.config import Config
+from genroutd.daemon.config.keys import fingerprint
+from genroutd.daemon.config.options import Config
 from genroutd.daemon.control.server import Command
-from genroutd.daemon.control_port import ControlPort, port_error
 from genroutd.daemon.datapath.path import DataPath
-from genroutd.daemon.keys import fingerprint
 from genroutd.daemon.linux.device import Device
 from genroutd.daemon.linux.netlink import Netlink
 from genroutd.daemon.linux.tun import Tun
-from genroutd.daemon.log import Logger
-from genroutd.daemon.peer_port import PeerPort
+from genroutd.daemon.reports.log import Logger
 from genroutd.daemon.state import State
+from genroutd.daemon.transports.control_port import ControlPort, port_error
+from genroutd.daemon.transports.peer_port import PeerPort
 from genroutd.wire import DATA_PORT, OUTER_HEADERS, ip
 from genroutd.wire.packet import MAGIC
 

@@ -18,17 +18,17 @@ import uvloop
 from genroutd import __version__
 from genroutd.core.base.identity import is_valid_id, new_id
 from genroutd.core.router import Router
-from genroutd.daemon.config import Config
+from genroutd.daemon.config.options import Config
 from genroutd.daemon.control.server import ControlServer
-from genroutd.daemon.control_port import ControlPort
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux import device, systemd
 from genroutd.daemon.linux.device import Device
 from genroutd.daemon.linux.netlink import Netlink
 from genroutd.daemon.linux.tun import Tun
-from genroutd.daemon.log import Logger
+from genroutd.daemon.reports.log import Logger
 from genroutd.daemon.services.catalogue import SERVICES
 from genroutd.daemon.state import State
+from genroutd.daemon.transports.control_port import ControlPort
 from genroutd.errors import GenroutdError, InputError
 
 LEAVING_TIME = 0.3  # For the neighbours to move their traffic to other paths.

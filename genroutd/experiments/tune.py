@@ -8,10 +8,10 @@ from typing import Any
 
 from genroutd.analysis import estimate
 from genroutd.core.base.settings import Settings
-from genroutd.daemon.config_file import VERSION as CONFIG_VERSION
 from genroutd.errors import InputError
 from genroutd.sim import simulate
 from genroutd.sim.parallel import run_all
+from genroutd.tomlfile import VERSION as CONFIG_VERSION
 from genroutd.topology import Map
 from genroutd.topology.summary import width
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import networkx as nx
 
 from genroutd.errors import GenroutdError
-from genroutd.lab.pairs import choose_pairs
-from genroutd.lab.ping import HOP_LIMIT, Pinger
 from genroutd.lab.testbed import Lab
+from genroutd.lab.traffic.pairs import choose_pairs
+from genroutd.lab.traffic.ping import HOP_LIMIT, Pinger
 from genroutd.lab.waiting import Progress, map_bounded, no_progress
 from genroutd.topology.best_paths import BestPaths, is_usable
 

@@ -9,8 +9,8 @@ import networkx as nx
 
 from genroutd.errors import GenroutdError
 from genroutd.lab.options import Router
-from genroutd.lab.pairs import choose_pairs
-from genroutd.lab.ping import Nodes, Pinger
+from genroutd.lab.traffic.pairs import choose_pairs
+from genroutd.lab.traffic.ping import Nodes, Pinger
 from genroutd.lab.waiting import Progress, map_bounded, until_none
 from genroutd.topology.best_paths import (
     BestPaths,

@@ -8,9 +8,9 @@ from typing import Any
 import networkx as nx
 
 from genroutd.lab import linux
-from genroutd.lab.pairs import choose_pairs
 from genroutd.lab.play import has_devices
 from genroutd.lab.testbed import Lab
+from genroutd.lab.traffic.pairs import choose_pairs
 from genroutd.lab.waiting import Progress, map_bounded
 
 MAX_PAIRS = 2500

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import plan
 from genroutd.lab.options import LinkChange, NodeOptions
-from genroutd.lab.pairs import choose_pairs
-from genroutd.lab.ping import Pinger
 from genroutd.lab.record import DEFAULT_QUEUE_PACKETS
+from genroutd.lab.supervisor import plan
 from genroutd.lab.testbed import Lab
+from genroutd.lab.traffic.pairs import choose_pairs
+from genroutd.lab.traffic.ping import Pinger
 from genroutd.lab.waiting import Progress, no_progress
 from genroutd.topology import events
 from genroutd.topology.events import Event, Scenario

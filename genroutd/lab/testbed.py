@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from genroutd.daemon.control.client import request
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import foreign, launcher, limits, linux, plan, record
+from genroutd.lab import linux, record
+from genroutd.lab.network import limits
 from genroutd.lab.options import LabOptions, LinkChange, NodeOptions, Router
 from genroutd.lab.record import Link, Node
+from genroutd.lab.supervisor import foreign, launcher, plan
 from genroutd.lab.waiting import Progress, map_bounded, no_progress, until_none
 
 if TYPE_CHECKING:

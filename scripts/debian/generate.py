@@ -11,7 +11,7 @@ from pathlib import Path
 from genroutd import __version__
 from genroutd.cli.main import ROUTER_GROUPS, build_parser
 from genroutd.core.base.settings import Settings
-from genroutd.daemon.config import OPTIONS
+from genroutd.daemon.config.options import OPTIONS
 
 FOR_STUDY_ALONE = ("networkx", "pyyaml")
 FOR_ROUTERS = [name for group in ROUTER_GROUPS.values() for name in group]

@@ -5,7 +5,7 @@ import pytest
 
 from genroutd.cli.main import main
 from genroutd.core.base.settings import HOP
-from genroutd.daemon.config import load_config
+from genroutd.daemon.config.options import load_config
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 
 from genroutd.cli.main import main
 from genroutd.core.addresses.drift.genes import Gene
-from genroutd.daemon.capture import describe_packet
+from genroutd.daemon.reports.capture import describe_packet
 from genroutd.wire import CONTROL_PORT, DATA_PORT, auth, packet
 from genroutd.wire.control import Hello, Open, encode_exchange, encode_hello, encode_open
 from genroutd.wire.link_data import encode_fragments, encode_probe

@@ -6,7 +6,7 @@ import pytest
 
 from genroutd.cli.main import main
 from genroutd.core.base.settings import Settings
-from genroutd.daemon.config import OPTIONS, Config, load_config
+from genroutd.daemon.config.options import OPTIONS, Config, load_config
 from genroutd.errors import InputError
 
 SAMPLE = """\

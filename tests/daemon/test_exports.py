@@ -1,6 +1,6 @@
 from prometheus_client.parser import text_string_to_metric_families
 
-from genroutd.daemon.netjson import network_graph
+from genroutd.daemon.reports.netjson import network_graph
 from genroutd.daemon.services.metrics import render
 
 NAME = 'roof"} 1\nforged{a="\\'

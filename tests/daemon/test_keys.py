@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from genroutd.cli.main import main
-from genroutd.daemon.keys import read_keys
+from genroutd.daemon.config.keys import read_keys
 from genroutd.errors import InputError
 
 KEY = bytes(range(32))

@@ -1,6 +1,6 @@
 import io
 
-from genroutd.daemon.log import BURST, INTERVAL, Logger
+from genroutd.daemon.reports.log import BURST, INTERVAL, Logger
 
 
 def test_a_flood_on_one_topic_is_limited_and_counted_and_spares_the_others():

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from genroutd.cli.main import main
-from genroutd.daemon.config import load_config
+from genroutd.daemon.config.options import load_config
 from genroutd.daemon.members.authority_folder import AuthorityFolder
 from genroutd.daemon.members.revocation_list import read_revocations
 from genroutd.errors import InputError

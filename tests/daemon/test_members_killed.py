@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from genroutd.cli.main import main
-from genroutd.daemon.keys import read_keys
+from genroutd.daemon.config.keys import read_keys
 from genroutd.daemon.members.authority_folder import AuthorityFolder
 from genroutd.daemon.members.member_file import read_member_file
 

@@ -5,7 +5,7 @@ import statistics
 import networkx as nx
 import pytest
 
-from genroutd.cli.paper import print_result
+from genroutd.cli.study.paper import print_result
 from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper import counter_example
 from genroutd.experiments.paper.measure import (

@@ -15,15 +15,17 @@ import dpkt
 
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.members.certificate import decode_certificate
-from genroutd.daemon import capture, config, keys
-from genroutd.daemon.config_file import ConfigFile
+from genroutd.daemon.config import keys
+from genroutd.daemon.config import options as config
 from genroutd.daemon.control import server as control
-from genroutd.daemon.describe_member import describe_member
 from genroutd.daemon.members.authority_folder import AuthorityFolder
 from genroutd.daemon.members.member_file import read_member_file
+from genroutd.daemon.reports import capture
+from genroutd.daemon.reports.member import describe_member
 from genroutd.daemon.services.destination import parse_ip
 from genroutd.errors import InputError
 from genroutd.textfile import decode
+from genroutd.tomlfile import ConfigFile
 from genroutd.topology import formats, load
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, packet
 from genroutd.wire.control import pack

@@ -8,7 +8,8 @@ import socket
 import networkx as nx
 import pytest
 
-from genroutd.lab import LabOptions, launcher, linux
+from genroutd.lab import LabOptions, linux
+from genroutd.lab.supervisor import launcher
 from genroutd.topology import load
 from tests.integration.hosts import PORT, family_of
 from tests.integration.mesh import SLOWNESS, Mesh

@@ -7,7 +7,8 @@ import time
 
 import pytest
 
-from genroutd.lab import LinkChange, Router, shaping
+from genroutd.lab import LinkChange, Router
+from genroutd.lab.network import shaping
 from tests.integration.mesh import eventually
 
 PORT = 4000

@@ -7,7 +7,7 @@ import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from genroutd.daemon.config import load_config
+from genroutd.daemon.config.options import load_config
 from tests.integration.hosts import BARE, Started, plug, sh
 from tests.integration.mesh import eventually
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from genroutd.daemon.keys import create_key_file, rotate
+from genroutd.daemon.config.keys import create_key_file, rotate
 from genroutd.lab import NodeOptions
 from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP
 from tests.integration.hosts import BARE, doctor_says, has_neighbours, index_of, sh

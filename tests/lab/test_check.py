@@ -3,7 +3,7 @@ import pytest
 
 from genroutd.lab.check import Outcome, summarise
 from genroutd.lab.convergence import unconverged, wait
-from genroutd.lab.pairs import choose_pairs
+from genroutd.lab.traffic.pairs import choose_pairs
 from genroutd.lab.waiting import no_progress
 
 

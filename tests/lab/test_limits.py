@@ -3,7 +3,7 @@ import resource
 import pytest
 
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import limits
+from genroutd.lab.network import limits
 
 
 @pytest.fixture

@@ -3,11 +3,11 @@ import math
 import networkx as nx
 import pytest
 
-from genroutd.daemon.config_file import parse_value
 from genroutd.errors import InputError
 from genroutd.lab import LabOptions, LinkChange, NodeOptions, Router
 from genroutd.lab.options import set_flag
-from genroutd.lab.plan import plan
+from genroutd.lab.supervisor.plan import plan
+from genroutd.tomlfile import parse_value
 
 
 def test_a_map_s_attributes_reach_its_links_and_nodes():

@@ -5,9 +5,10 @@ import shlex
 import pytest
 
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import Router, foreign, record
+from genroutd.lab import Router, record
 from genroutd.lab.linux import Process
 from genroutd.lab.record import Link, Node, Record
+from genroutd.lab.supervisor import foreign
 
 NAME = "it's $(a) {ip}"
 

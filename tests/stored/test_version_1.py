@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from genroutd.bench import results
-from genroutd.daemon.config import load_config
+from genroutd.daemon.config.options import load_config
 from genroutd.daemon.members.authority_folder import AuthorityFolder
 from genroutd.daemon.state import State
 from genroutd.experiments.sweep_store import Journal

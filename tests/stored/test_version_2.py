@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from genroutd.daemon.config import load_config
+from genroutd.daemon.config.options import load_config
 from genroutd.daemon.members.revocation_list import read_revocations
 
 STORED = Path(__file__).parent

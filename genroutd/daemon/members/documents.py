@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from genroutd.atomic import write_atomically
-from genroutd.daemon.config_file import ConfigFile
 from genroutd.errors import InputError
 from genroutd.textfile import read_text
+from genroutd.tomlfile import ConfigFile
 
 VERSION = 1
 MAX_BYTES = 32 << 20

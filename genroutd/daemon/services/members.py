@@ -6,9 +6,9 @@ import time
 from typing import Any
 
 from genroutd.core.base.outputs import RevocationsChanged
+from genroutd.daemon.config.keys import fingerprint
 from genroutd.daemon.control.server import Request
-from genroutd.daemon.describe_member import describe_member
-from genroutd.daemon.keys import fingerprint
+from genroutd.daemon.reports.member import describe_member
 from genroutd.daemon.services.service import Service
 from genroutd.errors import GenroutdError, InputError
 from genroutd.wire import WireError

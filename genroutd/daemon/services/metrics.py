@@ -33,7 +33,7 @@ class _Snapshot:
         from prometheus_client import PROCESS_COLLECTOR
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily
 
-        from genroutd.daemon.counters import MEANINGS
+        from genroutd.daemon.reports.counters import MEANINGS
 
         status = self._status
         about = {key: str(status[key]) for key in ("ip", "name", "scheme", "version")}

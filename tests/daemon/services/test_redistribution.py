@@ -1,9 +1,9 @@
 import pytest
 
 from genroutd.core.base.prefixes import parse_prefix
+from genroutd.daemon.config.route_rules import PROTOCOLS, parse_rule
 from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
 from genroutd.daemon.linux.routes import BLACKHOLE, UNREACHABLE
-from genroutd.daemon.route_rules import PROTOCOLS, parse_rule
 from genroutd.daemon.services.host.redistribution import (
     BABEL_HOLD_DOWN,
     HOLD_DOWN,

@@ -5,10 +5,10 @@ import random
 from collections.abc import Callable, Collection
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
+from genroutd.daemon.config.route_rules import PROTOCOLS, parse_rule
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux import sysctl
 from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
-from genroutd.daemon.route_rules import PROTOCOLS, parse_rule
 from genroutd.daemon.services.host.reach import Reach, is_served_here, reach_of
 from genroutd.daemon.services.host.redistribution import OWN_ECHO, Border, is_selected
 from genroutd.daemon.services.host.uplink import UplinkCheck

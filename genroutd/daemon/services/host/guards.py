@@ -13,12 +13,12 @@ from collections.abc import Callable, Collection, Iterable
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, node_networks, parse_prefix
 from genroutd.core.peers.tunnel import PEER
+from genroutd.daemon.config.peer_address import parse_peer
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux.device import METRIC
 from genroutd.daemon.linux.guard_routes import GuardRoute, read_guard_routes
 from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, LOCAL_TABLE, MAIN_TABLE, Place
 from genroutd.daemon.linux.routes import Route
-from genroutd.daemon.peer_address import parse_peer
 from genroutd.daemon.services.host import guard_file
 from genroutd.daemon.services.host.bypasses import HostWays, bypasses, name_servers
 from genroutd.daemon.services.multicast import SITE_GROUPS

@@ -10,12 +10,12 @@ import itertools
 from collections.abc import Callable, Collection, Mapping
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
+from genroutd.daemon.config.route_rules import PROTOCOLS
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux.device import METRIC, Device
 from genroutd.daemon.linux.netlink import MAIN_TABLE, Place
 from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
 from genroutd.daemon.linux.tun import MAX_SEGMENTS
-from genroutd.daemon.route_rules import PROTOCOLS
 from genroutd.daemon.services.host.guards import ROUTES_A_TURN, Guards
 from genroutd.errors import GenroutdError
 

@@ -21,9 +21,9 @@ from collections.abc import Collection
 from math import inf
 
 from genroutd.core.base.prefixes import Prefix, objection
+from genroutd.daemon.config.route_rules import PROTOCOLS, RouteRule, chosen
 from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
 from genroutd.daemon.linux.routes import BLACKHOLE, PROHIBIT, UNICAST, UNREACHABLE, Route
-from genroutd.daemon.route_rules import PROTOCOLS, RouteRule, chosen
 
 MAX_ANNOUNCED = 1024
 HOLD_DOWN = 5.0

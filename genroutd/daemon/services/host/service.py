@@ -6,6 +6,7 @@ from typing import Any
 
 from genroutd.core.base.outputs import RoutesChanged
 from genroutd.core.base.prefixes import Prefix, parse_prefix
+from genroutd.daemon.config.route_rules import parse_rule
 from genroutd.daemon.control.server import Request
 from genroutd.daemon.linux.netlink import (
     BUFFER,
@@ -18,7 +19,6 @@ from genroutd.daemon.linux.netlink import (
 from genroutd.daemon.linux.routes import LOCAL, Route, read_routes
 from genroutd.daemon.linux.rtnl import rtnl
 from genroutd.daemon.linux.udp import enlarge_buffers
-from genroutd.daemon.route_rules import parse_rule
 from genroutd.daemon.services.host.announcer import Announcer
 from genroutd.daemon.services.host.bypasses import HostWays
 from genroutd.daemon.services.host.firewall import Firewall

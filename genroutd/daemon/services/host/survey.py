@@ -13,10 +13,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from genroutd.core.base.prefixes import SHORTEST_ORDINARY, Prefix, PrefixSet
+from genroutd.daemon.config.route_rules import PROTOCOLS, RouteRule, chosen
 from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
 from genroutd.daemon.linux.routes import LOCAL, Dump, Route, glance, parse, route_to, sift
 from genroutd.daemon.linux.rtnl import rtnl
-from genroutd.daemon.route_rules import PROTOCOLS, RouteRule, chosen
 from genroutd.daemon.services.host.redistribution import MAX_ANNOUNCED, is_selected, widest_first
 
 SMALL_TABLE = 2000  # Routes that do not matter. With no more of them, all are kept.

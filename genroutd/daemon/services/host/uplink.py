@@ -7,7 +7,7 @@ import socket
 from collections.abc import Callable
 
 from genroutd.core.base.prefixes import parse_prefix
-from genroutd.daemon.config import split_target
+from genroutd.daemon.config.options import split_target
 from genroutd.errors import GenroutdError
 from genroutd.wire.ip import checksum
 

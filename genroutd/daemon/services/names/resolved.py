@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 from genroutd.core.base.outputs import Endpoint
-from genroutd.daemon.config import Config
+from genroutd.daemon.config.options import Config
 from genroutd.errors import GenroutdError
 
 PATIENCE = 5

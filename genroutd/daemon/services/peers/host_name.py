@@ -6,7 +6,7 @@ import socket
 import threading
 from collections.abc import Callable
 
-from genroutd.daemon.log import Logger
+from genroutd.daemon.reports.log import Logger
 
 FIRST_WAIT, LONGEST_WAIT = 1.0, 30.0
 WATCH_GAP = 2.0

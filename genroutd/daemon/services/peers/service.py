@@ -8,13 +8,13 @@ from typing import Any
 
 from genroutd.core.base.outputs import Endpoint, TunnelsChanged
 from genroutd.core.peers.tunnel import PEER, Tunnel
+from genroutd.daemon.config.peer_address import objection_to, parse_peer
 from genroutd.daemon.linux.interfaces import discard_events
 from genroutd.daemon.linux.netlink import ROUTE_EVENTS, open_netlink
 from genroutd.daemon.linux.udp import MAPPED, as_ipv6
-from genroutd.daemon.peer_address import objection_to, parse_peer
-from genroutd.daemon.peer_port import prefer_lasting_source
 from genroutd.daemon.services.peers.host_name import HostName
 from genroutd.daemon.services.service import Service
+from genroutd.daemon.transports.peer_port import prefer_lasting_source
 
 REVIEW_DELAY = 0.05  # Gathers a burst of changes into one review.
 RESOLVING_AT_ONCE = 8

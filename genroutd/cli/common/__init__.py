@@ -1,0 +1,1 @@
+"""What the commands share: flags, their input files, and tables or JSON."""

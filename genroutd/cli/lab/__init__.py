@@ -1,0 +1,1 @@
+"""`genroutd lab`: the testbed's commands."""

@@ -1,0 +1,1 @@
+"""The commands of a router on a real host."""

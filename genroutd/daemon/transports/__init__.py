@@ -1,0 +1,1 @@
+"""The sockets by which control datagrams reach neighbours."""

@@ -1,0 +1,1 @@
+"""The namespaces and links of a testbed: making, shaping and counting them."""

@@ -1,0 +1,1 @@
+"""Pings between a testbed's nodes."""
