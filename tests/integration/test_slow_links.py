@@ -34,7 +34,7 @@ async def test_a_deep_queue_that_tcp_fills_does_not_close_its_link(up):
     mesh = await up(pair(rate=rate, queue=1000))
     await mesh.spawn("b", "iperf3", "--server", "--one-off")
     await mesh.listening("b", 5201)
-    await mesh.spawn("a", "iperf3", "-c", mesh.ip("b"), "-P8", "-t120", "--congestion=reno")
+    await mesh.spawn("a", "iperf3", "-c", mesh.ip("b"), "-P32", "-t120", "--congestion=reno")
 
     backlogs = []
 

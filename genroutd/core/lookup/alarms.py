@@ -55,7 +55,12 @@ class Alarms:
         room = child not in self._missing and len(self._missing) < MAX_MISSING
         if matters and room and address and is_below(address, view.own):
             self._missing.add(child)
-            self._seek_soon(child, 0)
+            # No look-up can get past a stalled link that every guide goes down.
+            cut_off = link.ready and all(link in g.children for g in self._directory.guides)
+            if cut_off:
+                self._seek(child, ASKS)
+            else:
+                self._seek_soon(child, 0)
 
     def _seek_soon(self, child: int, asked: int) -> None:
         wait = ASK_GAP + (self._upkeep.crossing_time if asked else 0)
