@@ -142,7 +142,12 @@ class Router:
             if getattr(settings, key) != value:
                 raise SettingError(key, "cannot change while the daemon runs")
         self.node.set_time(now)
+        before = self.node.settings
         self.node.configure(settings)
+        if settings.roaming != before.roaming:
+            # The neighbours' trees may run through this node, or lack it.
+            for link in list(self.links.ready):
+                self.links.close(link, "the setting roaming has changed")
         self.links.discovery.set_keys(keys)
         self.wiring.reconfigured()
 
@@ -170,7 +175,7 @@ class Router:
     def prepare(self) -> None:
         """With the outputs carried out, do what a first packet would wait for. It is optional."""
         chooser, node = self.wiring.chooser, self.node
-        if chooser.unprepared and not node.timers.is_busy(node.now) and self.upkeep.method.at_rest:
+        if chooser.unprepared and not node.timers.is_busy(node.now) and self.upkeep.at_rest:
             chooser.prepare()
 
     def deadline(self) -> float:

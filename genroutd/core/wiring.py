@@ -15,6 +15,8 @@ from genroutd.core.addresses.lineage import Lineage
 from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
+from genroutd.core.convergence.epochs.epochs import Epochs
+from genroutd.core.convergence.repair.repair import Repair
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.endpoint.admission import Admission
@@ -59,7 +61,12 @@ class Wiring:
         self.tunnels = Tunnels(node, links, roster)
         scheme: Scheme = Drift(node, links) if node.settings.scheme == "drift" else Lineage(node)
         self.views = views = Views(node, links, scheme, self)
-        self.upkeep = upkeep = Upkeep(node, links, scheme, views, self)
+        upkeep: Upkeep = (
+            Epochs(node, links, scheme, views, self)
+            if isinstance(scheme, Drift)
+            else Repair(node, links, views, scheme.chromosomes, self)
+        )
+        self.upkeep = upkeep
         self.cache = cache = AddressCache(node, scheme, views, self)
         self.directory = directory = Directory(node, links, scheme, views, upkeep, cache, self)
         self.alarms = Alarms(node, links, views, upkeep, directory)
@@ -131,7 +138,7 @@ class Wiring:
         )
 
     def _items(self, scheme: Scheme) -> dict[int, Handler]:
-        upkeep, reports, directory = self.upkeep, self.upkeep.epochs.reports, self.directory
+        directory = self.directory
         items: dict[int, Handler] = {
             Item.PROFILE: self.links.on_profile,
             Item.RENEWAL: self.links.on_renewal,
@@ -139,11 +146,7 @@ class Wiring:
             **dict.fromkeys(
                 (Item.QUERY, Item.ARRIVED, Item.RECHECK, Item.ROOM), self.links.on_data_check
             ),
-            Item.EPOCH: upkeep.on_epoch,
-            Item.CANDIDATES: reports.on_candidates,
-            Item.FOUNDERS: reports.on_founders,
-            Item.CHROMOSOME: reports.on_chromosome,
-            Item.DIGITS: reports.on_digits,
+            **self.upkeep.items(),
             Item.SUMMARY_0: directory.on_summary,
             Item.SUMMARY_1: directory.on_summary,
             Item.MARKS: directory.on_marks,
@@ -155,10 +158,6 @@ class Wiring:
         }
         if isinstance(scheme, Drift):
             items[Item.GENE] = scheme.on_gene
-        if upkeep.repair:
-            items[Item.ROUND] = upkeep.on_round
-            items[Item.TREES] = upkeep.repair.on_trees
-            items[Item.SUBTREE] = items[Item.MESH] = upkeep.repair.census.on_count
         return items
 
     def attach(self, make: Callable[[Parts], S]) -> S:
@@ -214,9 +213,9 @@ class Wiring:
     def link_state_changed(self, link: Link, before: State) -> None:
         if link.state == State.SUSPECT:
             self.tunnels.link_failed(link)
-            self.upkeep.roaming.attach()
-            self.forwarder.resend(link)
         self.upkeep.link_state_changed(link)
+        if link.state == State.SUSPECT:
+            self.forwarder.resend(link)
         self.directory.link_changed(link)
         if (before, link.state) == (State.SUSPECT, State.STALLED):
             self.alarms.on_failure(link, self.views.living.neighbours.get(link))

@@ -292,9 +292,7 @@ class Lab:
         keep_state: bool = True,
         program: Sequence[str] = (),
     ) -> None:
-        # A supervisor of an earlier release knows no `program`.
-        other = {"program": list(program)} if program else {}
-        await self._change("start", names=names, keep_state=keep_state, **other)
+        await self._change("start", names=names, keep_state=keep_state, program=list(program))
         ips: dict[str, str] = {}
 
         async def learn(name: str) -> None:

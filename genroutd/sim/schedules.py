@@ -138,8 +138,9 @@ def _draw_fault(
                 churn.append(Step(at_s, "cut", pair, {"carrier": rng.random() < 0.5}))
                 churn.append(Step(at_s + rng.uniform(0, 2), "heal", pair, {}))
             return churn
-        case "epochs":
-            turn = (Step(at, "configure", node, {"repair": at == end}) for at in (start, end))
+        case "reload":
+            tolls = (start, 20), (end, 0)
+            turn = (Step(at, "configure", node, {"transit_cost": toll}) for at, toll in tolls)
             return list(turn)[: rng.choice((1, 2, 2))]
         case "clock":
             return [Step(start, "shift_clock", node, {"seconds": rng.choice((0.5, 30, 86_400))})]
@@ -164,6 +165,6 @@ _KINDS = (
     "slow",
     "stall",
     "churn",
-    "epochs",
+    "reload",
     *("cut", "crash", "noise") * 2,
 )

@@ -3,8 +3,11 @@
 import math
 
 from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.scheme import Scheme
+from genroutd.core.convergence.epochs.epochs import Epochs
 from genroutd.core.convergence.epochs.reports import Phase
-from genroutd.core.router import Router
+from genroutd.core.convergence.epochs.wave import Wave
+from genroutd.core.convergence.views import Label
 from genroutd.sim.network import Network
 from genroutd.sim.node import Node
 from genroutd.view.sample import LinkSample, NeighbourSample, NodeSample, Sample
@@ -21,9 +24,10 @@ def _node(node: Node, names: dict[str, str], drafts: bool) -> NodeSample:
     router = node.router
     if router is None:
         return NodeSample(node.name, "stopped", str(node.ip))
-    label, address = router.upkeep.epochs.wave.label, None
-    if drafts and not router.upkeep.repairing:
-        address = _draft(router)
+    wave = router.upkeep.wave if isinstance(router.upkeep, Epochs) else None
+    label, address = wave.label if wave else Label(0, 0), None
+    if drafts and wave:
+        address = _draft(wave, router.scheme)
     elif view := router.views.current:
         label, address = view.label, view.own
     return NodeSample(
@@ -41,8 +45,7 @@ def _node(node: Node, names: dict[str, str], drafts: bool) -> NodeSample:
     )
 
 
-def _draft(router: Router) -> Address | None:
-    wave, scheme = router.upkeep.epochs.wave, router.scheme
+def _draft(wave: Wave, scheme: Scheme) -> Address | None:
     chromosomes = scheme.unknown.chromosomes
     if wave.growth and wave.phase >= Phase.BUILD:
         chromosomes = tuple(offer.chromosome if offer else None for offer in wave.growth.offers)

@@ -19,8 +19,8 @@ PROMPT = 2  # This is that acknowledgement, so it times the round trip.
 BYE = 4
 DOUBT = 8  # The sender holds the link suspect, so the receiver should check it too.
 
-# Features of a node, in an Open. The first release has none.
-REPAIRS = 1  # It knows local repair, exact summaries and studies of loss.
+# Features of a node, in an Open.
+REPAIRS = 1  # A node that does not set this is too old to link with.
 MEMBERS_ONLY = 2
 TAKES_WRAPPED = 4  # It has the kernel path.
 TAKES_PARTS = 8  # It joins an item that comes in parts.
@@ -42,7 +42,7 @@ class Hello(NamedTuple):
     node: int
     boot: int
     sequence: int
-    gap_ms: int = 0  # The longest wait for the next hello, or 0 if the sender does not say.
+    gap_ms: int  # The longest wait for the next hello.
 
 
 class Open(NamedTuple):
@@ -78,7 +78,7 @@ class SealedExchange(NamedTuple):
 Control = Hello | Open | Exchange | SealedExchange
 
 _TYPES: dict[int, tuple[Any, tuple[type, ...]]] = {
-    HELLO: (Hello, (int, int, int)),
+    HELLO: (Hello, (int, int, int, int)),
     OPEN: (Open, (int, int, int, int, str, dict)),
     EXCHANGE: (Exchange, (int,) * 9 + (tuple,)),
     SEALED_EXCHANGE: (SealedExchange, (bytes,)),
@@ -119,7 +119,7 @@ def fields(values: object, types: tuple[type, ...], start: int = 1) -> tuple[Any
 
 
 def optional(values: tuple[Any, ...], at: int) -> int:
-    """Return an integer field that the first release does not send, or else 0."""
+    """Return an integer field that not every sender has, or else 0."""
     value = values[at] if at < len(values) else 0
     return value if type(value) is int and value > 0 else 0
 
@@ -162,9 +162,7 @@ def decode_control(datagram: bytes) -> Control:
         raise VersionError(values[0])
     message_type, types = _TYPES[values[1]]
     found = fields(values, types, 2)
-    if values[1] in (HELLO, OPEN):
-        found += (optional(values, 2 + len(types)),)
     if values[1] == OPEN:
-        found += (optional_bytes(values, 2 + len(found)),)
+        found += optional(values, 2 + len(types)), optional_bytes(values, 3 + len(types))
     message: Control = tuple.__new__(message_type, found)
     return message

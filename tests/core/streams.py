@@ -15,7 +15,7 @@ def stream(network, source, target, seconds, interval=0.01, size=64):
 
 
 def freeze(network):
-    """Put off every epoch, so that addresses stay as they are. Lineage needs `repair` off."""
+    """Put off every epoch, so that addresses stay as they are. The scheme must be drift."""
     for node in network.nodes.values():
         with network.acting(node.name) as (router, now):
             assert not router.upkeep.repairing

@@ -64,7 +64,7 @@ def test_a_neighbour_that_answers_late_but_still_talks_keeps_its_link():
 def test_recovery_is_not_used_up_on_the_leaves_of_a_hub():
     leaves = [("hub", f"leaf{number}") for number in range(2 * MAX_TRAIL)]
     ring = [("hub", "a"), ("a", "end"), ("hub", "x"), ("x", "y"), ("y", "z"), ("z", "end")]
-    network = network_of(leaves + ring, repair=False, chromosomes=1)
+    network = network_of(leaves + ring, scheme="drift")
     freeze(network)
     assert path(network, "hub", "end") == ["hub", "a", "end"]
     network.cut("hub", "a")

@@ -158,6 +158,11 @@ def test_shared_settings_and_paths_need_a_restart():
     assert Config().needs_restart(new) == ["state_dir", "scheme"]
 
 
+def test_a_config_with_the_retired_key_still_opens(tmp_path):
+    (tmp_path / "old.toml").write_text('interfaces = ["eth1"]\nrepair = false')
+    assert load_config(tmp_path / "old.toml") == load_config(None, {"interfaces": ["eth1"]})
+
+
 def test_run_needs_an_interface_or_a_peer(capsys):
     assert main(["run"]) == 2
     assert "name an interface or a peer" in capsys.readouterr().err

@@ -22,9 +22,6 @@ from tests.integration.hosts import (
 from tests.integration.mesh import GENROUTD, eventually, timed
 from tests.integration.stream import streaming
 from tests.integration.test_datapath import transfer
-from tests.integration.test_upgrade import release
-
-__all__ = ["release"]
 
 HUB, OTHER_HUB, KEY = "192.0.2.2", "192.0.2.3", "ab" * 32
 NUMBERS = {"a": 1, "b": 2}
@@ -197,8 +194,7 @@ async def test_a_hub_needs_a_key(up, tmp_path):
     assert (done.returncode, "key_file" in done.stderr) == (2, True)
 
 
-@pytest.mark.parametrize("other", ["this", "first release"])
-async def test_hosts_with_privacy_addresses_link_as_listed(up, release, tmp_path, other):
+async def test_hosts_with_privacy_addresses_link_as_listed(up, tmp_path):
     """They have no key, so only the listed addresses can tell who is who."""
     names = "a", "net", "b"
     mesh = await up([names[:2], names[1:]], nodes=dict.fromkeys(names, BARE), wait=False)
@@ -215,8 +211,7 @@ async def test_hosts_with_privacy_addresses_link_as_listed(up, release, tmp_path
     await eventually(sends_from_a_temporary_address)
     ips, daemons = {}, []
     for site, peer in ("a", "2001:db8:2::2"), ("b", "2001:db8:1::2"):
-        old = (site, other) == ("b", "first release")
-        program = (*release, "run") if old else (*GENROUTD, "run", "--open", "--clear-peers")
+        program = *GENROUTD, "run", "--open", "--clear-peers"
         words = "--peer", peer, "--state-dir", tmp_path / site
         daemons.append(Started(await mesh.spawn(site, *program, *words)))
         await daemons[-1].ready()

@@ -1,4 +1,4 @@
-"""A mesh is upgraded one node at a time, from the last release that knew only epochs."""
+"""A mesh of the last release is upgraded one node at a time."""
 
 import shutil
 import sys
@@ -7,11 +7,10 @@ from pathlib import Path
 import pytest
 
 from genroutd.lab import NodeOptions
-from tests.integration.hosts import counter
-from tests.integration.mesh import GENROUTD, eventually, run
+from tests.integration.mesh import run
 from tests.integration.stream import streaming
 
-RELEASE = "361c17e"
+RELEASE = "2d70fe5"
 ROOT = Path(__file__).parents[2]
 
 
@@ -29,11 +28,6 @@ async def release(tmp_path):
     return [*python, "-m", "genroutd"]
 
 
-async def upkeep(mesh):
-    """The earlier release has no such key."""
-    return {name: (await mesh.ask(name, "status")).get("upkeep") for name in mesh.nodes}
-
-
 async def all_pairs_answer(mesh):
     for source in mesh.nodes:
         for target in mesh.nodes:
@@ -41,18 +35,17 @@ async def all_pairs_answer(mesh):
                 await mesh.reaches(source, target)
 
 
-async def test_a_ring_changes_over_to_repair_when_its_last_node_is_upgraded(up, release):
+@pytest.mark.parametrize(
+    ("scheme", "private"), [("lineage", False), ("lineage", True), ("drift", False)]
+)
+async def test_a_ring_is_upgraded_under_traffic(up, release, scheme, private):
     old = ["1", "2", "4"]  # The ends of the traffic, 0 and 3, are never restarted.
-    mesh = await up("ring:6", nodes=dict.fromkeys(old, NodeOptions(start=False)), wait=False)
+    nodes = dict.fromkeys(old, NodeOptions(start=False))
+    mesh = await up("ring:6", scheme=scheme, private=private, nodes=nodes, wait=False)
     for name in old:
         await mesh.start(name, program=release)
     await mesh.converged(timeout=60)
     ips = {name: mesh.ip(name) for name in mesh.nodes}
-
-    async def keeps(how):
-        return await upkeep(mesh) == {name: None if name in old else how for name in mesh.nodes}
-
-    await eventually(lambda: keeps("epochs"))
     await all_pairs_answer(mesh)
     async with streaming(mesh, "0", "3") as stream, mesh.pinging("3", "0", 0.05) as pings:
         cut = (await mesh.path("0", "3"))[1:3]
@@ -60,35 +53,12 @@ async def test_a_ring_changes_over_to_repair_when_its_last_node_is_upgraded(up, 
         await mesh.converged(timeout=60)
         await stream.flows()
         await mesh.set_link(*cut, state="up")
-        while old:
+        for name in old:
             await mesh.converged(timeout=60)
-            await eventually(lambda: keeps("epochs"))
-            await mesh.restart(old.pop())
+            await mesh.restart(name)
             await stream.flows()
             await pings.answered(5)
-        await eventually(lambda: keeps("repair"), timeout=90)
         await mesh.converged(timeout=60)
         await all_pairs_answer(mesh)
-
-        await mesh.set_link(*(await mesh.path("0", "3"))[1:3], state="down")
-        await stream.flows()
-        await pings.answered(5)
-        assert await keeps("repair")
     assert pings.duplicates == 0
     assert {name: mesh.ip(name) for name in mesh.nodes} == ips
-
-
-async def test_members_talk_across_and_with_a_node_of_the_release(up, release, tmp_path):
-    await run(*GENROUTD, "keygen", tmp_path / "key")
-    await run(*GENROUTD, "members", "init", tmp_path / "mesh")
-    nodes = {"1": NodeOptions(start=False)}
-    for name in "02":
-        await run(*GENROUTD, "members", "add", tmp_path / "mesh", name, tmp_path / name)
-        nodes[name] = NodeOptions([f"--member-file={tmp_path / name}", "--set=transitional=true"])
-    mesh = await up("line:3", nodes=nodes, arguments=[f"--key-file={tmp_path / 'key'}"], wait=False)
-    await mesh.start("1", program=release)
-    await mesh.reaches("0", "2")
-    assert await counter(mesh, "0", "sessions_opened")
-    assert not await counter(mesh, "0", "packets_in_clear")
-    await all_pairs_answer(mesh)
-    assert await counter(mesh, "0", "packets_in_clear")

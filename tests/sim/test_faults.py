@@ -158,7 +158,7 @@ def test_schedules_hold_every_kind_of_fault():
     }
     assert {step.method for step in steps} == methods
     options = {"carrier", "one_way", "keep_state", "loss", "jitter_s", "duplication", "seconds"}
-    options |= {"delay_s", "rate_bps", "repair"}
+    options |= {"delay_s", "rate_bps", "transit_cost"}
     assert sum(bool(draw_schedule(seed).losses) for seed in range(60)) > 10
     assert {key for step in steps for key, value in step.options.items() if value} == options
 

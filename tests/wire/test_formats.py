@@ -27,10 +27,8 @@ def test_control_datagrams():
     assert encode_hello(Hello(5, 6, 7, 8)).hex() == "96010005060708"
     opener = Open(5, 6, 7, 0, "a", {"base": 2}, 1)
     assert encode_open(opener).hex() == "99010105060700a16181a4626173650201"
-    # The first release sends neither's last field.
-    assert decode_control(bytes.fromhex("950100050607")) == Hello(5, 6, 7, 0)
-    first_open = bytes.fromhex("98010105060700a16181a46261736502")
-    assert decode_control(first_open) == opener._replace(features=0)
+    without_features = bytes.fromhex("98010105060700a16181a46261736502")
+    assert decode_control(without_features) == opener._replace(features=0)
     exchange = encode_exchange(tuple(range(1, 10)), [pack(32, b"x")])
     assert exchange.hex() == "9c0102010203040506070809919220c40178"
     assert decode_control(exchange) == Exchange(*range(1, 10), ((32, b"x"),))

@@ -67,7 +67,6 @@ class Settings:
         "similarity", "drift: evaluation function, a name or module:function", shared=True
     )
 
-    repair: bool = setting(True, "lineage: mend addresses locally; if off, the mesh uses epochs")
     hello_interval: float = setting(20.0, "seconds between hellos when idle", limits=(0.05, 600))
     hold_down: float = setting(0.05, "least seconds from a change to an epoch", limits=(0, 3600))
     epoch_period: float = setting(

@@ -184,7 +184,7 @@ class Resolver:
         pace = min(
             max(LEAST_WAIT, 2 * self._answer_time) + 2 * node.timers.lag(node.now), LONGEST_WAIT
         )
-        if self._upkeep.method.at_rest:  # Then silence on a busy node means a queue, not a loss.
+        if self._upkeep.at_rest:  # Then silence on a busy node means a queue, not a loss.
             pace += node.timers.leisure(node.now)
         wait = WAITS[min(search.attempt, len(WAITS) - 1)] * pace
         if search.attempt >= len(WAITS):

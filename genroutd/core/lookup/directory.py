@@ -27,12 +27,11 @@ from genroutd.wire import WireError
 from genroutd.wire.control import MAX_NAME, fields, optional, optional_bytes, pack
 from genroutd.wire.items import Item
 
-FLOOD = 2  # In place of a guide's number. Only the first release starts one.
 MAX_PASSED = 16
 PASSED_FOR = 1.0
 DETAINING_TIMEOUT = 1.0  # The asker learns of a link so slow only with the next census or epoch.
 MAX_TWIN_CHECKS = 16
-_VARIANT_BITS = 3  # Room for a guide and `every` beside a number.
+_VARIANT_BITS = 2  # Room for a guide and `every` beside a number.
 
 
 class Lookup(NamedTuple):
@@ -102,7 +101,7 @@ class Directory:
         self._cache = cache
         self._events = events
         self._node = node
-        self._links = links
+        self._discovery = links.discovery
         self._scheme = scheme
         self._views = views
         kinds = (Item.SUMMARY_0, Item.SUMMARY_1)[: scheme.chromosomes]
@@ -194,7 +193,7 @@ class Directory:
         known = fields(item, (int, int, int, bool, bool, int, int, tuple))
         extras = optional_bytes(item, 1 + len(known)), optional(item, 2 + len(known))
         lookup = Lookup._make((*known, *extras))
-        if lookup.guide != FLOOD and lookup.guide >= len(self._trees):
+        if lookup.guide >= len(self._trees):
             raise WireError("no such guide")
         held = lookup.pattern in self._trees[0].own
         if lookup.number not in self._trails:
@@ -229,12 +228,6 @@ class Directory:
             lookup.number << _VARIANT_BITS | lookup.guide << 1 | lookup.every
         ):
             return
-        if lookup.guide == FLOOD:
-            for link in self._links.ready:
-                if link is not sender:
-                    link.send_once(_item_for(link, Item.LOOKUP, lookup))
-            self._node.counters["lookups_flooded"] += 1
-            return
         onward = [link for link in self._onward(lookup, children) if link is not sender]
         for link in onward:
             if lookup.insist and link.backlogged:
@@ -253,8 +246,6 @@ class Directory:
     def _way_down(self, lookup: Lookup) -> tuple[int, list[Link]]:
         """Return a guide, and the children that match in it. The way down either guide is a
         shortest path, but repeats keep to their own."""
-        if lookup.guide == FLOOD:
-            return FLOOD, []
         own = self._trees[lookup.guide]
         children = own.toward(lookup.pattern)
         if not (lookup.insist or any(map(own.is_sure, children))):
@@ -294,7 +285,7 @@ class Directory:
         slow = link.meter.rough_rtt_ms or link.state >= State.STALLED
         if slow or (link.clean and not insist):
             link.send_once(item)
-            if slow or self._links.discovery.restless:  # Else the next attempt tests the link.
+            if slow or self._discovery.restless:  # Else the next attempt tests the link.
                 link.note_traffic()
         else:
             link.send(item)

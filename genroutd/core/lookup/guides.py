@@ -12,7 +12,7 @@ class Guide:
 
     @property
     def children(self) -> list[Link]:
-        return self._upkeep.method.children(self.index)
+        return self._upkeep.children(self.index)
 
     def follow(self) -> None:
-        self.parent = self._upkeep.method.parent(self.index)
+        self.parent = self._upkeep.parent(self.index)

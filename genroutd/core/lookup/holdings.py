@@ -5,8 +5,8 @@ has changed. Marks are exact, so a look-up goes down no branch in vain however l
 a subtree moves, its old parent keeps its marks for a moment. They then arrive by the new branch
 before they leave the old, and nothing changes above the node where the two meet.
 
-The first release knows only whole summaries, which turn into Bloom filters as they grow. Those are
-sent to it and taken from it. Multicast groups always use them, since they have no bound in number.
+Multicast groups have no bound in number, so they go in a summary of fixed size instead. So does the
+news that a child has more marks than its parent keeps, and may therefore hold any pattern.
 """
 
 import itertools
@@ -20,7 +20,6 @@ from genroutd.core.lookup.guides import Guide
 from genroutd.core.lookup.summary import (
     EMPTY,
     EVERYTHING,
-    EXACT_LIMIT,
     Summary,
     decode_summary,
     mark_of,
@@ -48,7 +47,7 @@ class Holdings:
         kind: int,
         doubled: Callable[[set[int]], None] | None = None,
     ) -> None:
-        """`kind` is the item of whole summaries. With `doubled`, marks are kept exact, and it is
+        """`kind` is the item of summaries. With `doubled`, marks are kept exact, and it is
         told of those that have stayed in two places."""
         self._node = node
         self.guide = guide
@@ -88,7 +87,7 @@ class Holdings:
 
     def is_sure(self, link: Link) -> bool:
         """Tell whether a match in a child's summary is more than likely."""
-        return not self._summaries.get(link, EMPTY).bloom
+        return link not in self._summaries
 
     def link_changed(self, link: Link) -> None:
         if link in self._marks or link in self._summaries or link in self._told:
@@ -175,13 +174,11 @@ class Holdings:
         return [set(map(mark_of, self.own)), *below]
 
     def _offer(self, link: Link, marks: frozenset[int], summaries: list[Summary]) -> None:
-        if self._doubled and link.repairs:
-            self._wanted[link] = marks.union(*(summary.marks() for summary in summaries))
+        if self._doubled:
+            self._wanted[link] = marks
             link.send(partial(self._changes, link), (Item.MARKS, self.guide.index))
-            marks, summaries = _NONE, [summary for summary in summaries if summary.bloom]
-        summary = summarise(marks, summaries, EXACT_LIMIT if self._doubled else 0)
-        # The first release waits to hear from each child.
-        if summary != EMPTY or link.channel.knows(self._kind) or not link.repairs:
+        summary = summarise(_NONE if self._doubled else marks, summaries)
+        if summary != EMPTY or link.channel.knows(self._kind):
             link.send(pack(self._kind, *summary), self._kind)
 
     def _changes(self, link: Link) -> bytes | None:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 from genroutd.wire import WireError
 
 MARK_BYTES, MARK_SHIFT = 4, 32  # A mark is the top of a pattern.
-EXACT_LIMIT = 128
 BLOOM_BYTES = 1024
 _BLOOM_BITS = 8 * BLOOM_BYTES
 
@@ -33,22 +32,14 @@ def _bits(mark: int) -> tuple[int, int, int]:
 
 
 class Summary(NamedTuple):
-    """Marks, sorted, while they are few; then a Bloom filter of them.
+    """A Bloom filter of marks. Containment in one is the paper's asymmetric evaluation function."""
 
-    Containment in one is the paper's asymmetric evaluation function.
-    """
-
-    bloom: bool
+    bloom: bool  # If not, it is empty.
     packed: bytes
 
     def holds(self, wanted: int) -> bool:
-        mark = mark_of(wanted)
-        if self.bloom:
-            return all(self.packed[bit >> 3] >> (bit & 7) & 1 for bit in _bits(mark))
-        return mark in self.marks()
-
-    def marks(self) -> tuple[int, ...]:
-        return () if self.bloom else unpack_marks(self.packed)
+        bits = _bits(mark_of(wanted))
+        return self.bloom and all(self.packed[bit >> 3] >> (bit & 7) & 1 for bit in bits)
 
 
 EMPTY = Summary(False, b"")
@@ -56,24 +47,17 @@ EVERYTHING = Summary(True, b"\xff" * BLOOM_BYTES)
 
 
 def decode_summary(bloom: bool, packed: bytes) -> Summary:
-    size = len(packed)
-    if size != BLOOM_BYTES if bloom else (size % MARK_BYTES or size > MARK_BYTES * EXACT_LIMIT):
+    if len(packed) != BLOOM_BYTES * bloom:
         raise WireError("a summary of the wrong size")
     return Summary(bloom, packed)
 
 
-def summarise(own: Iterable[int], parts: Iterable[Summary], exact_limit: int) -> Summary:
-    """`own` are marks."""
-    marks = set(own)
+def summarise(marks: Iterable[int], parts: Iterable[Summary]) -> Summary:
     bits = 0
     for part in parts:
-        marks.update(part.marks())
-        if part.bloom:
-            bits |= int.from_bytes(part.packed, "little")
-    if not bits and len(marks) <= exact_limit:
-        return Summary(False, pack_marks(marks))
+        bits |= int.from_bytes(part.packed, "little")
     packed = bytearray(bits.to_bytes(BLOOM_BYTES, "little"))
     for mark in marks:
         for bit in _bits(mark):
             packed[bit >> 3] |= 1 << (bit & 7)
-    return Summary(True, bytes(packed))
+    return Summary(True, bytes(packed)) if any(packed) else EMPTY

@@ -72,7 +72,6 @@ class Checked(Protocol):
     state: State
     meter: Meter
     name: str
-    repairs: bool
     to_peer: bool
 
     def send(self, item: bytes) -> bool: ...
@@ -137,8 +136,7 @@ class DataCheck:
         self._carries_large = self._requested = self._owed = self._awaited = False
         self._their_trial = self._largest_heard = 0
         self._timer = node.timer(self._on_timer)
-        if link.repairs:  # The first release does not answer.
-            self._timer.at(node.now + GAP)
+        self._timer.at(node.now + GAP)
 
     @property
     def pending(self) -> bool:
@@ -169,14 +167,13 @@ class DataCheck:
 
     def request(self) -> None:
         """Check both directions now."""
-        if self._link.repairs:
-            self._awaited = self._link.send(pack(Item.RECHECK))
-            self._check_fully()
+        self._awaited = self._link.send(pack(Item.RECHECK))
+        self._check_fully()
 
     def note_sent(self, size: int) -> None:
         if size > SMALL_TRAFFIC:
             self._carries_large = True
-        if self._trial is None and self._link.repairs:
+        if self._trial is None:
             self._timer.by(max(self._due, self._node.now + KEEPALIVE_LAG))
 
     def note_arrival(self, size: int) -> None:

@@ -45,6 +45,7 @@ UNANSWERED_AFTER = 8.0
 LIFETIME = 30.0  # Of a cookie. Neighbour discovery and the handshake each take a round trip.
 LONGEST_GUESS = 0.05  # At the round trip. A longer handshake has most often lost a datagram.
 ONE_WAY = "we hear it, but it does not answer: the link may work one way only"
+TOO_OLD = "it runs genroutd 0.1, which cannot share a mesh with this one; upgrade it"
 _USE = b"genroutd link 1"
 _FIRST, _SECOND = b"\1", b"\2"
 
@@ -225,6 +226,9 @@ class Handshakes:
             if live:
                 self._met_clone(theirs.boot, theirs.name[:MAX_NAME])
                 self.refuse(link_key, f"{theirs.name!r:.80} has the same identity as this node")
+            return False
+        if not theirs.features & REPAIRS:
+            self.refuse(link_key, TOO_OLD)
             return False
         if theirs.features & MEMBERS_ONLY and not self._roster:
             self.refuse(link_key, "its mesh is private, and we have no member_file")

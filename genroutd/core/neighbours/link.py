@@ -20,7 +20,7 @@ from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.channel import BATCH_BYTES, SEALED_BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.data_check import BLOCKED, DataCheck, ZeroChecksum
 from genroutd.core.neighbours.discovery import Discovery
-from genroutd.core.neighbours.fragments import MAX_DATAGRAM, Fragments
+from genroutd.core.neighbours.fragments import Fragments
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.liveness import (
     FALSE_DOUBT,
@@ -41,7 +41,6 @@ from genroutd.wire.control import (
     DOUBT,
     MAX_NAME,
     PROMPT,
-    REPAIRS,
     TAKES_WRAPPED,
     Exchange,
     encode_exchange,
@@ -55,7 +54,7 @@ QUEUED_INTERVAL = 1.0  # to learn when a queue has gone, and in a study;
 IDLE_INTERVAL = 600.0  # when idle, since hellos cannot show that the way out works.
 STREAM_PACKETS = 4  # Since the last keepalive.
 HELLOS_MISSED, MOST_HELLOS_MISSED = 2.5, 20  # The more, the lossier the link.
-FIRST_RELEASE_HELLO_GAP = 2.0
+FIRST_HELLO_GAP = 2.0  # Assumed until a hello on the open link gives the neighbour's own.
 
 GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6
@@ -99,12 +98,12 @@ class Link:
     # Past 30 attributes, Python would give each link a dictionary of its own.
     __slots__ = (  # noqa: RUF023
         "_node", "_owner", "interface", "address", "neighbour", "member", "cipher", "name",
-        "repairs", "reads_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
+        "reads_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
         "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
         "extra_costs", "degree", "confirmed_until", "_misses", "sequence", "_ack", "_asked",
         "_asked_at", "sent_at", "_heard_at", "_ack_arrived", "_hello_sequence", "_hello_gap",
         "_must_ack", "_must_ask", "_must_resend", "_checking", "_kept", "_loose", "_carried",
-        "_arrived_at", "_timer", "_samples", "data", "class_mask", "_fragments", "to_peer",
+        "_arrived_at", "_timer", "_samples", "data", "_fragments", "to_peer",
     )  # fmt: skip
 
     def __init__(self, node: Node, owner: LinkOwner, key: LinkKey, opened: Opened) -> None:
@@ -116,7 +115,6 @@ class Link:
         self.member = opened.met and opened.met.certificate
         self.cipher = opened.met and opened.met.cipher
         self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
-        self.repairs = bool(theirs.features & REPAIRS)  # Else it runs the first release.
         self.to_peer = bool(owner.discovery.up[self.interface].peer)
         self.reads_wrapped = bool(theirs.features & TAKES_WRAPPED)
         self.cookie, self.their_cookie = opened.cookie, theirs.cookie
@@ -129,7 +127,7 @@ class Link:
         self.ours = self.theirs = Profile(0, HOP, transit=True, roaming=False)
         self.damped = False
         self._hard = opened.hard
-        self.unproven = opened.hard and self.repairs  # Dear until its first samples have come.
+        self.unproven = opened.hard  # Dear until its first samples have come.
         self.extra_costs: Sequence[int] = ()  # In each chromosome's tree, by either end's policy.
         self.degree = 0  # The neighbour's links when it last said, or 0.
         self.confirmed_until = node.now  # What was sent before this has had time to arrive.
@@ -137,17 +135,15 @@ class Link:
         self.sequence = self._ack = 0
         self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
         self._asked_at = self.sent_at = self._heard_at = self._ack_arrived = node.now
-        self._hello_sequence, self._hello_gap = -1, FIRST_RELEASE_HELLO_GAP
+        self._hello_sequence, self._hello_gap = -1, FIRST_HELLO_GAP
         self._must_ack = self._must_ask = self._must_resend = self._checking = False
         self._kept: list[tuple[int, bytes]] = []
         self._loose: list[bytes] = []  # To be sent once, at the end of this batch of input.
         self._carried = 0
         self._arrived_at = node.now
         self._timer = node.timer(self._on_timer)
-        self._samples = Samples(node, self, FIRST_SAMPLES if self.repairs else 0)
+        self._samples = Samples(node, self, FIRST_SAMPLES)
         self.data = DataCheck(node, self, partial(owner.room_changed, self))
-        # The first release would not pass a congestion mark on, so no queue may be invited to one.
-        self.class_mask = 0xFF if self.repairs else 0xFF & ~traffic_class.ECN
         self._fragments: Fragments | None = None
 
     @property
@@ -174,9 +170,8 @@ class Link:
 
     @property
     def room(self) -> int:
-        """The largest datagram to send whole. IP's fragments, which a firewall may drop unnoticed,
-        are left to the first release."""
-        return self.data.usable_room if self.repairs else MAX_DATAGRAM
+        """The largest datagram to send whole. A firewall might drop IP's fragments unnoticed."""
+        return self.data.usable_room
 
     @property
     def tree_cost(self) -> int:
@@ -189,11 +184,11 @@ class Link:
 
     @property
     def poor(self) -> bool:
-        """Whether an epoch goes on without it. The first release waits for every link.
+        """Whether an epoch goes on without it.
 
         The two ends must agree, or each would ask for epochs that the other does not join.
         """
-        return self.repairs and (self.meter.lossy or self.meter.slow or self.meter.slow_there)
+        return self.meter.lossy or self.meter.slow or self.meter.slow_there
 
     @property
     def clean(self) -> bool:
@@ -210,7 +205,7 @@ class Link:
         """Whether nothing about this link is worth waiting for."""
         if self.state == State.UP and self.channel.synced:
             studying = self.meter.inward.studying or self._samples.owed
-            if not (studying and self.repairs):
+            if not studying:
                 return True
         meter = self.meter
         doubtful = self._hard and meter.inward.heard < FIRST_SAMPLES
@@ -234,7 +229,7 @@ class Link:
         self._owner.wake(self)
 
     def send_data(self, datagram: bytes) -> None:
-        outer = traffic_class.of_datagram(datagram) & self.class_mask
+        outer = traffic_class.of_datagram(datagram)
         whole = len(datagram) <= self.room
         for one in (datagram,) if whole else self.fragments.split(datagram, self.room):
             self._node.outputs.append(SendData(self.interface, self.address, one, outer))
@@ -290,15 +285,13 @@ class Link:
             self.check()  # A restarted neighbour answers by opening a new link.
         elif sequence > self._hello_sequence:
             inward = self.meter.inward
-            if self.repairs and self._hello_sequence >= 0:
+            if self._hello_sequence >= 0:
                 until, missed = inward.until, sequence - self._hello_sequence - 1
                 inward.count_hello(min(missed, MOST_HELLOS_MISSED), self._node.now)
                 if inward.until != until:
                     self._owner.measured(self)
             self._hello_sequence, self._heard_at = sequence, self._node.now
-            self._hello_gap = gap or max(
-                FIRST_RELEASE_HELLO_GAP, self._node.settings.hello_interval
-            )
+            self._hello_gap = gap or FIRST_HELLO_GAP
             if not self._asked:
                 self._rest()
 
@@ -369,8 +362,6 @@ class Link:
         inward.count(sequence, self._node.now)
         meter.recent_loss_out = their_percent / 100 if their_percent < 100 else 1.0
         if (inward.held, inward.until, inward.heard < FIRST_SAMPLES) != before:
-            if not self.repairs:  # Its own figure wanders, and ours is the better guess.
-                meter.loss_out = inward.held
             if inward.has_risen:  # The way out is most likely as bad, and as soon mended.
                 self._samples.watch()
             if not self._asked:
@@ -450,7 +441,7 @@ class Link:
 
     def _idle_until(self) -> float:
         # An answer also ends a study whose last samples were lost.
-        studying = self.repairs and self.meter.inward.studying
+        studying = self.meter.inward.studying
         interval = QUEUED_INTERVAL if studying or self.meter.queued else IDLE_INTERVAL
         missed = HELLOS_MISSED
         if 0 < (loss := self.meter.inward.held) < 1:

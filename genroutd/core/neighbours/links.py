@@ -353,7 +353,7 @@ class Links:
                 if self._node.now < other.opened_at + SETTLING:
                     other.meter.inward.be_wary()
                     self._tell_quality(other)
-        if link.repairs and (inward.held or inward.until > FIRST_SAMPLES or link.meter.was_slow):
+        if inward.held or inward.until > FIRST_SAMPLES or link.meter.was_slow:
             quality = round(inward.held * LOSS_UNIT), inward.until, inward.has_risen
             link.send(pack(Item.QUALITY, *quality, link.meter.slow), Item.QUALITY)
 
@@ -462,7 +462,7 @@ class Links:
             self._renewals[link] = Renewal(self._node, self._roster, link)
         if self._wary:
             link.meter.inward.be_wary()
-            link.unproven = link.repairs
+            link.unproven = True
         self._links[link_key] = link
         self.measured(link)
         return link

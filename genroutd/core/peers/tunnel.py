@@ -27,7 +27,6 @@ class Tunnel:
     proven: Endpoint | None = None  # Where it last knocked from.
     remote: Endpoint | None = None  # The one of these that is in use.
     local: str = ""  # The address of ours that it sends to, and so expects answers from.
-    one_port: bool = True  # The first release takes data at the data port.
     node: int = 0  # The low 32 bits of its identity will do.
     waiting: Move | None = None  # Until its link fails where it is.
     moved_at: float = -inf

@@ -98,9 +98,6 @@ class Tunnels:
                 self._pass_on(tunnel, message, arrived)
         elif not isinstance(message, Token):
             self._on_stranger(remote, local, len(datagram))
-            # The first release cannot knock, and a NAT that forwards its ports may change them.
-            if nearest and nearest.listed and not (nearest.one_port and nearest.remote):
-                self._pass_on(nearest, message, arrived)
 
     def _read(self, datagram: bytes) -> Message | None:
         if not self._links.discovery.authentic(datagram):
@@ -121,14 +118,8 @@ class Tunnels:
             self._links.take(tunnel.link_key, message, arrived)
             if link := self._links.find(*tunnel.link_key):
                 tunnel.node = link.neighbour.id
-                if tunnel.one_port != link.repairs:
-                    tunnel.one_port = link.repairs
-                    self._node.outputs.append(TunnelsChanged())
 
     def _on_stranger(self, remote: Endpoint, local: str, size: int) -> None:
-        nearest = self.by_dialled_ip.get(remote.ip)
-        if nearest and not nearest.one_port and self.link_of(nearest):
-            return
         body = encode_peering(Token(self._node.id & LOW_BITS, self._tokens.issue(remote)))
         reply = self._links.discovery.sign(body)
         if len(reply) <= size:

@@ -32,6 +32,7 @@ MAX_ITEMS = 1024  # Of interfaces, peers or costs.
 MAX_NAME = 63
 MAX_CHECKS = 16
 MAX_MTU = 9000
+_RETIRED = "repair"  # A stored config may have it. The scheme now decides that.
 _MAX_INTERFACE_NAME = 15
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -320,7 +321,8 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         spelled[key] = written
         if key in values:
             raise refusal(key, "is given twice")
-        values[key] = value
+        if key != _RETIRED:
+            values[key] = value
 
     for key, value in (values | dict(overrides)).items():
         if key in OPTIONS:

@@ -30,7 +30,7 @@ _MAX_TARGETS = 4096
 _RECEIVE_BUFFER = 2 << 20
 _SEND_BUFFER = 8 << 20  # Above a link's queue, so that one slow link does not hold up the rest.
 _UDP_NO_CHECK6_TX, _UDP_NO_CHECK6_RX, _UDP_SEGMENT, _UDP_GRO = 101, 102, 103, 104
-_IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_DONT, _PMTUDISC_DO = 10, 23, 0, 2
+_IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_DO = 10, 23, 2
 _IPV4_OUTER_HEADERS = 28
 _IPV6_MTU, _IPV6_FLOWINFO_SEND = 24, 33
 _SIOCGIFHWADDR, _ARPHRD_ETHER = 0x8927, 1
@@ -79,8 +79,6 @@ class DataPort:
             raise
         self._offloads = offloads
         self.gso, self.gro = self._prepare(self.socket)
-        # Only the first release's peers get IPv4 from this socket, and they rely on IP's fragments.
-        _set(self.socket, socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_DONT)
         self._labels = _set(self.socket, socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, 1)
         self.buffer = bytearray(1 << 16)
         self.interfaces: dict[str, Interface] = {}
@@ -154,14 +152,11 @@ class DataPort:
         if scope:
             return self._names.get(scope, ""), address, length, size, outer_class
         remote = Endpoint(address.removeprefix(MAPPED), port)
-        if sock is self.socket:  # The first release's.
-            tunnel = self._tunnels.by_dialled_ip.get(remote.ip)
-        else:
-            tunnel = self._tunnels.by_endpoint.get(remote)
-            last = (length - 1) // size * size if length > size else 0
-            if last and self.buffer[last] != MAGIC[0]:
-                self._stray(remote, "", bytes(self.buffer[last:length]), 0)
-                length = last
+        tunnel = None if sock is self.socket else self._tunnels.by_endpoint.get(remote)
+        last = (length - 1) // size * size if length > size else 0
+        if sock is not self.socket and last and self.buffer[last] != MAGIC[0]:
+            self._stray(remote, "", bytes(self.buffer[last:length]), 0)
+            length = last
         return *(tunnel.link_key if tunnel else ("", "")), length, size, outer_class
 
     def target(self, interface: str, address: str) -> Target | None:
@@ -182,17 +177,15 @@ class DataPort:
         if not (tunnel and tunnel.targets):
             return None
         ip, port = tunnel.targets[0]
-        sock, port = (self._peer_socket, port) if tunnel.one_port else (self.socket, DATA_PORT)
         to, origins = (as_ipv6(ip), port, 0, 0), []
         if tunnel.local:
             source = socket.inet_pton(socket.AF_INET6, as_ipv6(tunnel.local))
             origins.append((socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, source + _INT.pack(0)))
-        return Target(sock, to, origins, _route_room(to), self.gso, tunnel)
+        return Target(self._peer_socket, to, origins, _route_room(to), self.gso, tunnel)
 
     def send_on(self, link: Link, batch: Buffer, size: int, outer_class: int) -> None:
         """Send as `send_batch` does, but in fragments where the link drops that size."""
         target = self.target(link.interface, link.address)
-        outer_class &= link.class_mask
         # A narrow link is no surprise if the host knows of it too. Otherwise a filter may be the
         # cause, which may take a batch for one large packet, so datagrams go one by one.
         if target and size <= link.room >= min(target.room, FULL):

@@ -113,13 +113,7 @@ class Receiver:
             if magic == MAGIC and kind in UNICAST and run[trail_at:payload_at] == NO_TRAIL:
                 key = flags + flow
                 link, key_out = self._flows.transit.get(key, _UNDECIDED)
-                # The router takes in a mark that the next link could not carry.
-                if (
-                    link
-                    and hops > 1
-                    and (neighbour, link) not in self._flows.barred
-                    and not outer_class & MARKED & ~link.class_mask
-                ):
+                if link and hops > 1 and (neighbour, link) not in self._flows.barred:
                     neighbour.note_arrival(now, 0 if form else min(size, len(run)))
                     way = Way(key, interface, sender, link.interface, link.address, key_out)
                     self._forward(way, link, run, size, hops - 1, origin, now)

@@ -53,7 +53,6 @@ MEANINGS = {
     "lookups_failed": "Searches for an address that were given up",
     "lookups_passed": "Look-ups put on links",
     "lookups_turned": "Look-ups that met a broken tree here",
-    "lookups_flooded": "Look-ups passed on in a flood of the first release",
     "marks_over_limit": "Lists of marks past the limit",
     "holders_lost": "Anycast holders and gateways that stopped answering",
     "prefixes_over_limit": "Lists of prefixes that had to be cut",

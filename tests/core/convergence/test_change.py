@@ -155,7 +155,7 @@ def test_an_epoch_waits_out_a_slow_failure_elsewhere():
 def test_an_epoch_whose_leader_dies_is_replaced():
     network = network_of("line:6", repair=False)
     network.cut("4", "5")
-    assert network.run_until(lambda: network.nodes["1"].router.upkeep.epochs.wave.label.number == 2)
+    assert network.run_until(lambda: network.nodes["1"].router.upkeep.wave.label.number == 2)
     network.kill("4", carrier=True)
     assert network.converge() < 3
     assert path(network, "0", "3") == list("0123")

@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 from genroutd.core.base.patterns import node_pattern
-from genroutd.core.lookup.summary import EXACT_LIMIT, mark_of, summarise
+from genroutd.core.lookup.summary import mark_of, summarise
 from genroutd.core.lookup.trails import MAX_TRAILS
 from genroutd.sim.links import LinkSpec
 from genroutd.topology import load
@@ -72,16 +72,15 @@ def test_parallel_neighbours_on_one_interface():
     assert len(path(network, "0", "8")) == 5
 
 
-@pytest.mark.parametrize("count", [1, EXACT_LIMIT, EXACT_LIMIT + 1, 1000])
+@pytest.mark.parametrize("count", [1, 100, 1000])
 def test_a_summary_holds_all_below_it_in_bounded_room(count):
     patterns = [node_pattern(number) for number in range(count)]
-    halves = [summarise(map(mark_of, patterns[start::2]), [], EXACT_LIMIT) for start in (0, 1)]
-    summary = summarise([], halves, EXACT_LIMIT)
+    halves = [summarise(map(mark_of, patterns[start::2]), []) for start in (0, 1)]
+    summary = summarise([], halves)
     assert all(map(summary.holds, patterns))
-    assert summary.bloom == (count > EXACT_LIMIT)
     assert len(summary.packed) <= 1024
     strangers = [node_pattern(10**6 + number) for number in range(1000)]
-    assert sum(map(summary.holds, strangers)) <= (50 if summary.bloom else 0)
+    assert sum(map(summary.holds, strangers)) <= 50
 
 
 def test_a_scan_of_the_prefix_leaves_bounded_state():

@@ -31,7 +31,7 @@ def test_packets_go_round_a_failure_and_then_addresses_are_repaired(scheme, faul
 
 
 def test_recovery_backs_out_of_a_blind_alley_with_addresses_frozen():
-    network = network_of("ring:12", repair=False, hold_down=0.01, chromosomes=1)
+    network = network_of("ring:12", scheme="drift", hold_down=0.01)
     freeze(network)
     way = path(network, "0", "4")
     network.cut(*way[2:4])
@@ -41,7 +41,7 @@ def test_recovery_backs_out_of_a_blind_alley_with_addresses_frozen():
 
 
 def test_losing_a_founder():
-    network = network_of("grid:3x3", chromosomes=1)
+    network = network_of("grid:3x3")
     (founder,) = (n for n in network.nodes if status(network, n)["address"]["chromosomes"] == [[]])
     network.kill(founder, carrier=True)
     assert network.converge() < 0.5
@@ -57,9 +57,9 @@ def test_a_one_way_link_is_no_neighbour_at_either_end():
     assert path(network, "b", "a") == ["b", "c", "a"]
 
 
-@pytest.mark.parametrize("repair", [True, False])
-def test_a_flapping_link_is_damped_and_later_trusted_again(repair):
-    network = network_of("grid:3x3", repair=repair)
+@both_schemes
+def test_a_flapping_link_is_damped_and_later_trusted_again(scheme):
+    network = network_of("grid:3x3", scheme=scheme)
     before = status(network, "5")["counters"]["readdressed"]
     for _ in range(30):
         network.cut("4", "5")
@@ -102,7 +102,7 @@ def test_a_grid_with_a_fifth_of_all_datagrams_lost_stays_up():
 
 
 def test_links_that_repeat_packets_do_not_multiply_one_on_a_long_detour():
-    network = network_of("ring:24", repair=False)
+    network = network_of("ring:24", scheme="drift")
     freeze(network)
     path(network, "0", "1")
     network.cut("0", "1")

@@ -42,7 +42,6 @@ def test_one_look_up_gets_past_a_cut_at_any_place_on_its_way(carrier):
         network.cut(a, b, carrier=carrier)
         (journey,) = network.deliver([("0", "8")])
         assert journey.delay_s < 1
-        assert network.router_counters()["lookups_flooded"] == 0
 
 
 def test_look_ups_survive_a_lossy_tree_at_the_first_attempt():

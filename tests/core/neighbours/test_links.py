@@ -9,7 +9,7 @@ from genroutd.core.base.outputs import SendControl, SendData
 from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.router import Router
 from genroutd.sim.traffic import labelled_packet
-from genroutd.wire.control import unpack
+from genroutd.wire.control import OPEN, unpack
 
 KEY, OTHER_KEY = bytes(32), bytes(range(32))
 
@@ -181,3 +181,14 @@ def test_hellos_from_forged_addresses_draw_a_bounded_number_of_answers():
     assert len(router.take_outputs()) == 2048 + 20  # The burst, and the reserve of one interface.
     assert router.counters["dropped_handshake_rate"] == 3000 - 2048 - 20
     assert pair.run(0.1) == [1, 1]
+
+
+def test_a_node_of_release_0_1_is_refused_by_name():
+    def without_features(datagram):
+        values = msgpack.unpackb(datagram) if datagram[2] == OPEN else None
+        return msgpack.packb(values[:8]) if values else datagram
+
+    pair = Pair(rewrite=without_features)
+    pair.run(1)
+    assert all("genroutd 0.1" in reason for reason in pair.reasons())
+    assert not any(router.neighbours() for router in pair.routers)

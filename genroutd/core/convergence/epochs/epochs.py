@@ -9,27 +9,29 @@ That would let the worst link set everyone's pace. So a link that has stalled, o
 slow, takes no part. Nodes that have no other link join each epoch late, once it is sealed.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import Any
 
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
 from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
+from genroutd.core.convergence.epochs import roaming
 from genroutd.core.convergence.epochs.growth import Growth
 from genroutd.core.convergence.epochs.reports import (
     LATE,
-    NEEDLESS,
     EpochState,
     Phase,
     Report,
     Reports,
 )
 from genroutd.core.convergence.epochs.schedule import Schedule
+from genroutd.core.convergence.epochs.wave import Wave
+from genroutd.core.convergence.upkeep import Upkeep, UpkeepEvents
 from genroutd.core.convergence.views import Label, View, Views
 from genroutd.core.neighbours.link import Link, Neighbour
-from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.links import Handler, Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import MAX_NUMBER, pack
 from genroutd.wire.items import Item
@@ -41,66 +43,34 @@ REPRICE_DELAY = 0.2
 DAMPED_REPAIR_DELAY = 15.0
 
 
-@dataclass
-class Wave:
-    """This node's part in one epoch."""
+class Epochs(Upkeep):
+    repairing = False
 
-    label: Label
-    fresh: bool
-    leading: bool
-    phase: Phase = Phase.CENSUS
-    working: bool = True
-    engaged_to: Link | None = None
-    told_by: Link | None = None  # Of the present phase. These links lead back to the leader.
-    size: int = 0
-    degree: int = 0
-    founders: bytes = b""
-    growth: Growth | None = None
-    digits: bytes = b""
-    sealed_at: float = 0.0
-    notes: int = 0
-    delay_ms: int = 0
-
-
-def _no_wave() -> Wave:
-    return Wave(Label(0, 0), fresh=False, leading=False, phase=Phase.SETTLED, working=False)
-
-
-class Epochs:
     def __init__(
-        self,
-        node: Node,
-        links: Links,
-        scheme: Scheme,
-        views: Views,
-        needless: Callable[[int], None],
-        moved: Callable[[], None],
+        self, node: Node, links: Links, scheme: Scheme, views: Views, events: UpkeepEvents
     ) -> None:
-        """`needless` is given the number of an epoch whose census found that no node needs it.
-        `moved` is told when a parent or a child may have changed."""
-        self._needless = needless
-        self._moved = moved
-        self._node = node
-        self._links = links
+        super().__init__(node, links, events)
+        self._events = events
         self._scheme = scheme
         self._views = views
         self.reports = Reports(scheme)
         self.schedule = Schedule(node, self._lead)
-        self.wave = _no_wave()
-        self.crossing_time = 0.0  # To the far side of the mesh and back, as last seen.
+        self.wave = Wave(
+            Label(0, 0), fresh=False, leading=False, phase=Phase.SETTLED, working=False
+        )
+        self._last_crossing_time = 0.0
         self._standings = bytes([founders.ORDINARY]) * scheme.chromosomes
         self._restood = False
         self._afresh_since: Label | None = None
-        self._highest = self.ended = 0
+        self._highest = 0
         self._members: set[Link] = set()
         self._digits: dict[Link, bytes] = {}  # Each neighbour's, as last sealed.
-        self._was_needed = self.needed
         self._parents: list[Neighbour | None] = []  # In the newest sealed epoch.
         self._children: dict[int, list[Link]] = {}
         self._unannounced = False
         self._announced_at = float("-inf")
         self._announce_timer = node.timer(self._announce)
-        self._want(ALONE_AFTER)
+        self.schedule.want(ALONE_AFTER)
 
     @property
     def converged(self) -> bool:
@@ -115,39 +85,32 @@ class Epochs:
         return all(then // SHUNNED == now // SHUNNED for then, now in costs)
 
     @property
-    def engaged(self) -> bool:
-        """Whether this node is in an epoch that no round has ended."""
-        return self.wave.label.number > 0 or self._scheme.needs_guide
+    def _mesh_crossing_time(self) -> float:
+        return self._last_crossing_time
 
-    @property
-    def needed(self) -> bool:
-        wanted = self._scheme.needs_guide or not self._node.settings.repair
-        return wanted or not all(link.repairs for link in self._links.ready)
-
-    def end_through(self, number: int) -> None:
-        """Leave every epoch up to `number`."""
-        self.ended, self._highest = number, max(self._highest, number)
-        if 0 < self.wave.label.number <= number:
-            self.wave, self._unannounced = _no_wave(), False
-            self.schedule.stop()
-            self._want()
+    def items(self) -> Mapping[int, Handler]:
+        return {
+            Item.EPOCH: self._on_epoch,
+            Item.CANDIDATES: self.reports.on_candidates,
+            Item.FOUNDERS: self.reports.on_founders,
+            Item.CHROMOSOME: self.reports.on_chromosome,
+            Item.DIGITS: self.reports.on_digits,
+        }
 
     def stand(self, standings: bytes) -> None:
         if standings != self._standings:
             self._standings, self._restood = standings, True
             if self._views.current:
-                self._want()
+                self.schedule.want()
 
     def start_afresh(self) -> None:
-        """Ask for an epoch that owes nothing to the last, as drift's digits otherwise do."""
         self._afresh_since = self.wave.label
         self.schedule.set_afresh(True)
-        self._want()
+        self.schedule.want()
 
     def reprice(self, link: Link) -> None:
-        """Policy has changed what a link costs in some trees, or what a damped link costs."""
         if self.wave.growth and link in self.wave.growth.costs:
-            self._want(REPRICE_DELAY)
+            self.schedule.want(REPRICE_DELAY)
 
     def parent(self, index: int) -> Link | None:
         view = self._views.newest
@@ -177,7 +140,7 @@ class Epochs:
         while self.wave.working and self._done():
             self._finish_phase()
 
-    def join_late(self, link: Link) -> None:
+    def _join_late(self, link: Link) -> None:
         """Take an address from the neighbours', in an epoch that is past its genes (4.3.1)."""
         report = self.reports[link]
         self.wave = wave = Wave(report.label, fresh=False, leading=False, working=False)
@@ -196,16 +159,12 @@ class Epochs:
         # With number 0 we could join an epoch twice, and a stalled link keeps our first address.
         alone = not self._links.ready
         number = 0 if alone else min(self._highest + 1, MAX_NUMBER - 1)
-        roaming = self._node.settings.roaming
-        if (roaming and self._views.current) or not (self.needed or self.engaged):
+        roams = self._node.settings.roaming
+        if roams and self._views.current:
             self.schedule.stop()
             return
-        if roaming:
+        if roams:
             number = 0
-        elif alone and not self._scheme.needs_guide:  # Repair has an address for a lone node.
-            self.wave = _no_wave()
-            self.schedule.stop()
-            return
         self._highest = max(self._highest, number)
         self._node.counters["epochs_led"] += 1
         self._begin(Wave(Label(number, self._node.rng.getrandbits(32)), fresh, leading=True), None)
@@ -264,7 +223,7 @@ class Epochs:
 
     def _settle(self) -> None:
         wave, view = self.wave, self._views.by_tag[self.wave.label.tag]
-        self.crossing_time = self._node.now - wave.sealed_at + 2 * wave.delay_ms / 1000
+        self._last_crossing_time = self._node.now - wave.sealed_at + 2 * wave.delay_ms / 1000
         self._node.counters["epochs"] += 1
         self.schedule.settle()
         outranks = founders.best(self._ranks(), wave.founders) != wave.founders
@@ -315,16 +274,11 @@ class Epochs:
             wave.founders, wave.size = self._ranks(), 1
             poor = (link.meter.rough_rtt_ms for link in self._links.ready if link.poor)
             wave.delay_ms = max(poor, default=0)
-            wave.notes = 0 if self.needed else NEEDLESS
             for report in self.reports.values():
                 if report.label == wave.label and report.state.size and report.candidates:
                     wave.founders = founders.best(wave.founders, report.candidates)
                     wave.size = min(wave.size + report.state.size, MAX_SIZE)
-                    wave.notes &= report.state.notes
                     wave.delay_ms = max(wave.delay_ms, report.state.delay_ms)
-            if wave.leading and wave.notes & NEEDLESS:
-                self._needless(wave.label.number)
-                return
         if wave.leading:
             self._enter(Phase(wave.phase + 1), None)
             return
@@ -386,14 +340,24 @@ class Epochs:
         link.channel.forget(Item.EPOCH)
         link.send(state, Item.EPOCH)
 
-    def on_report(self, link: Link, news: list[int]) -> None:
+    def _on_epoch(self, link: Link, item: tuple[Any, ...]) -> None:
+        self._on_report(link, self.reports.on_state(link, item))
+        self._roam()
+        if self.wave.phase == Phase.CENSUS:
+            self._events.census_heard()
+
+    def _roam(self) -> None:
+        if anchor := self._node.settings.roaming and roaming.anchor(self.wave, self.reports):
+            self._join_late(anchor)
+
+    def _on_report(self, link: Link, news: list[int]) -> None:
         report = self.reports[link]
         label, phase = report.label, Phase(report.state.phase)
         if phase >= Phase.SEAL:
             self._views.learn(link, label, report.address())
             self._digits[link] = report.digits
             self._moved()
-        if link.theirs.roaming or self._node.settings.roaming or label.number <= self.ended:
+        if link.theirs.roaming or self._node.settings.roaming or not label.number:
             return
         self._highest = max(self._highest, label.number)
         if self._is_beyond(link):
@@ -406,7 +370,7 @@ class Epochs:
             elif self.wave.label.number:
                 self.schedule.want()  # Two meshes have met.
             else:
-                self.join_late(link)
+                self._join_late(link)
         if label == self.wave.label:
             self._follow(link, report, news)
 
@@ -425,11 +389,12 @@ class Epochs:
             return
         if wave.phase == Phase.SETTLED:
             if report.state.size >= wave.size:
-                self.join_late(link)
+                self._join_late(link)
             else:
                 self.schedule.want()
         elif wave.phase == Phase.SEAL and link is wave.told_by and report.state.notes & LATE:
-            # It settled our epoch and left at once, so this record replaced the one that said so.
+            # A newer record replaces one that waits. So if this neighbour settled our epoch and
+            # joined a later one at once, we never hear that it settled, and must infer it.
             self._enter(Phase.SETTLED, link)
 
     def _follow(self, link: Link, report: Report, news: list[int]) -> None:
@@ -450,33 +415,35 @@ class Epochs:
     def link_came_up(self, link: Link) -> None:
         self.reports.add(link)
         self._announce(link)
-        self.review_member(link)
+        self._review_member(link)
         self._moved()
 
     def link_went_down(self, link: Link) -> None:
         del self.reports[link]
-        self.review_member(link)
+        self._review_member(link)
         self._digits.pop(link, None)
-        if not link.repairs and not self.needed:
-            self._want()  # It may have been the last that needed epochs.
         self._moved()
+        self._roam()
 
-    def review_member(self, link: Link) -> None:
+    def link_state_changed(self, link: Link) -> None:
+        if link.state == State.SUSPECT:
+            self._roam()
+        self._review_member(link)
+
+    def _review_member(self, link: Link) -> None:
         wave, member = self.wave, link.ready and self._takes_part(link)
         if member and link not in self._members:
             self._members.add(link)
             if not (link.damped and wave.label.number):
-                self._want()
+                self.schedule.want()
         elif not member and link in self._members:
             self._members.remove(link)
             self._lose_member(link)
         if wave.notes & LATE and wave.growth and link in wave.growth.parents and not link.in_trees:
-            self._want()  # A poor link is no member, but our address came by it.
+            self.schedule.want()  # A poor link is no member, but our address came by it.
         slower = link.ready and link.poor and link.meter.rough_rtt_ms > 2 * wave.delay_ms
         if slower and wave.phase == Phase.SETTLED:
-            self._want()  # So that all learn how long to wait for answers from beyond it.
-        if not link.repairs and link.ready and not self.engaged:
-            self._want()
+            self.schedule.want()  # So that all learn how long to wait for answers from beyond it.
 
     def _lose_member(self, link: Link) -> None:
         wave = self.wave
@@ -485,27 +452,20 @@ class Epochs:
         if link is wave.told_by:
             self.schedule.shake()
         if not link.damped:
-            self._want()
+            self.schedule.want()
         elif wave.growth and link in wave.growth.parents:
-            self._want(DAMPED_REPAIR_DELAY)
+            self.schedule.want(DAMPED_REPAIR_DELAY)
 
     def link_repriced(self, link: Link) -> None:
-        self.review_member(link)
+        self._review_member(link)
         growth = self.wave.growth
         outdated = growth and growth.costs.get(link) != link.tree_cost
         if outdated and not link.damped and self._takes_part(link):
-            self._want(REPRICE_DELAY)
+            self.schedule.want(REPRICE_DELAY)
 
     def reconfigured(self) -> None:
         self.schedule.arm()
-        if self.needed != self._was_needed:
-            self._was_needed = self.needed
-            self._want()
-
-    def _want(self, delay: float = 0.0) -> None:
-        if self.engaged or self.needed:
-            self.schedule.want(delay)
 
     def _takes_part(self, link: Link) -> bool:
-        roaming = link.theirs.roaming or self._node.settings.roaming
-        return not (roaming or link.poor or link.state >= State.STALLED)
+        roams = link.theirs.roaming or self._node.settings.roaming
+        return not (roams or link.poor or link.state >= State.STALLED)

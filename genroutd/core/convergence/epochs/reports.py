@@ -10,7 +10,7 @@ from genroutd.core.convergence.founders import RANK_SIZE
 from genroutd.core.convergence.views import Label
 from genroutd.core.neighbours.link import Link
 from genroutd.wire import WireError
-from genroutd.wire.control import MAX_NUMBER, fields, optional
+from genroutd.wire.control import MAX_NUMBER, fields
 
 
 class Phase(IntEnum):
@@ -20,7 +20,6 @@ class Phase(IntEnum):
     SETTLED = 3  # Traffic moves over.
 
 
-NEEDLESS = 1  # No node that the sender counted in the census needs epochs.
 LATE = 2  # The sender joined after the epoch's genes, from behind a poor link.
 
 
@@ -35,9 +34,8 @@ class EpochState(NamedTuple):
     present: int  # A bit for each chromosome that the sender has in this epoch.
     degree: int
     size: int  # In the census, the nodes counted through the sender; after it, all of them.
-    # The first release sends neither of these.
-    notes: int = 0
-    delay_ms: int = 0  # The longest round trip of a link that takes no part, counted like `size`.
+    notes: int
+    delay_ms: int  # The longest round trip of a link that takes no part, counted like `size`.
 
 
 class Offer(NamedTuple):
@@ -49,7 +47,7 @@ class Offer(NamedTuple):
 class Report:
     offers: list[Offer | None]
     label: Label = Label(0, 0)  # noqa: RUF009
-    state: EpochState = EpochState(0, 0, Phase.SETTLED, False, False, 0, 0, 0)  # noqa: RUF009
+    state: EpochState = EpochState(0, 0, Phase.SETTLED, False, False, 0, 0, 0, 0, 0)  # noqa: RUF009
     candidates: bytes = b""
     founders: bytes = b""
     digits: bytes = b""
@@ -79,8 +77,7 @@ class Reports(dict[Link, Report]):
 
     def on_state(self, link: Link, item: tuple[Any, ...]) -> list[int]:
         """Return the chromosomes that are news."""
-        told = fields(item, (int, int, int, bool, bool, int, int, int))
-        state = EpochState._make((*told, *(optional(item, len(told) + at) for at in (1, 2))))
+        state = EpochState._make(fields(item, (int, int, int, bool, bool, int, int, int, int, int)))
         report = self[link]
         if (
             not 0 < state.number < MAX_NUMBER

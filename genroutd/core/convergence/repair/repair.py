@@ -7,7 +7,7 @@ that many share a datagram.
 """
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from math import inf
 from typing import Any
 
@@ -17,13 +17,16 @@ from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
 from genroutd.core.convergence.repair.census import Census
 from genroutd.core.convergence.repair.election import SMALL_MESH, Election
+from genroutd.core.convergence.repair.rounds import Rounds
 from genroutd.core.convergence.repair.tree import BREAK_HOLD, GUIDES, Tree
 from genroutd.core.convergence.repair.updates import Updates, hear_entry
+from genroutd.core.convergence.upkeep import Upkeep, UpkeepEvents
 from genroutd.core.convergence.views import Label, Views
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.links import Handler, Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire.control import fields
+from genroutd.wire.items import Item
 
 STALLED_COST = 15 * SHUNNED  # More than any toll.
 LEAVING_COST = SHUNNED
@@ -38,21 +41,21 @@ REST_AFTER = 0.5
 FORGET_AFTER = 120.0
 
 
-class Repair:
+class Repair(Upkeep):
+    repairing = True
+
     def __init__(
-        self, node: Node, links: Links, views: Views, count: int, moved: Callable[[], None]
+        self, node: Node, links: Links, views: Views, count: int, events: UpkeepEvents
     ) -> None:
-        """`count` is of chromosomes. `moved` is told when a guide's parent or children change."""
-        self._node = node
-        self._links = links
+        """`count` is the number of chromosomes."""
+        super().__init__(node, links, events)
         self._views = views
-        self._moved = moved
+        self._rounds = Rounds(node, links, self._begin_round)
         self._trees = trees = [Tree(node, index) for index in range(count)]
         self._election = Election(node, trees, self._outdate)
         self.census = Census(node, trees[0], self._on_count)
         self._standings: Sequence[int] = bytes([founders.ORDINARY]) * count
         self._no_rank = founders.Rank(founders.RELUCTANT, 0, node.id, node.boot).pack()
-        self._round = 0
         self._forming_until = self._refining_until = -inf
         self._leaf = False
         self._updates: dict[Link, Updates] = {}
@@ -85,8 +88,16 @@ class Repair:
         return self._node.now < self._forming_until and self.census.mesh.size <= SMALL_MESH
 
     @property
-    def crossing_time(self) -> float:
+    def _mesh_crossing_time(self) -> float:
         return 2 * self.census.mesh.delay_ms / 1000
+
+    def items(self) -> Mapping[int, Handler]:
+        return {
+            Item.TREES: self._on_trees,
+            Item.SUBTREE: self.census.on_count,
+            Item.MESH: self.census.on_count,
+            Item.ROUND: self._rounds.on_round,
+        }
 
     def parent(self, index: int) -> Link | None:
         return self._trees[index].parent
@@ -97,19 +108,32 @@ class Repair:
     def stand(self, standings: Sequence[int]) -> None:
         self._standings, self._links_changed = standings, True
 
-    def begin_round(self, number: int) -> None:
-        """An epoch under repair: choose every parent as if for the first time."""
-        self._round = number
+    def reconfigured(self) -> None:
+        self._links_changed = True
+        self._rounds.schedule()
+
+    def _begin_round(self) -> None:
+        """Choose every parent as if for the first time."""
         for tree in self._trees:
             tree.forget_parent()
             self._outdate(tree)
         self._guides_changed = True
         self._label()
 
-    def link_changed(self, link: Link) -> None:
-        """A link has come or gone, or its state, cost or profile has changed."""
-        if not link.repairs:
-            return
+    def link_came_up(self, link: Link) -> None:
+        self._rounds.tell(link)
+        self._review(link)
+
+    def link_went_down(self, link: Link) -> None:
+        self._review(link)
+
+    def link_state_changed(self, link: Link) -> None:
+        self._review(link)
+
+    def link_repriced(self, link: Link) -> None:
+        self._review(link)
+
+    def _review(self, link: Link) -> None:
         if link.ready and link not in self._updates:
             self._updates[link] = Updates(self._node, self._links, self._trees, link)
             self._updates[link].send()
@@ -149,6 +173,8 @@ class Repair:
             self._guides_changed = False
             self.census.review()
             self._moved()
+        if self._views.current is None:
+            self._views.settle(self._views.living)
 
     def _cost_of(self, link: Link) -> int | None:
         if not link.in_trees or link.theirs.roaming:
@@ -165,7 +191,7 @@ class Repair:
         for tree in self._trees:
             if link in tree.offers or link is tree.parent:
                 self._outdate(tree, link)
-        self._rest_timer.at(self._node.now + REST_AFTER + self.crossing_time)
+        self._rest_timer.at(self._node.now + REST_AFTER + self._mesh_crossing_time)
 
     def _remove(self, link: Link) -> None:
         self._updates.pop(link, None)
@@ -197,7 +223,7 @@ class Repair:
             self._alone = alone
             self._publish(changed=True, refounded=True)
 
-    def on_trees(self, link: Link, item: tuple[Any, ...]) -> None:
+    def _on_trees(self, link: Link, item: tuple[Any, ...]) -> None:
         if link not in self._updates:
             return
         degree, entries = fields(item, (int, tuple))
@@ -226,7 +252,7 @@ class Repair:
             self._forget_timer.at(now + FORGET_AFTER)
         heard, self._heard = self._updates if refounded else self._heard, {}
         self._views.update_living(own, heard, self._address_of)
-        self._rest_timer.at(now + REST_AFTER + self.crossing_time)
+        self._rest_timer.at(now + REST_AFTER + self._mesh_crossing_time)
 
     def _next_telling(self) -> float:
         """Once the guides stand, packets find a way. New trees and newly measured costs only
@@ -251,7 +277,7 @@ class Repair:
     def _label(self) -> bytes:
         """Name the living view by its founders, and return a mark of each."""
         ranks = [tree.own.founder if tree.own else self._no_rank for tree in self._trees]
-        number, joined = self._round or int(not self._alone), b"".join(ranks)
+        number, joined = self._rounds.number or int(not self._alone), b"".join(ranks)
         label = Label(number, zlib.crc32(joined + number.to_bytes(8)))
         self._views.name_living(label, founders.permanent(joined))
         return bytes([zlib.crc32(rank) & 0xFF for rank in ranks])

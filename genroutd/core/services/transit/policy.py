@@ -41,7 +41,7 @@ class Policy:
     @property
     def in_effect(self) -> bool:
         """Whether the addresses in use were made with this node shunned as it now is."""
-        return self._upkeep.method.at_rest and self._links.settled
+        return self._upkeep.at_rest and self._links.settled
 
     def dependants(self) -> list[Link]:
         """Return the links to those who have no way round this node, once it is drained."""
@@ -49,9 +49,7 @@ class Policy:
         if view is None:
             return []
         trees = [index for index, packed in enumerate(view.own.chromosomes) if packed]
-        found = [
-            self._upkeep.method.children(index) or self._far_round(view, index) for index in trees
-        ]
+        found = [self._upkeep.children(index) or self._far_round(view, index) for index in trees]
         return min(found, key=len, default=[])
 
     def _far_round(self, view: View, index: int) -> list[Link]:
@@ -78,7 +76,7 @@ class Policy:
             self.stand()
         elif self._views.current:
             # Digits keep what earlier genes made of them, unless an epoch starts afresh.
-            self._upkeep.epochs.start_afresh()
+            self._upkeep.start_afresh()
 
     def refuse(self, profile: Profile) -> Profile:
         return profile._replace(transit=profile.transit and self._node.settings.transit)

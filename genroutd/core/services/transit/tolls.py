@@ -117,7 +117,7 @@ class Tolls:
         changed = extras != link.extra_costs
         self._links.set_extra_costs(link, extras)
         if changed or link.damped:  # Neither of these brings an epoch by itself.
-            self._upkeep.epochs.reprice(link)
+            self._upkeep.reprice(link)
 
     def adjust(self, link: Link, profile: Profile) -> Profile:
         return profile._replace(cost=profile.cost + self.on(link))

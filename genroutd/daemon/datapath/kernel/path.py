@@ -118,7 +118,7 @@ class KernelPath:
         self, way: Way, link: Link, header_size: int, size: int | None, count: int, now: float
     ) -> None:
         if self._table:
-            onward = Onward(link.room, link.class_mask, self._may_wrap(link))
+            onward = Onward(link.room, self._may_wrap(link))
             self._table.offer(way, onward, header_size, size, count, now)
             self._start_polling()
 

@@ -30,7 +30,7 @@ from genroutd.daemon.datapath.kernel.samples import RING_SIZE, Samples
 from genroutd.daemon.datapath.port import MAX_BATCH, Interface, flow_label
 from genroutd.wire import DATA_PORT, OUTER_HEADERS
 from genroutd.wire.packet import KIND_AT, WRAPPED, wrapped_at
-from genroutd.wire.traffic_class import ECN, MARKED
+from genroutd.wire.traffic_class import MARKED
 
 MAX_ENTRIES = 1024
 IDLE_S = 3.0  # Long enough for a ping a second to keep its entry.
@@ -55,7 +55,6 @@ class Onward(NamedTuple):
     """What the next link can carry."""
 
     room: int
-    class_mask: int
     takes_wrapped: bool
 
 
@@ -238,7 +237,6 @@ class KernelTable:
         if not (outward and (entry := self._add_inward(way, now))):
             return None
         _lead_to(entry, outward, way.receiver, onward.room)
-        entry.slot.refused_ecn = ECN & ~onward.class_mask
         entry.wrapped_at = wrapped_at(header_size)
         entry.slot.wrapped_at = entry.wrapped_at * onward.takes_wrapped
         entry.slot.epoch[:] = way.key_out[KEY_EPOCH]

@@ -14,7 +14,6 @@ from genroutd.daemon.linux.netlink import BUFFER, raw_messages
 # The last, so that the operator's filters see a packet first. tc gives one that names no
 # preference a lower one than any that it finds up here.
 PREFERENCE = 65535
-_FIRST_RELEASE_PREFERENCE = 49000
 
 _NEW_QDISC, _DELETE_QDISC, _NEW_FILTER, _DELETE_FILTER, _GET_FILTER = 36, 37, 44, 45, 46
 _GET_QDISC, _ROOT = 38, 0xFFFFFFFF
@@ -36,10 +35,7 @@ def attach(index: int, program: int, hook: int = INGRESS) -> None:
         _request(_NEW_QDISC, _CREATE | _EXCLUSIVE, index, _CLSACT, _attribute(_KIND, b"clsact\0"))
         handle = _OWNER
     except FileExistsError:
-        present = _filters(index, hook)
-        handle = _OWNER if (PREFERENCE, _OWNER) in present else _GUEST
-        if (_FIRST_RELEASE_PREFERENCE, _GUEST) in present:
-            _delete_filter(index, _FIRST_RELEASE_PREFERENCE, _GUEST)
+        handle = _OWNER if (PREFERENCE, _OWNER) in _filters(index, hook) else _GUEST
     options = (
         _attribute(_BPF_DESCRIPTOR, struct.pack("I", program))
         + _attribute(_BPF_NAME, b"genroutd\0")

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from genroutd.core.neighbours.data_check import BLOCKED, FULL, NEEDS_CHECKSUMS, explain
-from genroutd.core.neighbours.handshake import ONE_WAY
+from genroutd.core.neighbours.handshake import ONE_WAY, TOO_OLD
 from genroutd.core.peers.tunnel import PEER
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
 from genroutd.daemon.services.interfaces import MANAGER_ADVICE
@@ -52,7 +52,7 @@ def examine_links(
         else:
             silence[name] = (
                 f"no answer; it must have our key, and set accept_peers or list {peer['source']};"
-                f" firewalls must pass its peer_port, or for the first release {_PORTS}"
+                " firewalls must pass its peer_port"
             )
     for peer in status["accepted_peers"]:
         if any(row["interface"] == PEER + peer["address"] for row in links):
@@ -67,7 +67,7 @@ def examine_links(
         refused = [row for row in status["refused"] if row["interface"] == name]
         for row in refused:
             text = f"{row['link_address']} is no neighbour: {row['reason']}"
-            yield idle(name, text, faulty=row["reason"] == ONE_WAY and not here)
+            yield idle(name, text, faulty=row["reason"] in (ONE_WAY, TOO_OLD) and not here)
         if error := troubles.send_errors.get(name):
             text = f"cannot send: {error}; check the firewall and the link's queue"
             yield Finding(PROBLEM, name, text)

@@ -30,7 +30,7 @@ def test_a_link_with_a_power_cost_is_avoided_both_ways(scheme):
 
 
 def test_a_level_that_wavers_at_a_step_causes_one_epoch():
-    network = network_of("line:3", repair=False, battery_interval=0.05)
+    network = network_of("line:3", scheme="drift", battery_interval=0.05)
     counters = network.nodes["1"].router.counters
     before = counters["epochs"]
     for level in (0.86, 0.89) * 5:
@@ -43,7 +43,7 @@ def test_a_level_that_wavers_at_a_step_causes_one_epoch():
 
 
 def test_many_batteries_share_an_epoch():
-    network = network_of("grid:3x3", repair=False, battery_interval=10)
+    network = network_of("grid:3x3", scheme="drift", battery_interval=10)
     counters = network.nodes["0"].router.counters
     before = counters["epochs"]
     for name in network.nodes:
