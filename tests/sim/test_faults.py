@@ -11,6 +11,7 @@ from genroutd.sim.links import LinkSpec
 from genroutd.sim.schedules import Schedule, Step, draw_schedule
 from genroutd.sim.traffic import Journey, Visit
 from genroutd.wire.packet import GUIDED, RECOVERING, WATERMARKED, Packet
+from tests.sim.recorded import recorded_schedule
 
 
 @pytest.mark.parametrize("scheme", ["lineage", "drift"])
@@ -34,68 +35,61 @@ def test_routers_that_prepare_as_daemons_do_keep_the_promises(scheme, monkeypatc
     assert outcome.invariant is None, outcome.detail
 
 
-def test_a_packet_is_not_refused_for_the_silence_of_a_search_that_began_long_before():
-    outcome = run_seed(410, Settings())
+def assert_promises_hold(seed, scheme="lineage", private=False):
+    outcome = Trial(recorded_schedule(seed, private), Settings(scheme=scheme)).run()
     assert outcome.invariant is None, outcome.detail
+
+
+def test_a_packet_is_not_refused_for_the_silence_of_a_search_that_began_long_before():
+    assert_promises_hold(410)
 
 
 def test_a_packet_is_not_refused_while_its_look_up_waits_in_a_distant_queue():
-    outcome = run_seed(410, Settings(scheme="drift"))
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(410, scheme="drift")
 
 
 def test_a_packet_that_was_guessed_into_an_old_epoch_is_not_sent_back_the_way_it_came():
-    outcome = run_seed(10064, Settings(scheme="drift"))
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(10064, scheme="drift")
 
 
 @pytest.mark.parametrize("seed", [20834, 21261], ids=["both ends see it", "one end sees it"])
 def test_epochs_cease_though_a_link_has_become_slow(seed):
-    outcome = run_seed(seed, Settings(scheme="drift"))
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, scheme="drift")
 
 
 def test_an_epoch_ends_though_its_leader_at_once_joins_one_from_beyond_a_slow_link():
-    outcome = run_seed(70027, Settings(scheme="drift"))
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(70027, scheme="drift")
 
 
 @pytest.mark.parametrize("seed", [62019, 71051], ids=["once", "twice"])
 def test_a_member_whose_clock_jumps_gets_no_packet_twice(seed):
-    outcome = run_seed(seed, Settings(scheme="drift"), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, scheme="drift", private=True)
 
 
 @pytest.mark.parametrize("seed", [71277, 71949])
 def test_a_late_packet_from_before_a_restart_brings_no_packet_twice(seed):
-    outcome = run_seed(seed, Settings(scheme="drift"), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, scheme="drift", private=True)
 
 
 @pytest.mark.parametrize("seed", [80620, 80944])
 def test_a_handshake_that_had_backed_off_loses_no_packet_once_the_way_is_back(seed):
-    outcome = run_seed(seed, Settings(), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, private=True)
 
 
 def test_a_node_that_joins_and_ends_an_epoch_at_once_returns_to_repair():
-    outcome = run_seed(80297, Settings(), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(80297, private=True)
 
 
 def test_a_late_joiner_takes_another_way_when_its_poor_link_falls_silent():
-    outcome = run_seed(80477, Settings(scheme="drift"))
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(80477, scheme="drift")
 
 
 def test_members_recover_from_an_offer_that_was_forgotten_and_made_anew():
-    outcome = run_seed(71130, Settings(), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(71130, private=True)
 
 
 def test_a_packet_for_a_restarted_member_is_repeated_across_a_round_trip_of_5_s():
-    outcome = run_seed(30249, Settings(), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(30249, private=True)
 
 
 @pytest.mark.parametrize(
@@ -103,38 +97,32 @@ def test_a_packet_for_a_restarted_member_is_repeated_across_a_round_trip_of_5_s(
     [(30371, "drift"), (30470, "drift"), (30437, "lineage"), (62247, "drift"), (71134, "lineage")],
 )
 def test_members_reach_each_other_once_a_full_or_lossy_way_has_cleared(seed, scheme):
-    outcome = run_seed(seed, Settings(scheme=scheme), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, scheme=scheme, private=True)
 
 
 @pytest.mark.parametrize("seed, private", [(41250, False), (40123, True)])
 def test_a_first_move_into_an_old_epoch_does_not_use_up_the_guess(seed, private):
-    outcome = run_seed(seed, Settings(scheme="drift"), private=private)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, scheme="drift", private=private)
 
 
 @pytest.mark.parametrize("seed", [40235, 40000], ids=["handshakes", "look-ups"])
 def test_repeats_do_not_pile_up_behind_a_slow_or_flapping_link(seed):
-    outcome = run_seed(seed, Settings(), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, private=True)
 
 
 def test_a_redirected_packet_keeps_its_guess_and_waits_as_long_as_its_search():
-    outcome = run_seed(985, Settings(scheme="drift"))
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(985, scheme="drift")
 
 
 def test_a_node_that_restarted_does_not_hand_back_a_packet_for_its_old_address():
-    outcome = run_seed(870, Settings(scheme="drift"))
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(870, scheme="drift")
 
 
 @pytest.mark.parametrize(
     "seed", [40, 47, 79], ids=["a clock jumps", "a slow link", "and a restart"]
 )
 def test_the_promises_hold_in_a_private_mesh(seed):
-    outcome = run_seed(seed, Settings(), private=True)
-    assert outcome.invariant is None, outcome.detail
+    assert_promises_hold(seed, private=True)
 
 
 def test_a_seed_replays_exactly():
