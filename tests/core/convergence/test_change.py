@@ -6,9 +6,8 @@ from tests.core.streams import both_schemes, freeze, path, status, stream
 from tests.sim.networks import all_pairs, network_of
 
 
-@both_schemes
-def test_epochs_by_period_lose_no_packet(scheme):
-    network = network_of("grid:3x3", scheme=scheme, repair=False, epoch_period=0.3)
+def test_epochs_by_period_lose_no_packet():
+    network = network_of("grid:3x3", scheme="drift", epoch_period=0.3)
     journeys = stream(network, "0", "8", 4)
     network.run_for(0.1)
     assert status(network, "0")["counters"]["epochs"] > 6
@@ -16,18 +15,18 @@ def test_epochs_by_period_lose_no_packet(scheme):
     assert len(network.nodes["4"].router.views.by_tag) == 4
 
 
-def test_addresses_survive_an_epoch_with_no_change():
-    network = network_of("grid:4x4", repair=False, epoch_period=5)
+def test_chromosomes_survive_an_epoch_with_no_change():
+    network = network_of("grid:4x4", scheme="drift", epoch_period=5)
     before = {name: status(network, name) for name in network.nodes}
     network.run_for(7)
     for name, old in before.items():
         assert status(network, name)["epoch"] > old["epoch"]
-        assert status(network, name)["address"] == old["address"]
+        assert status(network, name)["address"]["chromosomes"] == old["address"]["chromosomes"]
 
 
 @pytest.mark.parametrize(("epochs_later", "lookups"), [(2, 0), (5, 1)])
 def test_an_old_address_leads_to_the_new_one_for_k_epochs(epochs_later, lookups):
-    network = network_of("line:5", repair=False, epoch_period=5)
+    network = network_of("line:5", scheme="drift", epoch_period=5)
     path(network, "0", "4")
     epoch = status(network, "0")["epoch"]
     assert network.run_until(lambda: status(network, "0")["epoch"] == epoch + epochs_later)
@@ -37,9 +36,8 @@ def test_an_old_address_leads_to_the_new_one_for_k_epochs(epochs_later, lookups)
     assert status(network, "0")["counters"]["lookups"] - before == lookups
 
 
-@both_schemes
-def test_a_new_node_is_reachable_with_no_epoch(scheme):
-    network = network_of("line:4", scheme=scheme, repair=False)
+def test_a_new_node_is_reachable_with_no_epoch():
+    network = network_of("line:4", scheme="drift")
     freeze(network)
     epoch = status(network, "0")["epoch"]
     network.add_node("new")
@@ -49,10 +47,9 @@ def test_a_new_node_is_reachable_with_no_epoch(scheme):
     assert status(network, "new")["epoch"] == epoch
 
 
-@both_schemes
 @pytest.mark.parametrize("carrier", [True, False])
-def test_halves_work_alone_and_together_whatever_their_epochs(scheme, carrier):
-    network = network_of("line:8", scheme=scheme, repair=False)
+def test_halves_work_alone_and_together_whatever_their_epochs(carrier):
+    network = network_of("line:8", scheme="drift")
     network.cut("3", "4", carrier=carrier)
     for _ in range(2):
         network.restart("7")
@@ -141,7 +138,7 @@ def test_clones_report_each_other_by_name(beside):
 
 
 def test_an_epoch_waits_out_a_slow_failure_elsewhere():
-    network = network_of("ring:8", repair=False)
+    network = network_of("ring:8", scheme="drift")
     network.shape("4", "5", delay_s=0.1)
     stream(network, "4", "5", 3, interval=0.1)
     network.converge()
@@ -153,7 +150,7 @@ def test_an_epoch_waits_out_a_slow_failure_elsewhere():
 
 
 def test_an_epoch_whose_leader_dies_is_replaced():
-    network = network_of("line:6", repair=False)
+    network = network_of("line:6", scheme="drift")
     network.cut("4", "5")
     assert network.run_until(lambda: network.nodes["1"].router.upkeep.wave.label.number == 2)
     network.kill("4", carrier=True)

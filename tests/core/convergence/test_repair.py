@@ -177,19 +177,13 @@ def test_epoch_period_still_counts_epochs_and_loses_nothing():
     assert status(network, "0")["upkeep"] == "repair"
 
 
-def test_one_node_puts_the_mesh_on_epochs_and_it_changes_back_by_itself():
+def test_rounds_by_period_reach_every_node_and_lose_no_packet():
     network = network_of("grid:3x3")
-    journeys, epochs = [], []
-    for on, upkeep in (False, "epochs"), (True, "repair"), (False, "epochs"):
-        network.configure("2", repair=on)
-        journeys += stream(network, "0", "8", 1)
-        assert {status(network, name)["upkeep"] for name in network.nodes} == {upkeep}
-        epochs.append(status(network, "0")["epoch"])
-    network.kill("2", carrier=True)
-    network.converge()
-    assert status(network, "0")["upkeep"] == "repair"
-    assert all(journey.delivered for journey in journeys if "2" not in journey.path)
-    assert epochs == sorted(set(epochs))
+    network.configure("2", epoch_period=0.3)
+    journeys = stream(network, "0", "8", 4)
+    network.run_for(0.1)
+    assert all(status(network, name)["epoch"] > 6 for name in network.nodes)
+    assert all(len(journey.deliveries) == 1 for journey in journeys)
 
 
 def test_a_permanent_node_that_joins_takes_its_chromosome():

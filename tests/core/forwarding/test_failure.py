@@ -41,7 +41,7 @@ def test_recovery_backs_out_of_a_blind_alley_with_addresses_frozen():
 
 
 def test_losing_a_founder():
-    network = network_of("grid:3x3")
+    network = network_of("grid:3x3", chromosomes=1)
     (founder,) = (n for n in network.nodes if status(network, n)["address"]["chromosomes"] == [[]])
     network.kill(founder, carrier=True)
     assert network.converge() < 0.5
@@ -60,16 +60,19 @@ def test_a_one_way_link_is_no_neighbour_at_either_end():
 @both_schemes
 def test_a_flapping_link_is_damped_and_later_trusted_again(scheme):
     network = network_of("grid:3x3", scheme=scheme)
-    before = status(network, "5")["counters"]["readdressed"]
+    before = status(network, "5")["counters"].get("readdressed", 0)
     for _ in range(30):
         network.cut("4", "5")
         network.run_for(0.5)
         network.heal("4", "5")
         network.run_for(0.5)
     assert status(network, "0")["counters"].get("epochs", 0) <= 7
-    assert status(network, "5")["counters"]["readdressed"] - before <= 14
-    assert len(path(network, "4", "5")) == 4
+    assert status(network, "5")["counters"].get("readdressed", 0) - before <= 14
+    assert any(row["damped"] for row in network.nodes["4"].router.neighbours())
+    if scheme == "lineage":  # Drift's similarity takes no notice of a link's cost.
+        assert len(path(network, "4", "5")) == 4
     network.run_for(90)
+    assert not any(row["damped"] for row in network.nodes["4"].router.neighbours())
     assert path(network, "4", "5") == ["4", "5"]
 
 
