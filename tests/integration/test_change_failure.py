@@ -3,6 +3,7 @@
 import pytest
 
 from genroutd.lab.check import check
+from tests.integration.hosts import takes_path
 from tests.integration.mesh import SCHEMES
 from tests.integration.stream import streaming
 
@@ -30,7 +31,8 @@ async def test_ping_and_tcp_go_round_a_fault(up, scheme, kernel_path, fault):
         await pings.answered(20)
         await stream.flows()
         await mesh.converged()
-        assert path[1] not in await mesh.path("0", "3")
+        # Under drift, the address of an older epoch can still lead a packet into the dead end.
+        await takes_path(mesh, *("0543" if path[1] == "1" else "0123"))
     assert pings.duplicates == 0
 
 

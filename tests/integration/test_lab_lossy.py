@@ -12,13 +12,16 @@ async def test_a_mesh_with_a_hopeless_link_comes_up_and_is_judged(lab_name, tmp_
     async def lab(word, *words):
         return (await run(*GENROUTD, "lab", word, "--name", lab_name, *words, timeout=150)).stdout
 
-    (tmp_path / "map.csv").write_text("source,target,quality\na,b,1\nb,c,0.95\nc,far,0.02\n")
+    # The verdict is statistical. Among a few pairs, the link's own loss can fail a sound mesh; here
+    # it would have to take six of the ten packets that cross it.
+    star = "".join(f"b,{leaf},1\n" for leaf in "adef")
+    (tmp_path / "map.csv").write_text(f"source,target,quality\n{star}b,c,0.95\nc,far,0.02\n")
     built = json.loads(await lab("up", tmp_path / "map.csv", "--quality-as-loss", "--json"))
     assert built["weakly_linked"] == ["far"]
     assert "Only hopeless links reach: far" in await lab("wait")
     report = json.loads(await lab("check", "--json"))
-    assert (report["pairs"], report["usable_pairs"], report["passed"]) == (12, 6, True)
-    assert report["best_delivered"] < 0.5 < 0.95 < report["usable_best_delivered"] < 1
+    assert (report["pairs"], report["usable_pairs"], report["passed"]) == (42, 30, True)
+    assert report["best_delivered"] < 30 / 42 < 0.95 < report["usable_best_delivered"] < 1
 
 
 async def test_loss_can_spare_neighbour_discovery(up):
