@@ -7,10 +7,17 @@ import pytest
 from hypothesis import settings
 
 INTEGRATION = Path(__file__).parent / "integration"
+# These wait longest on real timers. They start first, so that no worker is left alone with them.
+SLOWEST_FILES = ("test_slow_links.py", "test_other_routers.py", "test_tutorial.py")
 
 # The same examples on every run, and no verdict that depends on the machine's speed.
 settings.register_profile("genroutd", derandomize=True, deadline=None, database=None)
 settings.load_profile("genroutd")
+
+
+def pytest_collection_modifyitems(items):
+    slowest = {INTEGRATION / name for name in SLOWEST_FILES}
+    items.sort(key=lambda item: item.path not in slowest)
 
 
 @pytest.hookimpl(wrapper=True)

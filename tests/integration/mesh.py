@@ -24,7 +24,7 @@ SLOWNESS = 10 if os.environ.get("GENROUTD_TEST_VM") else 1  # An emulated proces
 
 async def eventually(condition, timeout=20):
     """Return the first true value of `condition`, which may be a coroutine function."""
-    deadline = time.monotonic() + timeout * SLOWNESS
+    began = time.monotonic()
     while True:
         try:
             last = condition()
@@ -33,8 +33,10 @@ async def eventually(condition, timeout=20):
                 return last
         except GenroutdError as error:
             last = error
-        assert time.monotonic() < deadline, f"still not true after {timeout} s: {last!r}"
-        await asyncio.sleep(0.03)
+        waited = time.monotonic() - began
+        assert waited < timeout * SLOWNESS, f"still not true after {timeout} s: {last!r}"
+        # Many conditions start a process, so a long wait at a fast pace would take a whole core.
+        await asyncio.sleep(min(max(0.03, waited / 15), 0.5))
 
 
 async def run(*command, check=True, timeout=30, input="", **options):
