@@ -1,18 +1,23 @@
 """Find what a TOPOLOGY argument names, and read it."""
 
+import json
 import os
 import re
 from pathlib import Path
 
+from bs4.dammit import EncodingDetector, UnicodeDammit
+
 from genroutd.core.base.settings import suggestion
 from genroutd.errors import InputError
-from genroutd.textfile import decode, lacks_encoding, read_bytes
+from genroutd.textfile import decode, read_bytes, tidy
 from genroutd.topology import formats, generators
 from genroutd.topology.builder import Map, MapBuilder
 
 MAX_BYTES = 200_000_000
 
-_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]{0,99}encoding=["'](?!utf)([\w.-]{1,40})""", re.I)
+# They are tried in order. Detectors that go by statistics misread files as short as a small map.
+_CODE_PAGES = {"windows-1252": "Windows-1252", "iso-8859-1": "ISO-8859-1"}
+_ADVICE = "save it as UTF-8, or give --encoding"
 
 
 def bundled(suffix: str) -> dict[str, Path]:
@@ -72,10 +77,15 @@ def _read_file(
 
 def _text_of(path: Path, encoding: str | None, builder: MapBuilder) -> str:
     data = read_bytes(path, MAX_BYTES)
-    if not encoding and (declared := _XML_ENCODING.match(data)):
-        encoding = declared[1].decode()
-    if not encoding and lacks_encoding(data):
-        encoding = "ISO-8859-1" if formats.by_suffix(path.suffix) == "gml" else "Windows-1252"
-        what = f"text that is not UTF-8 read as {encoding}; --encoding names another code page"
+    if encoding:
+        return decode(data, str(path), encoding, _ADVICE)
+    declared = EncodingDetector.find_declared_encoding(data) or "utf-8"
+    read = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), declared, *_CODE_PAGES])
+    if read.original_encoding in _CODE_PAGES.keys() - {declared}:
+        if not data.decode("utf-8", "ignore").isascii():
+            # This is damaged UTF-8, whose good names a code page would garble. It is refused.
+            decode(data, str(path), advice=_ADVICE)
+        page = _CODE_PAGES[str(read.original_encoding)]
+        what = f"text that is not UTF-8 read as {page}; --encoding names another code page"
         builder.repaired(what, "the whole file")
-    return decode(data, str(path), encoding or "utf-8", "save it as UTF-8, or give --encoding")
+    return tidy(read.unicode_markup or "", str(path))

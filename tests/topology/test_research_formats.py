@@ -114,6 +114,15 @@ def test_a_row_of_units_scales_the_bare_figures(read, units):
     assert (len(graph), graph.edges["b", "c"]) == (3, {"rate": 1e9})
 
 
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_a_tiny_map_in_unicode_is_never_taken_for_a_code_page(read, encoding, mark):
+    data = f"{mark}é,Омск\n".encode(encoding)
+    graph = read(data, ".csv")
+    assert links(graph) == ["é-Омск"] and not graph.graph["repairs"]
+    assert not mark or links(read(data, ".csv", encoding="cp1251")) == ["é-Омск"]
+
+
 def test_a_code_page_is_guessed_aloud_and_damaged_utf_8_is_refused(read):
     graph = read("source,target\r\nKöln,Nîmes\r\n".encode("cp1252"), ".csv")
     assert links(graph) == ["Köln-Nîmes"]
