@@ -1,10 +1,11 @@
 """Recommend settings for a map: guess, search in the simulator, and check on other seeds."""
 
-import json
 import statistics
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
+
+import tomli_w
 
 from genroutd.analysis import estimate
 from genroutd.core.base.settings import Settings
@@ -143,17 +144,10 @@ def describe(trial: Trial) -> str:
 
 def as_config(advice: Advice) -> str:
     """Return the advice as a config file for `genroutd run --config`."""
-    lines = [
-        f"# Simulated with these settings: {describe(advice.recommended)}.",
-        f"# Simulated with the defaults:   {describe(advice.default)}.",
-        f"version = {CONFIG_VERSION}",
-    ]
-    # JSON writes these values as TOML does.
-    lines += [
-        f"{key} = {json.dumps(value, ensure_ascii=False)}"
-        for key, value in advice.recommended.settings.items()
-    ]
-    return "\n".join(lines) + "\n"
+    return (
+        f"# Simulated with these settings: {describe(advice.recommended)}.\n"
+        f"# Simulated with the defaults:   {describe(advice.default)}.\n"
+    ) + tomli_w.dumps({"version": CONFIG_VERSION, **advice.recommended.settings})
 
 
 def as_document(advice: Advice) -> dict[str, Any]:

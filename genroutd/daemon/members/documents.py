@@ -6,6 +6,8 @@ No message quotes a file's content, since that may be a secret and messages go t
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import tomli_w
+
 from genroutd.atomic import write_atomically
 from genroutd.errors import InputError
 from genroutd.textfile import read_text
@@ -80,13 +82,14 @@ def write(
     replace: bool = False,
     version: int = VERSION,
 ) -> None:
-    lines = [f"# {comment}", f"version = {version}"]
-    for key, value in values.items():
-        if isinstance(value, list):
-            lines += [f"{key} = [", *(f'    "{item.hex()}",' for item in value), "]"]
-        else:
-            lines.append(f'{key} = "{value.hex() if isinstance(value, bytes) else value}"')
+    document = {"version": version} | {key: _in_hex(value) for key, value in values.items()}
     try:
-        write_atomically(path, "\n".join([*lines, ""]).encode(), replace=replace)
+        write_atomically(path, f"# {comment}\n{tomli_w.dumps(document)}".encode(), replace=replace)
     except FileExistsError:
         raise InputError(f"{path}: exists, and is never written over") from None
+
+
+def _in_hex(value: Value) -> str | list[str]:
+    if isinstance(value, list):
+        return [item.hex() for item in value]
+    return value.hex() if isinstance(value, bytes) else value
