@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
-from genroutd.daemon import without_openssl
 from genroutd.errors import InputError
 
 _FLAGS = (
@@ -73,7 +72,6 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _load_and_run(arguments: argparse.Namespace) -> None:
-    without_openssl.import_libraries()
     from genroutd.daemon.config.consent import missing_consent
     from genroutd.daemon.config.options import Config, load_config
 

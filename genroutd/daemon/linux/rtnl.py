@@ -1,7 +1,8 @@
 """The few parts of pyroute2 that a router needs, without the rest.
 
-Its `__init__` imports every protocol that it knows, and SQLite, which is a fifth of a daemon's
-memory. So the package is registered with that put off until someone asks for one of its names.
+Its `__init__` imports every protocol that it knows, and SQLite, which would add 10 MB to a
+daemon. So the package is registered with that put off until someone asks for one of its names.
+`tests/daemon/test_imports.py` fails if a new release of it defeats this.
 """
 
 # ruff: noqa: E402
