@@ -1,9 +1,10 @@
-"""Requests to the kernel's routing netlink.
+"""Requests to the kernel's netlink: the loop that carries them all, and those about links.
 
 pyroute2 builds and reads the messages. Its own sockets cannot run on uvloop, and the kernel
 answers these requests before the call that sends them returns, so a plain socket carries them.
 """
 
+import errno
 import ipaddress
 import os
 import socket
@@ -13,7 +14,6 @@ from typing import Any, NamedTuple
 
 from genroutd.daemon.linux.rtnl import (
     IFA_F_NODAD,
-    NLM_F_ACK,
     NLM_F_CREATE,
     NLM_F_DUMP,
     NLM_F_EXCL,
@@ -47,7 +47,7 @@ _HOST_SCOPE = 254
 _DEPRECATED = {"ifa_preferred": 0, "ifa_valid": 2**32 - 1}
 _NO_GENERATED_ADDRESS = 1
 _IFF_UP = 1
-_HEADER = struct.Struct("IH10x")
+_HEADER = struct.Struct("IHH8x")
 
 
 class Place(NamedTuple):
@@ -70,9 +70,43 @@ def raw_messages(data: bytes) -> Iterator[tuple[int, bytes]]:
     """Yield each message's type and content, for where pyroute2's parser would take too long."""
     at = 0
     while at < len(data):
-        length, kind = _HEADER.unpack_from(data, at)
+        length, kind, _ = _HEADER.unpack_from(data, at)
         yield kind, data[at + _HEADER.size : at + length]
         at += max(length + 3 & ~3, _HEADER.size)
+
+
+def pack(kind: int, flags: int, content: bytes) -> bytes:
+    return _HEADER.pack(_HEADER.size + len(content), kind, NLM_F_REQUEST | flags) + content
+
+
+def ask_in_parts(sock: socket.socket, messages: bytes) -> Iterator[list[tuple[int, bytes]]]:
+    """Send `messages`, and yield the type and content of the answers, a few hundred at a time.
+
+    The kernel has its answer ready when `send` returns, and the next part when `recv` does. So this
+    never waits. It raises the first refusal as OSError only when it has emptied the socket.
+    """
+    sock.send(messages)
+    refusal = overflow = 0
+    while True:
+        try:
+            part = list(raw_messages(sock.recv(BUFFER, socket.MSG_DONTWAIT)))
+        except BlockingIOError:
+            break
+        except OSError as error:
+            if error.errno != errno.ENOBUFS:
+                raise
+            overflow = errno.ENOBUFS  # The refusals that did fit say more.
+            continue
+        if part[-1][0] in (NLMSG_DONE, NLMSG_ERROR):
+            code = -struct.unpack_from("i", part.pop()[1])[0]
+            refusal = refusal or code
+        yield part
+    if code := refusal or overflow:
+        raise OSError(code, os.strerror(code))
+
+
+def ask(sock: socket.socket, messages: bytes) -> list[tuple[int, bytes]]:
+    return [answer for part in ask_in_parts(sock, messages) for answer in part]
 
 
 _MESSAGES = {
@@ -212,21 +246,10 @@ class Netlink:
         for name, value in fields.items():
             message[name] = value
         message["header"]["type"] = kind
-        message["header"]["flags"] = NLM_F_REQUEST | (
-            mode if mode == NLM_F_DUMP else mode | NLM_F_ACK
-        )
+        message["header"]["flags"] = NLM_F_REQUEST | mode
         message.encode()
-        self._socket.send(message.data)
-        answers: list[Message] = []
-        while True:
-            for answer in self.parse(self._socket.recv(BUFFER)):
-                header = answer["header"]
-                if header["type"] not in (NLMSG_DONE, NLMSG_ERROR):
-                    answers.append(answer)
-                elif header["type"] == NLMSG_ERROR and answer["error"]:
-                    raise OSError(-answer["error"], os.strerror(-answer["error"]))
-                else:
-                    return answers
+        answers = ask(self._socket, message.data)
+        return list(self.parse(b"".join(pack(its, 0, content) for its, content in answers)))
 
 
 def _family(version: int) -> int:

@@ -4,16 +4,16 @@ The numbers are those of <linux/netfilter/nf_tables.h>. pyroute2 has these messa
 module brings in its sockets, and with them ten megabytes.
 """
 
-import contextlib
 import errno
 import os
 import socket
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from genroutd.daemon.linux.netlink import BUFFER, attribute, raw_messages
-from genroutd.daemon.linux.rtnl import NLM_F_ACK, NLM_F_CREATE, NLM_F_REQUEST, NLMSG_ERROR
+from genroutd.daemon.linux.interfaces import discard_events
+from genroutd.daemon.linux.netlink import BUFFER, ask, attribute, pack, raw_messages
+from genroutd.daemon.linux.rtnl import NLM_F_CREATE
 from genroutd.daemon.linux.udp import enlarge_buffers
 
 TABLE = "genroutd"
@@ -183,13 +183,12 @@ class Nftables:
         create = _about_table(_NEW_TABLE, NLM_F_CREATE)
         steps = [create, _about_table(_DELETE_TABLE), *([create, *table.messages] if table else ())]
         begin, end = (_message(kind, 0, 0, _SUBSYSTEM, b"") for kind in (_BEGIN, _END))
-        self._request(b"".join([begin, *steps, end]))
-        for _ in _waiting(self.events):  # These tell of our own change.
-            pass
+        ask(self._socket, b"".join([begin, *steps, end]))
+        discard_events(self.events)  # These tell of our own change.
 
     def exists(self) -> bool:
         try:
-            self._request(_about_table(_GET_TABLE, NLM_F_ACK))
+            ask(self._socket, _about_table(_GET_TABLE))
         except FileNotFoundError:
             return False
         return True
@@ -206,28 +205,10 @@ class Nftables:
             return error.errno == errno.ENOBUFS
         return False
 
-    def _request(self, messages: bytes) -> None:
-        """The kernel has answered by the time that `send` returns."""
-        self._socket.send(messages)
-        answers = [answer for data in _waiting(self._socket) for answer in raw_messages(data)]
-        for kind, content in answers:
-            if kind == NLMSG_ERROR and (error := -struct.unpack_from("i", content)[0]):
-                raise OSError(error, os.strerror(error))
-
 
 def _open() -> socket.socket:
     kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
     return socket.socket(socket.AF_NETLINK, kind, _NETLINK_NETFILTER)
-
-
-def _waiting(sock: socket.socket) -> Iterator[bytes]:
-    with contextlib.suppress(BlockingIOError):
-        while True:
-            try:
-                yield sock.recv(BUFFER)
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
 
 
 def _about_table(kind: int, flags: int = 0, *parts: bytes) -> bytes:
@@ -235,5 +216,4 @@ def _about_table(kind: int, flags: int = 0, *parts: bytes) -> bytes:
 
 
 def _message(kind: int, flags: int, family: int, resource: int, attributes: bytes) -> bytes:
-    body = struct.pack("!BxH", family, resource) + attributes
-    return struct.pack("IHH8x", 16 + len(body), kind, NLM_F_REQUEST | flags) + body
+    return pack(kind, flags, struct.pack("!BxH", family, resource) + attributes)

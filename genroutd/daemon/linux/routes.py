@@ -5,20 +5,18 @@ fifty times as long. `glance` is cheaper still, and tells whether a route is wor
 """
 
 import contextlib
-import os
 import socket
 import struct
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 from genroutd.core.base.prefixes import Prefix
-from genroutd.daemon.linux.netlink import BUFFER, attribute, open_netlink, raw_messages
-from genroutd.daemon.linux.rtnl import NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, rtnl
+from genroutd.daemon.linux.netlink import ask, ask_in_parts, attribute, open_netlink, pack
+from genroutd.daemon.linux.rtnl import NLM_F_DUMP, rtnl
 
 UNICAST, LOCAL, BLACKHOLE, UNREACHABLE, PROHIBIT = 1, 2, 6, 7, 8
 LOOPBACK_INDEX = 1
 
-_HEADER = struct.Struct("IHH8x")
 _ROUTE = struct.Struct("BBBxBBxBI")
 # The kernel always puts the table's attribute first, and the destination's next.
 _GLANCE = struct.Struct("BB3xBxB8xI")
@@ -44,35 +42,22 @@ class Route(NamedTuple):
     by_source: bool  # It serves only some source addresses.
 
 
-class Dump:
-    """One listing of the routes, as unparsed messages. Its methods raise OSError."""
+def list_routes(sock: socket.socket, table: int = 0, protocol: int = 0) -> Iterator[list[bytes]]:
+    """Yield the routes as unparsed messages, a few hundred at a time. Raises OSError.
 
-    def __init__(self, *, table: int = 0, protocol: int = 0) -> None:
-        """The kernel leaves out the routes of other tables and protocols, if these are given."""
-        self.done = False
-        self._socket = open_netlink()
-        with contextlib.suppress(OSError):  # Before Linux 4.20 it lists them all.
-            self._socket.setsockopt(_SOL_NETLINK, _STRICT_CHECK, bool(table or protocol))
-        request = _ROUTE.pack(socket.AF_UNSPEC, 0, 0, table, protocol, 0, 0)
-        _ask(self._socket, NLM_F_DUMP, request)
-
-    def close(self) -> None:
-        self._socket.close()
-
-    def read(self) -> list[bytes]:
-        """Return the next few hundred."""
-        messages = list(raw_messages(self._socket.recv(BUFFER)))
-        if messages[-1][0] in (NLMSG_DONE, NLMSG_ERROR):
-            self.done = True
-            if error := struct.unpack_from("i", messages.pop()[1])[0]:
-                raise OSError(-error, os.strerror(-error))
-        return [content for _, content in messages]
+    The kernel leaves out the routes of other tables and protocols, if these are given.
+    """
+    with contextlib.suppress(OSError):  # Before Linux 4.20 it lists them all.
+        sock.setsockopt(_SOL_NETLINK, _STRICT_CHECK, bool(table or protocol))
+    request = _ROUTE.pack(socket.AF_UNSPEC, 0, 0, table, protocol, 0, 0)
+    for part in ask_in_parts(sock, pack(rtnl.RTM_GETROUTE, NLM_F_DUMP, request)):
+        yield [content for _, content in part]
 
 
 def read_routes(*, table: int = 0, protocol: int = 0) -> Iterator[Route]:
-    with contextlib.closing(Dump(table=table, protocol=protocol)) as dump:
-        while not dump.done:
-            for route in filter(None, map(parse, dump.read())):
+    with open_netlink() as sock:
+        for part in list_routes(sock, table, protocol):
+            for route in filter(None, map(parse, part)):
                 if table in (0, route.table) and protocol in (0, route.protocol):
                     yield route
 
@@ -81,10 +66,10 @@ def route_to(address: bytes) -> Route | None:
     """Return the route that the kernel would use. None if it has none, or one that refuses."""
     family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
     request = _ROUTE.pack(family, 8 * len(address), 0, 0, 0, 0, _TRUE_TABLE | _WHOLE_ENTRY)
-    with open_netlink() as netlink:
-        _ask(netlink, 0, request + attribute(_DESTINATION, address))
-        kind, content = next(raw_messages(netlink.recv(BUFFER)))
-    return None if kind == NLMSG_ERROR else parse(content)
+    request += attribute(_DESTINATION, address)
+    with open_netlink() as sock, contextlib.suppress(OSError):
+        return parse(ask(sock, pack(rtnl.RTM_GETROUTE, 0, request))[0][1])
+    return None
 
 
 def sift(messages: list[bytes], heads: Container[bytes], protocols: Container[int]) -> list[bytes]:
@@ -130,11 +115,6 @@ def parse(content: bytes) -> Route | None:
         alive=bool(living),
         by_source=bool(source_length),
     )
-
-
-def _ask(netlink: socket.socket, flags: int, request: bytes) -> None:
-    header = _HEADER.pack(_HEADER.size + len(request), rtnl.RTM_GETROUTE, NLM_F_REQUEST | flags)
-    netlink.send(header + request)
 
 
 def _attributes(packed: bytes) -> dict[int, bytes]:

@@ -32,7 +32,6 @@ def _register_unloaded(name: str) -> None:
 _register_unloaded("pyroute2")
 
 from pyroute2.netlink import (
-    NLM_F_ACK,
     NLM_F_CREATE,
     NLM_F_DUMP,
     NLM_F_EXCL,
@@ -50,7 +49,6 @@ __all__ = [
     "IFA_F_NODAD",
     "NLMSG_DONE",
     "NLMSG_ERROR",
-    "NLM_F_ACK",
     "NLM_F_CREATE",
     "NLM_F_DUMP",
     "NLM_F_EXCL",

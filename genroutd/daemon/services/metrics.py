@@ -1,7 +1,6 @@
 """Prometheus metrics over HTTP, when `metrics_port` is set."""
 
 import asyncio
-import contextlib
 import re
 import socket
 from collections.abc import Iterator
@@ -70,6 +69,7 @@ class Metrics(Service):
     def start(self) -> None:
         self._endpoint: tuple[str, int] | None = None
         self._listener: socket.socket | None = None
+        self._server: asyncio.Server | None = None
         self._connections = 0
         self.reload()
 
@@ -88,41 +88,32 @@ class Metrics(Service):
             import prometheus_client  # noqa: F401  Now, not as a pause in the first scrape.
 
             self._endpoint = endpoint
-            self._listener.setblocking(False)
-            asyncio.get_running_loop().add_reader(self._listener, self._accept, self._listener)
+            self.daemon.spawn(self._serve(self._listener))
 
     def stop(self) -> None:
-        if self._listener:
-            asyncio.get_running_loop().remove_reader(self._listener)
-            self._listener.close()
-        self._listener = self._endpoint = None
+        for opened in self._server, self._listener:
+            if opened:
+                opened.close()
+        self._server = self._listener = self._endpoint = None
 
-    def _accept(self, listener: socket.socket) -> None:
-        with contextlib.suppress(OSError):
-            connection, _ = listener.accept()
-            if self._connections >= MAX_CONNECTIONS:
-                connection.close()
-            else:
-                self._connections += 1
-                self.daemon.spawn(self._answer(connection))
+    async def _serve(self, sock: socket.socket) -> None:
+        """`reload` has bound the socket, so that it could refuse a port that is taken."""
+        if sock is self._listener:
+            self._server = await asyncio.start_server(self._answer, sock=sock, limit=MAX_REQUEST)
 
-    async def _answer(self, connection: socket.socket) -> None:
-        loop = asyncio.get_running_loop()
-        connection.setblocking(False)
+    async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        self._connections += 1
         try:
-            async with asyncio.timeout(TIMEOUT):
-                request = b""
-                while b"\r\n\r\n" not in request:
-                    more = await loop.sock_recv(connection, MAX_REQUEST)
-                    request += more
-                    if not more or len(request) > MAX_REQUEST:
-                        return
-                await loop.sock_sendall(connection, self._response(request))
-        except OSError:
-            pass  # The client was too slow, or has gone.
+            if self._connections <= MAX_CONNECTIONS:
+                async with asyncio.timeout(TIMEOUT):
+                    writer.write(self._response(await reader.readuntil(b"\r\n\r\n")))
+                    writer.close()
+                    await writer.wait_closed()
+        except (OSError, EOFError, asyncio.LimitOverrunError):
+            pass  # The client was too slow, has gone, or sent too much.
         finally:
             self._connections -= 1
-            connection.close()
+            writer.transport.abort()
 
     def _response(self, request: bytes) -> bytes:
         if re.match(rb"GET /metrics[ ?]", request):

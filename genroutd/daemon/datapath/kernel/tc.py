@@ -5,11 +5,10 @@ to netlink: pyroute2's blocking calls cannot run inside an event loop.
 """
 
 import contextlib
-import os
 import socket
 import struct
 
-from genroutd.daemon.linux.netlink import BUFFER, raw_messages
+from genroutd.daemon.linux.netlink import ask, attribute, open_netlink, pack
 
 # The last, so that the operator's filters see a packet first. tc gives one that names no
 # preference a lower one than any that it finds up here.
@@ -18,8 +17,7 @@ PREFERENCE = 65535
 _NEW_QDISC, _DELETE_QDISC, _NEW_FILTER, _DELETE_FILTER, _GET_FILTER = 36, 37, 44, 45, 46
 _GET_QDISC, _ROOT = 38, 0xFFFFFFFF
 _IPV6, _ANY_PROTOCOL = 0x86DD, 3
-_ERROR, _DONE = 2, 3
-_REQUEST, _ACK, _REPLACE, _EXCLUSIVE, _CREATE, _DUMP = 0x1, 0x4, 0x100, 0x200, 0x400, 0x300
+_REPLACE, _EXCLUSIVE, _CREATE, _DUMP = 0x100, 0x200, 0x400, 0x300
 _CLSACT = (0xFFFF0000, 0xFFFFFFF1, 0)
 INGRESS, EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _KIND, _OPTIONS = 1, 2
@@ -32,16 +30,16 @@ _HEAD = struct.Struct("4xi3I")  # Interface, handle, parent, and preference with
 def attach(index: int, program: int, hook: int = INGRESS) -> None:
     """Replaces the filter that a killed daemon left. Shares the qdisc with whoever else uses it."""
     try:
-        _request(_NEW_QDISC, _CREATE | _EXCLUSIVE, index, _CLSACT, _attribute(_KIND, b"clsact\0"))
+        _request(_NEW_QDISC, _CREATE | _EXCLUSIVE, index, _CLSACT, attribute(_KIND, b"clsact\0"))
         handle = _OWNER
     except FileExistsError:
         handle = _OWNER if (PREFERENCE, _OWNER) in _filters(index, hook) else _GUEST
     options = (
-        _attribute(_BPF_DESCRIPTOR, struct.pack("I", program))
-        + _attribute(_BPF_NAME, b"genroutd\0")
-        + _attribute(_BPF_FLAGS, struct.pack("I", _DIRECT_ACTION))
+        attribute(_BPF_DESCRIPTOR, struct.pack("I", program))
+        + attribute(_BPF_NAME, b"genroutd\0")
+        + attribute(_BPF_FLAGS, struct.pack("I", _DIRECT_ACTION))
     )
-    attributes = _attribute(_KIND, b"bpf\0") + _attribute(_OPTIONS, options)
+    attributes = attribute(_KIND, b"bpf\0") + attribute(_OPTIONS, options)
     _request(_NEW_FILTER, _CREATE | _REPLACE, index, _place(PREFERENCE, handle, hook), attributes)
 
 
@@ -61,7 +59,7 @@ def detach(index: int) -> None:
         owner = (PREFERENCE, _OWNER) in _filters(index, INGRESS)
         _delete_filter(index, PREFERENCE, _OWNER if owner else _GUEST)
         if owner and not (_filters(index, INGRESS) or _filters(index, EGRESS)):
-            _request(_DELETE_QDISC, 0, index, _CLSACT, _attribute(_KIND, b"clsact\0"))
+            _request(_DELETE_QDISC, 0, index, _CLSACT, attribute(_KIND, b"clsact\0"))
 
 
 def _place(preference: int, handle: int, hook: int = INGRESS) -> tuple[int, int, int]:
@@ -70,7 +68,7 @@ def _place(preference: int, handle: int, hook: int = INGRESS) -> tuple[int, int,
 
 
 def _delete_filter(index: int, preference: int, handle: int) -> None:
-    _request(_DELETE_FILTER, 0, index, _place(preference, handle), _attribute(_KIND, b"bpf\0"))
+    _request(_DELETE_FILTER, 0, index, _place(preference, handle), attribute(_KIND, b"bpf\0"))
 
 
 def _filters(index: int, hook: int) -> set[tuple[int, int]]:
@@ -79,23 +77,9 @@ def _filters(index: int, hook: int) -> set[tuple[int, int]]:
     return {(info >> 16, handle) for _, handle, _, info in heads if handle}
 
 
-def _attribute(kind: int, value: bytes) -> bytes:
-    return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
-
-
 def _request(
     kind: int, flags: int, index: int, place: tuple[int, int, int], rest: bytes
 ) -> list[bytes]:
-    body = _HEAD.pack(index, *place) + rest
-    header = struct.pack("IHH8x", 16 + len(body), kind, _REQUEST | _ACK | flags)
-    answers = []
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
-        netlink.send(header + body)
-        while True:
-            for answer, content in raw_messages(netlink.recv(BUFFER, socket.MSG_DONTWAIT)):
-                if answer not in (_ERROR, _DONE):
-                    answers.append(content)
-                elif error := struct.unpack_from("i", content)[0]:
-                    raise OSError(-error, os.strerror(-error))
-                else:
-                    return answers
+    with open_netlink() as sock:
+        answers = ask(sock, pack(kind, flags, _HEAD.pack(index, *place) + rest))
+    return [content for _, content in answers]

@@ -6,7 +6,7 @@ matter are kept, and a change to any other is ignored.
 """
 
 import asyncio
-import contextlib
+import functools
 import heapq
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable
@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from genroutd.core.base.prefixes import SHORTEST_ORDINARY, Prefix, PrefixSet
 from genroutd.daemon.config.route_rules import PROTOCOLS, RouteRule, chosen
-from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
-from genroutd.daemon.linux.routes import LOCAL, Dump, Route, glance, parse, route_to, sift
+from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL, open_netlink
+from genroutd.daemon.linux.routes import LOCAL, Route, glance, list_routes, parse, route_to, sift
 from genroutd.daemon.linux.rtnl import rtnl
 from genroutd.daemon.services.host.redistribution import MAX_ANNOUNCED, is_selected, widest_first
 
@@ -116,18 +116,19 @@ class Survey:
         return self.is_whole or (narrower and interest.rules == own.rules)
 
     def read_at_once(self) -> None:
-        with contextlib.closing(Dump()) as dump:
-            while not dump.done:
-                self.take(dump.read())
+        with open_netlink() as sock:
+            for part in list_routes(sock):
+                self.take(part)
         self.finish()
 
     async def read(self, expected: Iterable[Prefix]) -> None:
         """A listing of IPv6 routes skips some if others go meanwhile. So the kernel is asked
         singly for each of the `expected` prefixes that a long listing lacks."""
-        with contextlib.closing(Dump()) as dump:
-            while not dump.done:
-                # After a change, the kernel walks a large table from its start to find its place.
-                self.take(dump.read() if self.is_whole else await asyncio.to_thread(dump.read))
+        with open_netlink() as sock:
+            read = functools.partial(next, list_routes(sock), None)
+            # After a change, the kernel walks a large table from its start to find its place.
+            while (part := read() if self.is_whole else await asyncio.to_thread(read)) is not None:
+                self.take(part)
                 await asyncio.sleep(0)
         self.finish()
         for prefix in () if self.is_whole else set(expected) - self._prefixes:
