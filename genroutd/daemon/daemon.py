@@ -1,7 +1,6 @@
 """The event loop's driver: hands the router datagrams and the time, and does what it asks."""
 
 import asyncio
-import contextlib
 import dataclasses
 import os
 import time
@@ -12,12 +11,10 @@ from genroutd import __version__
 from genroutd.core.base.outputs import (
     Deliver,
     DeliverSegment,
-    Endpoint,
     Log,
     Notification,
     SendControl,
     SendData,
-    SendToStranger,
 )
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.core.router import Router
@@ -30,10 +27,9 @@ from genroutd.daemon.linux.netlink import Netlink
 from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.reports.log import Logger
 from genroutd.daemon.state import State
-from genroutd.daemon.transports.control_port import ControlPort, port_error
-from genroutd.daemon.transports.peer_port import PeerPort
-from genroutd.wire import DATA_PORT, OUTER_HEADERS, ip
-from genroutd.wire.packet import MAGIC
+from genroutd.daemon.transports.link_local import LinkLocal
+from genroutd.daemon.transports.transport import Transport
+from genroutd.wire import OUTER_HEADERS
 
 _TIMER_STEP = 0.001  # uvloop rounds to this, and a timer that fires early would spin.
 _LONGEST_SLEEP = 86_400.0
@@ -59,7 +55,7 @@ class Daemon:
         log: Logger,
         state: State,
         netlink: Netlink,
-        port: ControlPort,
+        link_local: LinkLocal,
         tun: Tun | None,
         device: Device | None,
     ) -> None:
@@ -78,28 +74,24 @@ class Daemon:
         # Given the addresses that the mesh's own links run to, which no route of ours may take.
         self.keep_outside: Callable[[frozenset[bytes]], None] = lambda _: None
         self._loop = asyncio.get_running_loop()
-        self._port = port
-        self._peer_port: PeerPort | None = None
+        self.link_local, link_local.driver = link_local, self
+        self._added: list[Transport] = []
         self._started = self.now()
-        self._names: dict[int, str] = {}  # Of interfaces, by index.
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._deadline: float | None = None
-        try:
-            self.path = DataPath(
-                router,
-                tun,
-                self.pump,
-                self.flush,
-                offloads=config.offloads,
-                kernel_path=config.kernel_path,
-            )
-        except OSError as error:
-            raise port_error(DATA_PORT, error) from None
+        self.path = DataPath(
+            router,
+            link_local,
+            tun,
+            self.pump,
+            self.flush,
+            offloads=config.offloads,
+            kernel_path=config.kernel_path,
+        )
         self.outputs: dict[type, Callable[[Any], None]] = {
             **dict.fromkeys(get_args(Notification), lambda _: None),  # Until a service wants one.
             SendControl: self._send_control,
-            SendToStranger: self._send_to_stranger,
             SendData: self.path.carry_out,
             Deliver: self.path.carry_out,
             DeliverSegment: self.path.carry_out,
@@ -110,7 +102,7 @@ class Daemon:
             "neighbours": lambda _: self._neighbours(),
             "settings": lambda _: dataclasses.asdict(self.config.settings),
         }
-        self.spawn(port.listen(self._receive_control, self.pump, self.counters))
+        self.spawn(link_local.listen())
 
     def close(self) -> None:
         for task in self._tasks:
@@ -118,8 +110,8 @@ class Daemon:
         if self._timer:
             self._timer.cancel()
         self.path.close()
-        if self._peer_port:
-            self._peer_port.close()
+        for transport in self._added:
+            transport.close()
 
     def pump(self) -> None:
         """Let the router act on what it was told. Call this after any batch of calls to it."""
@@ -173,11 +165,10 @@ class Daemon:
         """The router takes every link for IPv6, whose header is longer than IPv4's."""
         rows = self.router.neighbours()
         for row in rows:
-            tunnel = self.router.tunnels.by_interface.get(row["interface"])
-            if tunnel and tunnel.remote and ":" not in tunnel.remote.ip:
-                for key in "mtu", "reverse_mtu":
-                    if 0 < row[key] < FULL + OUTER_HEADERS:
-                        row[key] -= ip.V6_HEADER - ip.V4_HEADER
+            transport = self.path.transport_of(row["interface"])
+            for key in "mtu", "reverse_mtu":
+                if transport and 0 < row[key] < FULL + OUTER_HEADERS:
+                    row[key] -= transport.header_saving(row["interface"])
         return rows
 
     def reconfigure(self, config: Config, keys: tuple[bytes, ...]) -> None:
@@ -193,60 +184,27 @@ class Daemon:
         self.reconfigure(dataclasses.replace(self.config, settings=settings), self.keys)
 
     def attach_interface(self, name: str, index: int, mtu: int, address: str) -> None:
-        self._port.attach(name, index, address)
+        self.link_local.attach(name, index, mtu, address)
         self.path.interface_up(name, index, mtu, address)
-        self._names[index] = name
         self.router.interface_up(name, self.now(), address=address)
         self.apply_cost(name)
 
-    def detach_interface(self, name: str, index: int) -> None:
+    def detach_interface(self, name: str) -> None:
         self.router.interface_down(name, self.now())
-        self._port.detach(name)
+        self.link_local.detach(name)
         self.last_send_error.pop(name, None)
-        del self._names[index]
         self.path.interface_down(name)
 
-    def open_peer_port(self) -> None:
-        if not self._peer_port:
-            number, receive = self.config.peer_port, self._receive_from_peer
-            self._peer_port = PeerPort(number, self._port, receive, self.pump)
-            self.path.add_peer_socket(self._peer_port.data, receive)
+    def add_transport(self, transport: Transport) -> None:
+        """The daemon uses it from now on, and closes it when it stops."""
+        self._added.append(transport)
+        self.path.add_transport(transport)
 
     def apply_cost(self, interface: str) -> None:
         self.router.set_interface_cost(interface, self.config.cost_of(interface), self.now())
 
-    def _receive_from_peer(
-        self, remote: Endpoint, local: str, datagram: bytes, waited: float
-    ) -> None:
-        """The kernel sorts a batch by its first datagram, so data may come this way too."""
-        try:
-            if not datagram.startswith(MAGIC):
-                self.router.receive_from_peer(remote, local, datagram, self.now(), waited)
-            elif tunnel := self.router.tunnels.by_endpoint.get(remote):
-                self.router.receive_data(*tunnel.link_key, datagram, self.now())
-        except Exception as error:
-            self.report_fault(error)
-
-    def _receive_control(self, index: int, sender: str, datagram: bytes, waited: float) -> None:
-        interface = self._names.get(index)
-        if interface is None:
-            self.counters["control_from_outside"] += 1
-            return
-        try:
-            self.router.receive_control(interface, sender, datagram, self.now(), waited)
-        except Exception as error:  # No datagram may end the task that reads them all.
-            self.report_fault(error)
-
-    def _send_control(self, output: SendControl) -> None:
-        interface, _, datagram, _ = output
-        tunnel = self.router.tunnels.by_interface.get(interface)
-        if tunnel and self._peer_port:
-            for remote in tunnel.targets:
-                self._try(interface, self._peer_port.send, remote, tunnel.local, datagram)
-        else:
-            self._try(interface, self._port.send, *output)
-
-    def _try(self, interface: str, send: Callable[..., None], *arguments: object) -> None:
+    def try_send(self, interface: str, send: Callable[..., object], *arguments: object) -> None:
+        """Send a control datagram, and keep any failure for `doctor` to show."""
         try:
             send(*arguments)
         except OSError as error:
@@ -255,10 +213,9 @@ class Daemon:
         else:
             self.last_send_error.pop(interface, None)
 
-    def _send_to_stranger(self, output: SendToStranger) -> None:
-        if self._peer_port:
-            with contextlib.suppress(OSError):  # Its address may be forged, and have no route.
-                self._peer_port.send(*output)
+    def _send_control(self, output: SendControl) -> None:
+        if transport := self.path.transport_of(output.interface):
+            transport.send_control(output)
 
     def _log(self, output: Log) -> None:
         (self.log.warning if output.warning else self.log.info)(output.topic, output.text)

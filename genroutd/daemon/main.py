@@ -28,7 +28,7 @@ from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.reports.log import Logger
 from genroutd.daemon.services.catalogue import SERVICES
 from genroutd.daemon.state import State
-from genroutd.daemon.transports.control_port import ControlPort
+from genroutd.daemon.transports.link_local import LinkLocal
 from genroutd.errors import GenroutdError, InputError
 
 LEAVING_TIME = 0.3  # For the neighbours to move their traffic to other paths.
@@ -92,7 +92,7 @@ async def _collect_garbage() -> None:
 def _start_daemon(
     config: Config, keys: tuple[bytes, ...], state: State, log: Logger, stack: ExitStack
 ) -> Daemon:
-    port = stack.enter_context(closing(ControlPort()))
+    link_local = stack.enter_context(closing(LinkLocal()))
     netlink = stack.enter_context(closing(Netlink()))
     rng = random.SystemRandom()  # The handshake's cookies must be unpredictable.
     name = config.name or socket.gethostname().partition(".")[0]
@@ -108,7 +108,15 @@ def _start_daemon(
     )
     tun, gen0 = _open_device(config, router, netlink, log)
     daemon = Daemon(
-        router, config, keys, log=log, state=state, netlink=netlink, port=port, tun=tun, device=gen0
+        router,
+        config,
+        keys,
+        log=log,
+        state=state,
+        netlink=netlink,
+        link_local=link_local,
+        tun=tun,
+        device=gen0,
     )
     return stack.enter_context(closing(daemon))
 

@@ -1,6 +1,11 @@
+import asyncio
+import contextlib
+from types import SimpleNamespace
+
 from prometheus_client.parser import text_string_to_metric_families
 
 from genroutd.daemon.reports.netjson import network_graph
+from genroutd.daemon.services import metrics
 from genroutd.daemon.services.metrics import render
 
 NAME = 'roof"} 1\nforged{a="\\'
@@ -38,3 +43,30 @@ def test_netjson_has_each_node_once_and_the_cheapest_of_parallel_links():
     assert graph["nodes"] == [{"id": "fd::1", "label": "fd::1"}, {"id": "fd::2", "label": NAME}]
     [link] = graph["links"]
     assert (link["source"], link["target"], link["cost"]) == ("fd::1", "fd::2", 10)
+
+
+async def test_the_metrics_server_limits_its_clients_and_their_requests(unused_tcp_port):
+    config = SimpleNamespace(metrics_address="127.0.0.1", metrics_port=unused_tcp_port)
+    router = SimpleNamespace(neighbours=lambda: NEIGHBOURS)
+    daemon = SimpleNamespace(config=config, router=router, status=lambda: STATUS)
+    daemon.spawn = asyncio.create_task
+    service = metrics.Metrics(daemon)
+    service.start()
+    service.stop()  # The port is free at once, though the server had yet to start.
+    service.start()
+
+    async def answer(request, connection=None):
+        reader, writer = connection or await asyncio.open_connection("127.0.0.1", unused_tcp_port)
+        with contextlib.closing(writer), contextlib.suppress(ConnectionResetError):
+            writer.write(request)
+            return await reader.read()
+
+    get = b"GET /metrics HTTP/1.1\r\n\r\n"
+    assert not await answer(get[:-2] + b"x" * metrics.MAX_REQUEST + b"\r\n\r\n")
+    most = range(metrics.MAX_CONNECTIONS)
+    idle = [await asyncio.open_connection("127.0.0.1", unused_tcp_port) for _ in most]
+    assert not await answer(get)
+    for connection in idle:
+        assert b"genroutd_sent_total 7" in await answer(get, connection)
+    assert b"404" in await answer(b"GET / HTTP/1.1\r\n\r\n")
+    service.stop()

@@ -9,16 +9,17 @@ from genroutd.core.base.outputs import Deliver, DeliverSegment, SendData
 from genroutd.core.neighbours.data_check import ZeroChecksum
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.kernel.path import KernelPath
-from genroutd.daemon.datapath.port import DataPort, Interface, Stray
+from genroutd.daemon.datapath.port import DataPort, Interface
 from genroutd.daemon.datapath.receiver import Receiver
 from genroutd.daemon.datapath.sender import Sender
 from genroutd.daemon.linux.tun import Tun
+from genroutd.daemon.transports.transport import Transport
 from genroutd.wire.control import TAKES_WRAPPED
 from genroutd.wire.link_data import goes_without_checksum
 
 
 class DataPath:
-    """Owns the data port and `tun`. Make it inside the running loop.
+    """Owns `tun`. Make it inside the running loop.
 
     `settle` must advance the router, carry out its outputs, set its timer, and call `sync`.
     `flush` only carries out the outputs.
@@ -27,6 +28,7 @@ class DataPath:
     def __init__(
         self,
         router: Router,
+        link_local: Transport,
         tun: Tun | None,
         settle: Callable[[], None],
         flush: Callable[[], None],
@@ -39,7 +41,8 @@ class DataPath:
         self._router, self._tun, self._settle = router, tun, settle
         self._flush = flush
         self._deadline, self._unsettled = 0.0, False
-        self._port = port = DataPort(router.counters, router.tunnels, offloads=offloads)
+        self._port = port = DataPort(router.counters, link_local, offloads=offloads)
+        self.transport_of = port.transport_of
         self._tun_offload = bool(tun and tun.set_offloads(offloads))
         self._kernel = KernelPath(router, tun, settle, wanted=kernel_path, batches=port.gro)
         if self._kernel.loaded and port.take_wrapped():
@@ -60,16 +63,16 @@ class DataPath:
 
     def interface_up(self, name: str, index: int, mtu: int, address: str) -> None:
         interface = Interface(name, index, mtu, address)
-        self._port.add_interface(interface)
+        self.forget_targets()
         self._kernel.add_interface(interface, ethernet=self._port.is_ethernet(name))
 
     def interface_down(self, name: str) -> None:
-        self._port.remove_interface(name)
+        self.forget_targets()
         self._kernel.remove_interface(name)
 
-    def add_peer_socket(self, sock: socket.socket, stray: Stray) -> None:
-        self._port.add_peer_socket(sock, stray)
-        self._loop.add_reader(sock.fileno(), self._on_port, sock)
+    def add_transport(self, transport: Transport) -> None:
+        self._port.add(transport)
+        self._loop.add_reader(transport.data.fileno(), self._on_port, transport.data)
 
     def forget_targets(self) -> None:
         self._port.forget_targets()
@@ -119,8 +122,8 @@ class DataPath:
 
     def close(self) -> None:
         self._kernel.close()
-        self._loop.remove_reader(self._port.socket.fileno())
-        self._port.close()
+        for sock in self._port.transports:
+            self._loop.remove_reader(sock.fileno())
         if self._tun:
             self._loop.remove_reader(self._tun.file.fileno())
             self._tun.close()

@@ -1,22 +1,52 @@
 """What the daemon's UDP sockets have in common."""
 
 import ctypes
+import errno
 import socket
 import struct
 import time
 from collections.abc import Sequence
 
 from genroutd.daemon.linux.abi import ABI
+from genroutd.errors import GenroutdError
+from genroutd.wire import OUTER_HEADERS
 
 MAPPED = "::ffff:"
 # The old form, which SO_TIMESTAMP and SIOCGSTAMP have by their first numbers.
 TIMEVAL = struct.Struct("ll")
 _SO_RCVBUFFORCE = 33
 _LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
+_IPV6_MTU, _LEAST_MTU, _IPV4_OUTER_HEADERS = 24, 1280, 28
+
+Ancillary = list[tuple[int, int, bytes]]
+SocketAddress = tuple[str, int, int, int]
 
 
 def as_ipv6(address: str) -> str:
     return address if ":" in address else MAPPED + address
+
+
+def sent_from(address: str, index: int = 0) -> Ancillary:
+    """Return what pins a datagram's source address, and its interface if `index` is given."""
+    info = socket.inet_pton(socket.AF_INET6, as_ipv6(address)) + struct.pack("I", index)
+    return [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)]
+
+
+def route_room(address: SocketAddress) -> int:
+    """The longest datagram that fits what the kernel knows of the path's MTU. Sends nothing."""
+    headers = _IPV4_OUTER_HEADERS if address[0].startswith(MAPPED) else OUTER_HEADERS
+    try:
+        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
+            probe.connect(address)
+            return probe.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - headers
+    except OSError:
+        return _LEAST_MTU - headers
+
+
+def port_error(port: int, error: OSError) -> GenroutdError:
+    taken = error.errno == errno.EADDRINUSE
+    hint = "; is another genroutd running in this network namespace?" if taken else ""
+    return GenroutdError(f"cannot listen on UDP port {port}: {error.strerror}{hint}")
 
 
 def enlarge_buffers(sock: socket.socket, receive: int, send: int) -> None:

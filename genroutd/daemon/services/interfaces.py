@@ -152,7 +152,7 @@ class Interfaces(Service):
 
     def _drop(self, index: int, reason: str) -> None:
         if use := self._in_use.pop(index, None):
-            self.daemon.detach_interface(use.name, index)
+            self.daemon.detach_interface(use.name)
             self.daemon.log.info("interface", f"{use.name}: not in use: {reason}")
 
     def _own_address(self) -> str:

@@ -1,1 +1,1 @@
-"""The sockets by which control datagrams reach neighbours."""
+"""The ways of reaching neighbours. Each is a `Transport`."""

@@ -8,7 +8,7 @@ import pytest
 
 from genroutd.daemon.control.client import ControlClient, NotRunning, request, request_blocking
 from genroutd.daemon.control.server import MAX_CONNECTIONS, MAX_REQUEST, ControlServer, answer
-from genroutd.daemon.transports.control_port import MAX_QUEUED, BoundedQueue
+from genroutd.daemon.transports.link_local import MAX_QUEUED, BoundedQueue
 from genroutd.errors import GenroutdError, InputError
 
 

@@ -6,7 +6,7 @@ import socket
 from functools import partial
 from typing import Any
 
-from genroutd.core.base.outputs import Endpoint, TunnelsChanged
+from genroutd.core.base.outputs import Endpoint, SendToStranger, TunnelsChanged
 from genroutd.core.peers.tunnel import PEER, Tunnel
 from genroutd.daemon.config.peer_address import objection_to, parse_peer
 from genroutd.daemon.linux.interfaces import discard_events
@@ -14,7 +14,7 @@ from genroutd.daemon.linux.netlink import ROUTE_EVENTS, open_netlink
 from genroutd.daemon.linux.udp import MAPPED, as_ipv6
 from genroutd.daemon.services.peers.host_name import HostName
 from genroutd.daemon.services.service import Service
-from genroutd.daemon.transports.peer_port import prefer_lasting_source
+from genroutd.daemon.transports.peer_udp import PeerUdp, prefer_lasting_source
 
 REVIEW_DELAY = 0.05  # Gathers a burst of changes into one review.
 RESOLVING_AT_ONCE = 8
@@ -31,6 +31,7 @@ class Peers(Service):
         self._turns = asyncio.Semaphore(RESOLVING_AT_ONCE)
         self._sources: dict[str, dict[Endpoint, str]] = {}  # Our address towards each endpoint.
         self._priced: set[str] = set()
+        self._transport: PeerUdp | None = None
         self._events: socket.socket | None = None
         self._due: asyncio.TimerHandle | None = None
         self.daemon.outputs[TunnelsChanged] = self._on_tunnels
@@ -38,8 +39,10 @@ class Peers(Service):
 
     def reload(self) -> None:
         daemon, config, loop = self.daemon, self.daemon.config, asyncio.get_running_loop()
-        if config.peers or config.accept_peers:
-            daemon.open_peer_port()
+        if (config.peers or config.accept_peers) and not self._transport:
+            self._transport = PeerUdp(daemon, config.peer_port, daemon.link_local)
+            daemon.add_transport(self._transport)
+            daemon.outputs[SendToStranger] = self._transport.send_to_stranger
         if config.peers and not self._events:
             self._events = open_netlink(ROUTE_EVENTS)
             self._events.setblocking(False)

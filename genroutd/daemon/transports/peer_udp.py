@@ -8,26 +8,33 @@ import asyncio
 import contextlib
 import errno
 import socket
-from collections.abc import Callable
 
-from genroutd.core.base.outputs import Endpoint
+from genroutd.core.base.outputs import Endpoint, SendControl, SendToStranger
 from genroutd.daemon.linux.udp import (
     MAPPED,
     TIMEVAL,
+    SocketAddress,
     as_ipv6,
     attach_program,
     enlarge_buffers,
+    port_error,
+    route_room,
+    sent_from,
     waited_since,
 )
-from genroutd.daemon.transports.control_port import ControlPort, port_error
+from genroutd.daemon.transports.link_local import LinkLocal
+from genroutd.daemon.transports.transport import Driver, Target
 from genroutd.wire import CONTROL_PORT, auth
 from genroutd.wire.control import EXCHANGE, SEALED_EXCHANGE
+from genroutd.wire.ip import V4_HEADER, V6_HEADER
 from genroutd.wire.packet import MAGIC
+from genroutd.wire.traffic_class import toward_peer
 
 A_TURN = 64  # Datagrams from one socket. Then the others have theirs.
 _BUFFER = 1 << 20
 _SO_TIMESTAMP, _SO_ATTACH_REUSEPORT_CBPF = 29, 51
 _IPV6_MULTICAST_ALL, _IPV6_ADDR_PREFERENCES, _PREFER_PUBLIC = 29, 72, 2
+_IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_DO = 10, 23, 2
 _ANCILLARY_SPACE = socket.CMSG_SPACE(TIMEVAL.size) + socket.CMSG_SPACE(20)
 
 # Classic BPF.
@@ -36,8 +43,6 @@ _WORD, _HALF, _BYTE, _LENGTH, _AND, _EQUALS, _EXCEEDS, _RETURN = (
 )  # fmt: skip
 _IP_HEADER = 2**32 - 0x100000  # Other offsets are from the UDP payload.
 _TYPE_AT, _SIGNED_TYPE_AT = 2, auth.BODY_AT + 2
-
-Receive = Callable[[Endpoint, str, bytes, float], None]
 
 
 def _sorter(first: int) -> list[tuple[int, int, int, int]]:
@@ -73,17 +78,14 @@ def prefer_lasting_source(sock: socket.socket) -> None:
     sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_ADDR_PREFERENCES, _PREFER_PUBLIC)
 
 
-class PeerPort:
-    def __init__(
-        self, number: int, control: ControlPort, receive: Receive, settle: Callable[[], None]
-    ) -> None:
-        """`receive` is given the sender, our address, a datagram, and how long that waited."""
-        self._receive, self._settle = receive, settle
+class PeerUdp:
+    def __init__(self, driver: Driver, number: int, link_local: LinkLocal) -> None:
+        self._driver, self._tunnels = driver, driver.router.tunnels
         self._loop = asyncio.get_running_loop()
         self._sockets: list[socket.socket] = []
         shared = number == CONTROL_PORT
         if shared:
-            control.share()
+            link_local.share()
         try:
             for place in range(3):
                 self._bind(number, first=not (shared or place))
@@ -92,19 +94,75 @@ class PeerPort:
         except OSError as error:
             self.close()
             raise port_error(number, error) from None
+        # Neither this host nor a router may fragment, so that probes find the path's true MTU.
+        self.data.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _PMTUDISC_DO)
+        self.data.setsockopt(socket.IPPROTO_IPV6, _IPV6_MTU_DISCOVER, _PMTUDISC_DO)
         self._exchanges.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
         for sock in self._strangers, self._exchanges:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
             enlarge_buffers(sock, _BUFFER, _BUFFER)
             self._loop.add_reader(sock.fileno(), self._read, sock)
 
-    def send(self, remote: Endpoint, local: str, datagram: bytes) -> None:
+    def carries(self, interface: str) -> bool:
+        return interface in self._tunnels.by_interface
+
+    def send_control(self, output: SendControl) -> None:
+        interface, _, datagram, _ = output
+        tunnel = self._tunnels.by_interface[interface]
+        for remote in tunnel.targets:
+            self._driver.try_send(interface, self._send, remote, tunnel.local, datagram)
+
+    def send_to_stranger(self, output: SendToStranger) -> None:
+        with contextlib.suppress(OSError):  # Its address may be forged, and have no route.
+            self._send(*output)
+
+    def target(self, interface: str, address: str) -> Target | None:
+        tunnel = self._tunnels.by_interface[interface]
+        if not tunnel.targets:
+            return None
+
+        def too_large(size: int) -> None:
+            if link := self._tunnels.link_of(tunnel):
+                link.data.note_too_large(size)
+
+        ip, port = tunnel.targets[0]
+        to, source = (as_ipv6(ip), port, 0, 0), sent_from(tunnel.local) if tunnel.local else []
+        return Target(
+            self.data, to, source, route_room(to), remark=toward_peer, too_large=too_large
+        )
+
+    def identify(
+        self, sender: SocketAddress, batch: bytearray, length: int, size: int
+    ) -> tuple[str, str, int]:
+        """The kernel sorts a batch by its first datagram, so a control datagram may end it."""
+        remote = Endpoint(sender[0].removeprefix(MAPPED), sender[1])
+        tunnel = self._tunnels.by_endpoint.get(remote)
+        last = (length - 1) // size * size if length > size else 0
+        if last and batch[last] != MAGIC[0]:
+            self._receive(remote, "", bytes(batch[last:length]), 0)
+            length = last
+        return (*tunnel.link_key, length) if tunnel else ("", "", length)
+
+    def header_saving(self, interface: str) -> int:
+        remote = self._tunnels.by_interface[interface].remote
+        return V6_HEADER - V4_HEADER if remote and ":" not in remote.ip else 0
+
+    def _receive(self, remote: Endpoint, local: str, datagram: bytes, waited: float) -> None:
+        """The kernel sorts a batch by its first datagram, so data may come this way too."""
+        router, now = self._driver.router, self._driver.now()
+        try:
+            if not datagram.startswith(MAGIC):
+                router.receive_from_peer(remote, local, datagram, now, waited)
+            elif tunnel := self._tunnels.by_endpoint.get(remote):
+                router.receive_data(*tunnel.link_key, datagram, now)
+        except Exception as error:
+            self._driver.report_fault(error)
+
+    def _send(self, remote: Endpoint, local: str, datagram: bytes) -> None:
         target = as_ipv6(remote.ip), remote.port
         if local:
-            info = socket.inet_pton(socket.AF_INET6, as_ipv6(local)) + bytes(4)
-            origin = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info
             try:
-                self._exchanges.sendmsg((datagram,), [origin], 0, target)
+                self._exchanges.sendmsg((datagram,), sent_from(local), 0, target)
                 return
             except OSError as error:  # That address may have gone.
                 if error.errno not in (errno.EINVAL, errno.ENETUNREACH):
@@ -145,4 +203,4 @@ class PeerPort:
             if not scope:
                 remote = Endpoint(ip.removeprefix(MAPPED), port)
                 self._receive(remote, local, datagram, waited)
-        self._settle()
+        self._driver.pump()
