@@ -1,6 +1,7 @@
 """Find what a TOPOLOGY argument names, and read it."""
 
 import json
+import logging
 import os
 import re
 from pathlib import Path
@@ -18,6 +19,7 @@ MAX_BYTES = 200_000_000
 # They are tried in order. Detectors that go by statistics misread files as short as a small map.
 _CODE_PAGES = {"windows-1252": "Windows-1252", "iso-8859-1": "ISO-8859-1"}
 _ADVICE = "save it as UTF-8, or give --encoding"
+logging.getLogger("bs4.dammit").setLevel(logging.ERROR)  # It warns of an empty file.
 
 
 def bundled(suffix: str) -> dict[str, Path]:
@@ -80,12 +82,14 @@ def _text_of(path: Path, encoding: str | None, builder: MapBuilder) -> str:
     if encoding:
         return decode(data, str(path), encoding, _ADVICE)
     declared = EncodingDetector.find_declared_encoding(data) or "utf-8"
+    if declared.startswith("utf"):  # Programs write "utf-16" there, whatever they then save as.
+        declared = "utf-8"
     read = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), declared, *_CODE_PAGES])
-    if read.original_encoding in _CODE_PAGES.keys() - {declared}:
-        if not data.decode("utf-8", "ignore").isascii():
-            # This is damaged UTF-8, whose good names a code page would garble. It is refused.
-            decode(data, str(path), advice=_ADVICE)
-        page = _CODE_PAGES[str(read.original_encoding)]
+    found = read.original_encoding or declared
+    if found != declared and (page := _CODE_PAGES.get(found)):
+        damaged_utf_8 = not data.decode("utf-8", "ignore").isascii()
+        if damaged_utf_8 or (page == "ISO-8859-1" and formats.by_suffix(path.suffix) != "gml"):
+            decode(data, str(path), advice=_ADVICE)  # This refuses it, and names the line.
         what = f"text that is not UTF-8 read as {page}; --encoding names another code page"
         builder.repaired(what, "the whole file")
     return tidy(read.unicode_markup or "", str(path))

@@ -129,6 +129,11 @@ def test_a_code_page_is_guessed_aloud_and_damaged_utf_8_is_refused(read):
     assert "Windows-1252" in graph.graph["repairs"][0]
     with pytest.raises(InputError, match="line 2: byte 0xf6 is not UTF-8"):
         read("a,Köln\n".encode() + "Köln,b\n".encode("cp1252"), ".csv")
+    with pytest.raises(InputError, match="give --encoding"):
+        read("東京,大阪\n".encode("shift_jis"), ".csv")
+    xml = '<?xml version="1.0" encoding="utf-16"?><graphml><graph><edge source="é" target="b"/>'
+    for end in "</graph></graphml>", "</graph></graphml>\n":
+        assert links(read((xml + end).encode("cp1252"))) == ["b-é"]
 
 
 @pytest.mark.parametrize(("length", "metres"), [({"dist": 155.0}, 155_000), ({}, 2)])
