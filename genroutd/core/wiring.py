@@ -8,7 +8,7 @@ who hear of one event, in the order in which they do, and the tables say who han
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.address import ALL_TREES, Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.drift.scheme import Drift
 from genroutd.core.addresses.lineage import Lineage
@@ -190,9 +190,12 @@ class Wiring:
 
     # From the links. `ways_changed` comes first, so that nobody chooses by outdated ways.
 
-    def ways_changed(self) -> None:
+    def ways_changed(self, failed: Link | None = None) -> None:
         self.views.forget_ways()
-        self.flows.clear()
+        if failed:
+            self.flows.forget_link(failed)
+        else:
+            self.flows.clear()  # A link that is new or better may be the best for any flow.
 
     def link_came_up(self, link: Link) -> None:
         self.views.forget_tables()
@@ -237,8 +240,8 @@ class Wiring:
 
     # From convergence.
 
-    def addresses_changed(self) -> None:
-        self.flows.clear()
+    def addresses_changed(self, own: int = ALL_TREES, neighbours: int = ALL_TREES) -> None:
+        self.flows.forget_trees(own, neighbours)
         for service in self.services:
             service.addresses_changed()
 
@@ -281,7 +284,7 @@ class Wiring:
         self.resolver.on_overheard(node_id)
 
     def address_changed(self, node_id: int) -> None:
-        self.flows.forget_route(node_id)
+        self.flows.forget_outbound(node_id)
 
     def lookup_detained(self, pattern: int) -> None:
         self.resolver.on_detained(pattern)

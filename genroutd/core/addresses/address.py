@@ -8,6 +8,8 @@ from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack, unpack
 from genroutd.wire.packet import ROUTE_BUDGET
 
+ALL_TREES = -1  # As a bit mask.
+
 
 class Address(NamedTuple):
     """Lineage has many chromosomes and no digits. Drift has digits, and guide chromosomes."""
@@ -52,6 +54,12 @@ def encode_route(
         if len(parts) == 2 * most:
             break
     return pack(address.digits, *parts)
+
+
+def trees_in(route: bytes) -> int:
+    """Return a bit mask of the chromosomes that a route carries. With none, it depends on all."""
+    indices = {index for index in unpack(route)[1::2] if type(index) is int and 0 <= index < 64}
+    return sum(1 << index for index in indices) or ALL_TREES
 
 
 def decode_route(route: bytes, digit_bytes: int, chromosomes: int) -> Address:

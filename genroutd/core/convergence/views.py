@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.address import ALL_TREES, Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Table
 from genroutd.core.base.node import Node
@@ -68,7 +68,9 @@ class Ways(NamedTuple):
 
 
 class ViewEvents(Protocol):
-    def addresses_changed(self) -> None: ...
+    def addresses_changed(self, own: int = ALL_TREES, neighbours: int = ALL_TREES) -> None:
+        """The masks say in which chromosomes this node's address and its neighbours' differ."""
+
     def view_sealed(self) -> None: ...
     def view_settled(self, view: View) -> None: ...
     def neighbour_departed(self, link: Link, view: View, address: Address) -> None: ...
@@ -129,15 +131,20 @@ class Views:
             self._events.addresses_changed()
 
     def update_living(
-        self, own: Address, heard: Iterable[Link], read: Callable[[Link], Address]
+        self, own: Address, heard: Iterable[Link], trees: int, read: Callable[[Link], Address]
     ) -> None:
-        """`read` gives the present address of each neighbour that has been `heard`."""
+        """`read` gives the present address of each neighbour that has been `heard`, and `trees` is
+        a mask of the chromosomes that they spoke of."""
         view = self.living
+        pairs = enumerate(zip(own.chromosomes, view.own.chromosomes, strict=True))
+        moved = sum(1 << index for index, (new, old) in pairs if new != old)
+        if own.founders != view.own.founders:
+            moved = ALL_TREES
         if own != view.own:
             view.own = own
             view.tag += view.tag % EPOCH_TAGS < EPOCH_TAGS - 1
         view.outdate(heard, read)
-        self._events.addresses_changed()
+        self._events.addresses_changed(moved, trees)
 
     def name_living(self, label: Label, permanent: dict[int, int]) -> None:
         self.living.label, self.living.permanent = label, permanent

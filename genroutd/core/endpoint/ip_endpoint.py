@@ -61,7 +61,7 @@ class IpEndpoint:
             session = self._sessions.current(node_id) if self._sessions else None
             if bool(session) == (sent.kind == SEALED_IP):
                 outbound = Outbound(flow_key(header), header, link, session)
-                self._flows.add_outbound(remember_as, outbound)
+                self._flows.add_outbound(remember_as, sent.route, outbound)
 
     def refuse(self, packet: bytes) -> None:
         node = self._node

@@ -1,8 +1,9 @@
 """Decisions already made, for a data path that would not ask again for every packet."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from genroutd.core.addresses.address import ALL_TREES, trees_in
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.node import Node
 from genroutd.core.lookup.address_cache import AddressCache
@@ -68,8 +69,9 @@ class Flows:
         self.inbound: dict[bytes, int] = {}  # With SEALED, or 0 for a flow in the clear.
         # Policy's refusals, as (link in, link out). They override `transit`.
         self.barred: frozenset[tuple[Link, Link]] = frozenset()
-        self.generation = 0  # Rises when all are forgotten,
-        self.withdrawals = 0  # and this when an outbound one is.
+        self._trees: dict[bytes, int] = {}  # The chromosomes in each one's route, as a bit mask.
+        self.generation = 0  # Rises when all flows are forgotten.
+        self.withdrawals = 0  # Rises when only some are.
         self._sequence = node.rng.getrandbits(32)
         self._delivered = Recent(REMEMBERED_PACKETS)
         self._expiry = node.timer(self.clear)
@@ -109,44 +111,62 @@ class Flows:
         self._node.set_time(now)
         self._cache.touch(ends_of(key)[0], packets)
 
-    def add_transit(self, key: bytes, decision: Decision) -> None:
-        self._make_room()
+    def add_transit(self, key: bytes, route: bytes, decision: Decision) -> None:
+        self._note(key, route)
         self.transit[key] = decision
 
-    def add_outbound(self, destination: bytes, outbound: Outbound) -> None:
-        self._make_room()
-        self.withdrawals += self.outbound.get(destination, outbound) is not outbound
+    def add_outbound(self, destination: bytes, route: bytes, outbound: Outbound) -> None:
+        self.remove_outbound(destination)
+        self._note(destination, route)
         self.outbound[destination] = outbound
 
-    def add_inbound(self, key: bytes, sealed: int) -> None:
-        self._make_room()
+    def add_inbound(self, key: bytes, route: bytes, sealed: int) -> None:
+        self._note(key, route)
         self.inbound[key] = sealed
 
+    def _note(self, key: bytes, route: bytes) -> None:
+        if len(self._trees) >= MAX_FLOWS:
+            self.clear()
+        self._trees[key] = trees_in(route)
+        self._expiry.by(self._node.now + LIFETIME)
+
     def remove_outbound(self, destination: bytes) -> None:
-        self.withdrawals += self.outbound.pop(destination, None) is not None
+        self._forget(self.outbound, [destination] if destination in self.outbound else [])
 
     def forget_outbound(self, node_id: int) -> None:
-        for destination, flow in list(self.outbound.items()):
-            if ends_of(flow.key)[1] == node_id:
-                self.remove_outbound(destination)
+        flows = self.outbound.items()
+        self._forget(self.outbound, [to for to, flow in flows if ends_of(flow.key)[1] == node_id])
+
+    def forget_link(self, link: Link) -> None:
+        """Forget the flows that leave by a link that has failed."""
+        self._forget(self.transit, [k for k, flow in self.transit.items() if flow.link is link])
+        self._forget(self.outbound, [k for k, flow in self.outbound.items() if flow.link is link])
+
+    def forget_trees(self, own: int, neighbours: int) -> None:
+        """Forget the flows that depend on chromosomes that have changed. Each is a bit mask.
+
+        A source chooses among all its chromosomes, so any change of its own may alter its routes.
+        """
+        changed = own | neighbours
+        for table, mask in (
+            (self.transit, changed),
+            (self.outbound, ALL_TREES if own else changed),
+            (self.inbound, own),
+        ):
+            self._forget(table, [key for key in table if self._trees[key] & mask] if mask else [])
+
+    def _forget(self, table: dict[bytes, Any], keys: list[bytes]) -> None:
+        for key in keys:
+            del table[key], self._trees[key]
+        self.withdrawals += bool(keys)
 
     def bar(self, pairs: frozenset[tuple[Link, Link]]) -> None:
         self.barred = pairs
         self.clear()
 
-    def _make_room(self) -> None:
-        if len(self.transit) + len(self.outbound) + len(self.inbound) >= MAX_FLOWS:
-            self.clear()
-        self._expiry.by(self._node.now + LIFETIME)
-
     def clear(self) -> None:
-        if self._expiry.running or self.transit or self.outbound or self.inbound:
+        if self._expiry.running:
             self._expiry.stop()
-            self.transit.clear()
-            self.outbound.clear()
-            self.inbound.clear()
+            for table in self.transit, self.outbound, self.inbound, self._trees:
+                table.clear()
             self.generation += 1
-
-    def forget_route(self, node_id: int) -> None:
-        if any(ends_of(flow.key)[1] == node_id for flow in self.outbound.values()):
-            self.clear()

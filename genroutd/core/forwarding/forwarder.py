@@ -163,7 +163,7 @@ class Forwarder:
         if packet.destination == self._node.id:
             sealed = packet.kind & SEALED
             if self._deliver(packet) and repeatable:
-                flows.add_inbound(key, sealed)
+                flows.add_inbound(key, route, sealed)
             return
         if flags & ASTRAY and not self._detoured.is_new(_state_of(packet)):
             # A detour can be long, and links that repeat packets would multiply it at each hop.
@@ -175,7 +175,7 @@ class Forwarder:
         finally:
             self.incoming = None
         if link and repeatable and (packet.flags, packet.route) == (flags, route):
-            flows.add_transit(key, Decision(link, with_epoch(key, packet.epoch)))
+            flows.add_transit(key, route, Decision(link, with_epoch(key, packet.epoch)))
 
     def _deliver(self, packet: Packet) -> bool:
         """Return whether it was taken. A receiver refuses it by raising `WireError`."""

@@ -70,7 +70,9 @@ class LinkEvents(Protocol):
 
     items: Mapping[int, Handler]
 
-    def ways_changed(self) -> None: ...
+    def ways_changed(self, failed: Link | None = None) -> None:
+        """`failed` is given if the only change is that this link is no way any more."""
+
     def link_came_up(self, link: Link) -> None: ...
     def link_went_down(self, link: Link) -> None: ...
     def link_state_changed(self, link: Link, before: State) -> None: ...
@@ -268,7 +270,7 @@ class Links:
             if before != State.OPENING:
                 self.ready.remove(link)
                 self.discovery.count_link(link.interface, -1)
-                self._events.ways_changed()
+                self._events.ways_changed(link)
                 self._events.link_went_down(link)
         elif before == State.OPENING:
             self.ready.append(link)
@@ -279,7 +281,7 @@ class Links:
             self._events.ways_changed()
             self._events.link_came_up(link)
         else:
-            self._events.ways_changed()
+            self._events.ways_changed(link if link.suspect else None)
             if link.state == State.SUSPECT:
                 self._node.counters["links_suspected"] += 1
                 self._notice_departure(link)

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from math import inf
 from typing import Any
 
-from genroutd.core.addresses.address import Address
+from genroutd.core.addresses.address import ALL_TREES, Address
 from genroutd.core.base.node import Node
 from genroutd.core.base.settings import SHUNNED
 from genroutd.core.convergence import founders
@@ -63,6 +63,7 @@ class Repair(Upkeep):
         self._prices: dict[Link, object] = {}  # All that trees last knew of each link.
         self._outdated: dict[Tree, set[Link] | None] = {}  # With the links that have news, or all.
         self._heard: dict[Link, None] = {}
+        self._heard_trees = 0  # A mask of the chromosomes that those links spoke of.
         self._links_changed = True
         self._guides_changed = self._alone = False
         self._told_at, self._gap = -inf, LEAST_GAP
@@ -232,6 +233,7 @@ class Repair(Upkeep):
         for entry in entries:
             tree, doubted, regrafted = hear_entry(self._trees, link, entry)
             self._guides_changed |= regrafted
+            self._heard_trees |= 1 << tree.index
             self._outdate(tree, link)
             if doubted and tree.parent and tree.parent is not link:
                 tree.parent.check()  # It should have told us, so its link may have failed too.
@@ -251,7 +253,8 @@ class Repair(Upkeep):
             self._settle_timer.by(now + SETTLE_AFTER)
             self._forget_timer.at(now + FORGET_AFTER)
         heard, self._heard = self._updates if refounded else self._heard, {}
-        self._views.update_living(own, heard, self._address_of)
+        news, self._heard_trees = ALL_TREES if refounded else self._heard_trees, 0
+        self._views.update_living(own, heard, news, self._address_of)
         self._rest_timer.at(now + REST_AFTER + self._mesh_crossing_time)
 
     def _next_telling(self) -> float:

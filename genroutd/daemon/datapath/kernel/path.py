@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from genroutd.core.forwarding.flows import Outbound
 from genroutd.core.neighbours.link import Link
@@ -183,15 +183,24 @@ class KernelPath:
         if self._withdrawals == flows.withdrawals:
             return False
         self._withdrawals, known = flows.withdrawals, self._departures.items()
-        return self._withdraw([to for to, (flow, _) in known if flows.outbound.get(to) is not flow])
+        ended = [to for to, (flow, _) in known if flows.outbound.get(to) is not flow]
+        passing = [way for way in self._table.ways if way.interface_in] if self._table else []
+        return self._withdraw(ended, [way for way in passing if not self._still_holds(way)])
+
+    def _still_holds(self, way: Way) -> bool:
+        flows = self._router.flows
+        if not way.interface_out:
+            return way.key in flows.inbound
+        link = self._router.links.find(way.interface_out, way.receiver)
+        return link is not None and flows.transit.get(way.key) == (link, way.key_out)
 
     def _clear(self) -> bool:
         self._departures.clear()
         self._onward.clear()
         return bool(self._table and self._report(self._table.clear()))
 
-    def _withdraw(self, destinations: list[bytes]) -> bool:
-        ways = [self._departures.pop(destination)[1] for destination in destinations]
+    def _withdraw(self, destinations: list[bytes], others: Sequence[Way] = ()) -> bool:
+        ways = [*(self._departures.pop(destination)[1] for destination in destinations), *others]
         return bool(self._table and self._report(self._table.withdraw(ways)))
 
     def poll(self) -> None:

@@ -121,6 +121,10 @@ class KernelTable:
     def size(self) -> int:
         return len(self._entries)
 
+    @property
+    def ways(self) -> list[Way]:
+        return list(self._entries)
+
     def attach(self, interface: Interface) -> None:
         """The interface must have Ethernet framing."""
         tc.attach(interface.index, self._ingress)
