@@ -13,8 +13,8 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Endpoint, Output
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.settings import SettingError, Settings
+from genroutd.core.data_plane import DataPlane
 from genroutd.core.describe import describe_address, describe_link
-from genroutd.core.neighbours.link import Link
 from genroutd.core.services.gateways.service import Prefixes
 from genroutd.core.services.multicast import Multicast
 from genroutd.core.services.names.service import Names
@@ -54,6 +54,7 @@ class Router:
         # Before the prefixes, since a default route must not take the nodes' IPv4 network.
         self.names = wiring.attach(lambda parts: Names(parts, self._prefixes_of))
         self.prefixes = wiring.attach(Prefixes)
+        self.data_plane = DataPlane(node, wiring, lambda: self.names.claims.ipv4)
         self.roster, self.sessions = wiring.roster, wiring.sessions
         self.revocations = self._attach_revocations(membership) if membership else None
 
@@ -105,23 +106,10 @@ class Router:
     def receive_data(
         self, interface: str, sender: str, datagram: bytes, now: float, outer_class: int = 0
     ) -> None:
-        """`outer_class` is the DSCP and ECN with which the datagram came."""
-        self.node.set_time(now)
-        self.wiring.forwarder.receive(interface, sender, datagram, outer_class)
-
-    def receive_joined(self, link: Link, datagram: bytes, now: float, outer_class: int) -> None:
-        """The same for a datagram that a data path has joined or unwrapped by itself."""
-        self.node.set_time(now)
-        self.wiring.forwarder.unwrap(link, datagram, outer_class)
-
-    def resend(self, datagrams: list[bytes], now: float) -> None:
-        """A data path has learnt late that it sent these on a link that has failed."""
-        self.node.set_time(now)
-        self.wiring.forwarder.resend_datagrams(datagrams)
+        self.data_plane.receive(interface, sender, datagram, now, outer_class)
 
     def send_packet(self, packet: bytes, now: float) -> None:
-        self.node.set_time(now)
-        self.wiring.endpoint.send(packet)
+        self.data_plane.send(packet, now)
 
     def trace(self, ip: IPv6Address, now: float) -> int:
         """Send a trace. A `Traced` output with the token returned here will follow."""

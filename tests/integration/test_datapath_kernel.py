@@ -38,7 +38,7 @@ from genroutd.wire.packet import (
     Packet,
     wrapped_at,
 )
-from genroutd.wire.traffic_class import CE, ECN, ECT_0, ECT_1
+from genroutd.wire.traffic_class import CE, ECT_0, ECT_1
 from tests.daemon.datapath.test_bursts import folded
 
 PASSED, REDIRECTED = 0xFFFFFFFF, 7
@@ -95,7 +95,7 @@ def table(lab_name, monkeypatch):
     table.destinations.copy(dict.fromkeys(map(parse_prefix, ("::/0", "0.0.0.0/0")), True))
     table.attach(Interface("in", LOOPBACK, 1500, OURS_IN))
     table.attach(Interface("out", 2, 1280, OURS_OUT))
-    table.offer(way(), Onward(FULL, 0xFF, True), HEADER, 100, MAX_BATCH, time.monotonic())
+    table.offer(way(), Onward(FULL, True), HEADER, 100, MAX_BATCH, time.monotonic())
     yield table
     table.close()
 
@@ -163,7 +163,7 @@ def test_a_batch_with_one_odd_datagram_goes_up_untouched(table, odd):
 def test_after_passing_a_batch_up_the_kernel_waits_for_the_daemon_to_catch_up(table):
     renew_and_run(table, frame(datagram() + datagram(source=9)), len(datagram()))
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
-    table.offer(way(), Onward(FULL, 0xFF, True), HEADER, 100, 1, time.monotonic())
+    table.offer(way(), Onward(FULL, True), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == REDIRECTED
 
 
@@ -232,28 +232,25 @@ def test_an_entry_works_only_while_its_lease_runs(table):
 
 
 def test_a_flow_with_fragments_stays_in_the_daemon(table):
-    table.offer(way(), Onward(FULL, 0xFF, True), HEADER, 1300, 1, time.monotonic())
+    table.offer(way(), Onward(FULL, True), HEADER, 1300, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram()))[0] == PASSED
 
 
 def test_the_table_is_bounded_and_idle_entries_make_room(table):
     now = time.monotonic()
     for source in range(10, MAX_ENTRIES + 100):
-        table.offer(way(source), Onward(FULL, 0xFF, True), HEADER, 100, 1, now)
+        table.offer(way(source), Onward(FULL, True), HEADER, 100, 1, now)
     assert table.size == MAX_ENTRIES
     table.poll(now + IDLE_S + 1)
     assert table.size == 0
-    table.offer(way(9999), Onward(FULL, 0xFF, True), HEADER, 100, 1, time.monotonic())
+    table.offer(way(9999), Onward(FULL, True), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9999)))[0] == REDIRECTED
 
 
-def test_transit_keeps_the_outer_class_unless_the_next_link_cannot_carry_its_mark(table):
+def test_transit_keeps_the_outer_class(table):
     marked = 0xB8 | CE
     expected = frame(datagram(hops=255), OURS_OUT, RECEIVER, outer=marked)
     assert renew_and_run(table, frame(datagram(), outer=marked)) == (REDIRECTED, expected)
-    table.offer(way(9), Onward(FULL, 0xFF & ~ECN, True), HEADER, 100, 1, time.monotonic())
-    assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
-    assert renew_and_run(table, frame(datagram(source=9), outer=marked))[0] == PASSED
 
 
 @pytest.mark.parametrize(("outer", "verdict"), [(ECT_0, REDIRECTED), (ECT_1, PASSED), (CE, PASSED)])
@@ -264,7 +261,7 @@ def test_the_daemon_delivers_an_arrival_whose_mark_must_be_copied(table, outer, 
 
 
 def test_what_a_narrow_link_would_drop_stays_in_the_daemon(table):
-    table.offer(way(9), Onward(528, 0xFF, True), HEADER, 100, 1, time.monotonic())
+    table.offer(way(9), Onward(528, True), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
     assert renew_and_run(table, frame(datagram(source=9, payload=bytes(600))))[0] == PASSED
 
@@ -300,7 +297,7 @@ def test_a_wrapped_burst_goes_on_whole_and_counts_as_its_segments(table):
 
 
 def test_a_wrapped_packet_is_not_sent_to_a_neighbour_that_could_not_read_it(table):
-    table.offer(way(9), Onward(FULL, 0xFF, False), HEADER, 100, 1, time.monotonic())
+    table.offer(way(9), Onward(FULL, False), HEADER, 100, 1, time.monotonic())
     assert renew_and_run(table, frame(datagram(source=9)))[0] == REDIRECTED
     assert renew_and_run(table, wrapped(IPV6_PACKET, source=9))[0] == PASSED
 

@@ -85,7 +85,7 @@ class StandIns:
             table.offer_arrival(Way(key, *link_to(TRANSIT)), device, own, len(head), 0, now)
         else:
             way = Way(key, *link_to(source), *link_to(target), key)
-            table.offer(way, Onward(FULL, 0xFF, True), len(head), 0, MAX_BATCH, now)
+            table.offer(way, Onward(FULL, True), len(head), 0, MAX_BATCH, now)
 
     def renew(self):
         """Also of flows that the programs have handed back. Any thread may call this."""

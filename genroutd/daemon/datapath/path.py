@@ -44,13 +44,17 @@ class DataPath:
         self._port = port = DataPort(router.counters, link_local, offloads=offloads)
         self.transport_of = port.transport_of
         self._tun_offload = bool(tun and tun.set_offloads(offloads))
-        self._kernel = KernelPath(router, tun, settle, wanted=kernel_path, batches=port.gro)
+        self._kernel = KernelPath(
+            router.data_plane, tun, settle, wanted=kernel_path, batches=port.gro
+        )
         if self._kernel.loaded and port.take_wrapped():
             router.links.handshakes.offer(TAKES_WRAPPED)
         self._receiver = Receiver(
-            router, tun, port, self._kernel, self._routed, offloads=self._tun_offload
+            router.data_plane, tun, port, self._kernel, self._routed, offloads=self._tun_offload
         )
-        self._sender = Sender(router, tun, port, self._kernel, self._routed) if tun else None
+        self._sender = (
+            Sender(router.data_plane, tun, port, self._kernel, self._routed) if tun else None
+        )
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(port.socket.fileno(), self._on_port, port.socket)
         if tun:

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from genroutd.core.data_plane import DataPlane
 from genroutd.core.forwarding.flows import KEY_EPOCH, copies_of
 from genroutd.core.neighbours.link import Link
-from genroutd.core.router import Router
 from genroutd.daemon.datapath.bursts import Joiner
 from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.kernel.table import Way
@@ -55,7 +55,7 @@ _Origin = tuple[str, str, int, int]  # Interface, sender, outer class, and one o
 class Receiver:
     def __init__(
         self,
-        router: Router,
+        plane: DataPlane,
         tun: Tun | None,
         port: DataPort,
         kernel: KernelPath,
@@ -63,10 +63,10 @@ class Receiver:
         *,
         offloads: bool,
     ) -> None:
-        self._router = router
-        self._flows = router.flows
-        self._counters = router.counters
-        self._own_id = router.ip.packed[8:]
+        self._plane = plane
+        self._flows = plane.flows
+        self._counters = plane.counters
+        self._own_id = plane.own_id.to_bytes(8)
         self._tun = tun
         self._port = port
         self._view = memoryview(port.buffer)
@@ -105,7 +105,7 @@ class Receiver:
     def _take(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
         """`run` is one datagram, or several of `size` bytes that are alike up to the sequence."""
         interface, sender, outer_class, form = origin
-        neighbour = self._router.links.find(interface, sender)
+        neighbour = self._plane.find_link(interface, sender)
         if neighbour and len(run) > ROUTE_AT:
             magic, kind, flags, hops, flow, route_size = _FIXED.unpack_from(run)
             trail_at = ROUTE_AT + route_size
@@ -136,9 +136,9 @@ class Receiver:
             if neighbour and self._is_repeat(datagram):
                 self._counters["dropped_duplicate"] += 1
             elif neighbour and form:
-                self._router.receive_joined(neighbour, datagram, now, outer_class)
+                self._plane.receive_joined(neighbour, datagram, now, outer_class)
             else:
-                self._router.receive_data(interface, sender, datagram, now, outer_class)
+                self._plane.receive(interface, sender, datagram, now, outer_class)
         self._routed()  # At once, or the next packet could overtake these.
 
     def _take_wrapped(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
@@ -226,10 +226,8 @@ class Receiver:
         self._kernel.offer_arrival(way, payload_at, longest, now, wrapped=wrapped)
 
     def _unseal(self, kind: int, run: memoryview, size: int, payload_at: int, now: float) -> None:
-        sessions, (source, _) = self._router.sessions, _ORIGIN.unpack_from(run)
-        assert sessions
-        self._router.node.set_time(now)
-        opened = sessions.unseal_run(source, kind, run, size, payload_at)
+        source, _ = _ORIGIN.unpack_from(run)
+        opened, has_work = self._plane.unseal(source, kind, run, size, payload_at, now)
         self._counters["packets_delivered"] += len(opened)
         if kind == SEALED_IP:
             self._end_burst()
@@ -237,7 +235,7 @@ class Receiver:
                 self._write((PLAIN, packet))
         elif opened:
             self._join(memoryview(b"".join(opened)), len(opened[0]), 0)
-        if self._router.node.outputs or len(opened) * size < len(run):  # A session opens, or must.
+        if has_work:
             self._routed()
 
     def _deliver_each(self, run: memoryview, size: int, payload_at: int) -> None:
@@ -267,7 +265,7 @@ class Receiver:
     def _admit(self, frame: Sequence[Buffer]) -> bool:
         """Write a packet or a burst that the router has not seen, if the host may have it."""
         try:
-            self._router.admission.check(bytes(frame[1][: ip.V6_HEADER]))
+            self._plane.check_destination(bytes(frame[1][: ip.V6_HEADER]))
         except WireError as error:
             self._counters[error.counter] += 1
             return False

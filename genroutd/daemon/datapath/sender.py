@@ -6,8 +6,8 @@ from collections.abc import Callable
 from itertools import repeat
 from operator import add
 
+from genroutd.core.data_plane import DataPlane
 from genroutd.core.forwarding.flows import Outbound, copies_of
-from genroutd.core.router import Router
 from genroutd.daemon.datapath import bursts
 from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.port import MAX_BATCH, TURN_S, DataPort
@@ -22,14 +22,14 @@ _SEQUENCE = struct.Struct("!I")
 class Sender:
     def __init__(
         self,
-        router: Router,
+        plane: DataPlane,
         tun: Tun,
         port: DataPort,
         kernel: KernelPath,
         routed: Callable[[], None],
     ) -> None:
-        self._router = router
-        self._flows = router.flows
+        self._plane = plane
+        self._flows = plane.flows
         self._read = tun.file.read
         self._port = port
         self._kernel = kernel
@@ -61,7 +61,7 @@ class Sender:
         outbound = self._flows.outbound.get(destination := _destination(packet))
         if outbound is None:
             self._flush(now)
-            self._router.send_packet(packet, now)
+            self._plane.send(packet, now)
             self._routed()  # At once, or the next packet could overtake this one.
             return
         batch, its_class = self._batch, traffic_class.of_packet(packet)

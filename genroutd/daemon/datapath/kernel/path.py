@@ -5,9 +5,9 @@ import contextlib
 import time
 from collections.abc import Callable, Sequence
 
+from genroutd.core.data_plane import DataPlane
 from genroutd.core.forwarding.flows import Outbound
 from genroutd.core.neighbours.link import Link
-from genroutd.core.router import Router
 from genroutd.daemon.datapath.kernel import refusal, tc
 from genroutd.daemon.datapath.kernel.table import Carried, KernelTable, Onward, Way
 from genroutd.daemon.datapath.port import Interface
@@ -24,14 +24,14 @@ class KernelPath:
 
     def __init__(
         self,
-        router: Router,
+        plane: DataPlane,
         tun: Tun | None,
         settle: Callable[[], None],
         *,
         wanted: bool,
         batches: bool,
     ) -> None:
-        self._router = router
+        self._plane = plane
         self._settle = settle
         self._tun = tun
         self._wraps = False
@@ -40,8 +40,8 @@ class KernelPath:
         self._table: KernelTable | None = None
         self._failure = "turned off"
         self._refusals: dict[str, str] = {}  # By interface.
-        self._generation = router.flows.generation
-        self._withdrawals = router.flows.withdrawals
+        self._generation = plane.flows.generation
+        self._withdrawals = plane.flows.withdrawals
         self._timer: asyncio.TimerHandle | None = None
         if wanted:
             refusal.allow_locked_memory()
@@ -100,7 +100,7 @@ class KernelPath:
 
     def _mend_device(self) -> list[str]:
         table, tun, mended = self._table, self._tun, False
-        if not (table and tun) or self._router.roster:
+        if not (table and tun) or self._plane.encrypts:
             return []
         self._refusals.pop(tun.name, None)
         try:
@@ -128,7 +128,7 @@ class KernelPath:
         if self._table and self._tun:
             if wrapped:
                 self._table.unbar(way)
-            own = self._router.ip.packed + self._router.names.claims.ipv4
+            own = self._plane.own_addresses
             self._table.offer_arrival(way, self._tun.index, own, payload_at, size, now)
             self._start_polling()
 
@@ -174,9 +174,9 @@ class KernelPath:
 
     def sync(self) -> bool:
         """Drop the entries whose decisions have changed. True if the router was told of traffic."""
-        flows = self._router.flows
+        flows = self._plane.flows
         if self._table:
-            self._table.destinations.copy(self._router.admission.destinations)
+            self._table.destinations.copy(self._plane.destinations)
         if self._generation != flows.generation:
             self._generation = flows.generation
             return self._clear()
@@ -188,10 +188,10 @@ class KernelPath:
         return self._withdraw(ended, [way for way in passing if not self._still_holds(way)])
 
     def _still_holds(self, way: Way) -> bool:
-        flows = self._router.flows
+        flows = self._plane.flows
         if not way.interface_out:
             return way.key in flows.inbound
-        link = self._router.links.find(way.interface_out, way.receiver)
+        link = self._plane.find_link(way.interface_out, way.receiver)
         return link is not None and flows.transit.get(way.key) == (link, way.key_out)
 
     def _clear(self) -> bool:
@@ -226,20 +226,20 @@ class KernelPath:
         self.poll()
 
     def _report(self, traffic: list[Carried]) -> bool:
-        router, now = self._router, time.monotonic()
+        plane, now = self._plane, time.monotonic()
         for way, packets, size, samples in traffic:
-            if sender := router.links.find(way.interface_in, way.sender):
+            if sender := plane.find_link(way.interface_in, way.sender):
                 sender.note_arrival(now)
             if not way.interface_out:
-                router.counters.update(kernel_delivered=packets, packets_delivered=packets)
-                router.flows.arrived(way.key, packets, now)
+                plane.counters.update(kernel_delivered=packets, packets_delivered=packets)
+                plane.flows.arrived(way.key, packets, now)
                 continue
-            router.counters["kernel_forwarded" if way.interface_in else "kernel_sent"] += packets
-            link, datagrams = router.links.find(way.interface_out, way.receiver), _plain(samples)
+            plane.counters["kernel_forwarded" if way.interface_in else "kernel_sent"] += packets
+            link, datagrams = plane.find_link(way.interface_out, way.receiver), _plain(samples)
             if link:
-                router.flows.carried(way.key_out, link, packets, size, now)
+                plane.flows.carried(way.key_out, link, packets, size, now)
             if link is None or link.suspect:
-                router.resend(datagrams, now)
+                plane.resend(datagrams, now)
             else:
                 link.note_traffic(datagrams, 0)
         return bool(traffic)
