@@ -19,7 +19,7 @@ def udp(port, datagram):
 
 
 PACKETS = [
-    udp(CONTROL_PORT, auth.sign(encode_hello(Hello(0xAB, 1, 2)), bytes(32), "fe80::1")),
+    udp(CONTROL_PORT, auth.sign(encode_hello(Hello(0xAB, 1, 2, 1000)), bytes(32), "fe80::1")),
     udp(53, b"not ours"),
     udp(CONTROL_PORT, encode_open(Open(0xAB, 1, 2, 0, "\x1b[2J", {}))),
     udp(CONTROL_PORT, encode_exchange((0,) * 9, [Gene((3, 9, 4), b"\1\2\3", 0b011).encode()])),

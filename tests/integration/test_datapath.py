@@ -9,15 +9,15 @@ import signal
 import socket
 import struct
 from collections import Counter
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
-from genroutd.core.base.outputs import Endpoint
-from genroutd.core.base.settings import Settings
-from genroutd.core.router import Router
 from genroutd.daemon.datapath.port import DataPort
 from genroutd.daemon.datapath.wrapped import unwrap
+from genroutd.daemon.transports.link_local import LinkLocal
+from genroutd.daemon.transports.transport import Target
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT
 from genroutd.wire.packet import FLAGS_AT, IP, KIND_AT, RECOVERING, SEGMENT, WRAPPED, decode_packet
@@ -359,11 +359,10 @@ async def test_a_device_that_refuses_batches_gets_each_datagram_alone(up):
     mesh = await up("line:2", nodes={"0": host, "1": host}, wait=False)
     await mesh.run("0", "ip", "link", "set", "lo", "up")
     with mesh.inside("0"):
-        tunnels = Router(1 << 40, Settings(), random.Random(0), 0).tunnels
-        tunnels.dial("::1", [Endpoint("::1", DATA_PORT)], 0)
-        port = DataPort(Counter(), tunnels, offloads=True)
-        target = port.target("peer:::1", "::1")
-    with port.socket as real:
+        transport = LinkLocal()
+    port = DataPort(Counter(), transport, offloads=True)
+    target = Target(port.socket, ("::1", DATA_PORT, 0, 0), [], 1000)
+    with closing(transport), port.socket as real:
         target.socket = OldKernel(real)
         for _ in range(2):
             port.send_batch(target, b"aaabbbc", 3, 0)
