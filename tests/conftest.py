@@ -1,5 +1,6 @@
 """What holds for every test."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -18,6 +19,12 @@ settings.load_profile("genroutd")
 def pytest_collection_modifyitems(items):
     slowest = {INTEGRATION / name for name in SLOWEST_FILES}
     items.sort(key=lambda item: item.path not in slowest)
+
+
+def pytest_collection_finish():
+    """At its usual pace, Python's collector takes an eighth of the simulations' time."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.hookimpl(wrapper=True)
