@@ -64,17 +64,13 @@ async def test_a_daemon_that_is_short_of_cpu_is_not_taken_for_a_congested_link(u
     mesh = await up("line:2")
     # Each stall holds up a keepalive, and a stream has ten a second. These fill three windows.
     stalls = round(3 * WINDOW * 10)
-
-    async def stall_shows_in_round_trip():
-        await starve(mesh, "1", 2 * QUEUE_HIGH)
-        (neighbour,) = await mesh.ask("0", "neighbours")
-        assert (neighbour["cost"], neighbour["reverse_cost"]) == (HOP, HOP)
-        return neighbour["rtt_ms"] > 1000 * QUEUE_HIGH
-
     async with mesh.pinging("0", "1") as pings:
         await pings.answered(50)
-        for _ in range(stalls):
-            await eventually(stall_shows_in_round_trip)
+        for _ in range(stalls):  # With no pause, in which a keepalive would be answered on time.
+            await starve(mesh, "1", 2 * QUEUE_HIGH)
+        (neighbour,) = await mesh.ask("0", "neighbours")
+    assert neighbour["rtt_ms"] > 1000 * QUEUE_HIGH
+    assert (neighbour["cost"], neighbour["reverse_cost"]) == (HOP, HOP)
 
 
 async def test_a_mesh_converges_with_a_fifth_of_all_frames_lost(up):
