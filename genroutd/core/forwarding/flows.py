@@ -102,7 +102,7 @@ class Flows:
         else:
             node.counters["packets_forwarded"] += packets
         if link.ready:
-            link.note_traffic(copies, packets)
+            link.keepalives.note_traffic(copies, packets)
             link.data.note_sent(size // packets)
         self._carried(key, link, size)
 

@@ -230,7 +230,7 @@ class Forwarder:
             hurried = self._node.member and _holds_up_handshakes(link)
             send = link.send_once if hurried or link.state >= State.STALLED else link.send
             send(pack(Item.ROUTED, datagram))
-            link.note_traffic(copies, 0)
+            link.keepalives.note_traffic(copies, 0)
         else:
             link.send_data(datagram)
             key = flow_key(datagram)
@@ -257,7 +257,7 @@ class Forwarder:
 
     def resend(self, link: Link) -> None:
         """Send another way whatever went onto a link since it was last known to work."""
-        self.resend_datagrams(link.take_kept())
+        self.resend_datagrams(link.keepalives.take_kept())
 
     def resend_datagrams(self, datagrams: list[bytes]) -> None:
         self._resending = True

@@ -178,7 +178,7 @@ class AddressCache:
     def keep_departed(self, link: Link, view: View, address: Address) -> None:
         known = self._known.get(link.neighbour.id)
         if view.living:
-            if known is None or known.learnt_at < link.confirmed_until:
+            if known is None or known.learnt_at < link.keepalives.confirmed_until:
                 self.learn(link.neighbour.id, _UNDATED, address)
         elif known is None or view.tag not in known.addresses:
             self.learn(link.neighbour.id, view.tag, address)

@@ -84,7 +84,7 @@ class Alarms:
     def on_asked(self, asker: int) -> None:
         """A neighbour has our address, unless its link to us has failed."""
         for link in self._views.links_to(asker):
-            link.check()
+            link.keepalives.check()
 
     def on_alarm(self, sender: Link, item: tuple[Any, ...]) -> None:
         number, suspect = fields(item, (int, int))
@@ -105,7 +105,7 @@ class Alarms:
             ready if suspect == self._node.id else self._views.links_to(suspect)
         )
         for link in doubted:
-            link.check()
+            link.keepalives.check()
         item = pack(Item.ALARM, number, suspect)
         for link in ready:
             # A leaf has nobody to tell, and no other link to check.

@@ -182,7 +182,7 @@ class Directory:
         for tree in self._trees:
             tree.link_changed(link)
         if link.suspect or not link.ready:
-            since = max(self._node.now - PASSED_FOR, link.confirmed_until)
+            since = max(self._node.now - PASSED_FOR, link.keepalives.confirmed_until)
             lost = [one for when, way, one in self._passed if way is link and when >= since]
             self._passed = [entry for entry in self._passed if entry[1] is not link]
             for lookup in lost:
@@ -286,7 +286,7 @@ class Directory:
         if slow or (link.clean and not insist):
             link.send_once(item)
             if slow or self._discovery.restless:  # Else the next attempt tests the link.
-                link.note_traffic()
+                link.keepalives.note_traffic()
         else:
             link.send(item)
 

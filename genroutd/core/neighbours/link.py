@@ -1,17 +1,11 @@
-"""One open link to a neighbour: what is sent on it, and when it is checked.
+"""One open link to a neighbour: who is there, its state, and what arrives on it.
 
-Every control datagram is an exchange, which may carry items, ask for an answer, and give one. An
-exchange that asks is a keepalive. One follows any traffic closely, so a failure under traffic is
-seen at once, while an idle link trusts the neighbour's hellos and sends nothing. Copies of data
-packets are kept until a later keepalive is answered, and go another way if none is.
-
-`liveness.py` has the table of a link's states.
+Its parts do the rest. `Keepalives` checks that it works, `Meter` and `DataCheck` measure it, and
+`Exchanges` sends what `Channel` has queued. `liveness.py` has the table of its states.
 """
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from itertools import repeat
-from math import log
 from typing import Any, NamedTuple, Protocol
 
 from genroutd.core.base.node import Node
@@ -20,16 +14,11 @@ from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.channel import BATCH_BYTES, SEALED_BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.data_check import BLOCKED, DataCheck, ZeroChecksum
 from genroutd.core.neighbours.discovery import Discovery
+from genroutd.core.neighbours.exchanges import Exchanges
 from genroutd.core.neighbours.fragments import Fragments
 from genroutd.core.neighbours.handshake import LinkKey, Opened
-from genroutd.core.neighbours.liveness import (
-    FALSE_DOUBT,
-    KEEPALIVE_LAG,
-    TRANSITIONS,
-    Event,
-    Misses,
-    State,
-)
+from genroutd.core.neighbours.keepalives import MOST_HELLOS_MISSED, Keepalives, Unanswered
+from genroutd.core.neighbours.liveness import TRANSITIONS, Event, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.core.neighbours.meter import LOSSY_CHANCE, QUEUE_LOW, Meter
 from genroutd.core.neighbours.samples import Samples
@@ -37,32 +26,18 @@ from genroutd.wire import traffic_class
 from genroutd.wire.control import (
     ASK,
     BYE,
-    CLOCK_MODULUS,
     DOUBT,
     MAX_NAME,
     PROMPT,
     TAKES_WRAPPED,
     Exchange,
-    encode_exchange,
     encode_sealed,
 )
 
-# Between keepalives:
-STREAM_INTERVAL = 0.1  # while the link carries a stream;
-SPARSE_INTERVAL = 0.25  # while it carries a few packets, which its keepalives would outnumber;
-QUEUED_INTERVAL = 1.0  # to learn when a queue has gone, and in a study;
-IDLE_INTERVAL = 600.0  # when idle, since hellos cannot show that the way out works.
-STREAM_PACKETS = 4  # Since the last keepalive.
-HELLOS_MISSED, MOST_HELLOS_MISSED = 2.5, 20  # The more, the lossier the link.
-FIRST_HELLO_GAP = 2.0  # Assumed until a hello on the open link gives the neighbour's own.
-
 GOODBYE = "it said goodbye"
-UNASKED_GAP = 0.6
-CLEAN_CHANCE = 0.99
-MAX_KEPT = 64
-BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4
-LOOSE_A_DATAGRAM = 16
-SMALL_BATCH = 256  # On a clean link a larger batch is late, not lost, and is not sent again soon.
+UNASKED_GAP = 0.6  # Data that comes for so long with no exchange calls for one of ours.
+CLEAN_CHANCE = 0.99  # Of a round trip.
+BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4  # A queue of messages past either is a backlog.
 
 
 class Profile(NamedTuple):
@@ -100,10 +75,8 @@ class Link:
         "_node", "_owner", "interface", "address", "neighbour", "member", "cipher", "name",
         "reads_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
         "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
-        "extra_costs", "degree", "confirmed_until", "_misses", "sequence", "_ack", "_asked",
-        "_asked_at", "sent_at", "_heard_at", "_ack_arrived", "_hello_sequence", "_hello_gap",
-        "_must_ack", "_must_ask", "_must_resend", "_checking", "_kept", "_loose", "_carried",
-        "_arrived_at", "_timer", "_samples", "data", "_fragments", "to_peer",
+        "extra_costs", "degree", "_hello_sequence", "_data_arrived_at", "keepalives", "exchanges",
+        "_samples", "data", "_fragments", "to_peer",
     )  # fmt: skip
 
     def __init__(self, node: Node, owner: LinkOwner, key: LinkKey, opened: Opened) -> None:
@@ -130,18 +103,10 @@ class Link:
         self.unproven = opened.hard  # Dear until its first samples have come.
         self.extra_costs: Sequence[int] = ()  # In each chromosome's tree, by either end's policy.
         self.degree = 0  # The neighbour's links when it last said, or 0.
-        self.confirmed_until = node.now  # What was sent before this has had time to arrive.
-        self._misses = Misses(self.meter)
-        self.sequence = self._ack = 0
-        self._asked: dict[int, tuple[float, bool]] = {}  # Sequence: (when, whether it was bare).
-        self._asked_at = self.sent_at = self._heard_at = self._ack_arrived = node.now
-        self._hello_sequence, self._hello_gap = -1, FIRST_HELLO_GAP
-        self._must_ack = self._must_ask = self._must_resend = self._checking = False
-        self._kept: list[tuple[int, bytes]] = []
-        self._loose: list[bytes] = []  # To be sent once, at the end of this batch of input.
-        self._carried = 0
-        self._arrived_at = node.now
-        self._timer = node.timer(self._on_timer)
+        self._hello_sequence = -1
+        self._data_arrived_at = node.now
+        self.keepalives = Keepalives(node, self)
+        self.exchanges = Exchanges(node, self)
         self._samples = Samples(node, self, FIRST_SAMPLES)
         self.data = DataCheck(node, self, partial(owner.room_changed, self))
         self._fragments: Fragments | None = None
@@ -150,6 +115,10 @@ class Link:
     def fragments(self) -> Fragments:
         self._fragments = self._fragments or Fragments(self._node)
         return self._fragments
+
+    @property
+    def sequence(self) -> int:
+        return self.exchanges.sequence
 
     @property
     def blocked(self) -> bool:
@@ -225,7 +194,7 @@ class Link:
         return True
 
     def send_once(self, item: bytes) -> None:
-        self._loose.append(item)
+        self.exchanges.loose.append(item)
         self._owner.wake(self)
 
     def send_data(self, datagram: bytes) -> None:
@@ -235,20 +204,16 @@ class Link:
             self._node.outputs.append(SendData(self.interface, self.address, one, outer))
         self.data.note_sent(len(datagram))
 
-    def send_empty(self) -> None:
-        self._transmit(0, 0, ())
+    def transmit(self, body: bytes) -> None:
+        if self.cipher:
+            body = encode_sealed(self.cipher.seal(body, b""))
+        self._owner.transmit(self.interface, self.address, body, self.state == State.UP)
 
-    def hear_degree(self, degree: int) -> None:
-        self.degree = degree
+    def wake(self) -> None:
+        self._owner.wake(self)
 
-    def note_traffic(self, copies: Sequence[bytes] = (), packets: int = 1) -> None:
-        """Have a keepalive follow what was sent, and keep `copies` until that is answered."""
-        if copies:
-            self._kept.extend(zip(repeat(self.sequence), copies))
-            del self._kept[:-MAX_KEPT]
-        before, self._carried = self._carried, self._carried + packets
-        if packets and not self._asked and (not before or before < STREAM_PACKETS <= self._carried):
-            self._rest()
+    def close(self, reason: str) -> None:
+        self._owner.close(self, reason)
 
     def note_arrival(self, now: float, size: int = 0) -> None:
         """Data has come. If no keepalive follows, those may be behind a deep queue: speak first.
@@ -256,21 +221,11 @@ class Link:
         `size` is given only for a datagram that has passed the host's firewall.
         """
         self.data.note_arrival(size)
-        if self._heard_at >= self._arrived_at:
-            self._arrived_at = now
-        elif now > self._arrived_at + UNASKED_GAP:
-            self._arrived_at = now
+        if self.keepalives.heard_at >= self._data_arrived_at:
+            self._data_arrived_at = now
+        elif now > self._data_arrived_at + UNASKED_GAP:
+            self._data_arrived_at = now
             self._samples.send_one(now)
-
-    def take_kept(self) -> list[bytes]:
-        kept, self._kept = self._kept, []
-        return [datagram for _, datagram in kept]
-
-    def check(self) -> None:
-        """Send a keepalive soon, unless one is unanswered."""
-        if not self._asked:
-            self._checking = True
-            self._rest()
 
     def apply(self, event: Event) -> None:
         before, self.state = self.state, TRANSITIONS.get((self.state, event), self.state)
@@ -282,7 +237,7 @@ class Link:
 
     def hear_hello(self, boot: int, sequence: int, gap: float) -> None:
         if boot != self.neighbour.boot:
-            self.check()  # A restarted neighbour answers by opening a new link.
+            self.keepalives.check()  # A restarted neighbour answers by opening a new link.
         elif sequence > self._hello_sequence:
             inward = self.meter.inward
             if self._hello_sequence >= 0:
@@ -290,10 +245,8 @@ class Link:
                 inward.count_hello(min(missed, MOST_HELLOS_MISSED), self._node.now)
                 if inward.until != until:
                     self._owner.measured(self)
-            self._hello_sequence, self._heard_at = sequence, self._node.now
-            self._hello_gap = gap or FIRST_HELLO_GAP
-            if not self._asked:
-                self._rest()
+            self._hello_sequence = sequence
+            self.keepalives.hear_hello(gap)
 
     def hear_quality(self, loss: float, until: int, has_risen: bool) -> None:
         """The neighbour holds `loss` to be ours, and wants samples up to the sequence `until`."""
@@ -314,15 +267,17 @@ class Link:
         self._count(sequence, loss)
         channel.they_owe = owed
         channel.acknowledge(taken)
-        if ack in self._asked:
-            self._answered(ack, bool(flags & PROMPT), clock, arrived)
+        if asked := self.keepalives.asked_with(ack):
+            if flags & PROMPT:
+                self._time_round_trip(asked, clock, arrived)
+            self._answered(ack)
         elif self.state == State.SILENT:
-            self._must_ask = True
+            self.keepalives.due = True
             self.apply(Event.HEARD)
         if flags & DOUBT:
-            self.check()
+            self.keepalives.check()
         if flags & ASK:
-            self._ack, self._ack_arrived, self._must_ack = sequence, arrived, True
+            self.exchanges.owe_answer(sequence, arrived)
         self._owner.wake(self)
         if not batch:
             return items
@@ -331,139 +286,37 @@ class Link:
         channel.taken = batch
         return items
 
-    def flush(self) -> None:
-        """Send what is due: a batch, a keepalive, an acknowledgement, or all in one datagram."""
-        channel = self.channel
-        if channel.start_batch() or (self._must_resend and channel.batch):
-            self._ask(channel.batch)
-        elif self._must_ask:
-            likely_lost = not (self.clean or self.suspect)
-            small = sum(map(len, channel.batch)) <= SMALL_BATCH
-            self._ask(channel.batch if small or likely_lost else ())
-        if self._loose:
-            loose, self._loose = self._loose, []
-            count = max(1, min(LOOSE_A_DATAGRAM, channel.batch_bytes // max(map(len, loose))))
-            for start in range(0, len(loose), count):
-                self._transmit(0, 0, loose[start : start + count])
-        if self._must_ack:
-            self._transmit(0, 0, ())
-
     def shut(self) -> None:
-        self._timer.stop()
+        self.keepalives.stop()
         self._samples.stop()
         self.data.stop()
-        self._transmit(BYE, 0, ())  # It may still hear us, if the link has turned one-way.
+        self.exchanges.send(BYE)  # It may still hear us, if the link has turned one-way.
 
     def _count(self, sequence: int, their_percent: int) -> None:
         meter, inward = self.meter, self.meter.inward
         before = inward.held, inward.until, inward.heard < FIRST_SAMPLES
-        self._heard_at = self._node.now
-        self._misses.heard()
+        self.keepalives.hear_exchange()
         inward.count(sequence, self._node.now)
         meter.recent_loss_out = their_percent / 100 if their_percent < 100 else 1.0
         if (inward.held, inward.until, inward.heard < FIRST_SAMPLES) != before:
             if inward.has_risen:  # The way out is most likely as bad, and as soon mended.
                 self._samples.watch()
-            if not self._asked:
-                self._rest()
+            self.keepalives.schedule()
             self._owner.measured(self)
 
-    def _ask(self, items: Sequence[bytes]) -> None:
-        now = self._asked_at = self._node.now
-        self._must_ask = self._must_resend = self._checking = False
-        self._carried = 0
-        self._transmit(ASK | DOUBT * self.suspect, self.channel.number if items else 0, items)
-        self._asked[self.sequence] = (now, not items)
-        self._timer.at(self._answer_due())
+    def _time_round_trip(self, asked: Unanswered, clock: int, arrived: float) -> None:
+        now, meter, sent_at = self._node.now, self.meter, asked.sent_at
+        rtt, before = (arrived if arrived > sent_at else now) - sent_at, meter.delay_figures
+        meter.time_round_trip(rtt, now)
+        # A busy host is also late in sending, which would pass for a queue on the link.
+        if asked.bare and self._node.timers.lag(now) < rtt / 4 + QUEUE_LOW:
+            meter.time_keepalive(rtt, clock - int(sent_at * 1000), now)
+        if meter.delay_figures != before:
+            self._owner.measured(self)
 
-    def _answer_due(self) -> float:
-        """While this host lags, the answer may have come and lie unread."""
-        return self._asked_at + self._misses.wait() + self._node.timers.lag(self._node.now)
-
-    def _transmit(self, flags: int, batch: int, items: Sequence[bytes]) -> None:
-        self.sequence += 1
-        clock = self.sent_at = self._node.now
-        if self._must_ack:
-            self._must_ack = False
-            flags |= PROMPT
-            clock = self._ack_arrived  # Or our own slowness would pass for a queue on the link.
-        channel = self.channel
-        numbers = (
-            self.their_cookie,
-            self.sequence,
-            flags,
-            self._ack,
-            channel.taken,
-            channel.owed,
-            int(clock * 1000) % CLOCK_MODULUS,
-            int(self.meter.inward.recent * 100),
-            batch,
-        )
-        body = encode_exchange(numbers, items)
-        if self.cipher:
-            body = encode_sealed(self.cipher.seal(body, b""))
-        self._owner.transmit(self.interface, self.address, body, self.state == State.UP)
-
-    def _answered(self, ack: int, prompt: bool, clock: int, arrived: float) -> None:
-        now, meter = self._node.now, self.meter
-        sent_at, bare = self._asked[ack]
-        self.confirmed_until = sent_at
-        if prompt:
-            rtt, before = (arrived if arrived > sent_at else now) - sent_at, meter.delay_figures
-            meter.time_round_trip(rtt, now)
-            # A busy host is also late in sending, which would pass for a queue on the link.
-            if bare and self._node.timers.lag(now) < rtt / 4 + QUEUE_LOW:
-                meter.time_keepalive(rtt, clock - int(sent_at * 1000), now)
-            if meter.delay_figures != before:
-                self._owner.measured(self)
-        del self._asked[ack]
-        if self._asked:
-            self._asked = {number: ask for number, ask in self._asked.items() if number > ack}
-        if self._kept:
-            self._kept = [entry for entry in self._kept if entry[0] >= ack]
-        self._misses.answered()
-        if not self._asked:
-            self._must_resend = bool(self.channel.batch)
-            self._rest()
+    def _answered(self, ack: int) -> None:
+        self.keepalives.answered(ack)
+        if not self.keepalives.waiting:
+            self.exchanges.must_resend = bool(self.channel.batch)
         if self.suspect:
             self.apply(Event.ANSWER)
-
-    def _rest(self) -> None:
-        """With nothing unanswered, set the time of the next keepalive."""
-        if self._checking:
-            self._timer.at(self._asked_at + STREAM_INTERVAL)
-        elif self._carried or self._kept:
-            interval = STREAM_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
-            interval += self._node.timers.leisure(self._node.now) / 4  # A busy host checks less.
-            self._timer.at(max(self._asked_at + interval, self._node.now + KEEPALIVE_LAG))
-        else:
-            self._timer.at(self._idle_until())
-
-    def _idle_until(self) -> float:
-        # An answer also ends a study whose last samples were lost.
-        studying = self.meter.inward.studying
-        interval = QUEUED_INTERVAL if studying or self.meter.queued else IDLE_INTERVAL
-        missed = HELLOS_MISSED
-        if 0 < (loss := self.meter.inward.held) < 1:
-            missed = min(max(missed, log(FALSE_DOUBT) / log(loss) + 0.5), MOST_HELLOS_MISSED)
-        return min(self._asked_at + interval, self._heard_at + missed * self._hello_gap)
-
-    def _on_timer(self) -> None:
-        if self._asked:
-            if (due := self._answer_due()) > self._node.now:
-                self._timer.at(due)
-                return
-            event = self._misses.add(self.state, self._node.now)
-            if event == Event.END:
-                self._owner.close(self, "it stopped answering")
-                return
-            if event:
-                self.apply(event)
-        elif (
-            not (self._checking or self._carried or self._kept)
-            and self._idle_until() > self._node.now
-        ):
-            self._rest()  # It has been heard since the timer was set.
-            return
-        self._must_ask = True
-        self._owner.wake(self)

@@ -205,7 +205,7 @@ class Links:
         awake, self._awake = self._awake, {}
         for link in awake:
             if self._links.get((link.interface, link.address)) is link:
-                link.flush()
+                link.exchanges.flush()
 
     def update_profiles(self) -> None:
         for link in self._links.values():
@@ -213,7 +213,7 @@ class Links:
 
     def check_all(self) -> None:
         for link in self.ready:
-            link.check()
+            link.keepalives.check()
             link.data.request()
 
     def set_extra_costs(self, link: Link, extras: Sequence[int]) -> None:
@@ -308,7 +308,7 @@ class Links:
             self._surveyed_at = self._node.now
             for link in self.ready:
                 if link.interface == interface or self._node.settings.roaming:
-                    link.check()
+                    link.keepalives.check()
 
     def _notice_arrival(self, link: Link) -> None:
         interface = self.discovery.up[link.interface]

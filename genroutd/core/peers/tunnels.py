@@ -137,7 +137,7 @@ class Tunnels:
             self._links.transmit(*tunnel.link_key, encode_peering(knock))
             self._links.discovery.hold_open(tunnel.interface)
             if link:
-                link.check()
+                link.keepalives.check()
 
     def _on_knock(self, remote: Endpoint, local: str, knock: Knock) -> None:
         node, issued_at = self._node, self._tokens.issued_at(remote, knock.token)
@@ -154,7 +154,7 @@ class Tunnels:
                 if knock.boot != link.neighbour.boot and _has_answered(tunnel, link):
                     self._refuse(remote, f"another peer has its identity, {node.ip_of(knock.node)}")
                 tunnel.waiting = move
-                link.check()
+                link.keepalives.check()
             elif node.now >= tunnel.moved_at + MOVE_KEPT:
                 self._move(tunnel, move)
 
@@ -216,7 +216,7 @@ class Tunnels:
         self.by_interface[tunnel.interface] = tunnel
         self._index()
         if link := self._links.find(*tunnel.link_key):
-            link.check()
+            link.keepalives.check()
         if not self.link_of(tunnel):
             self._links.discovery.add(tunnel.interface, "", tunnel.address)
         self._timer.by(self._node.now + REVIEW_GAP)
@@ -253,7 +253,7 @@ class Tunnels:
 
 def _has_answered(tunnel: Tunnel, link: Link) -> bool:
     """Whether the link has been shown to work where it is, since a knock came from elsewhere."""
-    return tunnel.waiting is not None and link.confirmed_until >= tunnel.waiting.heard_at
+    return tunnel.waiting is not None and link.keepalives.confirmed_until >= tunnel.waiting.heard_at
 
 
 def _is_from_another(tunnel: Tunnel, message: Message) -> bool:

@@ -198,4 +198,4 @@ class Multicast(Service):
                 its_class = bytes([traffic_class.of_packet(packet.payload)])
                 sent = replace(packet, kind=SEALED_MULTICAST, payload=its_class + sealed)
             link.send_data(sent.encode())
-            link.note_traffic()
+            link.keepalives.note_traffic()

@@ -99,7 +99,7 @@ class Revocations(Service):
         for link in self._links.ready:
             if link.member and link.member.key == key:
                 link.send_once(pack(Item.REVOKED, statement))  # So that its `doctor` can say why.
-                link.flush()
+                link.exchanges.flush()
             elif link.member and link is not sender:
                 _send(link, statement)
         if key == roster.own.key:

@@ -93,7 +93,7 @@ class Reports(dict[Link, Report]):
             news |= 1 << index
         report.staged.clear()
         if state.degree:
-            link.hear_degree(state.degree)
+            link.degree = state.degree
         report.label, report.state, report.digits = label, state, report.staged_digits
         return [i for i in range(len(report.offers)) if news >> i & 1] if news else []
 

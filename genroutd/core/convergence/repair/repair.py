@@ -228,7 +228,7 @@ class Repair(Upkeep):
         if link not in self._updates:
             return
         degree, entries = fields(item, (int, tuple))
-        link.hear_degree(degree)
+        link.degree = degree
         self._heard[link] = None
         for entry in entries:
             tree, doubted, regrafted = hear_entry(self._trees, link, entry)
@@ -236,7 +236,8 @@ class Repair(Upkeep):
             self._heard_trees |= 1 << tree.index
             self._outdate(tree, link)
             if doubted and tree.parent and tree.parent is not link:
-                tree.parent.check()  # It should have told us, so its link may have failed too.
+                # Our parent should have told us of this, so its link may have failed too.
+                tree.parent.keepalives.check()
 
     def _publish(self, *, changed: bool, refounded: bool) -> None:
         now, trees, view = self._node.now, self._trees, self._views.living

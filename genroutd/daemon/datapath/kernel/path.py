@@ -241,7 +241,7 @@ class KernelPath:
             if link is None or link.suspect:
                 plane.resend(datagrams, now)
             else:
-                link.note_traffic(datagrams, 0)
+                link.keepalives.note_traffic(datagrams, 0)
         return bool(traffic)
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from genroutd.core.forwarding.flows import KEY_EPOCH
-from genroutd.core.neighbours.link import MAX_KEPT
+from genroutd.core.neighbours.keepalives import MAX_KEPT
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.destinations import Destinations, create_destinations
 from genroutd.daemon.datapath.kernel.egress import build_egress
