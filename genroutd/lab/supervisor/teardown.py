@@ -47,7 +47,7 @@ def remove(directory: Path) -> None:
 
 def _supervisor_of(directory: Path) -> Process | None:
     """Find the supervisor when the record is damaged: the testbed's directory is its last word."""
-    ending = b"\0genroutd.lab.supervisor\0" + bytes(directory) + b"\0"
+    ending = b"\0genroutd.lab.supervisor.main\0" + bytes(directory) + b"\0"
     for pid in _pids():
         with contextlib.suppress(OSError):
             is_ours = Path(f"/proc/{pid}/cmdline").read_bytes().endswith(ending)
