@@ -11,7 +11,7 @@ from genroutd.core.neighbours.link import Link
 from genroutd.wire.packet import MESSAGE, Packet
 
 MAX_PARKED = 128
-LEAST_STAY = 3.0
+LEAST_STAY = 3.0  # A packet stays longer in a slow mesh, and while its look-up goes on.
 
 
 class _Parked(NamedTuple):

@@ -31,13 +31,14 @@ LEAST_WAIT = 0.25
 LONGEST_WAIT = 2.0
 # After each attempt, in units of the time that answers have lately taken. The last is repeated.
 WAITS = (0.8, 0.8, 0.8, 0.8, 2, 4)
+# Where nodes move, an idle destination's older address is looked up before use.
 FRESH_IN_MOTION = 1.0
 ANSWER_WEIGHT = 1 / 8
 SLOWNESS_KEPT = 60.0  # After the last answer. No later one may come to show that it has passed.
-LEAST_SEARCH = 3.0
+LEAST_SEARCH = 3.0  # Before a destination is called unreachable.
 LONGEST_SEARCH = 15.0  # While the mesh is converging, silence proves nothing.
 DETAINED_FOR = 8.0  # The link may have become slow, which takes its round trip to learn.
-LONGEST_CROSSING = 30.0
+LONGEST_CROSSING = 30.0  # The most that a datagram is thought to need to cross the mesh.
 
 
 @dataclass

@@ -219,7 +219,8 @@ class Chooser:
             guess = False
             if route.view.label < view.label or (moved and not fresh):
                 return False
-        # It may have been taken from this very address, so its guess is kept for a current one.
+        # An earlier redirection may have replaced this very address, so a packet could go back and
+        # forth between two. It gets one guess, and spends that only on an address of this epoch.
         if guess and (route.view is not self._views.current or packet.flags & GUESSED):
             return False
         self._node.counters["redirected"] += 1

@@ -20,7 +20,7 @@ from genroutd.wire.packet import NO_WATERMARK, WATERMARKED
 
 MAX_CACHED = 1024
 _UNDATED = EPOCH_TAGS  # The tag of a living address that a neighbour had when its link closed.
-TRUSTED_FOR = 120.0
+TRUSTED_FOR = 120.0  # An older address is looked up again when it is used.
 PARTIAL_FOR = 3.0  # An address from other founders than ours leads by fewer, and longer, ways.
 CONVERSATION = 3.0  # Seconds of silence that end one.
 OVERTAKEN_FOR = 10.0  # After that, a higher tag may be false, and must not shut the true one out.

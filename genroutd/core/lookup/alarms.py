@@ -27,7 +27,8 @@ from genroutd.core.neighbours.links import Links
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 
-ASKS, ASK_GAP = 2, 0.2  # The first waits too, so that a child who knows can move its marks.
+# The look-ups before an alarm. The first waits too, so that a child can move its marks.
+ASKS, ASK_GAP = 2, 0.2
 MAX_MISSING = 32
 QUIET_FOR = 3.0  # After an alarm, another for the same node would tell nobody anything.
 ALARMS_A_SECOND, ALARMS_AT_ONCE = 5, 32  # That a node raises or passes on.

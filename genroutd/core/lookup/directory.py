@@ -28,7 +28,7 @@ from genroutd.wire.control import MAX_NAME, fields, optional, optional_bytes, pa
 from genroutd.wire.items import Item
 
 MAX_PASSED = 16
-PASSED_FOR = 1.0
+PASSED_FOR = 1.0  # A look-up is turned if its link becomes suspect within this time.
 DETAINING_TIMEOUT = 1.0  # The asker learns of a link so slow only with the next census or epoch.
 MAX_TWIN_CHECKS = 16
 _VARIANT_BITS = 2  # Room for a guide and `every` beside a number.

@@ -32,7 +32,7 @@ from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 
 GAP = 0.03
-LINGER = 1.0
+LINGER = 1.0  # A moving subtree's marks arrive by its new branch before they leave the old.
 MARKS_AN_ITEM = 270
 MAX_MARKS = 2**18  # Of all children together.
 

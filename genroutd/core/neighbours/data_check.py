@@ -44,8 +44,9 @@ SLOW_LINK_SHARE = 1 / 30  # The most of a slow link's time that probes take.
 TIMED_PROBES = 3  # Only a slow link delays so many in a row.
 SMALL_TRAFFIC = 256  # While datagrams are no larger than this, a small probe will do,
 FULL_GAP = 10.0  # but for one in so long.
-FIRST_RETRY = 5.0  # Of a link that has failed. It doubles.
+FIRST_RETRY = 5.0  # Before a link with less than full room is tried again. It doubles.
 FIRST_WAIT, ROUND_WAIT, ROUND_GAP = 0.3, 0.15, 0.06
+# A verdict needs so many misses in a row, and more if loss alone is likelier to give them.
 LEAST_MISSES, FALSE_VERDICT = 8, 1e-6
 QUEUED_PATIENCE = 4  # A full queue may have room for a small datagram and not a large one.
 MAX_ROUNDS = 120

@@ -17,11 +17,11 @@ from genroutd.wire.control import Hello, encode_hello
 
 FIRST_HELLO_GAP = 0.1  # Doubles up to the hello interval: the first hello is often too early.
 HELLO_JITTER = 0.1
-HURRY_GAP = 0.5
-LONELY_GAP = 2.0
-RESTLESS_GAP = 0.5
-RESTLESS_FOR = 20.0
-LONGEST_NAT_GAP = 25.0  # Some forget a mapping in 30 s.
+HURRY_GAP = 0.5  # After a change in the network, the next hello follows the last by this.
+LONELY_GAP = 2.0  # The longest gap on an interface with no link, so a newcomer is soon found.
+RESTLESS_GAP = 0.5  # The longest gap where neighbours come and go, as when nodes move.
+RESTLESS_FOR = 20.0  # After the last sign of such a move.
+LONGEST_NAT_GAP = 25.0  # Toward a peer, since some NATs forget a mapping in 30 s.
 
 
 @dataclass

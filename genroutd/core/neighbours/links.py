@@ -49,7 +49,8 @@ ONE_BYTE_PORTS = 128  # In an address.
 PORT_REST = 600.0  # Far longer than any node trusts an address.
 DAMPED_COST = 8 * HOP
 UNPROVEN_COST = 20 * HOP  # Until the first samples of a link that there is reason to doubt.
-NARROW_COST = HOP * 3 // 2  # Loses to a way round by two hops, and not to a longer one.
+# A narrow link loses to a way round by two hops, and not to a longer one.
+NARROW_COST = HOP * 3 // 2
 BLOCKED_COST = 15 * SHUNNED  # More than any toll.
 MAX_LOST = 64
 SETTLING = 3.0  # A neighbour that is found later than this on an interface has moved there.

@@ -10,15 +10,15 @@ if chance cannot explain the difference.
 from math import inf, log, sqrt
 
 FIRST_SAMPLES = 16  # Enough for a link that loses none, at a node whose other links lose none.
-WARY_SAMPLES = 64
-LOSSY_SAMPLES = 192
+WARY_SAMPLES = 64  # For a study at a node that has seen loss on any link.
+LOSSY_SAMPLES = 192  # For a study of a link that has lost some.
 HOPELESS_LOSS = 0.6  # An exact figure for such a link would change no choice.
 
 DIGITS = 3  # As the neighbour is told.
 EARLY_SAMPLES = 10
 # In standard deviations. A study is looked at after each sample, so an early verdict needs more.
 SIGNIFICANT, SIGNIFICANT_EARLY = 3.0, 4.0
-CHANGE_ODDS = 3.0
+CHANGE_ODDS = 3.0  # A new study begins when the odds of loss change by this factor.
 CHANGE_EVIDENCE = 11.5  # A log of likelihoods: about one false alarm in 100,000 datagrams.
 LEAST_LOSS, LEAST_WORSE = 0.005, 0.08
 OUTAGE_GAP, OUTAGE_CHANCE = 6, 1e-4  # So long and unlikely a run of losses says nothing of loss.

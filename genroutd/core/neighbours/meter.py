@@ -24,8 +24,8 @@ COST_OF_LOSS = 60 * HOP
 FLATTER_ABOVE, FLATTER = 100 * HOP, 10  # So that hopeless links too stay in their order.
 MAX_MEASURED_COST = 140 * HOP  # Leaves room under SHUNNED for damping and tolls.
 LEAST_CHANCE = 1e-6
-LOSSY_CHANCE = 0.3  # Of a round trip. Nobody waits for a link that is worse,
-SLOW_RTT = 0.5  # nor an epoch for one that is slower.
+LOSSY_CHANCE = 0.3  # Of a round trip. Nobody waits for a link that is worse.
+SLOW_RTT = 0.5  # An epoch does not wait for a link that is slower.
 LASTING = 30.0  # A slow link's delay that lasts so long is taken for its own, and not a queue's.
 
 

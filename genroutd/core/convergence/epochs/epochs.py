@@ -440,7 +440,7 @@ class Epochs(Upkeep):
             self._members.remove(link)
             self._lose_member(link)
         if wave.notes & LATE and wave.growth and link in wave.growth.parents and not link.in_trees:
-            self.schedule.want()  # A poor link is no member, but our address came by it.
+            self.schedule.want()  # We joined late through this link, and it has now failed.
         slower = link.ready and link.poor and link.meter.rough_rtt_ms > 2 * wave.delay_ms
         if slower and wave.phase == Phase.SETTLED:
             self.schedule.want()  # So that all learn how long to wait for answers from beyond it.

@@ -20,9 +20,9 @@ MOST_WEIGHT = 4  # A ticket is divided by the good links past the first, up to t
 FAR_BETTER = 4
 SMALL_MESH = 8  # Up to this size a change of founder costs little, and any better rank wins.
 
-FIRST_WAIT = 0.03  # For the neighbours' offers.
-WAIT_AFTER_LOSS = 0.1  # For the nodes below, who may find another way.
-STAGE_WAIT = 0.02
+FIRST_WAIT = 0.03  # Before a claim, so that the neighbours' offers can come.
+WAIT_AFTER_LOSS = 0.1  # Longer, since the nodes below may find another way to the founder.
+STAGE_WAIT = 0.02  # For each stage by which a rank is worse, so that the best claim first.
 OTHERS_WAIT = 0.15  # For the trees that are not guides, in a new mesh.
 BUSY_LEISURE, LONGEST_PUT_OFF = 0.2, 3.0
 STAGES = 4
