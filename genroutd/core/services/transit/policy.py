@@ -95,7 +95,8 @@ class Policy:
 
     def stand(self) -> None:
         """A founder applies no gene of its chromosome, and cannot be a leaf of it."""
-        shunned = max(self._tolls.amount, 0) // SHUNNED
+        # A tree's paths meet at its founder, so a dear founder of them all would keep its transit.
+        shunned = max(self._tolls.amount // SHUNNED, int(self._node.settings.transit_cost > 0))
         withheld = self._beyond(self._levers.produced)
         unapplied = self._beyond(self._levers.applied)[::-1]
         standings = bytearray()

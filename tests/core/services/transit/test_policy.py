@@ -38,6 +38,18 @@ def test_a_refusal_holds_where_there_is_no_other_way():
 
 
 @each_scheme
+def test_a_cost_repels_from_the_founder_of_every_tree(scheme):
+    def founded(network):
+        return network.nodes["north"].router.views.current.own.chromosomes.count(b"")
+
+    networks = (network_of("two-arms", scheme=scheme, chromosomes=2, seed=n) for n in range(500))
+    network = next(one for one in networks if founded(one) == 2)
+    change(network, "north", transit_cost=20)
+    assert founded(network) == 0
+    assert through(network, "north", ACROSS) == 0
+
+
+@each_scheme
 @pytest.mark.parametrize(("key", "form"), [("transit_cost", int), ("pair_transit", pair_rule)])
 def test_a_cost_repels_or_attracts(scheme, key, form):
     def share(cost):
