@@ -158,7 +158,10 @@ class Chooser:
 
         `onward` has places in `ways.links`. They are few, so arrays would only be slower.
         """
-        links, bias = self._views.ways.links, self._events.bias(packet, scores)
+        links = self._views.ways.links
+        if not links:
+            return None
+        bias = self._events.bias(packet, scores)
         last_hops = [links.index(link) for link in self._views.links_to(packet.destination)]
         best, least = None, inf
         for place in sorted({*onward, *last_hops}) if last_hops else onward:

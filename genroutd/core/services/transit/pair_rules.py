@@ -214,7 +214,7 @@ class Surcharges:
             crossing = onward + pair.onward_cost <= theirs if scores.weighted else onward < theirs
             if crossing or beyond == packet.destination:
                 bias[row] = max(bias[row] or pair.surcharge, pair.surcharge)
-        if scores.weighted or not links:
+        if scores.weighted:
             return bias
         # As with a toll, similarity keeps off the dearer ways, and the guide weighs them.
         onward_ways = self._views.ways.ids != np.uint64(packet.destination)

@@ -38,6 +38,18 @@ def test_a_refusal_holds_where_there_is_no_other_way():
 
 
 @each_scheme
+def test_a_node_with_a_toll_may_lose_its_last_link_under_traffic(scheme):
+    network = network_of("line:3", scheme=scheme)
+    change(network, "0", transit_cost=20)
+    assert network.deliver([("0", "2")])[0].delivered
+    network.send("0", "2")
+    network.cut("0", "1")
+    network.heal("0", "1")
+    network.converge()
+    assert network.deliver([("0", "2")])[0].delivered
+
+
+@each_scheme
 def test_a_cost_repels_from_the_founder_of_every_tree(scheme):
     def founded(network):
         return network.nodes["north"].router.views.current.own.chromosomes.count(b"")
