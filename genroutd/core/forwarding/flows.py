@@ -165,7 +165,7 @@ class Flows:
         self.clear()
 
     def clear(self) -> None:
-        if self._expiry.running:
+        if self._expiry.running or self._trees:  # A timer that has just fired is not running.
             self._expiry.stop()
             for table in self.transit, self.outbound, self.inbound, self._trees:
                 table.clear()

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from genroutd.core.forwarding.flows import ends_of
+from genroutd.core.forwarding.flows import LIFETIME, ends_of
 from genroutd.wire.packet import decode_packet
 from tests.sim.networks import all_pairs, network_of
 
@@ -26,6 +26,15 @@ def test_a_spokes_failure_leaves_the_hubs_other_flows_alone():
     hub = network.nodes["h"].router
     assert network.run_until(lambda: any(link.suspect for link in hub.links.ready))
     assert transit_of(network, "h") == {"xy"}
+
+
+def test_a_decision_expires_in_a_mesh_where_nothing_changes():
+    network = network_of("line:3")
+    network.run_for(5)
+    network.deliver([("0", "2")])
+    assert transit_of(network, "1") == {"02"}
+    network.run_for(LIFETIME + 1)
+    assert transit_of(network, "1") == set()
 
 
 @pytest.mark.parametrize("seed", range(3))
