@@ -19,6 +19,8 @@ from genroutd.core.services.gateways.service import Prefixes
 from genroutd.core.services.multicast import Multicast
 from genroutd.core.services.names.service import Names
 from genroutd.core.services.pricing.pricing import Pricing
+from genroutd.core.services.transit.backbone import Backbone
+from genroutd.core.services.transit.power import Power
 from genroutd.core.services.transit.service import Transit
 from genroutd.core.wiring import Wiring
 
@@ -49,6 +51,8 @@ class Router:
         self.scheme, self.flows, self.tunnels = wiring.parts.scheme, wiring.flows, wiring.tunnels
         self.admission = wiring.admission
         self.transit = wiring.attach(Transit)
+        self.power = wiring.attach(lambda parts: Power(parts, self.transit.tolls))
+        self.backbone = wiring.attach(lambda parts: Backbone(parts, self.transit.tolls, self.power))
         self.pricing = wiring.attach(Pricing)
         self.multicast = wiring.attach(Multicast)
         # Before the prefixes, since a default route must not take the nodes' IPv4 network.

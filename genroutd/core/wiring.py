@@ -23,16 +23,17 @@ from genroutd.core.endpoint.admission import Admission
 from genroutd.core.endpoint.clones import Clones
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.endpoint.notices import Notices
+from genroutd.core.endpoint.outbox import MessageHandler, Outbox
 from genroutd.core.endpoint.parking import Parking
 from genroutd.core.endpoint.refresh import Refresh
-from genroutd.core.endpoint.resolver import MessageHandler, Resolver, Sent
 from genroutd.core.endpoint.tracer import Tracer
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import AddressCache, Route
+from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.alarms import Alarms
 from genroutd.core.lookup.directory import Directory
+from genroutd.core.lookup.search import Searches
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler, Links
 from genroutd.core.neighbours.liveness import State
@@ -55,6 +56,7 @@ H = TypeVar("H")
 class Wiring:
     def __init__(self, node: Node, keys: Sequence[bytes], membership: "Membership | None") -> None:
         self.services: list[Service] = []
+        self._attached: list[Service] = []  # The same, with those that are dormant.
         self._accountants: list[Service] = []
         self.roster = roster = self._roster(node, membership) if membership else None
         self.links = links = Links(node, keys, roster, self)
@@ -69,21 +71,22 @@ class Wiring:
         self.upkeep = upkeep
         self.cache = cache = AddressCache(node, scheme, views, self)
         self.directory = directory = Directory(node, links, scheme, views, upkeep, cache, self)
+        self.searches = searches = Searches(node, upkeep, directory)
         self.alarms = Alarms(node, links, views, upkeep, directory)
         self.flows = flows = Flows(node, cache, self.carried)
         self.chooser = chooser = Chooser(node, scheme, views, cache, self)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows, self)
-        self.resolver = resolver = Resolver(node, views, upkeep, directory, cache, self)
         self.admission = admission = Admission(node, self.rival_prefix)
         self.sessions = sessions = self._sessions(node, roster) if roster else None
-        self.endpoint = endpoint = IpEndpoint(
-            node, flows, resolver, admission, sessions, self.claim
+        self.outbox = outbox = Outbox(
+            node, views, searches, cache, flows, forwarder, sessions, self
         )
-        self.tracer = Tracer(node, views, chooser, resolver)
-        self.clones = Clones(node, directory)
-        self.notices = Notices(node, scheme, views, cache, chooser, forwarder, resolver)
-        self.refresh = Refresh(node, views, cache, directory, resolver)
-        self.parking = Parking(node, chooser, forwarder, resolver)
+        self.endpoint = endpoint = IpEndpoint(node, flows, outbox, admission, sessions, self.claim)
+        self.tracer = Tracer(node, views, searches, chooser, outbox)
+        self.clones = Clones(node, searches)
+        self.notices = Notices(node, scheme, views, cache, chooser, outbox)
+        self.refresh = Refresh(node, views, cache, directory, outbox)
+        self.parking = Parking(node, searches, chooser, forwarder, outbox)
         self.parts = Parts(
             node,
             links,
@@ -91,15 +94,17 @@ class Wiring:
             views,
             upkeep,
             directory,
+            searches,
             cache,
             flows,
             chooser,
             forwarder,
-            resolver,
+            outbox,
             admission,
             endpoint,
             roster,
             sessions,
+            self._wake,
         )
         self.items: Mapping[int, Handler] = self._items(scheme)
         self.messages: Mapping[int, MessageHandler] = {
@@ -118,7 +123,7 @@ class Wiring:
             kinds.SEGMENT: endpoint.deliver_segment,
             kinds.SEALED_IP: endpoint.deliver,
             kinds.SEALED_SEGMENT: endpoint.deliver_segment,
-            kinds.MESSAGE: resolver.on_message,
+            kinds.MESSAGE: outbox.on_message,
             kinds.TRACE: self.tracer.on_trace,
         }
         self.carriers: Mapping[int, Callable[[Link, Packet], None]] = {}
@@ -133,9 +138,7 @@ class Wiring:
     def _sessions(self, node: Node, roster: "Roster") -> "Sessions":
         from genroutd.core.endpoint.sessions import Sessions
 
-        return Sessions(
-            node, roster, self.admission, self.flows, self.forwarder, self.resolver, self
-        )
+        return Sessions(node, roster, self.admission, self.flows, self.searches, self)
 
     def _items(self, scheme: Scheme) -> dict[int, Handler]:
         directory = self.directory
@@ -165,18 +168,24 @@ class Wiring:
         self.items = _joined(self.items, service.items())
         self.messages = _joined(self.messages, service.messages())
         self.carriers = _joined(self.carriers, service.packets())
-        self.services.append(service)
-        if type(service).carried is not Service.carried:  # The data path pays for each such call.
-            self._accountants.append(service)
+        self._attached.append(service)
+        if not service.dormant:
+            self._wake(service)
         service.reconfigured()
         return service
+
+    def _wake(self, service: Service) -> None:
+        if service not in self.services:
+            self.services.append(service)
+            if type(service).carried is not Service.carried:  # The data path pays for such calls.
+                self._accountants.append(service)
 
     def reconfigured(self) -> None:
         self.links.close_lapsed()
         self.links.update_profiles()
         self.upkeep.reconfigured()
         self.flows.clear()
-        for service in self.services:
+        for service in self._attached:
             service.reconfigured()
 
     # From the roster.
@@ -249,7 +258,8 @@ class Wiring:
         self.cache.release_views()
 
     def view_settled(self, view: View) -> None:
-        self.resolver.on_settled(view)
+        self.searches.on_settled(view)
+        self.outbox.on_settled(view)
         self.clones.on_settled(view)
         self.notices.on_settled(view)
         self.refresh.on_settled(view)
@@ -275,19 +285,17 @@ class Wiring:
     # From look-ups.
 
     def address_heard(self, node_id: int) -> None:
-        if self.sessions:
-            self.sessions.on_heard(node_id)
-        self.resolver.on_address(node_id)
+        self.outbox.on_address(node_id)
         self.parking.release(node_id)
 
     def address_overheard(self, node_id: int) -> None:
-        self.resolver.on_overheard(node_id)
+        self.outbox.on_overheard(node_id)
 
     def address_changed(self, node_id: int) -> None:
         self.flows.forget_outbound(node_id)
 
     def lookup_detained(self, pattern: int) -> None:
-        self.resolver.on_detained(pattern)
+        self.searches.on_detained(pattern)
 
     def lookup_answered(self, asker: int) -> None:
         self.chooser.expect(asker)
@@ -303,6 +311,17 @@ class Wiring:
     def handshake_in_answer(self, holder: int, reply: bytes) -> None:
         if self.sessions:
             self.sessions.on_answer(holder, reply)
+
+    def packet_in_lookup(self, asker: int, packet: bytes) -> None:
+        self.endpoint.deliver_from_lookup(asker, packet)
+        self.cache.touch(asker)
+
+    def packet_taken(self, holder: int) -> None:
+        self.outbox.on_packet_taken(holder)
+        self.cache.touch(holder)
+
+    def carries_freely(self) -> bool:
+        return all(service.carries_freely() for service in self.services)
 
     def asked_by_twin(self) -> None:
         self.clones.on_twin()
@@ -353,13 +372,17 @@ class Wiring:
         rivals = (service.rival_prefix(member, address) for service in self.services)
         return next(filter(None, rivals), None)
 
-    def dispatch(self, kind: int, node_id: int, route: Route, payload: bytes) -> Sent | None:
-        if self.sessions and kind == kinds.IP:
-            return self.sessions.send(node_id, route, payload)
-        return self.forwarder.originate(kind, node_id, route, payload)
+    def session_wanted(self, node_id: int, hearsay: bool) -> bool:
+        return self.outbox.pursue(node_id, hearsay=hearsay)
 
-    def handshake_for(self, node_id: int) -> bytes:
-        return self.sessions.first_for_lookup(node_id) if self.sessions else b""
+    def session_decided(self, node_id: int) -> None:
+        self.outbox.proceed(node_id)
+
+    def send_message(self, node_id: int, *values: object) -> None:
+        self.outbox.send_message(node_id, *values)
+
+    def send_again(self, node_id: int, packet: bytes) -> None:
+        self.outbox.send(node_id, kinds.IP, packet)
 
     def encrypted(self, packet: bytes, sealed: bytes) -> None:
         for service in self.services:

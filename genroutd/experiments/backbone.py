@@ -38,7 +38,7 @@ def elect(graph: Map, settings: Settings, seed: int) -> dict[str, float | None]:
     network = build_network(graph, settings.updated({"backbone": "transit"}), seed=seed)
     network.converge()
     nodes = network.nodes.items()
-    members = {name for name, node in nodes if node.router and node.router.transit.backbone.member}
+    members = {name for name, node in nodes if node.router and node.router.backbone.member}
     rng = random.Random(f"pairs {seed}")
     pairs = [(a, b) for a, b in (rng.sample(list(graph), 2) for _ in range(PAIRS))]
     paths = [journey.path for journey in network.deliver(pairs) if journey.delivered]

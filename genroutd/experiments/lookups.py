@@ -7,13 +7,13 @@ import networkx as nx
 
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.base.settings import Settings
-from genroutd.core.lookup.directory import Answer
 from genroutd.errors import InputError
 from genroutd.experiments.spread import median_and_worst
 from genroutd.experiments.study import Study
 from genroutd.sim.build import build_network
 from genroutd.sim.survey import draw_pairs
 from genroutd.topology import Map
+from genroutd.wire.lookups import Answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

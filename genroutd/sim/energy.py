@@ -65,7 +65,7 @@ class Batteries(Observer):
         def report() -> None:
             if node.router:
                 with network.acting(name) as (router, _):
-                    router.transit.power.set_level(self.level(name))
+                    router.power.set_level(self.level(name))
                 self._report_at(name, node.settings.battery_interval)
 
         network.at(network.now + delay, report)

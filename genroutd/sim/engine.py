@@ -115,11 +115,13 @@ class Engine:
         self._stirred[node] = None
         yield node.router, self.now + node.clock_offset
 
-    def send(self, source: str, target: str | IPv6Address, size: int = 64) -> Journey:
+    def send(
+        self, source: str, target: str | IPv6Address, size: int = 64, *, urgent: bool = False
+    ) -> Journey:
         """Send an IP packet of `size` bytes, and follow it. A dead source sends nothing."""
         node, number = self.node(source), len(self.journeys)
         target_ip = self.node(target).ip if isinstance(target, str) else target
-        packet = labelled_packet(node.ip, target_ip, size, number)
+        packet = labelled_packet(node.ip, target_ip, size, number, urgent=urgent)
         journey = self.journeys[number] = Journey(source, str(target), packet, self.now)
         journey.visits.append(Visit(source, self.now))
         if node.router:

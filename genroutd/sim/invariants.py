@@ -85,7 +85,7 @@ def detour(journey: Journey) -> str | None:
 def _crossing(visit: Visit) -> tuple[str | None, str, int, int, bytes, bytes]:
     sender = visit.previous.node if visit.previous else None
     packet = decode_packet(visit.header)
-    return sender, visit.node, packet.flags, packet.epoch, packet.route, packet.trail
+    return sender, visit.node, packet.flags, packet.stamp, packet.route, packet.trail
 
 
 def _describe(journey: Journey, visit: Visit, breach: str) -> str:

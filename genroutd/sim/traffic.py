@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv6Address
 
 from genroutd.errors import InputError
+from genroutd.wire.traffic_class import LOWER_EFFORT
 
 _HEADERS = struct.Struct("!IHBB16s16sHHHH")
 _LABEL = struct.Struct("!4sQ")
@@ -15,12 +16,25 @@ MIN_SIZE = _HEADERS.size + _LABEL.size
 MAX_SIZE = 1280
 
 
-def labelled_packet(source: IPv6Address, target: IPv6Address, size: int, number: int) -> bytes:
-    """Return a UDP packet whose last bytes tell it apart, whatever header a router adds."""
+def labelled_packet(
+    source: IPv6Address, target: IPv6Address, size: int, number: int, *, urgent: bool = False
+) -> bytes:
+    """Return a UDP packet whose last bytes tell it apart, whatever header a router adds.
+
+    It is meant to show the way that a flow takes, so unless it is `urgent` it is marked Lower
+    Effort, and does not ride with a look-up.
+    """
     if not MIN_SIZE <= size <= MAX_SIZE:
         raise InputError(f"a packet must have from {MIN_SIZE} to {MAX_SIZE} bytes, not {size}")
     length = size - 40
-    ip_fields = (6 << 28, length, _UDP, 64, source.packed, target.packed)
+    ip_fields = (
+        6 << 28 | (0 if urgent else LOWER_EFFORT) << 20,
+        length,
+        _UDP,
+        64,
+        source.packed,
+        target.packed,
+    )
     headers = _HEADERS.pack(*ip_fields, _DISCARD_PORT, _DISCARD_PORT, length, 0)
     return headers + bytes(size - MIN_SIZE) + _LABEL.pack(_MARK, number)
 

@@ -23,7 +23,7 @@ DOUBT = 8  # The sender holds the link suspect, so the receiver should check it 
 REPAIRS = 1  # A node that does not set this is too old to link with.
 MEMBERS_ONLY = 2
 TAKES_WRAPPED = 4  # It has the kernel path.
-TAKES_PARTS = 8  # It joins an item that comes in parts.
+TAKES_PARTS = 8  # It joins an item that comes in parts, and holds batches that come early.
 RENEWS_KEYS = 16
 
 CLOCK_MODULUS = 0x10000

@@ -56,3 +56,7 @@ class Message(IntEnum):
     INITIATE = 6
     RESPOND = 7
     CONFIRM = 8
+
+
+def is_notice(message: bytes) -> bool:
+    return message[1:2] == bytes([Message.NOTICE])  # The kind follows the array's byte of header.

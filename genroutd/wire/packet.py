@@ -27,7 +27,7 @@ GUIDED = 1  # Drift: similarity met a dead end, and the guide chromosome has tak
 RECOVERING = 2
 REDIRECTED = 4
 GUESSED = 8  # After its first redirection, it has had one to an epoch not known to be later.
-WATERMARKED = 16  # Its route is of addresses under local repair, and `epoch` is its watermark.
+WATERMARKED = 16  # Its route is of addresses under local repair, and it has a watermark.
 PRUNED = 32  # A chromosome that led to a dead end has been dropped from its route.
 ASTRAY = RECOVERING | REDIRECTED | GUESSED | PRUNED  # No decision is cached for such a packet.
 
@@ -36,9 +36,9 @@ NO_WATERMARK = 2**32 - 1  # Above every distance.
 KIND_AT = 4
 FLAGS_AT = 5
 HOPS_LEFT_AT = 6
-EPOCH_AT = 8
-FLOW = slice(8, 32)  # Epoch, route digest, destination, source: all that a greedy step depends on.
-SEQUENCE_AT = 32
+STAMP_AT = 8
+FLOW = slice(8, 32)  # Stamp, route digest, destination, source: all that a greedy step depends on.
+SEQUENCE_AT, SEQUENCE_SIZE = 32, 4
 ROUTE_AT = 39
 MAX_HOPS = 4096
 ROUTE_BUDGET = 120  # With this much route, a 1,280-byte packet crosses a 1,500-byte link whole.
@@ -62,22 +62,19 @@ class Packet:
     kind: int
     flags: int
     hops_left: int
-    epoch: int  # The tag of the epoch whose addresses `route` is made from.
+    epoch: int  # The tag of the epoch whose addresses `route` is made from, unless WATERMARKED.
     destination: int
     source: int
     sequence: int
     route: bytes
     trail: bytes
     payload: bytes
+    watermark: int = NO_WATERMARK  # The least distance to go that it has had, if WATERMARKED.
 
     @property
-    def watermark(self) -> int:
-        """The least distance to go that the packet has had, if it is WATERMARKED."""
-        return self.epoch
-
-    @watermark.setter
-    def watermark(self, distance: int) -> None:
-        self.epoch = distance
+    def stamp(self) -> int:
+        """A packet has a watermark or an epoch, and the header has one field for both."""
+        return self.watermark if self.flags & WATERMARKED else self.epoch
 
     def encode(self) -> bytes:
         fixed = _FIXED.pack(
@@ -85,7 +82,7 @@ class Packet:
             self.kind,
             self.flags,
             self.hops_left,
-            self.epoch,
+            self.stamp,
             zlib.crc32(self.route),
             self.destination,
             self.source,
@@ -118,7 +115,7 @@ def payload_at(datagram: bytes | bytearray | memoryview) -> int | None:
 
 def decode_packet(datagram: bytes) -> Packet:
     try:
-        magic, kind, flags, hops, epoch, digest, to, source, sequence, form, size = (
+        magic, kind, flags, hops, stamp, digest, to, source, sequence, form, size = (
             _FIXED.unpack_from(datagram)
         )
         route_end = ROUTE_AT + size
@@ -133,4 +130,5 @@ def decode_packet(datagram: bytes) -> Packet:
     if zlib.crc32(route) != digest or hops > MAX_HOPS:
         raise WireError("damaged header")
     trail, payload = datagram[trail_at:payload_at], datagram[payload_at:]
-    return Packet(kind, flags, hops, epoch, to, source, sequence, route, trail, payload)
+    epoch, watermark = (0, stamp) if flags & WATERMARKED else (stamp, NO_WATERMARK)
+    return Packet(kind, flags, hops, epoch, to, source, sequence, route, trail, payload, watermark)

@@ -8,6 +8,7 @@ from genroutd.wire.ip import V4_HEADER, checksum
 from genroutd.wire.packet import KIND_AT, SEALED, payload_at
 
 NETWORK_CONTROL = 0xC0  # CS6, of RFC 4594.
+LOWER_EFFORT = 0x04  # LE, of RFC 8622.
 ECN = 3
 NOT_ECT, ECT_1, ECT_0, CE = range(4)
 MARKED = 1  # The bit of CE and ECT(1), the two values that can change a packet.
@@ -23,6 +24,10 @@ def of_packet(packet: Buffer, at: int = 0) -> int:
         return 0
     first, second = packet[at], packet[at + 1]
     return (first << 4 | second >> 4) & 0xFF if first >> 4 == 6 else second
+
+
+def is_lower_effort(packet: Buffer) -> bool:
+    return of_packet(packet) & ~ECN == LOWER_EFFORT
 
 
 def toward_peer(its_class: int) -> int:

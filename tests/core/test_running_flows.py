@@ -7,9 +7,9 @@ import pytest
 
 from genroutd.cli.main import main
 from genroutd.core.base.settings import Settings
+from genroutd.core.endpoint import outbox
 from genroutd.core.endpoint.notices import Notices
 from genroutd.core.endpoint.refresh import Refresh
-from genroutd.core.endpoint.resolver import Resolver
 from genroutd.core.lookup import address_cache
 from genroutd.sim.faults import Trial
 from genroutd.sim.links import LinkSpec
@@ -101,7 +101,7 @@ def test_the_fault_schedules_notice_a_flow_that_is_left_with_an_old_address(monk
         monkeypatch.setattr(part, method, lambda *_: None)
     for part in Refresh, Notices:
         monkeypatch.setattr(part, "on_settled", lambda *_: None)
-    monkeypatch.setattr(Resolver, "_is_doubtful", lambda *_: False)
+    monkeypatch.setattr(outbox, "FRESH_IN_MOTION", address_cache.TRUSTED_FOR)
     monkeypatch.setattr(address_cache, "PARTIAL_FOR", address_cache.TRUSTED_FOR)
     assert Trial(schedule, Settings()).run().invariant == "flows_return"
 

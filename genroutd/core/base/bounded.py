@@ -94,7 +94,6 @@ class Waiting(Generic[K, V]):
     def __init__(self, counters: Counter[str]) -> None:
         self._counters = counters
         self._packets: dict[K, list[V]] = {}
-        self._late: Counter[K] = Counter()
         self._count = 0
 
     def __contains__(self, key: K) -> bool:
@@ -104,24 +103,16 @@ class Waiting(Generic[K, V]):
     def full(self) -> bool:
         return self._count >= self.IN_ALL
 
-    def add(self, key: K, packet: V, *, late: bool = False) -> None:
-        """It is `late` if the others have waited long: the silence may be from before its time."""
+    def add(self, key: K, packet: V) -> None:
         if not self.full and len(self._packets.get(key, ())) < self.EACH:
             self._packets.setdefault(key, []).append(packet)
             self._count += 1
-            if late:
-                self._late[key] += 1
         else:
             self._counters["dropped_lookup_queue_full"] += 1
 
-    def take(self, key: K) -> list[V]:
-        packets = self._packets.pop(key, [])
-        self._late.pop(key, None)
-        self._count -= len(packets)
-        return packets
-
-    def give_up(self, key: K) -> tuple[list[V], list[V]]:
-        """Take those that have failed, and the late ones, which deserve another try."""
-        timely = len(self._packets.get(key, ())) - self._late[key]
-        packets = self.take(key)
-        return packets[:timely], packets[timely:]
+    def take(self, key: K, is_ready: Callable[[V], bool] = lambda _: True) -> list[V]:
+        taken: list[V] = []
+        for packet in self._packets.pop(key, ()):
+            (taken if is_ready(packet) else self._packets.setdefault(key, [])).append(packet)
+        self._count -= len(taken)
+        return taken

@@ -4,7 +4,8 @@ from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.convergence.views import View
-from genroutd.core.lookup.directory import Answer, Directory
+from genroutd.core.lookup.search import Search, Searches
+from genroutd.wire.lookups import Answer
 
 MAX_CLONES = 16
 FIRST_CHECK = 0.5
@@ -14,9 +15,9 @@ FORGOTTEN_AFTER = 2.5 * RECHECK
 
 
 class Clones:
-    def __init__(self, node: Node, directory: Directory) -> None:
+    def __init__(self, node: Node, searches: Searches) -> None:
         self._node = node
-        self._directory = directory
+        self._searches = searches
         self._seen: Cache[int, tuple[str, float]] = Cache(MAX_CLONES)  # By boot.
         self._size = 1
         self._prompted = Rate(2 / RECHECK, 1)
@@ -43,10 +44,15 @@ class Clones:
 
     def _check(self) -> None:
         ours = node_pattern(self._node.id)
-        for attempt in range(len(self._directory.guides)):  # A clone may have split one tree.
-            self._directory.ask(ours, attempt, every=True, answered=self._on_answer)
+        Search(self._searches, ours, answered=self._on_answer, attempt=self._attempt)
         if self.names():
             self._timer.by(self._node.now + RECHECK)
+
+    def _attempt(self, search: Search) -> None:
+        """Silence is the usual outcome. Each guide is asked once, as a clone may have split one."""
+        search.ask()
+        if search.tries + 1 >= len(self._searches.directory.guides):
+            search.stop()
 
     def _on_answer(self, answer: Answer) -> None:
         if answer.node == self._node.id and answer.boot != self._node.boot:

@@ -8,10 +8,19 @@ from genroutd.core.base.bounded import Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Deliver, DeliverSegment
 from genroutd.core.endpoint.admission import Admission
-from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.forwarding.flows import Flows, Outbound, flow_key
 from genroutd.wire import NoSessionError, WireError, ip
-from genroutd.wire.packet import ASTRAY, IP, PIECE, SEALED, SEALED_IP, SEGMENT, Packet
+from genroutd.wire.packet import (
+    ASTRAY,
+    IP,
+    PIECE,
+    SEALED,
+    SEALED_IP,
+    SEGMENT,
+    SEQUENCE_SIZE,
+    Packet,
+)
 
 if TYPE_CHECKING:
     from genroutd.core.endpoint.sessions import Sessions
@@ -24,7 +33,7 @@ class IpEndpoint:
         self,
         node: Node,
         flows: Flows,
-        resolver: Resolver,
+        outbox: Outbox,
         admission: Admission,
         sessions: "Sessions | None",
         claim: Callable[[bytes, bytes], bool],
@@ -33,7 +42,7 @@ class IpEndpoint:
         self._claim = claim
         self._node = node
         self._flows = flows
-        self._resolver = resolver
+        self._outbox = outbox
         self._admission = admission
         self._sessions = sessions
         self._errors = Rate(ERRORS_A_SECOND, ERRORS_A_SECOND)
@@ -55,7 +64,7 @@ class IpEndpoint:
         if node_id == self._node.id:
             self._node.outputs.append(Deliver(packet))
             return
-        sent, link = self._resolver.send(node_id, IP, packet) or (None, None)
+        sent, link = self._outbox.send(node_id, IP, packet) or (None, None)
         if remember_as and sent and link and not sent.flags & ASTRAY:
             header = replace(sent, payload=b"").encode()
             session = self._sessions.current(node_id) if self._sessions else None
@@ -81,6 +90,11 @@ class IpEndpoint:
             raise WireError("not an IP packet")
         self._node.counters["packets_delivered"] += 1
         self._node.outputs.append(Deliver(payload))
+
+    def deliver_from_lookup(self, source: int, riding: bytes) -> None:
+        sequence, payload = int.from_bytes(riding[:SEQUENCE_SIZE]), riding[SEQUENCE_SIZE:]
+        if self._flows.is_new(source, sequence):
+            self.deliver(Packet(IP, 0, 0, 0, self._node.id, source, sequence, b"", b"", payload))
 
     def deliver_segment(self, packet: Packet) -> None:
         self._node.outputs.append(DeliverSegment(self._open(packet)))

@@ -7,9 +7,8 @@ from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View, Views
-from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.forwarding.chooser import Chooser
-from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.alarms import is_below
 from genroutd.core.neighbours.link import Link
@@ -32,16 +31,14 @@ class Notices:
         views: Views,
         cache: AddressCache,
         chooser: Chooser,
-        forwarder: Forwarder,
-        resolver: Resolver,
+        outbox: Outbox,
     ) -> None:
         self._node = node
         self._scheme = scheme
         self._views = views
         self._cache = cache
         self._chooser = chooser
-        self._forwarder = forwarder
-        self._resolver = resolver
+        self._outbox = outbox
         self._old_neighbours: Cache[int, None] = Cache(MAX_TOLD)
         self._told: Cache[int, tuple[int, float]] = Cache(4 * MAX_TOLD)  # Which tag, and when.
         self._corrections = Rate(CORRECTIONS_A_SECOND, CORRECTIONS_A_SECOND)
@@ -49,7 +46,7 @@ class Notices:
     def tell(self, node_id: int, *, ask: bool = False) -> None:
         view, route = self._views.current, self._cache.route(node_id)
         if view and route:
-            self._forwarder.originate(MESSAGE, node_id, route, self._notice(node_id, view, ask))
+            self._outbox.send_by(route, node_id, MESSAGE, self._notice(node_id, view, ask))
 
     def _notice(self, node_id: int, view: View, ask: bool) -> bytes:
         self._node.counters["notices_sent"] += 1
@@ -84,9 +81,7 @@ class Notices:
         if astray:
             tag, when = self._told.get(packet.source, (None, now))
             if (tag != view.tag or now > when + CORRECTION_GAP) and self._corrections.allows(now):
-                self._resolver.send(
-                    packet.source, MESSAGE, self._notice(packet.source, view, False)
-                )
+                self._outbox.send(packet.source, MESSAGE, self._notice(packet.source, view, False))
 
     def on_notice(self, source: int, values: tuple[Any, ...]) -> bool:
         """Return whether its sender says that it is a member of a private mesh."""

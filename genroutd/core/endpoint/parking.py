@@ -4,9 +4,10 @@ from collections import Counter
 from typing import NamedTuple
 
 from genroutd.core.base.node import Node
-from genroutd.core.endpoint.resolver import LONGEST_SEARCH, Resolver
+from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.lookup.search import LONGEST_SEARCH, Searches
 from genroutd.core.neighbours.link import Link
 from genroutd.wire.packet import MESSAGE, Packet
 
@@ -24,14 +25,16 @@ class Parking:
     def __init__(
         self,
         node: Node,
+        searches: Searches,
         chooser: Chooser,
         forwarder: Forwarder,
-        resolver: Resolver,
+        outbox: Outbox,
     ) -> None:
         self._node = node
+        self._searches = searches
         self._chooser = chooser
         self._forwarder = forwarder
-        self._resolver = resolver
+        self._outbox = outbox
         self._parked: list[_Parked] = []
         self._sought: set[int] = set()  # Destinations whose searches are running.
         self._timer = node.timer(self._expire)
@@ -41,7 +44,7 @@ class Parking:
             self._node.counters["dropped_no_way"] += 1
             return
         self._node.counters["packets_parked"] += 1
-        until = self._node.now + max(LEAST_STAY, 2 * self._resolver.crossing_time)
+        until = self._node.now + max(LEAST_STAY, 2 * self._searches.crossing_time)
         self._parked.append(_Parked(packet, self._forwarder.incoming, until))
         self._timer.by(until)
         self._search(packet.destination)
@@ -81,9 +84,8 @@ class Parking:
             self._timer.by(self._node.now)
 
     def _search(self, destination: int) -> None:
-        self._sought.add(destination)  # First, since a search may end at once.
-        if not self._resolver.search(destination, hearsay=True):
-            self._sought.remove(destination)
+        if self._outbox.find(destination, hearsay=True):
+            self._sought.add(destination)
 
     def _expire(self) -> None:
         """A packet outstays its time while a search may yet bring the address."""

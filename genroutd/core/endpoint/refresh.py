@@ -15,7 +15,7 @@ from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.convergence.views import View, Views
-from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.lookup.address_cache import MAX_CACHED, AddressCache
 from genroutd.core.lookup.directory import Directory
 from genroutd.wire.packet import MESSAGE, Packet
@@ -34,13 +34,13 @@ class Refresh:
         views: Views,
         cache: AddressCache,
         directory: Directory,
-        resolver: Resolver,
+        outbox: Outbox,
     ) -> None:
         self._node = node
         self._views = views
         self._cache = cache
         self._directory = directory
-        self._resolver = resolver
+        self._outbox = outbox
         self._told: Cache[int, int] = Cache(MAX_CACHED)  # The tag of the address that each has.
         self._changed_at = inf  # The first change that nobody has been told of.
         self._timer = node.timer(self._look_up_correspondents)
@@ -66,7 +66,7 @@ class Refresh:
             if self._told.get(node_id) != tag and not self._is_neighbour(node_id)
         ]
         for node_id in outdated[:LOOKUPS_A_ROUND]:
-            if self._resolver.search(node_id):
+            if self._outbox.find(node_id):
                 self._told.put(node_id, tag)
         if any(self._told.get(node_id) != tag for node_id in outdated):
             self._timer.at(self._node.now + STILL_FOR)
@@ -88,4 +88,4 @@ class Refresh:
 
     def on_dead_end(self, destination: int) -> None:
         if REPORT_GAP / 2 < self._cache.age(destination) < inf:
-            self._resolver.search(destination)
+            self._outbox.find(destination)

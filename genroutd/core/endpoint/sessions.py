@@ -1,8 +1,9 @@
 """Sessions with other members: opened by the first packet that needs one, and renewed in use.
 
 The two messages of a handshake ride with the look-up and its answer. Failing that, they go as
-routed messages, which each link repeats until they arrive. Packets wait meanwhile. The responder
-only *offers* its session until something sealed comes with it.
+routed messages, which each link repeats until they arrive. `Outbox` holds the packets meanwhile,
+and its search says when to try again. The responder only *offers* its session until something
+sealed comes with it.
 
 A packet for a session that is not known shows that we have restarted or forgotten it, and we open
 a new one. The sender then repeats those of its last packets that came too late for the old.
@@ -14,15 +15,12 @@ from functools import partial
 from math import inf
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from genroutd.core.base.bounded import Cache, Rate, Waiting
+from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
-from genroutd.core.base.timers import Timer
 from genroutd.core.endpoint.admission import Admission
-from genroutd.core.endpoint.resolver import LEAST_SEARCH, LEAST_WAIT, MAX_SEARCHES, Resolver, Sent
 from genroutd.core.forwarding.flows import Flows
-from genroutd.core.forwarding.forwarder import Forwarder
-from genroutd.core.lookup.address_cache import Route
+from genroutd.core.lookup.search import MAX_SEARCHES, Searches
 from genroutd.core.members.certificate import Certificate
 from genroutd.core.members.cipher import LEAST_RUN, Buffer
 from genroutd.core.members.noise import Initiator
@@ -49,7 +47,6 @@ REVIEW_GAP = 10.0
 REPEATED_WITHIN = 120.0
 PROMPT_GAP = 1.0  # Between handshakes with one member that an unproven packet has called for.
 PROMPTS_A_SECOND = 200
-MAX_BACKOFF = 16  # Of the time between repeats of a handshake.
 _USE = b"genroutd session 1"
 _NUMBER_SIZE = SESSION.stop - SESSION.start
 
@@ -61,19 +58,11 @@ class _Question(NamedTuple):
     then: Callable[[], None]
 
 
-class _Opening(NamedTuple):
+@dataclass(slots=True)
+class _Opening:
     initiator: Initiator
     number: bytes
-
-
-@dataclass(slots=True)
-class _Attempt:
-    opening: _Opening
-    timer: Timer
-    began: float
-    tries: int = 0
-    tried_at: float = -inf
-    heard: bool = False  # Whether the other end has given a sign of life since then.
+    routed_at: float = -inf
     questions: list[_Question] = field(default_factory=list)
 
 
@@ -86,7 +75,10 @@ class SessionEvents(Protocol):
     def encrypted(self, packet: bytes, sealed: bytes) -> None: ...
     def knows_revocations(self) -> bool: ...
     def membership_in_doubt(self, node_id: int) -> None: ...
-    def unreachable(self, kind: int, payload: bytes) -> None: ...
+    def session_wanted(self, node_id: int, hearsay: bool) -> bool: ...
+    def session_decided(self, node_id: int) -> None: ...
+    def send_message(self, node_id: int, *values: object) -> None: ...
+    def send_again(self, node_id: int, packet: bytes) -> None: ...
 
 
 class Sessions:
@@ -96,8 +88,7 @@ class Sessions:
         roster: Roster,
         admission: Admission,
         flows: Flows,
-        forwarder: Forwarder,
-        resolver: Resolver,
+        searches: Searches,
         events: SessionEvents,
     ) -> None:
         self._events = events
@@ -105,8 +96,7 @@ class Sessions:
         self._roster = roster
         self._admission = admission
         self._flows = flows
-        self._forwarder = forwarder
-        self._resolver = resolver
+        self._searches = searches
         self.numbering = Numbering(node)
         self._started_at = node.now
         self._salt = node.rng.randbytes(16)
@@ -115,10 +105,8 @@ class Sessions:
         self._ended: Cache[bytes, int] = Cache(MAX_PEERS)  # The first counter that each missed.
         self._last_ended: Cache[int, bytes] = Cache(MAX_PEERS)  # Its number, for each member.
         self._offers: Cache[bytes, tuple[Session, bytes]] = Cache(MAX_OFFERS)  # With our reply.
-        self._attempts: dict[int, _Attempt] = {}
-        self._in_lookups: Cache[int, _Opening] = Cache(MAX_SEARCHES)
+        self._openings: dict[int, _Opening] = {}  # Each has a search in `Outbox`.
         self._questions = 0
-        self._waiting: Waiting[int, bytes] = Waiting(node.counters)
         self._outsiders: Cache[int, None] = Cache(MAX_PEERS)  # In a transition: not yet members.
         self._sent: dict[Session, int] = {}  # At the last review.
         self._prompts = Rate(PROMPTS_A_SECOND, MAX_SEARCHES)
@@ -134,21 +122,20 @@ class Sessions:
         fresh = sessions and self._node.now < sessions[-1].opened_at + USED_UNTIL
         return sessions[-1] if sessions and fresh else None
 
-    def send(self, node_id: int, route: Route, packet: bytes) -> Sent | None:
-        """Every packet from the host comes here, or to a session that came from here."""
-        if session := self.current(node_id):
-            self._peers.move_to_end(node_id)
-            session.keep((packet,), self._node.now)
-            sealed = session.seal(SEALED_IP, packet, traffic_class.of_packet(packet))
-            self._events.encrypted(packet, sealed)
-            return self._forwarder.originate(SEALED_IP, node_id, route, sealed)
+    def can_send(self, node_id: int) -> bool:
+        return bool(self.current(node_id)) or self._is_outsider(node_id)
+
+    def seal(self, node_id: int, packet: bytes) -> tuple[int, bytes]:
+        """Return the kind and payload in which a host's packet goes, given that it `can_send`."""
         if self._is_outsider(node_id):
             self._node.counters["packets_in_clear"] += 1
-            return self._forwarder.originate(IP, node_id, route, packet)
-        if attempt := self._open(node_id):
-            late = self._node.now > attempt.began + self._resolver.patience / 2
-            self._waiting.add(node_id, packet, late=late)
-        return None
+            return IP, packet
+        self._peers.move_to_end(node_id)
+        session = self._peers[node_id][-1]
+        session.keep((packet,), self._node.now)
+        sealed = session.seal(SEALED_IP, packet, traffic_class.of_packet(packet))
+        self._events.encrypted(packet, sealed)
+        return SEALED_IP, sealed
 
     def unseal(self, source: int, kind: int, payload: Buffer) -> bytes:
         number = bytes(payload[SESSION])
@@ -177,7 +164,6 @@ class Sessions:
         return plain
 
     def _on_unknown(self, source: int, payload: Buffer) -> None:
-        self.on_heard(source)
         number = bytes(payload[SESSION])
         # This may be a second copy of a packet that was delivered while the session lasted.
         counter = int.from_bytes(payload[SESSION.stop :][:COUNTER_SIZE])
@@ -238,23 +224,38 @@ class Sessions:
             then()
             return
         # What we know may be from before it was renewed.
-        attempt = self._prompt(node_id, asked=asked)
-        if (
-            attempt
-            and self._questions < MAX_QUESTIONS
-            and len(attempt.questions) < MAX_QUESTIONS_EACH
-        ):
+        opening = self._prompt(node_id, asked=asked)
+        room = self._questions < MAX_QUESTIONS
+        if opening and room and len(opening.questions) < MAX_QUESTIONS_EACH:
             self._questions += 1
-            attempt.questions.append(_Question(allows, then))
+            opening.questions.append(_Question(allows, then))
         else:
             self._node.counters["dropped_not_granted"] += 1
 
-    def first_for_lookup(self, node_id: int) -> bytes:
-        if self.current(node_id) or node_id in self._attempts or self._is_outsider(node_id):
-            return b""
-        if node_id not in self._in_lookups:
-            self._in_lookups.put(node_id, self._begin(node_id))
-        return self._in_lookups[node_id].initiator.first
+    def open(self, node_id: int, unknown: bytes = b"") -> _Opening:
+        """Begin a handshake, unless one is under way. `Outbox` must have a search for the node."""
+        if node_id not in self._openings:
+            number = self._node.rng.randbytes(_NUMBER_SIZE)
+            initiator = self._roster.initiate(_USE, self._note(node_id, number, unknown))
+            self._openings[node_id] = _Opening(initiator, number)
+        return self._openings[node_id]
+
+    def is_opening(self, node_id: int) -> bool:
+        return node_id in self._openings
+
+    def first_message(self, node_id: int) -> bytes:
+        opening = self._openings.get(node_id)
+        return opening.initiator.first if opening else b""
+
+    def initiate(self, node_id: int) -> None:
+        """Route the first message, unless the answer to the last may still be on its way. On a
+        slow link, repeats would themselves be the queue that holds it up."""
+        opening, now = self._openings.get(node_id), self._node.now
+        if opening and now >= opening.routed_at + self._searches.crossing_time:
+            opening.routed_at = now
+            self._events.send_message(node_id, Message.INITIATE, opening.initiator.first)
+            if not (self._roster.strict or self._roster.has_met(node_id)):
+                self._events.membership_in_doubt(node_id)
 
     def on_lookup(self, source: int, first: bytes) -> bytes:
         """Return the reply for its answer, which goes even if the handshake is refused."""
@@ -266,32 +267,25 @@ class Sessions:
         return second and _name_of(first) + second
 
     def on_answer(self, source: int, reply: bytes) -> None:
-        opening = self._in_lookups.get(source)
-        if opening and not (self.current(source) or source in self._attempts):
-            try:
-                if self._finish(source, opening, reply[:_NUMBER_SIZE], reply[_NUMBER_SIZE:]):
-                    self._in_lookups.pop(source, None)
-            except WireError as error:
-                self._node.counters[error.counter] += 1
+        try:
+            self._finish(source, reply[:_NUMBER_SIZE], reply[_NUMBER_SIZE:])
+        except WireError as error:
+            self._node.counters[error.counter] += 1
 
     def on_search_ended(self, node_id: int) -> None:
-        self._in_lookups.pop(node_id, None)
+        if opening := self._openings.pop(node_id, None):
+            self._questions -= len(opening.questions)
+            self._node.counters["handshakes_failed"] += 1
+        elif (session := self.current(node_id)) and not session.cipher.sent:
+            self._confirm(session)  # No packet waited, that would show the other end our keys.
 
     def on_initiate(self, source: int, values: tuple[Any, ...]) -> None:
         (first,) = fields(values, (bytes,))
         if second := self._offer(source, first):
-            self._resolver.send_message(source, Message.RESPOND, _name_of(first), second)
+            self._events.send_message(source, Message.RESPOND, _name_of(first), second)
 
     def on_respond(self, source: int, values: tuple[Any, ...]) -> None:
-        answered, second = fields(values, (bytes, bytes))
-        attempt = self._attempts.get(source)
-        session = attempt and self._finish(source, attempt.opening, answered, second)
-        if session and not session.cipher.sent:
-            self._confirm(session)
-
-    def _begin(self, node_id: int, unknown: bytes = b"") -> _Opening:
-        number = self._node.rng.randbytes(_NUMBER_SIZE)
-        return _Opening(self._roster.initiate(_USE, self._note(node_id, number, unknown)), number)
+        self._finish(source, *fields(values, (bytes, bytes)))
 
     def _offer(self, source: int, first: bytes) -> bytes:
         """Return the second message, or nothing if the session is in use or must wait."""
@@ -308,26 +302,18 @@ class Sessions:
             self._timer.by(self._node.now + REVIEW_GAP)
         return self._offers[number][1]
 
-    def _finish(self, source: int, ours: _Opening, name: bytes, second: bytes) -> Session | None:
-        if name != _name_of(ours.initiator.first) or not self._events.knows_revocations():
-            return None
-        met = self._roster.finish(_USE, source, ours.initiator, second, source)
-        session = Session(met, ours.number, self._node.now)
-        self._install(session)
-        return session
+    def _finish(self, source: int, name: bytes, second: bytes) -> None:
+        ours = self._openings.get(source)
+        if ours and name == _name_of(ours.initiator.first) and self._events.knows_revocations():
+            met = self._roster.finish(_USE, source, ours.initiator, second, source)
+            self._install(Session(met, ours.number, self._node.now))
 
     def on_confirm(self, source: int, values: tuple[Any, ...]) -> None:
         self.unseal(source, SEALED_IP, *fields(values, (bytes,)))
 
-    def on_heard(self, node_id: int) -> None:
-        """A handshake that backed off while the node was out of reach may now get through."""
-        if (attempt := self._attempts.get(node_id)) and not attempt.heard:
-            attempt.heard = True
-            attempt.timer.by(max(self._next_try(attempt), self._node.now + LEAST_WAIT))
-
     def on_outsider(self, node_id: int) -> None:
         """A node has said that it is no member. Silence is never taken for that."""
-        asked = node_id in self._attempts
+        asked = node_id in self._openings
         if asked and not (self._roster.strict or self._roster.has_met(node_id)):
             self._outsiders.put(node_id, None)
             self._conclude(node_id, None)
@@ -339,8 +325,10 @@ class Sessions:
             self._sent[newest] = newest.cipher.sent
             if newest.cipher.sent > sent_before.get(newest, inf):
                 self._peers.move_to_end(node_id)
-                if now > newest.opened_at + RENEWED_AT:
-                    self._open(node_id)
+                if now > newest.opened_at + RENEWED_AT and self._events.session_wanted(
+                    node_id, False
+                ):
+                    self.open(node_id)
             if now > newest.opened_at + USED_UNTIL:
                 self._flows.forget_outbound(node_id)
             if newest.kept and now > newest.kept[-1][0] + REPEATED_WITHIN:
@@ -383,79 +371,31 @@ class Sessions:
 
     def _prompt(
         self, node_id: int, unknown: bytes = b"", *, asked: bool = False
-    ) -> _Attempt | None:
+    ) -> _Opening | None:
         """Open a session for what has come from another node, if there is room for that."""
-        session, now, running = self.current(node_id), self._node.now, len(self._attempts)
-        if node_id in self._attempts:
-            return self._attempts[node_id]
-        if session and now < session.opened_at + PROMPT_GAP + self._resolver.crossing_time:
+        session, now, running = self.current(node_id), self._node.now, len(self._openings)
+        if node_id in self._openings or node_id == self._node.id:
+            return self._openings.get(node_id)
+        if session and now < session.opened_at + PROMPT_GAP + self._searches.crossing_time:
             return None
-        if asked or self._roster.has_met(node_id):
-            allowed = running < MAX_CALLED_FOR
-        else:
-            room = running < MAX_PROMPTED and self._resolver.may_answer(node_id)
-            allowed = room and self._prompts.allows(now)
-        return self._open(node_id, unknown) if allowed else None
+        stranger = not (asked or self._roster.has_met(node_id))
+        if running >= (MAX_PROMPTED if stranger else MAX_CALLED_FOR):
+            return None
+        if stranger and not self._prompts.allows(now):
+            return None
+        return (
+            self.open(node_id, unknown) if self._events.session_wanted(node_id, stranger) else None
+        )
 
     def _confirm(self, session: Session) -> None:
         sealed = session.seal(SEALED_IP, b"", 0)
-        self._resolver.send_message(session.certificate.node, Message.CONFIRM, sealed)
+        self._events.send_message(session.certificate.node, Message.CONFIRM, sealed)
 
     def _confirm_again(self, session: Session) -> None:
         """The packet that would have moved the other end to this session may have been lost."""
         if self._node.now >= session.confirmed_at + PROMPT_GAP:
             session.confirmed_at = self._node.now
             self._confirm(session)
-
-    def _open(self, node_id: int, unknown: bytes = b"") -> _Attempt | None:
-        node = self._node
-        if node_id not in self._attempts and node_id != node.id:
-            if len(self._attempts) >= MAX_SEARCHES:
-                node.counters["dropped_lookup_queue_full"] += 1
-                return None
-            timer = node.timer(lambda: self._try(node_id))
-            # One that rode with a look-up may have been offered a session already.
-            begun = None if unknown else self._in_lookups.pop(node_id, None)
-            opening = begun or self._begin(node_id, unknown)
-            self._attempts[node_id] = _Attempt(opening, timer, node.now)
-            self._try(node_id)
-        return self._attempts.get(node_id)
-
-    def _try(self, node_id: int) -> None:
-        node, attempt = self._node, self._attempts[node_id]
-        until = attempt.began + self._resolver.patience_with(node_id)
-        if node.now >= until:
-            self._give_up(node_id)
-            return
-        if node.now >= self._next_try(attempt):
-            self._initiate(node_id, attempt)
-        # The crossing time may fall meanwhile, so a long wait is worked out afresh.
-        wake = min(self._next_try(attempt), node.now + LEAST_SEARCH, until + LEAST_WAIT)
-        attempt.timer.at(wake + 2 * node.timers.lag(node.now))
-
-    def _next_try(self, attempt: _Attempt) -> float:
-        """On a slow link the repeats would themselves be the queue that holds the answer up."""
-        backoff: float = min(max(1, 2 ** ((attempt.tries - 4) / 2)), MAX_BACKOFF)
-        wait = self._resolver.crossing_time * backoff
-        return attempt.tried_at + (min(wait, LEAST_SEARCH) if attempt.heard else wait)
-
-    def _initiate(self, node_id: int, attempt: _Attempt) -> None:
-        self._resolver.send_message(node_id, Message.INITIATE, attempt.opening.initiator.first)
-        if not (self._roster.strict or self._roster.has_met(node_id)):
-            self._events.membership_in_doubt(node_id)
-        if attempt.tries:
-            self._resolver.search(node_id, hearsay=True)  # Its address may have changed.
-        attempt.tries += 1
-        attempt.tried_at, attempt.heard = self._node.now, False
-
-    def _give_up(self, node_id: int) -> None:
-        failed, late = self._waiting.give_up(node_id)
-        self._questions -= len(self._attempts.pop(node_id).questions)
-        self._node.counters["handshakes_failed"] += 1
-        for packet in failed:
-            self._events.unreachable(IP, packet)
-        for packet in late:
-            self._resolver.send(node_id, IP, packet)
 
     def _install(self, session: Session) -> None:
         node_id, now = session.certificate.node, self._node.now
@@ -477,19 +417,16 @@ class Sessions:
         self._timer.by(now + REVIEW_GAP)
         if before:
             for packet in session.undelivered(before, now - REPEATED_WITHIN):
-                self._resolver.send(node_id, IP, packet)
+                self._events.send_again(node_id, packet)
             before.kept.clear()
         self._conclude(node_id, session.certificate)
 
     def _conclude(self, node_id: int, certificate: Certificate | None) -> None:
-        attempt = self._attempts.pop(node_id, None)
-        if attempt is None:
-            return
-        attempt.timer.stop()
-        self._questions -= len(attempt.questions)
-        for packet in self._waiting.take(node_id):
-            self._resolver.send(node_id, IP, packet)
-        for allows, then in attempt.questions:
+        opening = self._openings.pop(node_id, None)
+        questions = opening.questions if opening else []
+        self._questions -= len(questions)
+        self._events.session_decided(node_id)
+        for allows, then in questions:
             if certificate is None or allows(certificate):
                 then()
             else:

@@ -12,8 +12,9 @@ from genroutd.core.base.outputs import Hop, Traced
 from genroutd.core.base.settings import HOP
 from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import Views
-from genroutd.core.endpoint.resolver import LONGEST_SEARCH, Resolver
+from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.lookup.search import LONGEST_SEARCH, Searches
 from genroutd.wire import WireError
 from genroutd.wire.control import fields
 from genroutd.wire.items import Message
@@ -37,11 +38,14 @@ def step_of(flags: int) -> str:
 
 
 class Tracer:
-    def __init__(self, node: Node, views: Views, chooser: Chooser, resolver: Resolver) -> None:
+    def __init__(
+        self, node: Node, views: Views, searches: Searches, chooser: Chooser, outbox: Outbox
+    ) -> None:
         self._node = node
         self._views = views
+        self._searches = searches
         self._chooser = chooser
-        self._resolver = resolver
+        self._outbox = outbox
         self._token = node.rng.getrandbits(31)
         self._running: dict[int, Timer] = {}
         self._answers = Rate(ANSWERED_BYTES_A_SECOND, ANSWERED_AT_ONCE)
@@ -59,9 +63,9 @@ class Tracer:
         else:
             timer = node.timer(lambda: self._end(token, (), f"no answer from {ip}"))
             self._running[token] = timer
-            timer.at(node.now + LONGEST_SEARCH + 2 * self._resolver.patience)
-            if self._resolver.send(destination, TRACE, _TOKEN.pack(token)):
-                timer.at(node.now + self._resolver.patience)
+            timer.at(node.now + LONGEST_SEARCH + 2 * self._searches.patience())
+            if self._outbox.send(destination, TRACE, _TOKEN.pack(token)):
+                timer.at(node.now + self._searches.patience())
         return token
 
     def note(self, packet: Packet, scores: Scores | None) -> None:
@@ -84,7 +88,7 @@ class Tracer:
             return
         view = self._views.of(packet)
         self.note(packet, self._chooser.score(packet, view) if view else None)
-        self._resolver.send_message(packet.source, Message.TRACED, packet.payload)
+        self._outbox.send_message(packet.source, Message.TRACED, packet.payload)
 
     def on_traced(self, _: int, values: tuple[Any, ...]) -> None:
         (payload,) = fields(values, (bytes,))

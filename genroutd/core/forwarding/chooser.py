@@ -229,6 +229,7 @@ class Chooser:
         self._node.counters["redirected"] += 1
         packet.flags = route.flags | REDIRECTED | (GUESSED if guess else packet.flags & GUESSED)
         packet.epoch, packet.route, packet.trail = route.epoch, route.packed, b""
+        packet.watermark = NO_WATERMARK
         return True
 
     def carries(self, packet: Packet, address: Address) -> bool:

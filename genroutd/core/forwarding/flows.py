@@ -17,8 +17,8 @@ MAX_FLOWS = 4096
 REMEMBERED_PACKETS = 4096
 LIFETIME = 60.0  # So that a busy flow too has its destination's address checked now and then.
 
-# A flow's key is its packets' flags, epoch, route digest, destination and source.
-KEY_EPOCH, _DESTINATION, _SOURCE = slice(1, 5), slice(9, 17), slice(17, 25)
+# A flow's key is its packets' flags, stamp, route digest, destination and source.
+KEY_STAMP, _DESTINATION, _SOURCE = slice(1, 5), slice(9, 17), slice(17, 25)
 KEY_ENDS, KEY_SIZE = slice(_DESTINATION.start, _SOURCE.stop), _SOURCE.stop
 
 
@@ -31,7 +31,7 @@ class Outbound(NamedTuple):
 
 class Decision(NamedTuple):
     link: Link
-    key: bytes  # As the packet leaves. Its epoch field, the watermark, must be written into it.
+    key: bytes  # As the packet leaves. Its stamp, with the new watermark, must be written into it.
 
 
 def flow_key(datagram: bytes) -> bytes:
@@ -43,8 +43,8 @@ def ends_of(key: bytes) -> tuple[int, int]:
     return int.from_bytes(key[_SOURCE]), int.from_bytes(key[_DESTINATION])
 
 
-def with_epoch(key: bytes, epoch: int) -> bytes:
-    return key[: KEY_EPOCH.start] + epoch.to_bytes(4) + key[KEY_EPOCH.stop :]
+def with_stamp(key: bytes, stamp: int) -> bytes:
+    return key[: KEY_STAMP.start] + stamp.to_bytes(4) + key[KEY_STAMP.stop :]
 
 
 def copies_of(run: bytes | memoryview, size: int) -> list[bytes]:

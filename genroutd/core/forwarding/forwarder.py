@@ -16,14 +16,14 @@ from genroutd.core.base.bounded import Cache, Rate, Recent
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.forwarding.chooser import Chooser
-from genroutd.core.forwarding.flows import Decision, Flows, flow_key, with_epoch
+from genroutd.core.forwarding.flows import Decision, Flows, flow_key, with_stamp
 from genroutd.core.lookup.address_cache import Route
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire import WireError
 from genroutd.wire.control import fields, pack
-from genroutd.wire.items import Item, Message
+from genroutd.wire.items import Item, is_notice
 from genroutd.wire.packet import (
     ASTRAY,
     FRAGMENT,
@@ -48,21 +48,12 @@ REMEMBERED_MESSAGES = 128
 # has its own budget of packets that may search, which suffices for the moments that a repair takes.
 SEARCHERS_A_SECOND, SEARCHERS_AT_ONCE = 10, 128
 BUDGETS_KEPT = 256
-LONG_WAIT = 0.5  # Below this, a lossy link's own repeats are worth the wait in its queue.
-_NOTICE = bytes([Message.NOTICE])
 _SIZE_PROBE, _FRAGMENT = (MAGIC + bytes([kind]) for kind in (SIZE_PROBE, FRAGMENT))
 
 
 def _state_of(packet: Packet) -> bytes:
     """Two copies of a packet that agree in this would go the same way from here."""
     return digest(replace(packet, hops_left=0).encode())
-
-
-def _holds_up_handshakes(link: Link) -> bool:
-    """Packets wait for handshakes, so those must not queue a round trip for each batch."""
-    if not link.channel.batch:
-        return False
-    return link.clean or link.channel.backlog * link.meter.rtt > LONG_WAIT
 
 
 class ForwarderEvents(Protocol):
@@ -127,9 +118,8 @@ class Forwarder:
             self._node.counters[error.counter] += 1
 
     def originate(
-        self, kind: int, destination: int, route: Route, payload: bytes
+        self, kind: int, destination: int, route: Route, payload: bytes, sequence: int
     ) -> tuple[Packet, Link | None]:
-        sequence = self._flows.next_sequence()
         packet = Packet(
             kind,
             route.flags,
@@ -175,7 +165,7 @@ class Forwarder:
         finally:
             self.incoming = None
         if link and repeatable and (packet.flags, packet.route) == (flags, route):
-            flows.add_transit(key, route, Decision(link, with_epoch(key, packet.epoch)))
+            flows.add_transit(key, route, Decision(link, with_stamp(key, packet.stamp)))
 
     def _deliver(self, packet: Packet) -> bool:
         """Return whether it was taken. A receiver refuses it by raising `WireError`."""
@@ -212,7 +202,7 @@ class Forwarder:
     def may_search(self, packet: Packet) -> bool:
         if packet.kind == MESSAGE:
             # Under repair a notice is only a hint, and a look-up follows it.
-            return not (packet.flags & WATERMARKED and packet.payload[1:2] == _NOTICE)
+            return not (packet.flags & WATERMARKED and is_notice(packet.payload))
         if self.incoming is None:
             return True
         budget = self._budgets.get(self.incoming.cookie)
@@ -227,8 +217,7 @@ class Forwarder:
             if self._node.member and self._is_still_crossing(packet, link):
                 self._node.counters["dropped_duplicate"] += 1
                 return
-            hurried = self._node.member and _holds_up_handshakes(link)
-            send = link.send_once if hurried or link.state >= State.STALLED else link.send
+            send = link.send_once if link.state >= State.STALLED else link.send
             send(pack(Item.ROUTED, datagram))
             link.keepalives.note_traffic(copies, 0)
         else:

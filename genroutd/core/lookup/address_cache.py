@@ -16,7 +16,7 @@ from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import EPOCH_TAGS, View, Views
 from genroutd.core.neighbours.link import Link
-from genroutd.wire.packet import NO_WATERMARK, WATERMARKED
+from genroutd.wire.packet import WATERMARKED
 
 MAX_CACHED = 1024
 _UNDATED = EPOCH_TAGS  # The tag of a living address that a neighbour had when its link closed.
@@ -39,8 +39,7 @@ class Route(NamedTuple):
 
     @property
     def epoch(self) -> int:
-        """What a packet begins with in that field."""
-        return NO_WATERMARK if self.view.living else self.view.tag
+        return 0 if self.view.living else self.view.tag
 
 
 @dataclass(slots=True)
@@ -119,20 +118,20 @@ class AddressCache:
     def route_to(self, view: View, address: Address) -> Route:
         return Route(view, address, self._scheme.route(self._views.table(view), address))
 
-    def is_stale(self, node_id: int, route: Route, living_for: float = TRUSTED_FOR) -> bool:
-        """A living address is taken to be outdated when it is `living_for` seconds old."""
-        views, known = self._views, self._known[node_id]
-        if route.view is not views.current and route.view is not views.newest:
+    def is_stale(self, node_id: int, view: View, living_for: float = TRUSTED_FOR) -> bool:
+        """Judge its address in `view`. A living one is stale when `living_for` seconds old."""
+        views, known = self._views, self._known.get(node_id)
+        if view is not views.current and view is not views.newest:
             return True
-        if any(not link.suspect for link in views.links_to(node_id)):
+        if known is None or any(not link.suspect for link in views.links_to(node_id)):
             return False
         age = self._node.now - known.learnt_at
-        if route.view.living:
-            if known.living is None or node_id in route.view.permanent:
+        if view.living:
+            if known.living is None or node_id in view.permanent:
                 return False
-            in_part = known.living.founders != route.view.own.founders
+            in_part = known.living.founders != view.own.founders
             return age > living_for or (in_part and age > PARTIAL_FOR)
-        return route.view.tag in known.addresses and age > TRUSTED_FOR
+        return view.tag in known.addresses and age > TRUSTED_FOR
 
     def is_idle(self, node_id: int) -> bool:
         """Tell whether a node has had no reason to send us its latest address."""

@@ -21,11 +21,12 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import Views
-from genroutd.core.lookup.directory import Answer, Directory
+from genroutd.core.lookup.directory import Directory
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
+from genroutd.wire.lookups import Answer
 
 # The look-ups before an alarm. The first waits too, so that a child can move its marks.
 ASKS, ASK_GAP = 2, 0.2

@@ -6,8 +6,9 @@ branch that matches and up to the founder. That costs at most the depth of the t
 """
 
 import contextlib
+from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
@@ -24,8 +25,9 @@ from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
 from genroutd.wire import WireError
-from genroutd.wire.control import MAX_NAME, fields, optional, optional_bytes, pack
+from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
+from genroutd.wire.lookups import Answer, Lookup, decode_answer, decode_lookup, encode
 
 MAX_PASSED = 16
 PASSED_FOR = 1.0  # A look-up is turned if its link becomes suspect within this time.
@@ -34,53 +36,14 @@ MAX_TWIN_CHECKS = 16
 _VARIANT_BITS = 2  # Room for a guide and `every` beside a number.
 
 
-class Lookup(NamedTuple):
-    number: int
-    pattern: int
-    guide: int
-    every: bool  # Whether all holders are wanted, or one will do.
-    insist: bool  # Whether each hop must be acknowledged, as it is after a first attempt.
-    node: int  # The asker, with its address, since the holder will soon want that.
-    tag: int
-    address: tuple[Any, ...]
-    handshake: bytes = b""  # A member's first message, which saves its session a round trip.
-    dead_end: int = 0  # A node for which the holder's packets find no way on at the asker.
-
-
-class Answer(NamedTuple):
-    number: int
-    insist: bool
-    node: int
-    boot: int
-    name: str
-    tag: int
-    address: tuple[Any, ...]
-    handshake: bytes = b""
-
-
-def _item_for(link: Link, kind: Item, message: Lookup | Answer) -> bytes:
-    """A handshake is left behind if it does not fit, or if its repeats would fill a slow link."""
-    if message.handshake and not (message.insist and link.meter.rough_rtt_ms):
-        item = _packed(kind, message)
-        if len(item) <= link.channel.batch_bytes:
-            return item
-    return _packed(kind, message._replace(handshake=b""))
-
-
-def _packed(kind: Item, message: Lookup | Answer) -> bytes:
-    """Optional fields at the end are left out when they are empty. The address never is."""
-    values = list(message)
-    while not values[-1]:
-        values.pop()
-    return pack(kind, *values)
-
-
 class DirectoryEvents(Protocol):
     def handshake_in_lookup(self, asker: int, first: bytes) -> bytes: ...
     def handshake_in_answer(self, holder: int, reply: bytes) -> None: ...
+    def packet_in_lookup(self, asker: int, packet: bytes) -> None: ...
+    def packet_taken(self, holder: int) -> None: ...
+    def carries_freely(self) -> bool: ...
     def lookup_detained(self, pattern: int) -> None: ...
     def lookup_answered(self, asker: int) -> None: ...
-
     def dead_end_reported(self, destination: int) -> None: ...
     def address_overheard(self, node_id: int) -> None: ...
     def asked_by_twin(self) -> None: ...
@@ -111,7 +74,7 @@ class Directory:
         self._neighbours: dict[int, Link] = {}  # By pattern.
         self._trails: Trails[Answer] = Trails(node)
         self._overheard = Overheard(node)
-        self._passed: list[tuple[float, Link, Lookup]] = []
+        self._passed: deque[tuple[float, Link, Lookup]] = deque(maxlen=MAX_PASSED)
         self._held: dict[object, frozenset[int]] = {}
         self.hold(self, frozenset({self._own}))
 
@@ -134,6 +97,7 @@ class Directory:
         answered: Callable[[Answer], None] | None = None,
         handshake: bytes = b"",
         dead_end: int = 0,
+        packet: bytes = b"",
     ) -> None:
         """Send one look-up. Successive attempts take different guides."""
         view, node = self._views.current, self._node
@@ -144,8 +108,8 @@ class Directory:
         node.counters["lookups"] += 1
         self._trails.lay(number, answered)
         insist = every or attempt > 0
-        ours = node.id, view.tag, view.own
-        self._pass(Lookup(number, pattern, guide, every, insist, *ours, handshake, dead_end), None)
+        ours, riding = (node.id, view.tag, view.own), (handshake, dead_end, packet)
+        self._pass(Lookup(number, pattern, guide, every, insist, *ours, *riding), None)
 
     def follow_guides(self) -> None:
         for guide, tree in zip(self.guides, self._trees, strict=True):
@@ -184,15 +148,13 @@ class Directory:
         if link.suspect or not link.ready:
             since = max(self._node.now - PASSED_FOR, link.keepalives.confirmed_until)
             lost = [one for when, way, one in self._passed if way is link and when >= since]
-            self._passed = [entry for entry in self._passed if entry[1] is not link]
+            self._passed = deque((one for one in self._passed if one[1] is not link), MAX_PASSED)
             for lookup in lost:
                 self._turn(lookup)
                 self._detain(lookup.number, lookup.pattern)
 
     def on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
-        known = fields(item, (int, int, int, bool, bool, int, int, tuple))
-        extras = optional_bytes(item, 1 + len(known)), optional(item, 2 + len(known))
-        lookup = Lookup._make((*known, *extras))
+        lookup = decode_lookup(item)
         if lookup.guide >= len(self._trees):
             raise WireError("no such guide")
         held = lookup.pattern in self._trees[0].own
@@ -221,27 +183,55 @@ class Directory:
             self._events.address_overheard(passing.node)
 
     def _pass(self, lookup: Lookup, sender: Link | None) -> None:
+        if not self._follow_guide(lookup, sender):
+            self._turn(lookup)
+
+    def _turn(self, lookup: Lookup) -> None:
+        self._node.counters["lookups_turned"] += not lookup.every
+        for guide in range(len(self._trees)):
+            self._follow_guide(lookup._replace(guide=guide, every=True, insist=True), None)
+
+    def _follow_guide(self, lookup: Lookup, sender: Link | None) -> bool:
+        """Send a question on along one guide. Return False if that guide is broken here."""
         guide, children = self._way_down(lookup)
+        if not self._trails.is_new(lookup.number << _VARIANT_BITS | guide << 1 | lookup.every):
+            return True
         if guide != lookup.guide:
             lookup = lookup._replace(guide=guide)
-        if not self._trails.is_new(
-            lookup.number << _VARIANT_BITS | lookup.guide << 1 | lookup.every
-        ):
-            return
         onward = [link for link in self._onward(lookup, children) if link is not sender]
+        if lookup.packet and not self._may_carry_packet(lookup, sender, onward):
+            lookup = lookup._replace(packet=b"")
         for link in onward:
-            if lookup.insist and link.backlogged:
-                self._node.counters["dropped_lookup_repeat"] += 1  # Repeats would choke it.
-            elif link.ready:  # A suspect link may be only slow, and the only way.
-                self._send(link, _item_for(link, Item.LOOKUP, lookup), insist=lookup.insist)
-                self._node.counters["lookups_passed"] += 1
-                self._passed.append((self._node.now, link, lookup))
-        del self._passed[:-MAX_PASSED]
-        if any(link.suspect or not link.ready for link in onward) or not (onward or lookup.every):
-            self._turn(lookup)
-        delayed = lookup.insist and any(link.meter.timeout > DETAINING_TIMEOUT for link in onward)
-        if delayed or any(link.suspect and link.in_trees for link in onward):
+            self._send_lookup(link, lookup)
+        if not onward:
+            return lookup.every  # Such a question ends at each leaf, and at the founder.
+        return all(link.ready and not link.suspect for link in onward)
+
+    def _may_carry_packet(self, lookup: Lookup, sender: Link | None, onward: list[Link]) -> bool:
+        """A packet must get round no policy or firewall. Its source sends it if it is left here."""
+        if lookup.every or len(onward) != 1 or not onward[0].working:
+            return False
+        return sender is None or (sender.ours.transit and self._events.carries_freely())
+
+    def _send_lookup(self, link: Link, lookup: Lookup) -> None:
+        if lookup.insist and link.backlogged:
+            self._node.counters["dropped_lookup_repeat"] += 1  # Repeats would choke the link.
+        elif link.ready:  # A suspect link may be only slow, and the only way.
+            item = encode(lookup)
+            if _overloads(link, item, lookup):
+                item = encode(lookup._replace(handshake=b"", packet=b""))
+            self._send(link, item, insist=lookup.insist)
+            self._node.counters["lookups_passed"] += 1
+            self._passed.append((self._node.now, link, lookup))
+        slow = lookup.insist and link.meter.timeout > DETAINING_TIMEOUT
+        if slow or (link.suspect and link.in_trees):
             self._detain(lookup.number, lookup.pattern)
+
+    def _send_answer(self, link: Link, answer: Answer) -> None:
+        item = encode(answer)
+        if _overloads(link, item, answer):
+            item = encode(answer._replace(handshake=b""))
+        self._send(link, item, insist=answer.insist)
 
     def _way_down(self, lookup: Lookup) -> tuple[int, list[Link]]:
         """Return a guide, and the children that match in it. The way down either guide is a
@@ -274,11 +264,6 @@ class Directory:
         parent = tree.guide.parent if climbs else None
         return list(dict.fromkeys(filter(None, (*children, direct, parent))))
 
-    def _turn(self, lookup: Lookup) -> None:
-        self._node.counters["lookups_turned"] += not lookup.every
-        for guide in range(len(self._trees)):
-            self._pass(lookup._replace(guide=guide, every=True, insist=True), None)
-
     def _send(self, link: Link, item: bytes, *, insist: bool) -> None:
         """The asker can mend a loss, so on a clean link the acknowledgement is saved. Nothing
         queues for a stalled link, or for one whose acknowledgements take long."""
@@ -304,33 +289,42 @@ class Directory:
         newest = views.newest
         view = newest if newest and newest.tag == lookup.tag else views.current
         if view:
-            first = lookup.handshake if lookup.pattern == self._own else b""
-            reply = first and self._events.handshake_in_lookup(lookup.node, first)
+            for_us = lookup.pattern == self._own
+            reply = b""
+            if for_us and lookup.handshake:
+                reply = self._events.handshake_in_lookup(lookup.node, lookup.handshake)
+            took = int(for_us and bool(lookup.packet))
             ours = node.id, node.boot, node.name, view.tag, view.own
-            answer = Answer(lookup.number, lookup.insist, *ours, reply)
-            self._send(link, _item_for(link, Item.ANSWER, answer), insist=lookup.insist)
+            self._send_answer(link, Answer(lookup.number, lookup.insist, *ours, reply, took))
+            if took:
+                self._events.packet_in_lookup(lookup.node, lookup.packet)
 
     def on_answer(self, _: Link, item: tuple[Any, ...]) -> None:
-        known = fields(item, (int, bool, int, int, str, int, tuple))
-        answer = Answer._make((*known, optional_bytes(item, 1 + len(known))))
-        if answer.number not in self._trails or len(answer.name) > MAX_NAME:
+        answer = decode_answer(item)
+        if answer.number not in self._trails:
             return
         if not self._trails.is_new((answer.number, answer.node, answer.boot)):
             return  # Trails that were forgotten and laid again could lead in a circle.
-        self._passed = [
-            (when, link, lookup)
-            for when, link, lookup in self._passed
-            if lookup.every or lookup.number != answer.number
-        ]
+        for passed in [one for one in self._passed if one[2].number == answer.number]:
+            if not passed[2].every:
+                self._passed.remove(passed)
         back = self._trails[answer.number]
         if isinstance(back, Link):
             self._overhear(answer)
             if back.ready:
-                self._send(back, _item_for(back, Item.ANSWER, answer), insist=answer.insist)
+                self._send_answer(back, answer)
             return
         if answer.node != self._node.id:
-            if answer.handshake:  # First, since the address lets the waiting packets go.
+            # These come first, since the address lets the waiting packets go.
+            if answer.took_packet:
+                self._events.packet_taken(answer.node)
+            if answer.handshake:
                 self._events.handshake_in_answer(answer.node, answer.handshake)
             self._cache.learn(answer.node, answer.tag, self._scheme.decode_address(answer.address))
         if back:
             back(answer)
+
+
+def _overloads(link: Link, item: bytes, message: Lookup | Answer) -> bool:
+    """What rides along is left behind if it does not fit, or if repeats would fill a slow link."""
+    return len(item) > link.channel.batch_bytes or bool(message.insist and link.meter.rough_rtt_ms)

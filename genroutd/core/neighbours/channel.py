@@ -1,16 +1,20 @@
-"""Reliable, ordered delivery of items to one neighbour, a batch at a time.
+"""Reliable delivery of items to one neighbour, in numbered batches.
 
-One batch is in flight until the neighbour says that it has taken it. Meanwhile items wait. A
-record is state, and has a key: a newer value replaces one that waits, so the queue stays bounded
-however slow the link. A record may also be a function, which is asked for its item only when a
-batch is due, and so can say just what has changed since it last spoke.
+A few batches may be in flight, until the neighbour says that it has taken them. A batch that comes
+before its turn is held, but the messages in it that need no order are handled at once, so that a
+lost batch holds up no look-up.
+
+A record is state, and has a key: a newer value replaces one that waits, so the queue stays bounded
+however slow the link. Only one batch in flight holds records, so that they do wait. A record may
+also be a function, which is asked for its item only when a batch is due, and so can say just what
+has changed since it last spoke.
 
 Items wait in lanes, which take turns to go first, so that a flood of one sort holds up no other.
 A batch that is too big for the link would be repeated for ever, so a large item goes in parts.
 """
 
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +26,12 @@ BATCH_BYTES = 1150  # With every header and a MAC, a batch fits the least IPv6 M
 SEALED_BATCH_BYTES = 1120
 MAX_LANE_BYTES = 128 * 1024
 MAX_ITEM_BYTES = 64 * 1024
+WINDOW = 8  # Batches.
+WINDOW_BYTES = 2 * BATCH_BYTES  # More would keep keepalives waiting on a slow link.
 _PART_HEAD = 8
+_UNORDERED = tuple(
+    (kind,) for kind in (Item.LOOKUP, Item.ANSWER, Item.ROUTED, Item.DETAINED, Item.ALARM)
+)
 
 # The lanes. Routed messages are other nodes', and the large ones among them are long traces.
 _LANES = _RECORDS, _MESSAGES, _ROUTED, _LARGE_ROUTED = range(4)
@@ -36,25 +45,34 @@ class _Lane:
     size: int = 0
 
 
+@dataclass(slots=True)
+class Batch:
+    number: int
+    items: list[bytes] = field(default_factory=list)
+    size: int = 0
+    sent_in: int = 0  # The sequence number of the last exchange that carried it.
+
+
 class Channel:
     __slots__ = (
+        "_early",
         "_first",
         "_joining",
         "_lanes",
         "_last_with_records",
         "_latest",
         "_records",
-        "batch",
         "batch_bytes",
+        "in_flight",
+        "is_modern",
         "number",
-        "splits",
         "taken",
         "they_owe",
     )
 
     def __init__(self, batch_bytes: int = BATCH_BYTES) -> None:
         self.batch_bytes = batch_bytes
-        self.splits = False  # Whether the neighbour joins parts, which release 0.2 does not.
+        self.is_modern = False  # The neighbour takes parts and a window, unlike release 0.2.
         self._latest: dict[Hashable, bytes] = {}
         # A record enters its lane only when its turn has come, and can be replaced until then.
         self._records: dict[Hashable, Record] = {}
@@ -62,7 +80,8 @@ class Channel:
         self._first = _RECORDS
         self._joining: dict[int, bytes] = {}  # The neighbour's parts so far, by lane.
         self._last_with_records = 0
-        self.batch: list[bytes] = []  # In flight.
+        self._early: dict[int, list[Any]] = {}  # The neighbour's batches that wait for their turn.
+        self.in_flight: list[Batch] = []
         self.number = 0
         self.taken = 0
         self.they_owe = 0
@@ -78,12 +97,7 @@ class Channel:
 
     @property
     def backlog(self) -> float:
-        """The batches that the messages of all lanes would fill."""
-        return sum(map(self._size_of, (_MESSAGES, _ROUTED, _LARGE_ROUTED))) / BATCH_BYTES
-
-    @property
-    def unrouted_backlog(self) -> float:
-        """The same for the lane in which look-ups wait."""
+        """The batches that would empty the lane in which look-ups wait."""
         return self._size_of(_MESSAGES) / BATCH_BYTES
 
     def _size_of(self, lane: int) -> int:
@@ -97,7 +111,7 @@ class Channel:
         self._latest.pop(key, None)
 
     def can_carry(self, item: bytes) -> bool:
-        return len(item) <= (MAX_ITEM_BYTES if self.splits else self.batch_bytes)
+        return len(item) <= (MAX_ITEM_BYTES if self.is_modern else self.batch_bytes)
 
     def add_message(self, item: bytes) -> bool:
         lane = _MESSAGES
@@ -110,7 +124,7 @@ class Channel:
 
     def _queue(self, number: int, item: bytes) -> None:
         parts, step = [item], self.batch_bytes - _PART_HEAD
-        if len(item) > self.batch_bytes and self.splits:
+        if len(item) > self.batch_bytes and self.is_modern:
             starts = range(0, len(item), step)
             parts = [
                 pack(Item.PART, number, at == starts[-1], item[at : at + step]) for at in starts
@@ -131,31 +145,39 @@ class Channel:
         self._joining[lane] = content
         return None
 
-    def start_batch(self) -> bool:
-        """Fill a batch, if none is in flight and something waits."""
-        if self.batch or not (self._records or self._lanes):
-            return False
-        room, turns = self.batch_bytes, [*_LANES[self._first :], *_LANES[: self._first]]
+    def start_batch(self) -> Batch | None:
+        """Fill a batch, if something waits and the window has room."""
+        if not (self._records or self._lanes) or self._window_is_full():
+            return None
+        batch, turns = Batch(self.number + 1), [*_LANES[self._first :], *_LANES[: self._first]]
         for lane in turns:
-            room = self._fill(lane, room)
+            if lane != _RECORDS or not self._records_in_flight:
+                self._fill(batch, lane)
+        if not batch.items:
+            return None
         self._first = next((lane for lane in turns[1:] if lane in self._lanes), _RECORDS)
-        self.number += bool(self.batch)
-        return bool(self.batch)
+        self.number = batch.number
+        self.in_flight.append(batch)
+        return batch
 
-    def _fill(self, number: int, room: int) -> int:
-        """Move a lane's items to the batch while they fit, and return the room that is left."""
+    def _window_is_full(self) -> bool:
+        if len(self.in_flight) >= (WINDOW if self.is_modern else 1):
+            return True
+        return sum(batch.size for batch in self.in_flight) >= WINDOW_BYTES
+
+    def _fill(self, batch: Batch, number: int) -> None:
+        """Move a lane's items to the batch while they fit."""
         while number in self._lanes or (number == _RECORDS and self._queue_record()):
             lane = self._lanes[number]
-            if self.batch and len(lane.items[0]) > room:
+            if batch.items and batch.size + len(lane.items[0]) > self.batch_bytes:
                 break
-            self.batch.append(item := lane.items.popleft())
-            room -= len(item)
+            batch.items.append(item := lane.items.popleft())
+            batch.size += len(item)
             lane.size -= len(item)
             if not lane.items:
                 del self._lanes[number]
             if number == _RECORDS:
-                self._last_with_records = self.number + 1
-        return room
+                self._last_with_records = batch.number
 
     def _queue_record(self) -> bool:
         while self._records:
@@ -166,8 +188,25 @@ class Channel:
         return False
 
     def acknowledge(self, taken: int) -> None:
-        if taken == self.number:
-            self.batch.clear()
+        if self.in_flight and taken <= self.number:
+            self.in_flight = [batch for batch in self.in_flight if batch.number > taken]
+
+    def take(self, number: int, items: Sequence[Any]) -> Sequence[Any]:
+        """Take a batch from the neighbour, and return the items whose time has come."""
+        if not self.taken < number <= self.taken + WINDOW or number in self._early:
+            return ()
+        if number > self.taken + 1:
+            self._early[number] = [item for item in items if not _is_unordered(item)]
+            return list(filter(_is_unordered, items))
+        self.taken = number
+        while self.taken + 1 in self._early:
+            self.taken += 1
+            items = [*items, *self._early.pop(self.taken)]
+        return items
+
+    @property
+    def _records_in_flight(self) -> bool:
+        return bool(self.in_flight) and self.in_flight[0].number <= self._last_with_records
 
     @property
     def owed(self) -> int:
@@ -180,6 +219,9 @@ class Channel:
     @property
     def synced(self) -> bool:
         """Whether every record has arrived, both ways."""
-        in_flight = self.batch and self._last_with_records == self.number
         waiting = self._records or _RECORDS in self._lanes
-        return not (waiting or in_flight) and self.taken >= self.they_owe
+        return not (waiting or self._records_in_flight) and self.taken >= self.they_owe
+
+
+def _is_unordered(item: Any) -> bool:
+    return type(item) is tuple and item[:1] in _UNORDERED

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from genroutd.core.base.node import Node
-from genroutd.core.neighbours.channel import Channel
+from genroutd.core.neighbours.channel import Batch, Channel
 from genroutd.core.neighbours.keepalives import Keepalives
 from genroutd.core.neighbours.meter import Meter
 from genroutd.wire.control import ASK, CLOCK_MODULUS, DOUBT, PROMPT, encode_exchange
@@ -32,7 +32,7 @@ class Exchanges:
         self.sequence = 0
         self.sent_at = node.now
         self.loose: list[bytes] = []  # Items to be sent once, when the present input is handled.
-        self.must_resend = False  # The batch in flight is known to be lost.
+        self.answered = 0  # The last of our sequence numbers that the neighbour has answered.
         self._ack, self._ack_arrived, self._must_ack = 0, node.now, False
 
     def owe_answer(self, sequence: int, arrived: float) -> None:
@@ -41,12 +41,14 @@ class Exchanges:
     def flush(self) -> None:
         """Send all that is due."""
         link, channel = self._link, self._link.channel
-        if channel.start_batch() or (self.must_resend and channel.batch):
-            self._ask(channel.batch)
-        elif link.keepalives.due:
+        oldest = channel.in_flight[0] if channel.in_flight else None
+        if oldest and oldest.sent_in <= self.answered:  # So it is lost.
+            self._ask(oldest)
+        while batch := channel.start_batch():
+            self._ask(batch)
+        if link.keepalives.due:
             likely_lost = not (link.clean or link.suspect)
-            small = sum(map(len, channel.batch)) <= SMALL_BATCH
-            self._ask(channel.batch if small or likely_lost else ())
+            self._ask(oldest if oldest and (oldest.size <= SMALL_BATCH or likely_lost) else None)
         if self.loose:
             loose, self.loose = self.loose, []
             count = max(1, min(LOOSE_A_DATAGRAM, channel.batch_bytes // max(map(len, loose))))
@@ -55,11 +57,15 @@ class Exchanges:
         if self._must_ack:
             self.send()
 
-    def _ask(self, items: Sequence[bytes]) -> None:
+    def _ask(self, batch: Batch | None) -> None:
         link = self._link
-        self.must_resend = False
-        self.send(ASK | DOUBT * link.suspect, link.channel.number if items else 0, items)
-        link.keepalives.sent(self.sequence, bare=not items)
+        flags = ASK | DOUBT * link.suspect
+        if batch:
+            self.send(flags, batch.number, batch.items)
+            batch.sent_in = self.sequence
+        else:
+            self.send(flags)
+        link.keepalives.sent(self.sequence, bare=batch is None)
 
     def send(self, flags: int = 0, batch: int = 0, items: Sequence[bytes] = ()) -> None:
         link = self._link

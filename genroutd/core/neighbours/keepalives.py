@@ -56,10 +56,6 @@ class Keepalives:
         self._carried = 0  # Packets since the last keepalive.
         self._timer = node.timer(self._on_timer)
 
-    @property
-    def waiting(self) -> bool:
-        return bool(self._unanswered)
-
     def check(self) -> None:
         """Send a keepalive soon, unless one is unanswered."""
         if not self._unanswered:

@@ -167,7 +167,7 @@ class Link:
     def backlogged(self) -> bool:
         """Whether a look-up would wait long behind others, at a round trip for each batch."""
         in_time = BACKLOG_SECONDS / self.meter.timeout
-        return self.channel.unrouted_backlog > min(max(1, in_time), BACKLOG_BATCHES)
+        return self.channel.backlog > min(max(1, in_time), BACKLOG_BATCHES)
 
     @property
     def settled(self) -> bool:
@@ -279,12 +279,7 @@ class Link:
         if flags & ASK:
             self.exchanges.owe_answer(sequence, arrived)
         self._owner.wake(self)
-        if not batch:
-            return items
-        if batch <= channel.taken:
-            return ()
-        channel.taken = batch
-        return items
+        return channel.take(batch, items) if batch else items
 
     def shut(self) -> None:
         self.keepalives.stop()
@@ -316,7 +311,6 @@ class Link:
 
     def _answered(self, ack: int) -> None:
         self.keepalives.answered(ack)
-        if not self.keepalives.waiting:
-            self.exchanges.must_resend = bool(self.channel.batch)
+        self.exchanges.answered = ack
         if self.suspect:
             self.apply(Event.ANSWER)

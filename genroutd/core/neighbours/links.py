@@ -460,7 +460,7 @@ class Links:
             self.handshakes.refuse(link_key, f"it has {MAX_LINKS_A_MEMBER} links with us already")
             return None
         link = Link(self._node, self, link_key, opened)
-        link.channel.splits = bool(opened.theirs.features & TAKES_PARTS)
+        link.channel.is_modern = bool(opened.theirs.features & TAKES_PARTS)
         if self._roster and link.member and opened.theirs.features & RENEWS_KEYS:
             self._renewals[link] = Renewal(self._node, self._roster, link)
         if self._wary:

@@ -16,12 +16,13 @@ from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.endpoint.admission import Admission
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
-from genroutd.core.endpoint.resolver import MessageHandler, Resolver
+from genroutd.core.endpoint.outbox import MessageHandler, Outbox
 from genroutd.core.forwarding.chooser import Chooser
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.directory import Directory
+from genroutd.core.lookup.search import Searches
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler, Links
 from genroutd.wire.packet import Packet
@@ -40,18 +41,22 @@ class Parts:
     views: Views
     upkeep: Upkeep
     directory: Directory
+    searches: Searches
     cache: AddressCache
     flows: Flows
     chooser: Chooser
     forwarder: Forwarder
-    resolver: Resolver
+    outbox: Outbox
     admission: Admission
     endpoint: IpEndpoint
     roster: "Roster | None"  # These two in a private mesh.
     sessions: "Sessions | None"
+    wake: Callable[["Service"], None]
 
 
 class Service:
+    dormant = False  # If so, it hears only of its items and of settings, until it calls `wake`.
+
     def items(self) -> Mapping[int, Handler]:
         """Return its handlers for items from neighbours, by kind."""
         return {}
@@ -122,6 +127,10 @@ class Service:
 
     def knows_revocations(self) -> bool:
         """Return False to put off sessions, since a member may have been revoked unknown to us."""
+        return True
+
+    def carries_freely(self) -> bool:
+        """Return False if it has a say in transit, so that no packet rides past in a look-up."""
         return True
 
     def adjust(self, link: Link, profile: Profile) -> Profile:

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from genroutd.core.data_plane import DataPlane
-from genroutd.core.forwarding.flows import KEY_EPOCH, copies_of
+from genroutd.core.forwarding.flows import KEY_STAMP, copies_of
 from genroutd.core.neighbours.link import Link
 from genroutd.daemon.datapath.bursts import Joiner
 from genroutd.daemon.datapath.kernel.path import KernelPath
@@ -177,7 +177,7 @@ class Receiver:
     ) -> None:
         *_, outer_class, form = origin
         count = -(-len(run) // size)
-        written = hops.to_bytes(2) + way.key_out[KEY_EPOCH]  # The two fields are side by side.
+        written = hops.to_bytes(2) + way.key_out[KEY_STAMP]  # The two fields are side by side.
         if count == 1:
             run[HOPS_LEFT_AT : HOPS_LEFT_AT + len(written)] = written
         else:

@@ -12,13 +12,13 @@ from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.drift.genes import Gene
 from genroutd.core.convergence.epochs.reports import EpochState
 from genroutd.core.convergence.repair.census import Count
-from genroutd.core.lookup.directory import Answer, Lookup
 from genroutd.core.neighbours.link import Profile
 from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, auth, packet
 from genroutd.wire.control import Exchange, SealedExchange, decode_control, unpack
 from genroutd.wire.items import Item
 from genroutd.wire.link_data import decode_fragment, decode_probe
+from genroutd.wire.lookups import Answer, Lookup
 from genroutd.wire.peering import decode_peering
 
 MAX_RECORD = 16 << 20
@@ -172,7 +172,7 @@ def describe_packet(datagram: bytes) -> Description:
         "source": f"{decoded.source:016x}",
         "destination": f"{decoded.destination:016x}",
         "sequence": decoded.sequence,
-        "epoch_tag": decoded.epoch,
+        "epoch_tag": decoded.stamp,
         "hops_left": decoded.hops_left,
         "flags": [name for flag, name in _FLAGS.items() if decoded.flags & flag],
         "route": decoded.route.hex(),

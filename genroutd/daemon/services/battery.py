@@ -53,7 +53,7 @@ def _text(supply: Path, attribute: str) -> str:
 
 class Battery(Service):
     def start(self) -> None:
-        self._power = self.daemon.router.transit.power
+        self._power = self.daemon.router.power
         self._given: float | None = None  # Overrides the reading.
         self._read: float | None = None
         self._watching = False

@@ -36,7 +36,7 @@ class Policy(Service):
         return {
             "transit": self.daemon.config.settings.transit,
             "draining": self._transit.policy.draining,
-            "backbone": self._transit.backbone.member,
+            "backbone": self.daemon.router.backbone.member,
         }
 
     def _policy(self, request: Request) -> dict[str, Any]:
@@ -51,11 +51,11 @@ class Policy(Service):
         words += [rule.neighbour for rule in link_rules(settings.power_cost)]
         view = router.views.current
         linked = linked_pairs(view, router.scheme, self._transit.tolls) if view else []
-        toll, due = self._transit.power.pending or (None, None)
+        toll, due = self.daemon.router.power.pending or (None, None)
         return {key: getattr(settings, key) for key in KEYS} | {
             "draining": self._transit.policy.draining,
-            "battery": self._transit.power.level,
-            "backbone_member": self._transit.backbone.member,
+            "battery": self.daemon.router.power.level,
+            "backbone_member": self.daemon.router.backbone.member,
             "toll": self._transit.tolls.amount,
             "next_battery_toll": toll,
             "next_battery_toll_in_s": due and round(max(due - self.daemon.now(), 0), 1),

@@ -48,7 +48,7 @@ def test_a_node_takes_only_what_is_for_it_or_for_what_it_announces(build):
         if sender.sessions:
             kind = SEALED_SEGMENT
             piece = sender.sessions.current(node_id).seal(kind, piece, 0)
-        sender.wiring.resolver.send(node_id, kind, piece)
+        sender.wiring.outbox.send(node_id, kind, piece)
     network.run_for(0.5)
     assert router(network, "2").counters["dropped_not_announced"] == 7
 

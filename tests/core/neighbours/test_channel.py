@@ -3,7 +3,7 @@
 import pytest
 
 from genroutd.core.neighbours import handshake
-from genroutd.core.neighbours.channel import BATCH_BYTES, MAX_ITEM_BYTES, Channel
+from genroutd.core.neighbours.channel import BATCH_BYTES, MAX_ITEM_BYTES, WINDOW, Channel
 from genroutd.sim.links import LinkSpec
 from genroutd.wire import WireError
 from genroutd.wire.control import pack, unpack
@@ -16,14 +16,14 @@ NO_FRAGMENTS = LinkSpec(mtu=1280)
 
 
 def batches(channel):
-    while channel.start_batch():
-        yield list(channel.batch)
+    while batch := channel.start_batch():
+        yield batch.items
         channel.acknowledge(channel.number)
 
 
 def test_items_of_any_size_cross_whole_in_batches_that_fit():
     sender, receiver, got = Channel(), Channel(), []
-    sender.splits = True
+    sender.is_modern = True
     sizes = 0, BATCH_BYTES - 5, BATCH_BYTES - 4, 2 * BATCH_BYTES, 50_000
     items = [
         (kind, bytes(size)) for kind in (Item.TREES, Item.LOOKUP, Item.ROUTED) for size in sizes
@@ -38,6 +38,31 @@ def test_items_of_any_size_cross_whole_in_batches_that_fit():
         got += [receiver.join(one) if one[0] == Item.PART else one for one in map(unpack, batch)]
     assert sorted(filter(None, got)) == sorted(items)
     assert sender.synced
+
+
+def test_a_lost_batch_holds_up_no_lookup_and_what_needs_order_keeps_it():
+    sender, receiver, sent = Channel(), Channel(), []
+    sender.is_modern = True
+    for kind in Item.ROOM, Item.RECHECK, Item.LOOKUP:
+        sender.add_message(pack(kind))
+        sent.append(sender.start_batch())
+
+    def arrive(batch):
+        return [item[0] for item in receiver.take(batch.number, [*map(unpack, batch.items)])]
+
+    assert [arrive(sent[n]) for n in (1, 2, 2)] == [[], [Item.LOOKUP], []]
+    assert (arrive(sent[0]), receiver.taken) == ([Item.ROOM, Item.RECHECK], 3)
+
+
+@pytest.mark.parametrize(("modern", "window"), [(True, WINDOW), (False, 1)])
+def test_the_window_is_bounded_and_release_0_2_gets_one_batch_at_a_time(modern, window):
+    channel = Channel()
+    channel.is_modern = modern
+    for _ in range(2 * WINDOW):
+        channel.add_message(pack(Item.LOOKUP))
+        channel.start_batch()
+    assert len(channel.in_flight) == window
+    assert not Channel().take(WINDOW + 1, [(Item.LOOKUP,)])
 
 
 def test_parts_are_bounded():
@@ -73,14 +98,14 @@ def test_oversize_traces_hold_up_no_revocation_where_fragments_are_dropped(monke
     network.deliver([("0", "2")])
     with network.acting("0") as (sender, _):
         for _ in range(20):
-            sender.wiring.resolver.send(network.node("2").node_id, TRACE, bytes(4 + 13 * 2000))
-            sender.wiring.resolver.send(network.node("2").node_id, TRACE, bytes(4 + 13 * 85))
+            sender.wiring.outbox.send(network.node("2").node_id, TRACE, bytes(4 + 13 * 2000))
+            sender.wiring.outbox.send(network.node("2").node_id, TRACE, bytes(4 + 13 * 85))
     network.run_for(0.01)
     network.revoke("3", "2")
     network.run_for(0.02)
     assert router(network, "0").roster.revocations
     network.run_for(30)
-    assert not any(link.channel.batch for link in router(network, "2").links.ready)
+    assert not any(link.channel.in_flight for link in router(network, "2").links.ready)
     assert network.router_counters()["links_suspected"] == 0
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from genroutd.core.base.settings import Settings
-from genroutd.core.endpoint.resolver import LEAST_SEARCH, SLOWNESS_KEPT
+from genroutd.core.lookup.search import PATIENCE, SLOWNESS_KEPT
 from genroutd.core.neighbours.liveness import TRANSITIONS, State
 from genroutd.core.neighbours.meter import LASTING
 from genroutd.sim.build import build_network
@@ -148,7 +148,7 @@ def test_an_unknown_address_is_refused_promptly_again_once_a_slow_spell_is_over(
 
     def refused_promptly():
         journey = network.send("0", asker.ip + 1)
-        return network.run_until(lambda: journey.unreachable, LEAST_SEARCH + 0.1)
+        return network.run_until(lambda: journey.unreachable, PATIENCE + 0.1)
 
     for step in range(30):
         asker.router.address_cache.forget(network.nodes["2"].node_id)

@@ -83,7 +83,7 @@ def test_a_node_that_refuses_transit_carries_none():
 def test_a_drained_node_and_an_empty_battery_are_spared():
     network = churning(battery_interval=0.05)
     transit(network, "5").policy.drain()
-    transit(network, "10").power.set_level(0.01)
+    network.node("10").router.power.set_level(0.01)
     network.run_for(1)
     assert max(crossing(network, "5"), crossing(network, "10")) < 0.1
 
@@ -100,7 +100,7 @@ def test_the_books_balance():
 def test_the_backbone_goes_on_carrying_every_packet():
     network = churning(backbone="transit")
     assert crossing(network, "0") == 1
-    assert any(transit(network, name).backbone.member for name in network.nodes)
+    assert any(network.node(name).router.backbone.member for name in network.nodes)
 
 
 def test_a_roaming_node_is_reached_and_carries_nothing():

@@ -6,19 +6,20 @@ asker can tell which holder is nearest without sending anything more.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from math import inf
 
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import View
-from genroutd.core.lookup.directory import Answer
+from genroutd.core.lookup.search import Search
 from genroutd.core.services.estimate import estimate_distance
 from genroutd.core.services.gateways.announcements import Announcements
 from genroutd.core.services.gateways.proofs import MAX_HOLDERS
 from genroutd.core.services.gateways.routes import Routes
 from genroutd.core.services.service import Parts
+from genroutd.wire.lookups import Answer
 
-ATTEMPTS = 3
+PATIENCE = 0.75  # Packets wait meanwhile, and a shorter prefix may have a holder.
 TRUSTED_FOR = 30.0
 ASK_AGAIN_AFTER = 1.0  # When some holder has not answered.
 
@@ -33,17 +34,20 @@ class Holder:
 
 
 @dataclass(slots=True)
-class Search:
+class Holders:
     """What this node knows of one prefix's holders."""
 
-    timer: Timer
-    holders: dict[int, Holder] = field(default_factory=dict)
+    search: Search | None = None
+    by_node: dict[int, Holder] = field(default_factory=dict)
     nearest: Holder | None = None
     pending: bool = True  # `nearest` may be outdated, and answers are on their way.
     ask_at: float = -inf
     unsure_until: float = -inf
-    attempt: int = 0
-    answered: set[int] = field(default_factory=set)
+    answered: set[int] = field(default_factory=set)  # In the last search.
+
+    def stop(self) -> None:
+        if self.search:
+            self.search.stop()
 
 
 class Anycast:
@@ -56,121 +60,119 @@ class Anycast:
         routes: Routes,
         changed: Callable[[Prefix], None],
     ) -> None:
-        """`changed` is given a prefix for which to call `search` again."""
+        """`changed` is given a prefix for which to call `holders_of` again."""
         self._changed = changed
         self._parts = parts
         self._node = parts.node
         self._views = parts.views
         self._directory = parts.directory
         self._cache = parts.cache
-        self._resolver = parts.resolver
         self._counts = announcements.counts
         self._routes = routes
-        self._searches: dict[Prefix, Search] = {}
+        self._known: dict[Prefix, Holders] = {}
         self._held: frozenset[Prefix] = frozenset()
 
-    def search(self, prefix: Prefix) -> Search:
+    def holders_of(self, prefix: Prefix) -> Holders:
         """Return what is known of a taken prefix, and ask again if that is due."""
-        search = self._searches.get(prefix)
-        if search is None:
-            timer = self._node.timer(lambda: self._on_silence(prefix))
-            search = self._searches[prefix] = Search(timer)
-        if self._node.now >= search.ask_at:
-            search.ask_at, search.attempt, search.answered = inf, 0, set()
-            self._ask(prefix, search)
-        return search
+        known = self._known.setdefault(prefix, Holders())
+        if self._node.now >= known.ask_at:
+            known.stop()
+            known.ask_at, known.answered = inf, set()
+            known.search = Search(
+                self._parts.searches,
+                prefix.pattern,
+                answered=partial(self._vouch, prefix, known, known.answered),
+                attempt=partial(self._attempt, prefix, known),
+                failed=partial(self._give_up, prefix, known),
+                patience=PATIENCE,
+            )
+        return known
 
     def lose(self, holder: Holder) -> None:
         holder.gone = True
-        if search := self._searches.get(holder.prefix):
-            search.holders.pop(holder.node, holder).gone = True
-            search.answered.discard(holder.node)
-            search.ask_at = -inf
-            self._choose(search)
+        if known := self._known.get(holder.prefix):
+            known.by_node.pop(holder.node, holder).gone = True
+            known.answered.discard(holder.node)
+            known.ask_at = -inf
+            self._choose(known)
         self._changed(holder.prefix)
 
     def lose_lapsed(self) -> None:
         roster = self._parts.roster
-        for holder in [h for search in self._searches.values() for h in search.holders.values()]:
+        for holder in [h for known in self._known.values() for h in known.by_node.values()]:
             if roster and roster.has_lapsed(holder.node):
                 self.lose(holder)
 
-    def _ask(self, prefix: Prefix, search: Search) -> None:
-        answered = search.answered
+    def _attempt(self, prefix: Prefix, known: Holders, search: Search) -> None:
+        """If not all have answered, go on with those who have, and with those known before."""
+        search.ask()
+        if search.tries and known.by_node:
+            self._decide(prefix, known)
 
-        def take(node_id: int) -> None:
-            if self._searches.get(prefix) is search and search.answered is answered:
-                self._on_answer(prefix, search, node_id)
+    def _give_up(self, prefix: Prefix, known: Holders) -> None:
+        known.ask_at = self._node.now + ASK_AGAIN_AFTER
+        self._decide(prefix, known)
 
-        def on_answer(answer: Answer) -> None:
-            self._routes.proofs.vouch(prefix, answer.node, lambda: take(answer.node))
+    def _decide(self, prefix: Prefix, known: Holders) -> None:
+        known.pending = False
+        self._choose(known)
+        self._changed(prefix)
 
-        self._directory.ask(prefix.pattern, search.attempt, every=True, answered=on_answer)
-        search.attempt += 1
-        search.timer.at(self._node.now + self._resolver.crossing_time)
+    def _vouch(self, prefix: Prefix, known: Holders, answered: set[int], answer: Answer) -> None:
+        def take() -> None:
+            if self._known.get(prefix) is known and known.answered is answered:
+                self._on_answer(prefix, known, answer.node)
 
-    def _on_answer(self, prefix: Prefix, search: Search, node_id: int) -> None:
+        self._routes.proofs.vouch(prefix, answer.node, take)
+
+    def _on_answer(self, prefix: Prefix, known: Holders, node_id: int) -> None:
         now = self._node.now
-        if node_id not in search.holders and len(search.holders) >= 2 * MAX_HOLDERS:
-            del search.holders[max(search.holders.values(), key=lambda h: h.distance).node]
-        holder = search.holders.setdefault(node_id, Holder(prefix, node_id))
+        if node_id not in known.by_node and len(known.by_node) >= 2 * MAX_HOLDERS:
+            del known.by_node[max(known.by_node.values(), key=lambda h: h.distance).node]
+        holder = known.by_node.setdefault(node_id, Holder(prefix, node_id))
         holder.distance = estimate_distance(self._views, self._cache, node_id)
-        if len(search.answered) < 2 * MAX_HOLDERS:
-            search.answered.add(node_id)
-        if search.timer.running and len(search.answered) >= self._counts.get(prefix, 1):
-            search.timer.stop()
-            search.holders = {i: h for i, h in search.holders.items() if i in search.answered}
-            search.pending, search.ask_at = False, now + TRUSTED_FOR
-            if now < search.unsure_until:
-                search.ask_at = search.unsure_until
-            self._choose(search)
-            self._changed(prefix)
-        elif not search.pending and self._choose(search):
+        if len(known.answered) < 2 * MAX_HOLDERS:
+            known.answered.add(node_id)
+        running = known.search and known.search.running
+        if running and len(known.answered) >= self._counts.get(prefix, 1):
+            known.stop()
+            known.by_node = {i: h for i, h in known.by_node.items() if i in known.answered}
+            known.ask_at = known.unsure_until if now < known.unsure_until else now + TRUSTED_FOR
+            self._decide(prefix, known)
+        elif not known.pending and self._choose(known):
             self._changed(prefix)
 
-    def _on_silence(self, prefix: Prefix) -> None:
-        """Not all have answered. Go on with those who have, and with those known before."""
-        search = self._searches[prefix]
-        if search.attempt < ATTEMPTS:
-            self._ask(prefix, search)
-        else:
-            search.ask_at = self._node.now + ASK_AGAIN_AFTER
-        if search.holders or not search.timer.running:
-            search.pending = False
-            self._choose(search)
-            self._changed(prefix)
-
-    def _choose(self, search: Search) -> bool:
+    def _choose(self, known: Holders) -> bool:
         """Return whether the nearest has changed. It stays in a tie."""
-        before = search.nearest
-        search.nearest = min(
-            search.holders.values(),
+        before = known.nearest
+        known.nearest = min(
+            known.by_node.values(),
             key=lambda h: (h.distance, h is not before, h.node ^ self._node.id),
             default=None,
         )
-        return search.nearest is not before
+        return known.nearest is not before
 
     def on_settled(self, view: View) -> None:
         """Under repair addresses change too often to make packets wait for new distances."""
         if not view.living:
-            self.outdate(list(self._searches))
+            self.outdate(list(self._known))
             return
-        for search in self._searches.values():
-            if not search.timer.running:
-                search.ask_at = min(search.ask_at, self._node.now + ASK_AGAIN_AFTER)
+        for known in self._known.values():
+            if not (known.search and known.search.running):
+                known.ask_at = min(known.ask_at, self._node.now + ASK_AGAIN_AFTER)
 
     def outdate(self, prefixes: list[Prefix]) -> None:
         now = self._node.now
         for prefix in prefixes:
-            if search := self._searches.get(prefix):
+            if known := self._known.get(prefix):
                 # Counts waver while trees are mended, and packets must not wait for every change.
-                wavering = self._views.current is self._views.living and now < search.unsure_until
-                search.unsure_until = now + ASK_AGAIN_AFTER
-                if wavering and search.holders and prefix in self._counts:
-                    search.ask_at = min(search.ask_at, search.unsure_until)
+                wavering = self._views.current is self._views.living and now < known.unsure_until
+                known.unsure_until = now + ASK_AGAIN_AFTER
+                if wavering and known.by_node and prefix in self._counts:
+                    known.ask_at = min(known.ask_at, known.unsure_until)
                     continue
-                search.timer.stop()
-                search.pending, search.ask_at = prefix in self._counts, -inf
+                known.stop()
+                known.pending, known.ask_at = prefix in self._counts, -inf
                 self._changed(prefix)
 
     def on_routes(self) -> None:
@@ -178,10 +180,10 @@ class Anycast:
         if routes.own != self._held:
             self._held = routes.own
             self._directory.hold(self, frozenset(prefix.pattern for prefix in routes.own))
-        for prefix in list(self._searches):
+        for prefix in list(self._known):
             if prefix in routes.own or prefix not in routes.table.prefixes:
-                search = self._searches.pop(prefix)
-                search.timer.stop()
-                for holder in search.holders.values():
+                known = self._known.pop(prefix)
+                known.stop()
+                for holder in known.by_node.values():
                     holder.gone = True
                 self._changed(prefix)

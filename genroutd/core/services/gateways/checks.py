@@ -6,7 +6,8 @@ from typing import Any
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.endpoint.outbox import Outbox
+from genroutd.core.lookup.search import Searches
 from genroutd.core.services.gateways.anycast import Anycast, Holder
 from genroutd.core.services.gateways.routes import Routes
 from genroutd.wire.control import fields, optional
@@ -30,7 +31,8 @@ class Checks:
     def __init__(
         self,
         node: Node,
-        resolver: Resolver,
+        searches: Searches,
+        outbox: Outbox,
         routes: Routes,
         anycast: Anycast,
         ended: Callable[[Prefix], None],
@@ -38,7 +40,8 @@ class Checks:
         """`ended` is given a prefix whose holder is no longer watched."""
         self._ended = ended
         self._node = node
-        self._resolver = resolver
+        self._searches = searches
+        self._outbox = outbox
         self._routes = routes
         self._anycast = anycast
         self._watches: dict[tuple[int, int], _Watch] = {}  # By node and pattern.
@@ -55,13 +58,13 @@ class Checks:
 
     def _check(self) -> None:
         now = self._node.now
-        patience = max(MISSES, 2 * self._resolver.crossing_time / INTERVAL)
+        patience = max(MISSES, 2 * self._searches.crossing_time / INTERVAL)
         for key, watch in list(self._watches.items()):
             if watch.misses >= patience:
                 self._lose(key)
             elif watch.misses or now < watch.until:
                 watch.misses += 1
-                self._resolver.send_message(key[0], Message.CHECK, key[1], watch.number)
+                self._outbox.send_message(key[0], Message.CHECK, key[1], watch.number)
             else:
                 del self._watches[key]
                 self._ended(watch.holder.prefix)
@@ -75,7 +78,7 @@ class Checks:
     def on_check(self, source: int, values: tuple[Any, ...]) -> None:
         (pattern,) = fields(values, (int,))
         held, number = pattern in self._held, optional(values, 2)
-        self._resolver.send_message(source, Message.HELD, pattern, held, number)
+        self._outbox.send_message(source, Message.HELD, pattern, held, number)
 
     def on_held(self, source: int, values: tuple[Any, ...]) -> None:
         pattern, held = fields(values, (int, bool))

@@ -5,7 +5,7 @@ from math import inf
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import DistanceProgressed
 from genroutd.core.convergence.views import Views
-from genroutd.core.endpoint.resolver import Resolver
+from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.services.estimate import estimate_distance
 from genroutd.core.services.gateways.anycast import Anycast
@@ -23,7 +23,7 @@ class Distances:
         node: Node,
         views: Views,
         cache: AddressCache,
-        resolver: Resolver,
+        outbox: Outbox,
         routes: Routes,
         anycast: Anycast,
         gateways: Gateways,
@@ -31,7 +31,7 @@ class Distances:
         self._node = node
         self._views = views
         self._cache = cache
-        self._resolver = resolver
+        self._outbox = outbox
         self._routes = routes
         self._anycast = anycast
         self._gateways = gateways
@@ -44,10 +44,9 @@ class Distances:
         if node_id is None or node_id == self._node.id or self._gateways.matches(ip):
             return
         route = self._cache.route(node_id)
-        if route is None or self._cache.is_stale(node_id, route, FRESH_FOR):
+        stale = route is None or self._cache.is_stale(node_id, route.view, FRESH_FOR)
+        if stale and self._outbox.find(node_id):
             self._searching.add(node_id)
-            if not self._resolver.search(node_id):
-                self._searching.discard(node_id)
 
     def distance(self, ip: bytes, now: float) -> float | None:
         """After `look_up`: the distance in good links, infinity, or None while answers are due.
@@ -58,11 +57,11 @@ class Distances:
         for prefix in self._gateways.matches(ip):
             if prefix in self._routes.own:
                 return 0.0
-            search = self._anycast.search(prefix)
-            if search.pending:
+            holders = self._anycast.holders_of(prefix)
+            if holders.pending:
                 return None
-            if search.nearest:
-                return search.nearest.distance
+            if holders.nearest:
+                return holders.nearest.distance
         node_id = self._node.id_of(ip)
         if node_id is None:
             return inf
@@ -77,7 +76,7 @@ class Distances:
         for prefix in self._gateways.matches(ip):
             if prefix in self._routes.own:
                 return self._node.id
-            if nearest := self._anycast.search(prefix).nearest:
+            if nearest := self._anycast.holders_of(prefix).nearest:
                 return nearest.node
         return self._node.id_of(ip)
 

@@ -9,7 +9,7 @@ from genroutd.core.base.prefixes import Prefix, PrefixSet
 from genroutd.core.endpoint.ip_endpoint import IpEndpoint
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.services.gateways.affinity import FlowAffinity, identify
-from genroutd.core.services.gateways.anycast import Anycast, Holder, Search
+from genroutd.core.services.gateways.anycast import Anycast, Holder, Holders
 from genroutd.core.services.gateways.checks import WATCHED_FOR, Checks
 from genroutd.core.services.gateways.routes import Routes
 
@@ -76,14 +76,14 @@ class Gateways:
         for prefix in matches:
             if prefix in self._routes.own:
                 return self._keep(prefix, packet)
-            search = self._anycast.search(prefix)
+            holders = self._anycast.holders_of(prefix)
             holder = self._affinity.find(prefix, destination, flow, opens)
-            if holder is None and search.pending:
+            if holder is None and holders.pending:
                 self._waiting.add(prefix, packet)
                 return True
-            if holder := holder or search.nearest:
+            if holder := holder or holders.nearest:
                 self._affinity.bind(holder, destination, flow)
-                self._send_to(holder, search, matches, destination, packet)
+                self._send_to(holder, holders, matches, destination, packet)
                 return True
         self._node.counters["dropped_no_gateway"] += bool(matches)
         return False
@@ -98,20 +98,20 @@ class Gateways:
     def _send_to(
         self,
         holder: Holder,
-        search: Search,
+        holders: Holders,
         matches: list[Prefix],
         destination: bytes,
         packet: bytes,
     ) -> None:
-        nearest = search.nearest is not None and search.nearest.node == holder.node
+        nearest = holders.nearest is not None and holders.nearest.node == holder.node
         fast = (
             nearest
-            and not search.pending
+            and not holders.pending
             and holder.prefix == matches[0]
             and self._affinity.speed_up(holder, destination)
         )
         # With nowhere else to go, there is no use in asking whether a holder is there.
-        if not nearest or len(search.holders) > 1 or len(matches) > 1:
+        if not nearest or len(holders.by_node) > 1 or len(matches) > 1:
             self._checks.watch(holder, LEASE if fast else WATCHED_FOR)
         self._endpoint.send_to(holder.node, packet, remember_as=destination if fast else None)
 

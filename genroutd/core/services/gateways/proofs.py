@@ -6,31 +6,22 @@ count changes, since the true holder may have been the one that left.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from math import inf
 from typing import TYPE_CHECKING
 
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.base.timers import Timer
-from genroutd.core.lookup.directory import Answer
+from genroutd.core.lookup.search import PATIENCE, Search
 from genroutd.core.services.service import Parts
+from genroutd.wire.lookups import Answer
 
 if TYPE_CHECKING:
     from genroutd.core.members.certificate import Certificate
 
-ATTEMPTS = 5  # Unanswered, before a prefix that was proven is so no longer.
-LONGEST_WAIT = 30.0
-GAP = 0.005  # Between first attempts, since a new node hears of every prefix at once.
+GAP = 0.005  # Between the starts of searches, since a new node hears of every prefix at once.
 MAX_HOLDERS = 255
 RECHECKS_A_SECOND = 10
-
-
-@dataclass(slots=True)
-class _Inquiry:
-    timer: Timer
-    attempt: int = 0
 
 
 class Proofs:
@@ -39,10 +30,8 @@ class Proofs:
         self._parts = parts
         self._changed = changed
         self._holders: dict[Prefix, Cache[int, int]] = {}
-        self._inquiries: dict[Prefix, _Inquiry] = {}
-        self._queue: dict[Prefix, None] = {}  # Those whose inquiries are yet to begin, in order.
-        self._begun_at = -inf
-        self._timer = parts.node.timer(self._begin_next)
+        self._inquiries: dict[Prefix, Search] = {}
+        self._last_start = -inf
         self._rechecks = Rate(RECHECKS_A_SECOND, RECHECKS_A_SECOND)
 
     def is_proven(self, prefix: Prefix) -> bool:
@@ -54,14 +43,11 @@ class Proofs:
 
     def inquire(self, prefixes: Iterable[Prefix]) -> None:
         for prefix in prefixes if self._parts.roster else ():
-            if prefix not in self._inquiries:
-                self._inquiries[prefix] = _Inquiry(
-                    self._parts.node.timer(partial(self._ask, prefix))
-                )
-            inquiry = self._inquiries[prefix]
-            inquiry.attempt = min(inquiry.attempt, ATTEMPTS - 2)
-            self._queue[prefix] = None
-            self._timer.by(self._begun_at + GAP)
+            running = self._inquiries.get(prefix)
+            # A new holder must not have to wait for the slow tries of an old search.
+            if running is None or (running.tries and prefix not in self._holders):
+                self._end_inquiry(prefix)
+                self._begin(prefix)
 
     def recheck(self, prefix: Prefix) -> None:
         if prefix not in self._inquiries and self._rechecks.allows(self._parts.node.now):
@@ -94,24 +80,23 @@ class Proofs:
         else:
             sessions.vouch(node_id, allows, take)
 
-    def _begin_next(self) -> None:
-        if self._queue:
-            self._begun_at = self._parts.node.now
-            self._ask(next(iter(self._queue)))
-        if self._queue:
-            self._timer.at(self._begun_at + GAP)
+    def _begin(self, prefix: Prefix) -> None:
+        """A proven prefix gets the usual patience. Any other is sought while it is announced."""
+        now = self._parts.node.now
+        self._last_start = max(now, self._last_start + GAP)
+        self._inquiries[prefix] = Search(
+            self._parts.searches,
+            prefix.pattern,
+            answered=partial(self._on_answer, prefix),
+            failed=partial(self._disprove, prefix),
+            patience=PATIENCE if prefix in self._holders else inf,
+            delay=self._last_start - now,
+        )
 
-    def _ask(self, prefix: Prefix) -> None:
-        parts, inquiry = self._parts, self._inquiries[prefix]
-        self._queue.pop(prefix, None)
-        if inquiry.attempt >= ATTEMPTS and prefix in self._holders:
-            del self._holders[prefix]
-            self._changed(prefix)
-        answered = partial(self._on_answer, prefix)
-        parts.directory.ask(prefix.pattern, inquiry.attempt, every=True, answered=answered)
-        wait = parts.resolver.crossing_time * 1.5 ** min(inquiry.attempt, 16)
-        inquiry.timer.at(parts.node.now + min(wait, LONGEST_WAIT))
-        inquiry.attempt += 1
+    def _disprove(self, prefix: Prefix) -> None:
+        del self._holders[prefix]
+        self._begin(prefix)
+        self._changed(prefix)
 
     def _on_answer(self, prefix: Prefix, answer: Answer) -> None:
         if prefix in self._inquiries or prefix in self._holders:
@@ -132,6 +117,5 @@ class Proofs:
             self._changed(prefix)
 
     def _end_inquiry(self, prefix: Prefix) -> None:
-        self._queue.pop(prefix, None)
         if inquiry := self._inquiries.pop(prefix, None):
-            inquiry.timer.stop()
+            inquiry.stop()

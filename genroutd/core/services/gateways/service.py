@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from genroutd.core.base.outputs import DistanceProgressed, RoutesChanged
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.convergence.views import View
-from genroutd.core.endpoint.resolver import MessageHandler
+from genroutd.core.endpoint.outbox import MessageHandler
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Handler
 from genroutd.core.services.gateways.affinity import FlowAffinity
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 class Prefixes(Service):
     def __init__(self, parts: Parts) -> None:
-        node, views, cache, resolver = parts.node, parts.views, parts.cache, parts.resolver
+        node, views, cache, outbox = parts.node, parts.views, parts.cache, parts.outbox
         directory, affinity = parts.directory, FlowAffinity(node, parts.flows)
         self._node = node
         proofs = Proofs(parts, self._on_proof)
@@ -35,11 +35,13 @@ class Prefixes(Service):
         )
         self.routes = routes = Routes(parts, known, proofs, self._on_routes)
         self._anycast = anycast = Anycast(parts, known, routes, self._on_holders)
-        self._checks = checks = Checks(node, resolver, routes, anycast, affinity.slow_down)
+        self._checks = checks = Checks(
+            node, parts.searches, outbox, routes, anycast, affinity.slow_down
+        )
         self.gateways = Gateways(
             node, parts.endpoint, parts.flows, routes, anycast, checks, affinity
         )
-        self.distances = Distances(node, views, cache, resolver, routes, anycast, self.gateways)
+        self.distances = Distances(node, views, cache, outbox, routes, anycast, self.gateways)
 
     def announce(self, prefixes: frozenset[Prefix], now: float) -> None:
         self._node.set_time(now)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 from genroutd.core.base.bounded import Cache, Rate
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import pattern
-from genroutd.core.endpoint.resolver import Resolver
-from genroutd.core.lookup.directory import Answer, Directory
+from genroutd.core.endpoint.outbox import Outbox
+from genroutd.core.lookup.directory import Directory
 from genroutd.core.lookup.summary import mark_of
 from genroutd.wire.items import Message
+from genroutd.wire.lookups import Answer
 
 MAX_RIVALS = 16
 POLL = 10.0
@@ -53,10 +54,10 @@ class Claim:
 
 
 class Claims:
-    def __init__(self, node: Node, directory: Directory, resolver: Resolver) -> None:
+    def __init__(self, node: Node, directory: Directory, outbox: Outbox) -> None:
         self._node = node
         self._directory = directory
-        self._resolver = resolver
+        self._outbox = outbox
         self.by_pattern: dict[int, Claim] = {}
         self.ipv4 = b""
         self._name = name_pattern(node.name)
@@ -78,7 +79,7 @@ class Claims:
         return About(self._node.name, self.ipv4, min(name.rivals, default=0) if name else 0, asks)
 
     def tell(self, node_id: int, *, asks: bool) -> None:
-        self._resolver.send_message(node_id, Message.ABOUT, *self.about(asks=asks))
+        self._outbox.send_message(node_id, Message.ABOUT, *self.about(asks=asks))
 
     def on_about(self, source: int, about: About) -> None:
         node, is_rival = self._node, False

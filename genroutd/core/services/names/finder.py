@@ -7,17 +7,15 @@ from math import inf
 
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.patterns import node_pattern
-from genroutd.core.base.timers import Timer
-from genroutd.core.lookup.directory import Answer
+from genroutd.core.lookup.search import MAX_SEARCHES, Search
 from genroutd.core.members.certificate import Certificate
 from genroutd.core.services.names.claims import MAX_RIVALS, About, Claims, name_pattern
 from genroutd.core.services.service import Parts
+from genroutd.wire.lookups import Answer
 
-MAX_SEARCHES = MAX_KEPT = 1024
+MAX_KEPT = 1024
 FOUND_FOR, MISSED_FOR = 10.0, 0.5
-FIRST_WAIT = 0.15  # Each wait is this much longer than the last.
-PATIENCE = 1.5
-FORMING_PATIENCE = 5.0
+PATIENCE = 1.5  # Well under the 5 s after which a resolver gives up on us.
 
 
 @dataclass(slots=True, eq=False)
@@ -28,26 +26,16 @@ class Found:
     expires: float = inf
 
 
-@dataclass(slots=True)
-class _Search:
-    found: Found
-    timer: Timer
-    began: float
-    attempt: int = 0
-
-
 class Finder:
     def __init__(self, parts: Parts, claims: Claims, progressed: Callable[[int, Found], None]):
         self._node = node = parts.node
-        self._upkeep = parts.upkeep
-        self._directory = parts.directory
-        self._resolver = parts.resolver
+        self._searches = parts.searches
         self._roster = parts.roster
         self._sessions = parts.sessions
         self._claims = claims
         self._progressed = progressed
         self._own = node_pattern(node.id)
-        self._searches: dict[int, _Search] = {}
+        self._sought: dict[int, tuple[Found, Search]] = {}
         self._kept: Cache[int, Found] = Cache(MAX_KEPT)
 
     def find(self, wanted: int) -> Found | None:
@@ -59,36 +47,34 @@ class Finder:
             return Found(holders, self._claims.ipv4, done=True)
         if (found := self._kept.get(wanted)) and node.now < found.expires:
             return found
-        if wanted not in self._searches:
-            if len(self._searches) >= MAX_SEARCHES:
+        if wanted not in self._sought:
+            if len(self._sought) >= MAX_SEARCHES:
                 return None
-            timer = node.timer(partial(self._attempt, wanted))
-            self._searches[wanted] = _Search(Found(), timer, node.now)
-            timer.at(node.now)
-        return self._searches[wanted].found
+            found = Found()
+            search = Search(
+                self._searches,
+                wanted,
+                answered=partial(self._on_answer, wanted, found),
+                attempt=partial(self._attempt, found),
+                failed=partial(self._end, wanted),
+                patience=PATIENCE,
+            )
+            self._sought[wanted] = found, search
+        return self._sought[wanted][0]
 
     def on_about(self, source: int, about: About) -> None:
-        for wanted, search in list(self._searches.items()):
-            if source in search.found.holders and about.claims(wanted):
-                search.found.ipv4 = about.ipv4
+        for wanted, (found, _) in list(self._sought.items()):
+            if source in found.holders and about.claims(wanted):
+                found.ipv4 = about.ipv4
                 if about.namesake and wanted == name_pattern(about.name):
-                    search.found.holders[about.namesake] = about.name
+                    found.holders[about.namesake] = about.name
                 self._end(wanted)
 
-    def _attempt(self, wanted: int) -> None:
-        node, search = self._node, self._searches[wanted]
-        patience = FORMING_PATIENCE if self._upkeep.forming else PATIENCE
-        deadline = search.began + max(patience, 3 * self._resolver.crossing_time)
-        if node.now >= deadline:
-            self._end(wanted)
-            return
-        if search.found.holders:
-            self._claims.tell(min(search.found.holders), asks=True)
+    def _attempt(self, found: Found, search: Search) -> None:
+        if found.holders:
+            self._claims.tell(min(found.holders), asks=True)
         else:
-            answered = partial(self._on_answer, wanted, search.found)
-            self._directory.ask(wanted, search.attempt, every=True, answered=answered)
-        search.attempt += 1
-        search.timer.at(min(node.now + FIRST_WAIT * search.attempt, deadline))
+            search.ask()
 
     def forget(self) -> None:
         self._kept.clear()
@@ -105,11 +91,10 @@ class Finder:
 
     def _vouched(self, wanted: int, found: Found, answer: Answer) -> None:
         """A certificate settles it. Without one, the node is yet to move over."""
-        search = self._searches.get(wanted)
         member = self._roster and self._roster.certificate_of(answer.node)
         if not member:
             self._take(wanted, found, answer)
-        elif search and search.found is found:
+        elif not found.done:
             found.holders, found.ipv4 = {member.node: member.name}, member.packed_ipv4
             self._end(wanted)
 
@@ -118,8 +103,7 @@ class Finder:
         first = not found.holders
         if len(found.holders) <= MAX_RIVALS:
             found.holders[answer.node] = answer.name
-        search = self._searches.get(wanted)
-        if search and search.found is found:
+        if not found.done:
             if wanted == node_pattern(answer.node):
                 self._end(wanted)
                 return
@@ -128,9 +112,8 @@ class Finder:
         self._progressed(wanted, found)
 
     def _end(self, wanted: int) -> None:
-        search = self._searches.pop(wanted)
-        search.timer.stop()
-        found = search.found
+        found, search = self._sought.pop(wanted)
+        search.stop()
         found.done = True
         found.expires = self._node.now + (FOUND_FOR if len(found.holders) == 1 else MISSED_FOR)
         self._kept.put(wanted, found)

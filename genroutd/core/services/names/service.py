@@ -5,7 +5,7 @@ from typing import Any
 
 from genroutd.core.base.outputs import NameProgressed
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.endpoint.resolver import MessageHandler
+from genroutd.core.endpoint.outbox import MessageHandler
 from genroutd.core.services.names.claims import About, Claims
 from genroutd.core.services.names.finder import Finder, Found
 from genroutd.core.services.names.ipv4 import Ipv4
@@ -21,7 +21,7 @@ class Names(Service):
         self._node = node = parts.node
         self._prefixes_of = prefixes_of
         self._roster = parts.roster
-        self.claims = Claims(node, parts.directory, parts.resolver)
+        self.claims = Claims(node, parts.directory, parts.outbox)
         self._finder = Finder(parts, self.claims, self._on_found)
         self.ipv4 = Ipv4(node, parts.endpoint, parts.flows, self._finder)
 

@@ -47,7 +47,10 @@ class _Upstream:
 
 
 class Pricing(Service):
+    dormant = True
+
     def __init__(self, parts: Parts) -> None:
+        self._wake = parts.wake
         self._node = parts.node
         self._store: Store | None = None
         self._paid = self._earned = self._written_off = 0
@@ -68,7 +71,9 @@ class Pricing(Service):
         return {Item.BILL: self._on_bill, Item.RECEIPT: self._on_receipt}
 
     def reconfigured(self) -> None:
-        self._settling = self._settling or self._node.settings.pricing
+        if self._node.settings.pricing:
+            self._settling = True
+            self._wake(self)
 
     @property
     def totals(self) -> Totals:
@@ -85,9 +90,10 @@ class Pricing(Service):
         self._earned += saved.earned
         self._written_off += saved.written_off + saved.unsettled
 
+    def carries_freely(self) -> bool:
+        return not self._node.settings.pricing
+
     def relaying(self, incoming: Link, key_in: bytes, key_out: bytes) -> None:
-        if not self._settling:
-            return
         upstream = _Upstream(incoming, key_in, self._node.now)
         if not (key_in[0] & RECOVERING and self._live(key_out[KEY_ENDS])):
             self._upstream.put(key_out[KEY_ENDS], upstream)  # For a packet that is sent again.

@@ -7,13 +7,14 @@ linked, or joined by a way through nodes that outrank it. It is safe however few
 import itertools
 import struct
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
-from genroutd.core.base.node import Node
 from genroutd.core.base.settings import HOP
 from genroutd.core.neighbours.link import Link
-from genroutd.core.neighbours.links import Links
+from genroutd.core.neighbours.links import Handler
 from genroutd.core.neighbours.liveness import State
+from genroutd.core.services.service import Parts, Service
 from genroutd.core.services.transit.power import STEP_TOLLS, Power
 from genroutd.core.services.transit.tolls import DRAINING, OFF_BACKBONE, Tolls
 from genroutd.wire import WireError
@@ -25,31 +26,48 @@ UNWILLING = 0  # The merit of a node that carries no transit, or takes no part i
 _ENTRY = struct.Struct("!QH")  # Identity, merit.
 
 
-class Backbone:
-    def __init__(self, node: Node, links: Links, tolls: Tolls, power: Power) -> None:
-        self._node = node
-        self._links = links
+class Backbone(Service):
+    dormant = True
+
+    def __init__(self, parts: Parts, tolls: Tolls, power: Power) -> None:
+        self._node = node = parts.node
+        self._links = parts.links
+        self._wake = parts.wake
         self._tolls = tolls
         self._power = power
         self.member: bool | None = None  # None while there is no election.
         self._heard: dict[Link, tuple[int, dict[int, int]]] = {}  # Its merit, and its neighbours'.
-        self._taking_part = False  # Once it has, the neighbours must hear if it stops.
         self._timer = node.timer(self._elect)
 
-    def elect_soon(self) -> None:
-        self._taking_part = self._taking_part or self._node.settings.backbone != "off"
-        if self._taking_part:
+    def items(self) -> Mapping[int, Handler]:
+        return {Item.NEIGHBOURHOOD: self._on_neighbourhood}
+
+    def reconfigured(self) -> None:
+        if self._node.settings.backbone != "off":
+            self._wake(self)
+        self._elect_soon()
+
+    def link_changed(self, link: Link) -> None:
+        if not link.ready:
+            self._heard.pop(link, None)
+        self._elect_soon()
+
+    def link_repriced(self, link: Link) -> None:
+        """A change of our own tolls or battery comes here too, since it reprices every link."""
+        self._elect_soon()
+
+    def _elect_soon(self) -> None:
+        # A node that has just been turned off must tell its neighbours so.
+        if self._node.settings.backbone != "off" or self.member is not None:
             self._timer.by(self._node.now)
 
-    def forget(self, link: Link) -> None:
-        self._heard.pop(link, None)
-
-    def on_neighbourhood(self, link: Link, item: tuple[Any, ...]) -> None:
+    def _on_neighbourhood(self, link: Link, item: tuple[Any, ...]) -> None:
         merit, packed = fields(item, (int, bytes))
         if merit > 0xFFFF or len(packed) % _ENTRY.size or len(packed) > MAX_LISTED * _ENTRY.size:
             raise WireError("not a neighbourhood")
         self._heard[link] = merit, dict(_ENTRY.iter_unpack(packed))
-        self.elect_soon()
+        self._wake(self)
+        self._elect_soon()
 
     def _is_good(self, link: Link) -> bool:
         """Not lossy, congested, slow or made dear by hand."""

@@ -1,12 +1,11 @@
 """Sparing low batteries and costly links (section 4.2)."""
 
-from collections.abc import Callable
 
 from genroutd.core.base.node import Node
 from genroutd.core.base.rules import link_rules, selects
-from genroutd.core.convergence.upkeep import Upkeep
 from genroutd.core.convergence.views import View
 from genroutd.core.neighbours.link import Link
+from genroutd.core.services.service import Parts, Service
 from genroutd.core.services.transit.tolls import Toll, Tolls
 
 # The toll for each eighth of the battery that is used up. It doubles, so that the emptiest node
@@ -19,13 +18,13 @@ def step_of(level: float) -> int:
     return min(max(int((1 - level) * len(STEP_TOLLS)), 0), len(STEP_TOLLS) - 1)
 
 
-class Power:
-    def __init__(
-        self, node: Node, upkeep: Upkeep, tolls: Tolls, stepped: Callable[[], None]
-    ) -> None:
-        self._stepped = stepped
-        self._node = node
-        self._upkeep = upkeep
+class Power(Service):
+    dormant = True
+
+    def __init__(self, parts: Parts, tolls: Tolls) -> None:
+        self._node = node = parts.node
+        self._upkeep = parts.upkeep
+        self._wake = parts.wake
         self._tolls = tolls
         self.level: float | None = None  # From 0 to 1. None on mains power.
         self.step = 0  # As the neighbours know it.
@@ -37,6 +36,7 @@ class Power:
         """Steps are `battery_interval` apart. Where each would cost an epoch, they wait for one,
         so that many batteries cause no more epochs than one."""
         self.level = level
+        self._wake(self)
         full = 1.0 if level is None else level
         self._wanted_step = max(step_of(full), min(self._wanted_step, step_of(full - HYSTERESIS)))
         if self._wanted_step == self.step:
@@ -49,11 +49,11 @@ class Power:
         """The toll that the level calls for, and when it comes, if it must wait."""
         return (STEP_TOLLS[self._wanted_step], self._timer.when) if self._timer.running else None
 
-    def on_settled(self, view: View) -> None:
+    def view_settled(self, view: View) -> None:
         if view.label.number and not view.living:
             self._settled_at = self._node.now
 
-    def join_epoch(self) -> None:
+    def census_heard(self) -> None:
         if self._timer.running:
             self._take_step()
 
@@ -63,12 +63,10 @@ class Power:
             self._settled_at = self._node.now
         self.step = self._wanted_step
         self._tolls.charge("battery", STEP_TOLLS[self.step])
-        self._stepped()
 
-    def cost_of(self, link: Link) -> Toll:
-        for rule in reversed(link_rules(self._node.settings.power_cost)):
-            if selects(
-                rule.neighbour, link.name, link.interface, self._node.ip_of(link.neighbour.id)
-            ):
-                return Toll(link=rule.extra)
-        return Toll()
+
+def power_toll(node: Node, link: Link) -> Toll:
+    for rule in reversed(link_rules(node.settings.power_cost)):
+        if selects(rule.neighbour, link.name, link.interface, node.ip_of(link.neighbour.id)):
+            return Toll(link=rule.extra)
+    return Toll()

@@ -8,10 +8,9 @@ from genroutd.core.convergence.views import View
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler
 from genroutd.core.services.service import Parts, Service, add_biases
-from genroutd.core.services.transit.backbone import Backbone
 from genroutd.core.services.transit.pair_rules import PairRules, Surcharges
 from genroutd.core.services.transit.policy import Policy
-from genroutd.core.services.transit.power import Power
+from genroutd.core.services.transit.power import power_toll
 from genroutd.core.services.transit.tolls import Toll, Tolls
 from genroutd.wire.items import Item
 from genroutd.wire.packet import Packet
@@ -21,10 +20,9 @@ class Transit(Service):
     def __init__(self, parts: Parts) -> None:
         node, links, scheme, views = parts.node, parts.links, parts.scheme, parts.views
         upkeep, flows = parts.upkeep, parts.flows
+        self._node = node
         self.tolls = tolls = Tolls(links, scheme, views, upkeep, self._tolls_of, self._on_toll)
         self.policy = Policy(node, links, scheme, views, upkeep, tolls)
-        self.power = Power(node, upkeep, tolls, lambda: self.backbone.elect_soon())
-        self.backbone: Backbone = Backbone(node, links, tolls, self.power)
         self._rules = PairRules(
             node, links, scheme, views, flows, parts.chooser, parts.forwarder, tolls
         )
@@ -34,13 +32,11 @@ class Transit(Service):
         return {
             Item.TOLL: self.tolls.on_toll,
             Item.TURN: self._surcharges.on_pair_rule,
-            Item.NEIGHBOURHOOD: self.backbone.on_neighbourhood,
         }
 
     def reconfigured(self) -> None:
         self.policy.follow_settings()
         self.tolls.update()
-        self.backbone.elect_soon()
         self._rules.follow_rules()
 
     def link_changed(self, link: Link) -> None:
@@ -48,21 +44,13 @@ class Transit(Service):
             self.tolls.tell(link)
         else:
             self.tolls.forget(link)
-            self.backbone.forget(link)
-        self.backbone.elect_soon()
         self._rules.follow_rules()
-
-    def link_repriced(self, link: Link) -> None:
-        self.backbone.elect_soon()
 
     def addresses_changed(self) -> None:
         self._rules.tell()
 
-    def view_settled(self, view: View) -> None:
-        self.power.on_settled(view)
-
-    def census_heard(self) -> None:
-        self.power.join_epoch()
+    def carries_freely(self) -> bool:
+        return not (self.tolls.charged or self._node.settings.pair_transit)
 
     def adjust(self, link: Link, profile: Profile) -> Profile:
         return self.tolls.adjust(link, self.policy.refuse(profile))
@@ -75,8 +63,7 @@ class Transit(Service):
         return self._rules.narrow(packet, view)
 
     def _tolls_of(self, link: Link) -> tuple[Toll, ...]:
-        return self.policy.withhold(), self.power.cost_of(link), self._rules.toll_of(link)
+        return self.policy.withhold(), power_toll(self._node, link), self._rules.toll_of(link)
 
     def _on_toll(self) -> None:
         self.policy.stand()
-        self.backbone.elect_soon()

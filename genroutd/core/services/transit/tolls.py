@@ -74,6 +74,10 @@ class Tolls:
             self.update()
             self._changed()
 
+    @property
+    def charged(self) -> bool:
+        return any(toll != FREE for toll in self._ours.values())
+
     def update(self) -> None:
         for link in self._links.ready:
             self.tell(link)

@@ -35,7 +35,6 @@ from genroutd.daemon.datapath.kernel.steps import (
 from genroutd.wire import DATA_PORT, ip
 from genroutd.wire.packet import (
     BURST,
-    EPOCH_AT,
     FLAGS_AT,
     FLOW,
     HOPS_LEFT_AT,
@@ -47,6 +46,7 @@ from genroutd.wire.packet import (
     SEALED,
     SEGMENT,
     SEQUENCE_AT,
+    STAMP_AT,
     WRAPPED,
 )
 
@@ -231,7 +231,7 @@ def _mend_checksum(code: Assembler) -> None:
     code.load(R1, FRAME, _S_UDP + 6, 2)
     code.jump_if(R1, "==", 0, "mended")  # A wrapped packet has none.
     # A batch's checksums are computed when it is cut, and for it this call does nothing.
-    for at, written, width in ((HOPS_LEFT_AT, _S_HOPS, 2), (EPOCH_AT, _S_EPOCH, 4)):
+    for at, written, width in ((HOPS_LEFT_AT, _S_HOPS, 2), (STAMP_AT, _S_EPOCH, 4)):
         code.load(R3, FRAME, _S_HEADER + at, width)
         code.load(R4, FRAME, written, width)
         code.call(Helper.L4_CSUM_REPLACE, SKB, _UDP_CHECKSUM, None, None, width | _NEVER_ZERO)

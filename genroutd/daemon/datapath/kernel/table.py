@@ -11,7 +11,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from genroutd.core.forwarding.flows import KEY_EPOCH
+from genroutd.core.forwarding.flows import KEY_STAMP
 from genroutd.core.neighbours.keepalives import MAX_KEPT
 from genroutd.daemon.datapath.kernel import bpf, tc
 from genroutd.daemon.datapath.kernel.destinations import Destinations, create_destinations
@@ -243,7 +243,7 @@ class KernelTable:
         _lead_to(entry, outward, way.receiver, onward.room)
         entry.wrapped_at = wrapped_at(header_size)
         entry.slot.wrapped_at = entry.wrapped_at * onward.takes_wrapped
-        entry.slot.epoch[:] = way.key_out[KEY_EPOCH]
+        entry.slot.epoch[:] = way.key_out[KEY_STAMP]
         return entry
 
     def _add_departure(self, way: Way, header: bytes, room: int, now: float) -> _Entry | None:

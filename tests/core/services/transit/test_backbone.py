@@ -11,7 +11,7 @@ from tests.sim.networks import network_of
 
 def members(network):
     nodes = network.nodes.items()
-    return {name for name, node in nodes if node.router and node.router.transit.backbone.member}
+    return {name for name, node in nodes if node.router and node.router.backbone.member}
 
 
 def check(network):
@@ -35,7 +35,7 @@ def test_it_does_so_whatever_the_batteries_and_the_links(seed):
         graph.edges, seed=seed, backbone="elect", chromosomes=1, battery_interval=1
     )
     for name in graph:
-        transit(network, name).power.set_level((int(name) * (seed + 3)) % 10 / 10)
+        network.node(name).router.power.set_level((int(name) * (seed + 3)) % 10 / 10)
     for a, b in list(graph.edges)[:: seed + 1]:
         with network.acting(a) as (router, now):
             router.set_interface_cost(b, 40, now)
@@ -57,7 +57,7 @@ def test_transit_keeps_to_the_backbone_and_follows_a_death(scheme):
 def test_full_batteries_and_good_links_are_preferred():
     network = network_of("triangle", backbone="elect", battery_interval=0.05)
     (first,) = members(network)
-    transit(network, first).power.set_level(0.4)
+    network.node(first).router.power.set_level(0.4)
     network.run_for(1)
     (second,) = members(network)
     (third,) = set("abc") - {first, second}
@@ -73,7 +73,7 @@ def test_a_node_that_refuses_transit_or_stops_electing_is_no_member():
     change(network, "4", transit=False)
     assert "4" not in check(network)
     change(network, "4", transit=True, backbone="off")
-    assert transit(network, "4").backbone.member is None
+    assert network.node("4").router.backbone.member is None
     assert transit(network, "4").tolls.amount == 0
 
 

@@ -13,8 +13,8 @@ ACROSS = [("west", "east"), ("east", "west")]
 def test_traffic_takes_the_fuller_battery(scheme):
     network = network_of("two-arms", scheme=scheme, battery_interval=0.05)
     for low, high in (("north", "south"), ("south", "north")):
-        transit(network, low).power.set_level(0.2)
-        transit(network, high).power.set_level(0.7)
+        network.node(low).router.power.set_level(0.2)
+        network.node(high).router.power.set_level(0.7)
         network.run_for(0.1)
         network.converge()
         assert through(network, high, ACROSS) == 2
@@ -34,10 +34,10 @@ def test_a_level_that_wavers_at_a_step_causes_one_epoch():
     counters = network.nodes["1"].router.counters
     before = counters["epochs"]
     for level in (0.86, 0.89) * 5:
-        transit(network, "1").power.set_level(level)
+        network.node("1").router.power.set_level(level)
         network.run_for(1)
     assert counters["epochs"] == before + 1
-    transit(network, "1").power.set_level(None)
+    network.node("1").router.power.set_level(None)
     network.run_for(1)
     assert transit(network, "1").tolls.amount == 0
 
@@ -47,11 +47,11 @@ def test_many_batteries_share_an_epoch():
     counters = network.nodes["0"].router.counters
     before = counters["epochs"]
     for name in network.nodes:
-        transit(network, name).power.set_level(0.5)
+        network.node(name).router.power.set_level(0.5)
         network.run_for(1)
     network.run_for(15)
     assert counters["epochs"] == before + 1
-    assert {transit(network, name).power.step for name in network.nodes} == {4}
+    assert {network.node(name).router.power.step for name in network.nodes} == {4}
 
 
 def test_the_energy_model_charges_both_ends_and_kills_an_empty_node():

@@ -25,7 +25,7 @@ def meddle(network, rng):
         ]
     )
     change(network, name, converge=False, **{key: value})
-    transit(network, name).power.set_level(rng.random())
+    network.node(name).router.power.set_level(rng.random())
     transit(network, name).policy.drain(rng.random() < 0.2)
 
 
