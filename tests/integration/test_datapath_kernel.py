@@ -52,7 +52,9 @@ AHEAD = 0.24  # Doubles a lease, for a slow machine.
 
 def datagram(kind=IP, flags=0, hops=256, source=3, payload=b"x" * 51):
     watermark = WATERMARK_OUT if hops == 255 else WATERMARK_IN
-    return Packet(kind, flags, hops, watermark, 2, source, 4, b"route", b"", payload).encode()
+    return Packet(
+        kind, flags, hops, watermark, 2, source, 4, b"route", b"", payload, watermark
+    ).encode()
 
 
 HEADER = len(datagram(payload=b""))

@@ -192,7 +192,7 @@ def test_leaving_again_needs_a_shorter_route_or_a_nearer_address(
     journey = journey_over()
     hops = ("a", 50, b"ab", 1), ("b", 40, b"ab", 0), ("a", 35, b"ab", address)
     for name, *state in (*hops, ("c", watermark, route, 0)):
-        header = Packet(0, WATERMARKED, 9, state[0], 0, 0, 0, state[1], b"", b"").encode()
+        header = Packet(0, WATERMARKED, 9, 0, 0, 0, 0, state[1], b"", b"", state[0]).encode()
         journey.visits.append(Visit(name, 0.0, header, 0, journey.visits[-1], False, state[2]))
     assert bool(invariants.circling(journey)) == circles
 

@@ -17,7 +17,14 @@ from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache, Route
-from genroutd.core.lookup.search import MAX_SEARCHES, PATIENCE, Search, Searches
+from genroutd.core.lookup.search import (
+    LONGEST_CROSSING,
+    LONGEST_SEARCH,
+    MAX_SEARCHES,
+    PATIENCE,
+    Search,
+    Searches,
+)
 from genroutd.core.neighbours.link import Link
 from genroutd.wire import WireError, traffic_class
 from genroutd.wire.control import pack, unpack
@@ -183,7 +190,10 @@ class Outbox:
 
     def on_address(self, destination: int) -> None:
         if pending := self._pending.get(destination):
-            pending.search.holder_lives = True
+            # The node is there. Keys may lie in a slow link's queue, and an address from an epoch
+            # or trees that we do not share takes longer still to come right.
+            known = self._cache.address(destination)
+            pending.search.grace = LONGEST_SEARCH if known else LONGEST_CROSSING
             self._use_address(destination, pending)
 
     def on_overheard(self, destination: int) -> None:
@@ -222,7 +232,7 @@ class Outbox:
 
     def _give_up(self, destination: int) -> None:
         search = self._pending[destination].search
-        if not search.holder_lives:
+        if not search.grace:
             self._node.counters["lookups_failed"] += 1
             self._cache.forget(destination)
         waiting = self._waiting.take(destination)

@@ -95,7 +95,7 @@ class Search:
         self._least_patience = patience
         self.began = node.now + delay
         self.tries = 0
-        self.holder_lives = False  # It has answered, but not yet with all that the seeker needs.
+        self.grace = 0.0  # Further time, for a holder that is there but has not given all we need.
         self._timed = False
         self._excused_until = -inf
         self._timer = node.timer(self._try)
@@ -137,8 +137,8 @@ class Search:
             self._timer.by(self._node.now + MOMENT)
 
     def _fails_at(self) -> float:
-        least = self.began + self.patience + LONGEST_CROSSING * self.holder_lives
-        most = self.began + MOST_PATIENCES * self._least_patience
+        least = self.began + self.patience + self.grace
+        most = self.began + MOST_PATIENCES * self._least_patience + self.grace
         return max(least, min(self._excused_until, most))
 
     def _try(self) -> None:
@@ -150,7 +150,7 @@ class Search:
             self.stop()
             if self._failed:
                 self._failed()
-        elif searches.upkeep.forming:  # The question would only go astray.
+        elif searches.upkeep.forming and not self._answered:  # It would follow the wrong guide.
             self._timer.at(now + MOMENT)
         else:
             gap = max(searches.first_gap(), GAP_GROWTH * age, min(age, searches.crossing_time / 4))

@@ -1,3 +1,4 @@
+import itertools
 from ipaddress import IPv6Address
 
 import pytest
@@ -11,7 +12,7 @@ from genroutd.core.members.certificate import MAX_GRANTS
 from genroutd.sim.faults import Trial
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.schedules import Schedule, Step
-from genroutd.wire.items import Item
+from genroutd.wire.lookups import Answer, Lookup
 from genroutd.wire.packet import IP, SEALED_IP, SESSION, decode_packet
 from tests.core.members.mesh import Tap, neighbours, private, reissue, router, send, udp
 from tests.sim.networks import all_pairs, network_of
@@ -120,21 +121,22 @@ def test_a_handshake_that_is_too_large_for_a_look_up_costs_one_more_round_trip()
     assert first_delay(network) == pytest.approx(clear + 0.08, abs=0.001)
 
 
-@pytest.mark.parametrize("changed, before", [(Item.LOOKUP, "2"), (Item.ANSWER, "0")])
+@pytest.mark.parametrize("changed", [Lookup, Answer])
 @pytest.mark.parametrize("at", [40, -1], ids=["key", "payload"])
-def test_a_handshake_changed_on_its_way_is_counted_and_made_again(monkeypatch, changed, before, at):
+def test_a_handshake_changed_on_its_way_is_counted_and_made_again(monkeypatch, changed, at):
     network = private("line:3")
-    item_for = directory._item_for
+    encode = directory.encode
 
-    def spoil(link, kind, message):
-        last_hop = link.neighbour.id == network.node(before).node_id
-        if kind == changed and last_hop and message.handshake:
+    hops = itertools.count(1)
+
+    def spoil(message):
+        if isinstance(message, changed) and message.handshake and next(hops) == 2:
             spoilt = bytearray(message.handshake)
             spoilt[at] ^= 1
             message = message._replace(handshake=bytes(spoilt))
-        return item_for(link, kind, message)
+        return encode(message)
 
-    monkeypatch.setattr(directory, "_item_for", spoil)
+    monkeypatch.setattr(directory, "encode", spoil)
     tap = Tap(network)
     tell(network, "0", "2")
     assert tap.at("2", SECRET) == 1

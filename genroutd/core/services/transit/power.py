@@ -1,6 +1,5 @@
 """Sparing low batteries and costly links (section 4.2)."""
 
-
 from genroutd.core.base.node import Node
 from genroutd.core.base.rules import link_rules, selects
 from genroutd.core.convergence.views import View
@@ -24,6 +23,7 @@ class Power(Service):
     def __init__(self, parts: Parts, tolls: Tolls) -> None:
         self._node = node = parts.node
         self._upkeep = parts.upkeep
+        self._views = parts.views
         self._wake = parts.wake
         self._tolls = tolls
         self.level: float | None = None  # From 0 to 1. None on mains power.
@@ -35,6 +35,8 @@ class Power(Service):
     def set_level(self, level: float | None) -> None:
         """Steps are `battery_interval` apart. Where each would cost an epoch, they wait for one,
         so that many batteries cause no more epochs than one."""
+        if self.level is None and self._views.current:
+            self.view_settled(self._views.current)  # It has not been listening for epochs.
         self.level = level
         self._wake(self)
         full = 1.0 if level is None else level

@@ -92,7 +92,7 @@ def test_through_crashes_the_gap_is_bounded_and_reported(seed):
 
 def test_a_congested_link_costs_more():
     network = network_of("line:3", pricing=True)
-    network.shape("1", "2", rate_bps=1e6, queue=10)
+    network.shape("1", "2", rate_bps=1e6, queue=100)
     links = {link.name: link for link in network.nodes["1"].router.links.ready}
     network.every(0.05, lambda: network.send("0", "2"))
     network.run_for(1)

@@ -9,12 +9,18 @@ from tests.sim.networks import network_of
 ACROSS = [("west", "east"), ("east", "west")]
 
 
+def set_level(network, name, level):
+    with network.acting(name) as (router, now):
+        router.node.set_time(now)
+        router.power.set_level(level)
+
+
 @each_scheme
 def test_traffic_takes_the_fuller_battery(scheme):
     network = network_of("two-arms", scheme=scheme, battery_interval=0.05)
     for low, high in (("north", "south"), ("south", "north")):
-        network.node(low).router.power.set_level(0.2)
-        network.node(high).router.power.set_level(0.7)
+        set_level(network, low, 0.2)
+        set_level(network, high, 0.7)
         network.run_for(0.1)
         network.converge()
         assert through(network, high, ACROSS) == 2
@@ -34,10 +40,10 @@ def test_a_level_that_wavers_at_a_step_causes_one_epoch():
     counters = network.nodes["1"].router.counters
     before = counters["epochs"]
     for level in (0.86, 0.89) * 5:
-        network.node("1").router.power.set_level(level)
+        set_level(network, "1", level)
         network.run_for(1)
     assert counters["epochs"] == before + 1
-    network.node("1").router.power.set_level(None)
+    set_level(network, "1", None)
     network.run_for(1)
     assert transit(network, "1").tolls.amount == 0
 
@@ -47,7 +53,7 @@ def test_many_batteries_share_an_epoch():
     counters = network.nodes["0"].router.counters
     before = counters["epochs"]
     for name in network.nodes:
-        network.node(name).router.power.set_level(0.5)
+        set_level(network, name, 0.5)
         network.run_for(1)
     network.run_for(15)
     assert counters["epochs"] == before + 1
