@@ -334,7 +334,10 @@ class Engine:
         if len(packet) != len(journey.packet):  # An ICMPv6 error, which quotes the packet.
             journey.unreachable = True
             return
-        journey.deliveries.append(journey.last_visit(node.name))
+        visit = journey.last_visit(node.name)
+        if visit.node != node.name:  # It has come inside a look-up, where no observer sees it.
+            visit = Visit(node.name, self.now, previous=visit)
+        journey.deliveries.append(visit)
         if journey.wants_reply and journey.reply is None:
             journey.reply = self.send(node.name, journey.source, len(packet))
             journey.reply.spared = journey.spared

@@ -4,6 +4,8 @@ import itertools
 from collections import deque
 from typing import Any
 
+import numpy as np
+
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Table
 from genroutd.core.base.bounded import Cache
@@ -151,7 +153,7 @@ class Recorder(Observer):
         key = (tag, packet.route, guided)
         if key not in known:
             destination = self.scorer.scheme.decode_route(packet.route)
-            known[key] = self._table(tag).score(destination, guided=guided).distance
+            known[key] = np.array(self._table(tag).score(destination, guided=guided).distance)
         return Decision(node, step, guided, known[key])
 
     def _table(self, tag: int | None) -> Table:

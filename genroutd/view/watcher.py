@@ -6,6 +6,8 @@ import random
 import time
 from typing import Any
 
+import numpy as np
+
 from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.base.settings import Settings
@@ -178,7 +180,9 @@ class Watcher:
         around = [ours, *(addresses[other] for other in sample.graph.adj.get(source, ()))]
         carried = scheme.decode_route(scheme.route(self.scorer.table(around), theirs))
         table = self.scorer.table(addresses)
-        return {mode: table.score(carried, guided=mode).distance for mode in (False, True)}
+        return {
+            mode: np.array(table.score(carried, guided=mode).distance) for mode in (False, True)
+        }
 
     async def _ask(self, name: str) -> NodeSample:
         node = self.lab.node(name)

@@ -4,11 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from genroutd.core.addresses.address import Address, decode_address, decode_route, encode_route
-from genroutd.core.addresses.distance import DistanceTable, Floats
+from genroutd.core.addresses.distance import FEW, FewDistances, ManyDistances
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.base.settings import MAX_COST
@@ -19,14 +16,14 @@ from genroutd.wire.packet import ROUTE_BUDGET, SEAL_SIZE
 class Scores(NamedTuple):
     """One number an address, in the order of the table's rows. Lower is nearer."""
 
-    distance: Floats
-    tie: Floats
+    distance: list[float]
+    tie: list[float]
     weighted: bool  # Whether `distance` is in units of link cost.
 
     @property
     def nearer(self) -> list[int]:
         """The rows that are nearer than the first, counted from the second."""
-        here, *others = self.distance.tolist()
+        here, *others = self.distance
         return [place for place, distance in enumerate(others) if distance < here]
 
 
@@ -34,7 +31,8 @@ class Table:
     """Addresses, packed so that all are scored against a destination in one step."""
 
     def __init__(self, addresses: Sequence[Address]) -> None:
-        self._trees = DistanceTable([address.chromosomes for address in addresses])
+        kind = FewDistances if len(addresses) <= FEW else ManyDistances
+        self._trees = kind([address.chromosomes for address in addresses])
         # By route and whether guided. Flows from many sources to one node often share a route.
         self.recent: Cache[tuple[bytes, bool], Scores] = Cache(min(128, 1024 // len(addresses) + 1))
 
@@ -42,9 +40,9 @@ class Table:
         """Score by the scheme's evaluation function or, if `guided`, by chromosomes."""
         return Scores(*self._trees.distances(destination.chromosomes), weighted=True)
 
-    def along_each(self, destination: Address) -> tuple[NDArray[np.intp], Floats]:
-        """Return the indices of its chromosomes, and for each a row of distances along it."""
-        return self._trees.along_each(destination.chromosomes)[:2]
+    def along_each(self, destination: Address) -> dict[int, list[float]]:
+        """For each of its chromosomes, by index, return each address's distance along it."""
+        return self._trees.along_each(destination.chromosomes)
 
 
 class Scheme(ABC):
@@ -108,10 +106,11 @@ class Scheme(ABC):
         The first row of `table` is our address. In a tie, those in which the other rows are
         nearer leave more first hops to choose from.
         """
-        indices, distances = table.along_each(theirs)
-        best_first = indices[
-            np.lexsort((np.minimum(distances, MAX_COST).sum(axis=1), distances[:, 0]))
-        ].tolist()
+        merits = {
+            index: (distances[0], sum([min(one, MAX_COST) for one in distances]))
+            for index, distances in table.along_each(theirs).items()
+        }
+        best_first = sorted(merits, key=merits.__getitem__)
         budget = ROUTE_BUDGET - SEAL_SIZE * self._node.member
         return encode_route(theirs, best_first, self._node.settings.carried, budget)
 

@@ -11,8 +11,6 @@ from collections.abc import Iterable
 from math import inf
 from typing import Protocol
 
-import numpy as np
-
 from genroutd.core.addresses.address import Address, encode_route
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
@@ -71,7 +69,7 @@ class Chooser:
             return self._recover(packet, scores, decode_trail(packet.trail))
         agreed = True
         if view.living:
-            here = int(min(scores.distance.item(0), NO_WATERMARK - 1))
+            here = int(min(scores.distance[0], NO_WATERMARK - 1))
             agreed, packet.watermark = here < packet.watermark, min(here, packet.watermark)
         elif view.joined_late and incoming in view.neighbours:
             # A delayed packet may have been meant for the address that we had before a restart.
@@ -136,10 +134,10 @@ class Chooser:
     def _prune(self, packet: Packet, view: View, agreed: bool) -> bool:
         """Drop the chromosome that led here: the nearest, unless we have moved away in it."""
         address = self._scheme.decode_route(packet.route)
-        indices, distances = self._views.table(view).along_each(address)
-        if len(indices) < 2:
+        distances = self._views.table(view).along_each(address)
+        if len(distances) < 2:
             return False
-        nearest_first = indices[np.argsort(distances[:, 0], kind="stable")].tolist()
+        nearest_first = sorted(distances, key=lambda index: distances[index][0])
         kept = nearest_first[1:] if agreed else nearest_first[:-1]
         self._node.counters["routes_pruned"] += 1
         packet.route, packet.watermark = encode_route(address, kept, len(kept)), NO_WATERMARK
@@ -171,7 +169,7 @@ class Chooser:
             if place in last_hops:
                 remaining = 0 if scores.weighted else -_FAR
             elif link.theirs.transit:
-                distance, tie = scores.distance.item(1 + place), scores.tie.item(1 + place)
+                distance, tie = scores.distance[1 + place], scores.tie[1 + place]
                 remaining = min(distance, _FAR) + min(tie, _LONGEST_TIE) * _TIE
             else:
                 continue

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from genroutd.core.addresses import chromosome
 from genroutd.core.addresses.address import Address, decode_route, encode_route
-from genroutd.core.addresses.distance import DistanceTable
+from genroutd.core.addresses.distance import FewDistances, ManyDistances
 from genroutd.core.addresses.drift.digits import Packing
 from genroutd.core.addresses.drift.evaluation import EVALUATIONS, find_evaluation
 from genroutd.core.base.settings import HOP, MAX_COST, SettingError
@@ -32,13 +32,14 @@ def families(draw):
     return [[relative(trunk) for trunk in trunks] for _ in range(draw(st.integers(2, 4)))]
 
 
+@pytest.mark.parametrize("kind", [FewDistances, ManyDistances])
 @given(families())
-def test_distances_agree_with_the_reference(family):
+def test_distances_agree_with_the_reference(kind, family):
     destination, *addresses = family
-    table = DistanceTable([tuple(map(reference.packed, address)) for address in addresses])
+    table = kind([tuple(map(reference.packed, address)) for address in addresses])
     distances, ties = table.distances(tuple(map(reference.packed, destination)))
-    assert distances.tolist() == [reference.distance(a, destination) for a in addresses]
-    assert ties.tolist() == [reference.depth_differences(a, destination) for a in addresses]
+    assert distances == [reference.distance(a, destination) for a in addresses]
+    assert ties == [reference.depth_differences(a, destination) for a in addresses]
 
 
 @given(steps)

@@ -43,7 +43,7 @@ class SimilarityTable(Table):
         else:
             nearness = self._evaluate(packing.unpack(self._words), packing.unpack(target)[0])
         distance = self._unknown - np.asarray(nearness, np.float64)
-        return Scores(distance, np.zeros(len(distance)), weighted=False)
+        return Scores(distance.tolist(), [0.0] * len(distance), weighted=False)
 
 
 class Drift(Scheme):

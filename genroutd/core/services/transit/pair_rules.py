@@ -158,9 +158,9 @@ class PairRules:
         usable, options = unbarred & ways.working & ways.transit, []
         for index in carried:
             route = encode_route(address, [index], 1)
-            distance = self._chooser.score(replace(packet, route=route), view).distance
-            if (usable & (distance[1:] < distance[0])).any():
-                options.append((distance[0], route))
+            scores = self._chooser.score(replace(packet, route=route), view)
+            if usable[scores.nearer].any():
+                options.append((scores.distance[0], route))
         if options:
             self._node.counters["routes_narrowed"] += 1
             packet.route = min(options)[1]
