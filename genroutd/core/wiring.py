@@ -312,13 +312,12 @@ class Wiring:
         if self.sessions:
             self.sessions.on_answer(holder, reply)
 
-    def packet_in_lookup(self, asker: int, packet: bytes) -> None:
-        self.endpoint.deliver_from_lookup(asker, packet)
-        self.cache.touch(asker)
+    def packet_rode(self, source: int, packet: bytes) -> None:
+        self.endpoint.deliver_rider(source, packet)
+        self.cache.touch(source)
 
     def packet_taken(self, holder: int) -> None:
         self.outbox.on_packet_taken(holder)
-        self.cache.touch(holder)
 
     def carries_freely(self) -> bool:
         return all(service.carries_freely() for service in self.services)

@@ -117,7 +117,9 @@ class Daemon:
         """Let the router act on what it was told. Call this after any batch of calls to it."""
         now = self.now()
         try:
-            self.router.advance(now)
+            self.flush()
+            self.path.take_replies()
+            self.router.advance(now := self.now())
             self.flush()
             deadline = self.router.deadline()
             self.path.sync()

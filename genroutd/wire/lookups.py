@@ -31,6 +31,7 @@ class Answer(NamedTuple):
     address: tuple[Any, ...]
     handshake: bytes = b""
     took_packet: int = 0
+    packet: bytes = b""  # The host's reply to that.
 
 
 def encode(message: Lookup | Answer) -> bytes:
@@ -49,7 +50,9 @@ def decode_lookup(item: tuple[Any, ...]) -> Lookup:
 
 def decode_answer(item: tuple[Any, ...]) -> Answer:
     known = fields(item, (int, bool, int, int, str, int, tuple))
-    answer = Answer._make((*known, optional_bytes(item, 8), optional(item, 9)))
+    answer = Answer._make(
+        (*known, optional_bytes(item, 8), optional(item, 9), optional_bytes(item, 10))
+    )
     if len(answer.name) > MAX_NAME:
         raise WireError("too long a name")
     return answer

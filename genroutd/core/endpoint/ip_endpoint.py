@@ -91,7 +91,7 @@ class IpEndpoint:
         self._node.counters["packets_delivered"] += 1
         self._node.outputs.append(Deliver(payload))
 
-    def deliver_from_lookup(self, source: int, riding: bytes) -> None:
+    def deliver_rider(self, source: int, riding: bytes) -> None:
         sequence, payload = int.from_bytes(riding[:SEQUENCE_SIZE]), riding[SEQUENCE_SIZE:]
         if self._flows.is_new(source, sequence):
             self.deliver(Packet(IP, 0, 0, 0, self._node.id, source, sequence, b"", b"", payload))

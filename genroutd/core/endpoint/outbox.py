@@ -8,12 +8,13 @@ and a small first packet in the clear.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from genroutd.core.base.bounded import Rate, Waiting
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
 from genroutd.core.convergence.views import View, Views
+from genroutd.core.endpoint.riders import Copies, Outgoing
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache, Route
@@ -26,9 +27,9 @@ from genroutd.core.lookup.search import (
     Searches,
 )
 from genroutd.core.neighbours.link import Link
-from genroutd.wire import WireError, traffic_class
+from genroutd.wire import WireError
 from genroutd.wire.control import pack, unpack
-from genroutd.wire.packet import IP, MESSAGE, SEQUENCE_SIZE, Packet
+from genroutd.wire.packet import IP, MESSAGE, Packet
 
 if TYPE_CHECKING:
     from genroutd.core.endpoint.sessions import Sessions
@@ -37,24 +38,16 @@ SEARCHES_A_SECOND = 2000
 # Of those, searches for a stranger that only a passing packet has named. Anyone can forge one.
 MAX_HEARSAY = 32
 FRESH_IN_MOTION = 1.0  # Where nodes move, an idle destination's older address is looked up first.
-MAX_RIDING = 256  # Enough for a ping, a TCP SYN or a DNS query.
 
 Sent = tuple[Packet, Link | None]  # With its first hop.
 MessageHandler = Callable[[int, tuple[Any, ...]], None]  # Given the source, and the message.
-
-
-class _Held(NamedTuple):
-    kind: int
-    payload: bytes
-    since: float
-    sequence: int  # Fixed now, so that a destination which has had it from a look-up drops it.
 
 
 @dataclass(slots=True)
 class _Pending:
     search: Search
     needs_address: bool = False
-    riding: _Held | None = None
+    riding: Outgoing | None = None
 
 
 class OutboxEvents(Protocol):
@@ -87,11 +80,14 @@ class Outbox:
         self._sessions = sessions
         self._pending: dict[int, _Pending] = {}
         self._hearsay: set[int] = set()
-        self._waiting: Waiting[int, _Held] = Waiting(node.counters)
+        self._waiting: Waiting[int, Outgoing] = Waiting(node.counters)
+        self._copies = Copies(node, self._send_held)
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
 
     def send(self, destination: int, kind: int, payload: bytes) -> Sent | None:
         """Return None if it has to wait, for an address or for keys."""
+        if self._rides_with_answer(destination, kind, payload):
+            return None
         route = self._route(destination, kind)
         if route is None or self._lacks_keys(destination, kind):
             self._hold(destination, kind, payload, needs_address=route is None)
@@ -121,6 +117,15 @@ class Outbox:
         """The same for the handshake that `Sessions` is about to begin with it."""
         return bool(self._begin(destination, hearsay))
 
+    def _rides_with_answer(self, destination: int, kind: int, payload: bytes) -> bool:
+        directory = self._searches.directory
+        if self._sessions or not directory.owes_answer(destination):
+            return False
+        reply = Outgoing(kind, payload, self._node.now, self._flows.next_sequence())
+        if rides := reply.may_ride and directory.answer_with(destination, reply.as_rider()):
+            self._copies.add(destination, reply)
+        return rides
+
     def _route(self, destination: int, kind: int) -> Route | None:
         cache = self._cache
         route = cache.route(destination)
@@ -141,11 +146,11 @@ class Outbox:
             self._node.counters["dropped_lookup_queue_full"] += 1
             return
         pending.needs_address |= needs_address
-        held = _Held(kind, payload, self._node.now, self._flows.next_sequence())
+        held = Outgoing(kind, payload, self._node.now, self._flows.next_sequence())
         self._waiting.add(destination, held)
         if self._sessions and self._lacks_keys(destination, kind):
             self._sessions.open(destination)
-        elif not (self._sessions or pending.riding or pending.search.tries) and _may_ride(held):
+        elif not (self._sessions or pending.riding or pending.search.tries) and held.may_ride:
             pending.riding = held
 
     def _begin(self, destination: int, hearsay: bool) -> _Pending | None:
@@ -178,15 +183,15 @@ class Outbox:
             riding = None if search.tries else pending.riding
             search.ask(
                 handshake=sessions.first_message(destination) if sessions and not known else b"",
-                packet=riding.sequence.to_bytes(SEQUENCE_SIZE) + riding.payload if riding else b"",
+                packet=riding.as_rider() if riding else b"",
             )
         elif pending.needs_address:  # An older epoch's address still leads to the node.
             self._events.address_outdated(destination)
 
     def on_packet_taken(self, destination: int) -> None:
         if pending := self._pending.get(destination):
-            taken = self._waiting.take(destination, lambda held: held is pending.riding)
-            self._node.counters["packets_sent"] += len(taken)
+            for rider in self._waiting.take(destination, lambda held: held is pending.riding):
+                self._copies.add(destination, rider)
 
     def on_address(self, destination: int) -> None:
         if pending := self._pending.get(destination):
@@ -223,12 +228,16 @@ class Outbox:
             self._end(destination)
 
     def _release(self, destination: int) -> None:
-        if destination in self._waiting and (route := self._cache.route(destination)):
-            ready = self._waiting.take(
-                destination, lambda held: not self._lacks_keys(destination, held.kind)
-            )
-            for kind, payload, _, sequence in ready:
-                self.send_by(route, destination, kind, payload, sequence)
+        def is_ready(held: Outgoing) -> bool:
+            return not self._lacks_keys(destination, held.kind)
+
+        if destination in self._waiting and self._cache.address(destination):
+            for held in self._waiting.take(destination, is_ready):
+                self._send_held(destination, held)
+
+    def _send_held(self, destination: int, held: Outgoing) -> None:
+        if route := self._cache.route(destination):
+            self.send_by(route, destination, held.kind, held.payload, held.sequence)
 
     def _give_up(self, destination: int) -> None:
         search = self._pending[destination].search
@@ -256,9 +265,3 @@ class Outbox:
             handler(packet.source, values)
         else:
             self._node.counters["items_ignored"] += 1
-
-
-def _may_ride(held: _Held) -> bool:
-    """A look-up goes ahead of data in queues, which a packet marked Lower Effort must not."""
-    small = held.kind == IP and len(held.payload) <= MAX_RIDING
-    return small and not traffic_class.is_lower_effort(held.payload)

@@ -21,6 +21,7 @@ from genroutd.core.lookup.holdings import Holdings
 from genroutd.core.lookup.overheard import Overheard
 from genroutd.core.lookup.summary import MARK_SHIFT, mark_of
 from genroutd.core.lookup.trails import Trails
+from genroutd.core.neighbours.channel import SEALED_BATCH_BYTES
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.neighbours.liveness import State
@@ -39,7 +40,7 @@ _VARIANT_BITS = 2  # Room for a guide and `every` beside a number.
 class DirectoryEvents(Protocol):
     def handshake_in_lookup(self, asker: int, first: bytes) -> bytes: ...
     def handshake_in_answer(self, holder: int, reply: bytes) -> None: ...
-    def packet_in_lookup(self, asker: int, packet: bytes) -> None: ...
+    def packet_rode(self, source: int, packet: bytes) -> None: ...
     def packet_taken(self, holder: int) -> None: ...
     def carries_freely(self) -> bool: ...
     def lookup_detained(self, pattern: int) -> None: ...
@@ -75,6 +76,8 @@ class Directory:
         self._trails: Trails[Answer] = Trails(node)
         self._overheard = Overheard(node)
         self._passed: deque[tuple[float, Link, Lookup]] = deque(maxlen=MAX_PASSED)
+        self._owed: dict[int, tuple[Link, Answer]] = {}  # By asker.
+        self._owed_timer = node.timer(self._send_owed)
         self._held: dict[object, frozenset[int]] = {}
         self.hold(self, frozenset({self._own}))
 
@@ -295,9 +298,30 @@ class Directory:
                 reply = self._events.handshake_in_lookup(lookup.node, lookup.handshake)
             took = int(for_us and bool(lookup.packet))
             ours = node.id, node.boot, node.name, view.tag, view.own
-            self._send_answer(link, Answer(lookup.number, lookup.insist, *ours, reply, took))
+            answer = Answer(lookup.number, lookup.insist, *ours, reply, took)
+            if took and lookup.node not in self._owed:
+                self._owed[lookup.node] = link, answer
+                self._owed_timer.by(node.now)
+            else:
+                self._send_answer(link, answer)
             if took:
-                self._events.packet_in_lookup(lookup.node, lookup.packet)
+                self._events.packet_rode(lookup.node, lookup.packet)
+
+    def owes_answer(self, asker: int) -> bool:
+        """An answer waits until the router next advances, in case the host replies at once."""
+        return asker in self._owed
+
+    def answer_with(self, asker: int, packet: bytes) -> bool:
+        """Send the answer that is owed. Return whether the packet fits in it."""
+        link, answer = self._owed.pop(asker)
+        laden = answer._replace(packet=packet)
+        fits = len(encode(laden)) <= SEALED_BATCH_BYTES
+        self._send_answer(link, laden if fits else answer)
+        return fits
+
+    def _send_owed(self) -> None:
+        while self._owed:
+            self._send_answer(*self._owed.popitem()[1])
 
     def on_answer(self, _: Link, item: tuple[Any, ...]) -> None:
         answer = decode_answer(item)
@@ -323,6 +347,8 @@ class Directory:
             self._cache.learn(answer.node, answer.tag, self._scheme.decode_address(answer.address))
         if back:
             back(answer)
+        if answer.packet:
+            self._events.packet_rode(answer.node, answer.packet)
 
 
 def _overloads(link: Link, item: bytes, message: Lookup | Answer) -> bool:

@@ -93,6 +93,12 @@ class DataPath:
         else:
             self._receiver.deliver_piece(output.payload)
 
+    def take_replies(self) -> None:
+        """The host answers a ping or a segment before our write to it returns."""
+        if self._receiver.written:
+            self._receiver.written = False
+            self._drain_tun()
+
     def sync(self) -> None:
         if self._kernel.sync():
             self._loop.call_soon(self._settle)
@@ -138,8 +144,8 @@ class DataPath:
         self._unsettled = True
 
     def _on_port(self, sock: socket.socket) -> None:
-        if self._receiver.drain(sock):
-            self._drain_tun()  # The host answers a ping or a segment before our write returns.
+        self._receiver.drain(sock)
+        self.take_replies()
         self._settle_if_due()
 
     def _on_tun(self) -> None:

@@ -73,11 +73,9 @@ class Receiver:
         self._kernel = kernel
         self._routed = routed
         self._joiner = Joiner(self._admit, offloads=offloads)
-        self._written = False
+        self.written = False  # Set when the host is given anything.
 
-    def drain(self, sock: socket.socket) -> bool:
-        """Handle what has arrived. Returns whether the host was given anything."""
-        self._written = False
+    def drain(self, sock: socket.socket) -> None:
         until = time.monotonic() + TURN_S
         while (now := time.monotonic()) < until:
             received = self._port.receive(sock)
@@ -92,7 +90,6 @@ class Receiver:
                 for run in _runs(batch, size):
                     self._take(origin, run, size, now)
         self._end_burst()
-        return self._written
 
     def deliver(self, packet: bytes) -> None:
         self._end_burst()
@@ -275,7 +272,7 @@ class Receiver:
     def _write(self, frame: Sequence[Buffer]) -> None:
         if self._tun is None:
             return
-        self._written = True
+        self.written = True
         try:
             os.writev(self._tun.file.fileno(), frame)
         except OSError:

@@ -4,6 +4,7 @@ import pytest
 
 from genroutd.core.lookup import directory
 from genroutd.sim.links import LinkSpec
+from genroutd.sim.network import Observer
 from genroutd.wire.lookups import Lookup
 from tests.sim.networks import network_of
 
@@ -25,10 +26,25 @@ def crossings(network, **options):
     return round(journey.delay_s / (4 * HOP_S))
 
 
-def test_it_crosses_the_mesh_once_and_is_not_sent_again():
+def test_it_crosses_the_mesh_once_and_a_copy_prepares_the_way():
     network = line()
     assert crossings(network) == 1
-    assert network.counters["data_datagrams"] == 0
+    assert network.node("2").router.flows.transit
+
+
+def test_a_reply_that_comes_at_once_rides_with_the_answer():
+    network, replies = line(), []
+
+    class Host(Observer):
+        def received(self, node, size):
+            if node.name == "4" and node.router.counters["packets_delivered"] and not replies:
+                replies.append(network.send("4", "0", urgent=True))
+
+    network.observers.append(Host())
+    network.send("0", "4", urgent=True)
+    network.run_for(1)
+    (delivery,) = replies[0].deliveries
+    assert (delivery.header, replies[0].delay_s) == (b"", pytest.approx(4 * HOP_S))
 
 
 @pytest.mark.parametrize("options", [{"size": 300}, {"urgent": False}], ids=["large", "marked LE"])
