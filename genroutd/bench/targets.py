@@ -71,6 +71,7 @@ TARGETS = (
     Target("small_4_packets_per_s", "≥", 2, (YGGDRASIL,), router=PRIVATE),
     Target("round_trip_4_ms", "≤", 0.5, (YGGDRASIL,), router=PRIVATE),
     Target("first_ping_ms", "≤", 0.5, (YGGDRASIL,)),
+    Target("first_ping_ms", "≤", 1, (YGGDRASIL,), router=PRIVATE),
     Target("burst_answered_percent", "≥", 100),
     Target("mesh_memory_mb", "≤", 45),
     Target("idle_cpu_percent", "<", 0.2),

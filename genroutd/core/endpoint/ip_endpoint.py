@@ -95,6 +95,7 @@ class IpEndpoint:
         sequence, payload = int.from_bytes(riding[:SEQUENCE_SIZE]), riding[SEQUENCE_SIZE:]
         if self._flows.is_new(source, sequence):
             self.deliver(Packet(IP, 0, 0, 0, self._node.id, source, sequence, b"", b"", payload))
+            self._node.counters["packets_rode"] += 1
 
     def deliver_segment(self, packet: Packet) -> None:
         self._node.outputs.append(DeliverSegment(self._open(packet)))

@@ -1,4 +1,4 @@
 """Finding the address of whoever holds a pattern.
 
-It owns the summaries and the address cache, and may import `convergence` and the layers below.
+It owns the summaries, searches and the address cache, and may import `convergence` and below.
 """

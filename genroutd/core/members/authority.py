@@ -14,7 +14,6 @@ from genroutd.core.members.signing import Purpose, Signer, verify
 from genroutd.wire import ForgedError
 
 MAX_REVOKED = 4096
-REVOCATION_SIZE = KEY_SIZE + SIGNATURE_SIZE
 
 
 class MemberKeys:

@@ -1,0 +1,29 @@
+"""A first exchange rides with the look-up and its answer."""
+
+import networkx as nx
+import pytest
+
+from tests.integration.mesh import eventually
+
+
+async def counted(mesh, name, counter):
+    return (await mesh.ask(name, "status"))["counters"].get(counter, 0)
+
+
+@pytest.mark.parametrize("middle", [{}, {"rate": 64e3, "delay_ms": 20}], ids=["fast", "slow"])
+async def test_a_first_ping_and_its_reply_ride_and_arrive_once(up, middle):
+    mesh = await up(nx.Graph([("a", "b"), ("b", "c", middle), ("c", "d")]))
+    pinged = await mesh.run("a", "ping", "-n", "-c2", "-i0.5", "-W5", mesh.ip("d"))
+    assert "2 received" in pinged.stdout
+    assert "DUP" not in pinged.stdout
+    for name in "ad":
+        assert await counted(mesh, name, "packets_rode") == 1
+        assert await counted(mesh, name, "packets_delivered") == 2
+
+
+async def test_first_pings_cross_a_lossy_link_once_each(up):
+    mesh = await up(nx.Graph([("a", "b"), ("b", "c", {"loss": 0.1}), ("c", "d")]))
+    async with mesh.pinging("a", "d") as pings:
+        await pings.answered(20)
+    assert pings.duplicates == 0
+    await eventually(lambda: mesh.ping("d", "a"))
