@@ -21,8 +21,9 @@ async def test_a_first_ping_and_its_reply_ride_and_arrive_once(up, middle):
         assert await counted(mesh, name, "packets_delivered") == 2
 
 
-async def test_first_pings_cross_a_lossy_link_once_each(up):
-    mesh = await up(nx.Graph([("a", "b"), ("b", "c", {"loss": 0.1}), ("c", "d")]))
+@pytest.mark.parametrize("middle", [{"loss": 0.1}, {"delay_ms": 60}], ids=["lossy", "far"])
+async def test_the_first_pings_of_a_stream_arrive_once_each(up, middle):
+    mesh = await up(nx.Graph([("a", "b"), ("b", "c", middle), ("c", "d")]))
     async with mesh.pinging("a", "d") as pings:
         await pings.answered(20)
     assert pings.duplicates == 0

@@ -93,7 +93,9 @@ class IpEndpoint:
 
     def deliver_rider(self, source: int, riding: bytes) -> None:
         sequence, payload = int.from_bytes(riding[:SEQUENCE_SIZE]), riding[SEQUENCE_SIZE:]
-        if self._flows.is_new(source, sequence):
+        if self._flows.is_new(source, sequence) and self._flows.is_new_to_data_path(
+            source, sequence
+        ):
             self.deliver(Packet(IP, 0, 0, 0, self._node.id, source, sequence, b"", b"", payload))
             self._node.counters["packets_rode"] += 1
 

@@ -74,6 +74,8 @@ class Flows:
         self.withdrawals = 0  # Rises when only some are.
         self._sequence = node.rng.getrandbits(32)
         self._delivered = Recent(REMEMBERED_PACKETS)
+        # A data path that keeps its own record of arrivals puts its `is_new` here.
+        self.is_new_to_data_path: Callable[[int, int], bool] = lambda source, sequence: True
         self._expiry = node.timer(self.clear)
 
     def next_sequence(self) -> int:

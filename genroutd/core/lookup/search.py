@@ -154,7 +154,7 @@ class Search:
             self._timer.at(now + MOMENT)
         else:
             gap = max(searches.first_gap(), GAP_GROWTH * age, min(age, searches.crossing_time / 4))
-            self._timer.at(min(now + min(gap, LONGEST_GAP), fails_at))
+            self._timer.at(min(now + min(gap, self.patience / 3, LONGEST_GAP), fails_at))
             self._attempt(self)
             self.tries += 1
 

@@ -47,6 +47,7 @@ class DataPath:
         self._kernel = KernelPath(
             router.data_plane, tun, settle, wanted=kernel_path, batches=port.gro
         )
+        router.data_plane.flows.is_new_to_data_path = self._kernel.is_new
         if self._kernel.loaded and port.take_wrapped():
             router.links.handshakes.offer(TAKES_WRAPPED)
         self._receiver = Receiver(

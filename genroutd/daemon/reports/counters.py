@@ -81,7 +81,7 @@ MEANINGS = {
     "dropped_not_ip": "Packets from the host that were not IP",
     "dropped_unauthenticated": "Datagrams whose MAC was missing, wrong or unexpected",
     "dropped_stale": "Control datagrams that were replayed or overtaken",
-    "dropped_duplicate": "Packets that had arrived, or been passed on, before; a first packet often comes twice",
+    "dropped_duplicate": "Packets seen before, such as the copy of one that rode with a look-up",
     "dropped_forged": "Packets and handshakes that did not decrypt",
     "dropped_replayed": "Encrypted packets that had come before, perhaps as a copy of our own",
     "dropped_no_session": "Packets of an unknown session, as after a restart",
