@@ -7,12 +7,11 @@ import time
 
 import networkx as nx
 
-from genroutd.bench import usage
 from genroutd.bench.probes import beating, ready, running, until_answered
 from genroutd.bench.speed import iperf_server
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
-from genroutd.lab import Lab, LinkChange
+from genroutd.lab import Lab, LinkChange, usage
 from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import load
 

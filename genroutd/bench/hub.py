@@ -11,10 +11,9 @@ from pathlib import Path
 
 import networkx as nx
 
-from genroutd.bench import usage
 from genroutd.bench.probes import output_of
 from genroutd.bench.trial import Trial
-from genroutd.lab import Lab, NodeOptions
+from genroutd.lab import Lab, NodeOptions, usage
 from genroutd.lab.waiting import until_none
 from genroutd.wire import CONTROL_PORT, auth
 from genroutd.wire.control import Hello, encode_hello

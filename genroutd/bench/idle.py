@@ -7,12 +7,11 @@ import time
 
 import networkx as nx
 
-from genroutd.bench import usage
 from genroutd.bench.probes import all_pairs, output_of, ready
 from genroutd.bench.routers import OURS, ROUTERS, UNFORKED
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
-from genroutd.lab import Lab, NodeOptions
+from genroutd.lab import Lab, NodeOptions, usage
 from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import load
 

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 
 import networkx as nx
 
-from genroutd.bench import usage
 from genroutd.bench.probes import BEAT_S, Beat, Pair, beating, ready
 from genroutd.bench.trial import Trial
 from genroutd.errors import GenroutdError
-from genroutd.lab import Lab
+from genroutd.lab import Lab, usage
 from genroutd.lab.network import namespaces
 from genroutd.lab.play import play
 from genroutd.topology import load

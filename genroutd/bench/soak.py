@@ -8,9 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from genroutd.bench import usage
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import Lab, LabOptions
+from genroutd.lab import Lab, LabOptions, usage
 from genroutd.lab.check import check
 from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology import Map

@@ -5,10 +5,9 @@ import os
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from genroutd.bench import usage
 from genroutd.bench.results import Sample
 from genroutd.bench.routers import ROUTERS
-from genroutd.lab import Lab, LabOptions
+from genroutd.lab import Lab, LabOptions, usage
 from genroutd.lab.network import limits
 from genroutd.topology import Map
 

@@ -36,11 +36,18 @@ class DataPlane:
         return self._wiring.admission.destinations
 
     def receive(
-        self, interface: str, sender: str, datagram: bytes, now: float, outer_class: int = 0
+        self,
+        interface: str,
+        sender: str,
+        datagram: bytes,
+        now: float,
+        outer_class: int = 0,
+        waited: float = 0.0,
     ) -> None:
-        """`outer_class` is the DSCP and ECN with which the datagram came."""
+        """`outer_class` is the DSCP and ECN with which the datagram came. For a tally, `waited` is
+        how long it lay in this host."""
         self._node.set_time(now)
-        self._wiring.forwarder.receive(interface, sender, datagram, outer_class)
+        self._wiring.forwarder.receive(interface, sender, datagram, outer_class, waited)
 
     def receive_joined(self, link: Link, datagram: bytes, now: float, outer_class: int) -> None:
         """The same for a datagram that the data path has joined or unwrapped by itself."""

@@ -1,5 +1,6 @@
 """A router's parts as plain data, for `status` and `neighbours`."""
 
+from math import inf
 from typing import Any
 
 from genroutd.core.addresses import chromosome
@@ -24,6 +25,7 @@ def describe_address(view: View | None, scheme: Scheme) -> dict[str, Any] | None
 
 
 def describe_link(link: Link, node: Node) -> dict[str, Any]:
+    gauge, rate = link.gauge, link.gauge.rate
     return {
         "ip": str(node.ip_of(link.neighbour.id)),
         "name": link.name,
@@ -35,6 +37,13 @@ def describe_link(link: Link, node: Node) -> dict[str, Any]:
         "rtt_ms": round(link.meter.rtt * 1000, 3),
         "loss": round(link.meter.loss_out, 3),
         "reverse_loss": round(link.meter.inward.held, 3),
+        "rate_bps": round(rate.bps) if rate.bps < inf else None,
+        "rate_source": rate.source,
+        "load_bps": round(gauge.load),
+        "use": round(gauge.share_in_use, 3) if rate.bps < inf else None,
+        "queue_ms": round(1000 * gauge.queue, 1),
+        "full": gauge.full,
+        "spare": link.spare,
         "state": link.state.name.lower(),
         "suspect": link.suspect,
         "damped": link.damped,

@@ -4,7 +4,7 @@ Hand it datagrams, packets and the time; after each batch call `advance`, carry 
 `take_outputs`, and call `advance` again by `deadline`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from ipaddress import IPv6Address
 from random import Random
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,8 @@ from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.data_plane import DataPlane
 from genroutd.core.describe import describe_address, describe_link
+from genroutd.core.neighbours.rate import Told
+from genroutd.core.services.capacity.service import Capacity
 from genroutd.core.services.gateways.service import Prefixes
 from genroutd.core.services.multicast import Multicast
 from genroutd.core.services.names.service import Names
@@ -54,6 +56,7 @@ class Router:
         self.power = wiring.attach(lambda parts: Power(parts, self.transit.tolls))
         self.backbone = wiring.attach(lambda parts: Backbone(parts, self.transit.tolls, self.power))
         self.pricing = wiring.attach(Pricing)
+        wiring.attach(Capacity)
         self.multicast = wiring.attach(Multicast)
         # Before the prefixes, since a default route must not take the nodes' IPv4 network.
         self.names = wiring.attach(lambda parts: Names(parts, self._prefixes_of))
@@ -90,6 +93,18 @@ class Router:
     def set_interface_cost(self, name: str, cost: int | None, now: float) -> None:
         self.node.set_time(now)
         self.links.set_interface_cost(name, cost)
+
+    def set_rates(
+        self, interface: str, rates: Mapping[str, Told], now: float, *, is_radio: bool = False
+    ) -> None:
+        """Say what the host knows of rates there, by neighbour's address or with "" for all."""
+        self.node.set_time(now)
+        self.links.set_rates(interface, rates, is_radio=is_radio)
+
+    def set_busy(self, interface: str, share: float, now: float) -> None:
+        """Say how much of an interface's time is in use. It holds for two seconds."""
+        self.node.set_time(now)
+        self.links.set_busy(interface, share)
 
     def receive_control(
         self, interface: str, sender: str, datagram: bytes, now: float, waited: float = 0.0

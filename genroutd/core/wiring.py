@@ -28,7 +28,7 @@ from genroutd.core.endpoint.parking import Parking
 from genroutd.core.endpoint.refresh import Refresh
 from genroutd.core.endpoint.tracer import Tracer
 from genroutd.core.forwarding.chooser import Chooser
-from genroutd.core.forwarding.flows import Flows
+from genroutd.core.forwarding.flows import FLOW_ID, Flows, flow_key
 from genroutd.core.forwarding.forwarder import Forwarder
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.lookup.alarms import Alarms
@@ -79,10 +79,10 @@ class Wiring:
         self.admission = admission = Admission(node, self.rival_prefix)
         self.sessions = sessions = self._sessions(node, roster) if roster else None
         self.outbox = outbox = Outbox(
-            node, views, searches, cache, flows, forwarder, sessions, self
+            node, scheme, views, searches, cache, flows, forwarder, sessions, self
         )
         self.endpoint = endpoint = IpEndpoint(node, flows, outbox, admission, sessions, self.claim)
-        self.tracer = Tracer(node, views, searches, chooser, outbox)
+        self.tracer = Tracer(node, views, searches, flows, chooser, outbox)
         self.clones = Clones(node, searches)
         self.notices = Notices(node, scheme, views, cache, chooser, outbox)
         self.refresh = Refresh(node, views, cache, directory, outbox)
@@ -149,6 +149,7 @@ class Wiring:
             **dict.fromkeys(
                 (Item.QUERY, Item.ARRIVED, Item.RECHECK, Item.ROOM), self.links.on_data_check
             ),
+            Item.TALLIED: self.links.on_tallied,
             **self.upkeep.items(),
             Item.SUMMARY_0: directory.on_summary,
             Item.SUMMARY_1: directory.on_summary,
@@ -238,6 +239,10 @@ class Wiring:
         self.upkeep.link_repriced(link)
         for service in self.services:
             service.link_repriced(link)
+
+    def link_filled(self, link: Link) -> None:
+        for service in self.services:
+            service.link_filled(link)
 
     def met_clone(self, boot: int, name: str) -> None:
         self.clones.report(boot, name)
@@ -342,6 +347,15 @@ class Wiring:
 
     def narrow(self, packet: Packet, view: View) -> bool:
         return any(service.narrow(packet, view) for service in self.services)
+
+    def deters(self, incoming: Link | None, link: Link, source: int, destination: int) -> bool:
+        if self.links.is_dear_by_hand(link):
+            return True
+        return any(one.deters(incoming, link, source, destination) for one in self.services)
+
+    def path_broken(self, incoming: Link | None, packet: Packet) -> None:
+        for service in self.services:
+            service.path_broken(incoming, flow_key(packet.encode())[FLOW_ID])
 
     def dead_end(self, packet: Packet) -> bool:
         if searches := self.forwarder.may_search(packet):

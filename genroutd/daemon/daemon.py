@@ -73,6 +73,7 @@ class Daemon:
         self.last_send_error: dict[str, str] = {}  # By interface, until a send succeeds.
         # Given the addresses that the mesh's own links run to, which no route of ours may take.
         self.keep_outside: Callable[[frozenset[bytes]], None] = lambda _: None
+        self.apply_rate: Callable[[str], None] = lambda _: None  # Given an interface.
         self._loop = asyncio.get_running_loop()
         self.link_local, link_local.driver = link_local, self
         self._added: list[Transport] = []
@@ -204,6 +205,7 @@ class Daemon:
 
     def apply_cost(self, interface: str) -> None:
         self.router.set_interface_cost(interface, self.config.cost_of(interface), self.now())
+        self.apply_rate(interface)
 
     def try_send(self, interface: str, send: Callable[..., object], *arguments: object) -> None:
         """Send a control datagram, and keep any failure for `doctor` to show."""

@@ -10,17 +10,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from genroutd import __version__
+from genroutd import __version__, topology
 from genroutd.core.base.settings import Settings
 from genroutd.errors import GenroutdError, InputError
 from genroutd.experiments.sweep_store import Journal, Row, write_csv
-from genroutd.sim import LinkSpec, simulate
+from genroutd.sim import LinkSpec, Traffic, load_demands, simulate
 from genroutd.sim.links import LINK_KEYS, link_with
+from genroutd.sim.load.trial import DEFAULT_SECONDS
 from genroutd.sim.parallel import run_each
-from genroutd.topology import Map, load
+from genroutd.topology import Map
 
 MAX_RUNS = 100_000
-FIGURES_LEFT_OUT = ("scheme", "seed", "scenario", "weakly_linked")
+FIGURES_LEFT_OUT = ("scheme", "seed", "scenario", "weakly_linked", "traffic")
+
+
+@dataclass(frozen=True)
+class Load:
+    traffic: str | None = None  # A file, or a generator.
+    seconds: float = DEFAULT_SECONDS
+    airtime: bool = False
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,8 @@ class Run:
     link: LinkSpec
     seed: int
     pairs: int
+    airtime: bool
+    traffic: Traffic | None
     key: str  # Of all that the result depends on.
 
 
@@ -41,6 +51,7 @@ def plan(
     link: LinkSpec,
     seeds: range,
     pairs: int,
+    load: Load,
 ) -> list[Run]:
     """Return the grid of runs, having checked every value in it."""
     count = math.prod(map(len, (maps, seeds, *varied.values())))
@@ -57,9 +68,23 @@ def plan(
             given = [__version__, content, dataclasses.asdict(settings), dataclasses.asdict(spec)]
             for seed in seeds:
                 labels = {"topology": name, "scheme": settings.scheme, **point, "seed": seed}
-                key = _digest([*given, seed, pairs])
-                runs.append(Run(labels, source, settings, spec, seed, pairs, key))
+                traffic = _traffic(load, source, seed)
+                loaded = [load.airtime, traffic and dataclasses.asdict(traffic)]
+                key = _digest([*given, seed, pairs, *(loaded if any(loaded) else ())])
+                runs.append(
+                    Run(labels, source, settings, spec, seed, pairs, load.airtime, traffic, key)
+                )
     return runs
+
+
+def _graph(source: Map | str, seed: int) -> Map:
+    return topology.load(source, seed=seed) if isinstance(source, str) else source
+
+
+def _traffic(load: Load, source: Map | str, seed: int) -> Traffic | None:
+    if load.traffic is None:
+        return None
+    return Traffic(load_demands(load.traffic, _graph(source, seed), seed), load.seconds)
 
 
 def sweep(
@@ -82,14 +107,24 @@ def sweep(
 
 
 def perform(run: Run) -> Row:
-    graph = load(run.source, seed=run.seed) if isinstance(run.source, str) else run.source
     try:
-        report = simulate(graph, run.settings, seed=run.seed, pairs=run.pairs, link=run.link)
+        report = simulate(
+            _graph(run.source, run.seed),
+            run.settings,
+            seed=run.seed,
+            pairs=run.pairs,
+            link=run.link,
+            airtime=run.airtime,
+            traffic=run.traffic,
+        )
     except InputError:
         raise
     except GenroutdError as error:  # That a mesh does not converge is a result.
         return {"error": str(error)}
     figures = {key: value for key, value in report.as_dict().items() if key not in FIGURES_LEFT_OUT}
+    for key, value in (report.traffic or {}).items():
+        if not isinstance(value, list):
+            figures[f"traffic_{key}"] = value
     return {**figures, "error": None}
 
 

@@ -17,7 +17,19 @@ HEADLINES = {
     "link_control_bytes": "control bytes a link",
     "state_bytes": "state a node (bytes)",
 }
+UNDER_LOAD = {
+    "traffic_throughput_bps": "throughput (bit/s)",
+    "traffic_throughput_bps_shortest": "on one shortest path (bit/s)",
+    "traffic_throughput_bps_ecmp": "with ECMP (bit/s)",
+    "traffic_throughput_bps_optimum": "optimum (bit/s)",
+    "traffic_delay_ms": "delay (ms)",
+    "traffic_reordered": "reordered (share)",
+}
 MOST_IN_LEGEND = 16
+
+
+def headlines(rows: Sequence[Row]) -> dict[str, str]:
+    return UNDER_LOAD if any("traffic_seconds" in row for row in rows) else HEADLINES
 
 
 def grouped(rows: Sequence[Row], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
@@ -36,7 +48,7 @@ def draw_sweep(rows: Sequence[Row], varied: Sequence[str], figure: "Figure") -> 
     places = ticks if numeric else range(len(ticks))
     series = grouped(rows, others)
     panels = figure.subplots(2, 3, sharex=True).flat
-    for axes, (key, title) in zip(panels, HEADLINES.items(), strict=True):
+    for axes, (key, title) in zip(panels, headlines(rows).items(), strict=True):
         for index, (values, members) in enumerate(series.items()):
             by_tick = grouped(members, [across])
             spreads = [spread_of(by_tick.get((tick,), []), key) for tick in ticks]

@@ -6,6 +6,7 @@ import random
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from ipaddress import IPv6Address
 from typing import Any
 
@@ -19,10 +20,11 @@ from genroutd.core.base.outputs import (
 )
 from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
+from genroutd.sim.air import Air
 from genroutd.sim.node import Link, Node
 from genroutd.sim.traffic import Journey, Visit, label_of, labelled_packet
 from genroutd.wire import OUTER_HEADERS
-from genroutd.wire.packet import FLAGS_AT, KIND_AT, SIZE_PROBE, TAG_SIZE, WATERMARKED
+from genroutd.wire.packet import FLAGS_AT, KIND_AT, SIZE_PROBE, TAG_SIZE, TALLY, WATERMARKED
 
 TICKS_A_SECOND = 1_000_000
 MAX_SPINS = 10_000  # Deadlines in a row that had already passed: the daemon would be at 100% CPU.
@@ -51,9 +53,10 @@ class Observer:
 class Engine:
     """The calendar of events. `Network` adds the ways to build and change a mesh."""
 
-    def __init__(self, seed: int, radio: bool) -> None:
+    def __init__(self, seed: int, radio: bool, airtime: bool) -> None:
         self.now = 0.0
-        self.radio = radio
+        self.radio = radio or airtime
+        self.air = Air(self, self._in_range, seed) if airtime else None
         self.nodes: dict[str, Node] = {}
         self.counters: Counter[str] = Counter()
         self.observers: list[Observer] = []
@@ -74,6 +77,9 @@ class Engine:
         if name not in self.nodes:
             raise InputError(f"no node is named {name!r}")
         return self.nodes[name]
+
+    def _in_range(self, name: str) -> Iterator[str]:
+        return (peer for peer, link in self.nodes[name].links.items() if not link.cut)
 
     def at(self, time: float, action: Callable[[], object]) -> None:
         self._schedule(self._tick_at(time), (self._act, action))
@@ -126,9 +132,14 @@ class Engine:
         journey.visits.append(Visit(source, self.now))
         if node.router:
             journey.visits[0].address = node.router.views.living.own
+        self.send_packet(source, packet)
+        return journey
+
+    def send_packet(self, source: str, packet: bytes) -> None:
+        node = self.nodes[source]
+        if node.router:
             node.router.send_packet(packet, self.now + node.clock_offset)
             self._stirred[node] = None
-        return journey
 
     def ping(self, source: str, target: str | IPv6Address, size: int = 64) -> Journey:
         """Send a packet that its receiver answers."""
@@ -240,16 +251,36 @@ class Engine:
         size = len(datagram) + OUTER_HEADERS
         if self.control_size and not data:
             size = self.control_size(datagram)
-        departure: float | None = self.now
-        if links and links[0].spec.rate_bps != math.inf:
-            departure = links[0].queue.departure(size, links[0].spec, self.now)
-        if departure is not None and address and links and links[0].resolved_at > departure:
-            departure = max(departure, links[0].resolve(self.now))
-        counters = self.counters
-        if departure is None:
-            counters["overflowed"] += 1
+        link = links[0] if links else None
+        if link is None or link.spec.rate_bps == math.inf:
+            self._depart(node, output, links, size, cause, self.now)
             return
-        users = data and datagram[KIND_AT] != SIZE_PROBE
+        # The size probes on the data port are network control too.
+        first = link.spec.control_first and (not data or datagram[KIND_AT] == SIZE_PROBE)
+        if self.air:
+            depart = partial(self._depart, node, output, links, size, cause)
+            queued = self.air.send(node.name, size, link.spec, first, lambda: depart(self.now))
+        else:
+            departure = link.queue.departure(size, link.spec, self.now, first)
+            if queued := departure is not None:
+                self._depart(node, output, links, size, cause, departure or self.now)
+        self.counters["overflowed"] += not queued
+
+    def _depart(
+        self,
+        node: Node,
+        output: SendControl | SendData,
+        links: list[Link],
+        size: int,
+        cause: Visit | None,
+        departure: float,
+    ) -> None:
+        counters, datagram, data = self.counters, output.datagram, type(output) is SendData
+        if output.address and links:
+            links[0].sent += size
+            if links[0].resolved_at > departure:
+                departure = max(departure, links[0].resolve(self.now))
+        users = data and datagram[KIND_AT] not in (SIZE_PROBE, TALLY)
         counters["data_bytes" if users else "control_bytes"] += size
         counters["data_datagrams" if users else "control_datagrams"] += 1
         for observer in self.observers:

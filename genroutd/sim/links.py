@@ -23,6 +23,8 @@ class LinkSpec:
     duplication: float = 0.0
     mtu: float = math.inf  # Larger packets vanish, and nobody is told.
     passes_data: bool = True  # Or else a firewall drops the data port.
+    control_first: bool = False  # Control traffic has a queue of its own, as on a Wi-Fi card.
+    hidden: bool = False  # The routers are not told the rate, as with a slow box in the cable.
 
     def __post_init__(self) -> None:
         for name, least, most in (
@@ -68,23 +70,29 @@ def link_with(spec: LinkSpec, written: Mapping[str, object]) -> LinkSpec:
 class Queue:
     """Datagrams that wait for a transmitter. A radio has one for all its links."""
 
-    __slots__ = ("_departures",)
+    __slots__ = ("_departures", "busy_s")
 
     def __init__(self) -> None:
         self._departures: deque[float] | None = None  # Most links have no rate, and need none.
+        self.busy_s = 0.0
 
     def delay(self, now: float) -> float:
         """Return how long a datagram would wait."""
         return max(self._departures[-1] - now, 0.0) if self._departures else 0.0
 
-    def departure(self, size: int, spec: LinkSpec, now: float) -> float | None:
+    def departure(self, size: int, spec: LinkSpec, now: float, first: bool = False) -> float | None:
         """Return when the last of `size` bytes leaves, or None if the queue is full."""
         if self._departures is None:
             self._departures = deque()
         waiting = self._departures
         while waiting and waiting[0] <= now:
             waiting.popleft()
-        if len(waiting) >= spec.queue:
+        seconds = size * 8 / spec.rate_bps
+        if first and waiting:  # The time that it takes from the others is added at the end.
+            waiting[-1] += seconds
+        elif len(waiting) >= spec.queue:
             return None
-        waiting.append((waiting[-1] if waiting else now) + size * 8 / spec.rate_bps)
-        return waiting[-1]
+        else:
+            waiting.append((waiting[-1] if waiting else now) + seconds)
+        self.busy_s += seconds
+        return now + seconds if first else waiting[-1]

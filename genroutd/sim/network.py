@@ -1,14 +1,16 @@
 """A mesh of real routers in virtual time, and the ways in which it can change."""
 
 import dataclasses
+import math
 import random
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from ipaddress import IPv6Address
 from typing import Any
 
 from genroutd.core.base.identity import new_id
 from genroutd.core.base.settings import Settings
+from genroutd.core.neighbours.rate import Told
 from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
 from genroutd.sim.engine import Engine, Observer
@@ -22,11 +24,13 @@ __all__ = ["Network", "Observer"]
 
 LEAVING_S = 0.3  # How long the daemon keeps forwarding after it says that it will stop.
 POLL_S = 0.005
+BUSY_GAP_S = 0.5  # As in the daemon.
 _LINK_LOCAL = IPv6Address("fe80::1")
 
 
 class Network(Engine):
-    """On a wire, a node's interface bears its peer's name. With `radio`, a node has one."""
+    """On a wire, a node's interface bears its peer's name. With `radio`, a node has one. With
+    `airtime` it has one too, and radios in range of each other take turns."""
 
     def __init__(
         self,
@@ -34,10 +38,11 @@ class Network(Engine):
         *,
         seed: int = 0,
         radio: bool = False,
+        airtime: bool = False,
         keys: Sequence[bytes] = (),
         private: bool = False,
     ) -> None:
-        super().__init__(seed, radio)
+        super().__init__(seed, radio, airtime)
         self.settings = settings or Settings()
         self.seed = seed
         self.members = SimulatedAuthority(seed) if private else None
@@ -160,7 +165,24 @@ class Network(Engine):
         """Change fields of a link's `LinkSpec`."""
         for link in self._both(a, b, one_way):
             link.spec = dataclasses.replace(link.spec, **changes)
+            self._tell_rates(link.sender, link)
         self._announce("shape", a, b)
+
+    def report_busy_radios(self, while_: Callable[[], bool]) -> None:
+        """Have each radio's driver say how busy its channel is."""
+        before: dict[str, float] = {}
+
+        def report() -> bool:
+            for name, node in self.nodes.items():
+                busy_s = self.air.busy_s(name) if self.air else node.radio_queue.busy_s
+                if node.router and name in before:
+                    share = (busy_s - before[name]) / BUSY_GAP_S
+                    node.router.set_busy(RADIO, share, self.now + node.clock_offset)
+                before[name] = busy_s
+            return while_()
+
+        if self.radio:
+            self.every(BUSY_GAP_S, report)
 
     def stall(self, a: str, b: str, seconds: float) -> None:
         """Hold all that is sent on a link, and lose none of it, as a Wi-Fi scan does."""
@@ -296,6 +318,23 @@ class Network(Engine):
     def _show_carrier(self, first: Node, second: Node) -> None:
         self._set_interface(first, second.name, True)
         self._set_interface(second, first.name, True)
+        self._tell_rates(first, first.links[second.name])
+        self._tell_rates(second, second.links[first.name])
+
+    def _tell_rates(self, node: Node, link: Link) -> None:
+        """Say what a host would know of the interface that `link` leaves by."""
+        if node.router is None:
+            return
+        rates = {
+            one.receiver.link_address * self.radio: Told(
+                one.spec.rate_bps, "radio" if self.radio else "shaper"
+            )
+            for one in (node.links.values() if self.radio else [link])
+            if one.spec.rate_bps < math.inf and not one.spec.hidden
+        }
+        with self.acting(node.name) as (router, now):
+            interface = RADIO if self.radio else link.receiver.name
+            router.set_rates(interface, rates, now, is_radio=bool(self.air))
 
     def _set_interface(self, node: Node, interface: str, up: bool) -> None:
         if self.radio or node.router is None or up == (interface in node.interfaces):

@@ -52,6 +52,7 @@ class Report:
     delivered_best: float | None = None
     weakly_linked: tuple[str, ...] = ()
     scenario: dict[str, Any] | None = None
+    traffic: dict[str, Any] | None = None
     packets: tuple[PacketRecord, ...] = field(default=(), repr=False)
 
     def as_dict(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from genroutd.errors import InputError
 from genroutd.sim.build import DEFAULT_LINK, populate
 from genroutd.sim.garbage import rare_collections
 from genroutd.sim.links import LinkSpec
+from genroutd.sim.load.trial import Traffic, check_load, measure_load
 from genroutd.sim.network import Network
 from genroutd.sim.playing import play, set_stage
 from genroutd.sim.report import DIGITS, PacketRecord, Report, packet_figures, ratio
@@ -15,6 +16,7 @@ from genroutd.sim.state import state_bytes
 from genroutd.sim.survey import Survey
 from genroutd.topology import Map, normalise
 from genroutd.topology.best_paths import BestPaths, weakly_linked
+from genroutd.topology.demands import check_demand
 from genroutd.topology.events import Scenario
 
 if TYPE_CHECKING:
@@ -34,13 +36,17 @@ def simulate(
     pairs: int = DEFAULT_PAIRS,
     link: LinkSpec = DEFAULT_LINK,
     radio: bool = False,
+    airtime: bool = False,
+    traffic: Traffic | None = None,
 ) -> Report:
     """Start a router on each node of `graph`, wait for convergence, and send test packets.
 
     `link` gives what an edge's `rate`, `delay_ms`, `loss` and `queue` do not. With `radio`, a node
-    has one transmitter, which all its neighbours hear. The same arguments give the same report.
+    has one transmitter, which all its neighbours hear. With `airtime` too, and they take turns.
+    `traffic` follows the test packets. The same arguments give the same report.
     """
-    return run(Network(settings, seed=seed, radio=radio), normalise(graph), pairs, link)
+    network = Network(settings, seed=seed, radio=radio, airtime=airtime)
+    return run(network, normalise(graph), pairs, link, traffic)
 
 
 def run(
@@ -48,6 +54,7 @@ def run(
     world: Map | Scenario,
     pairs: int = DEFAULT_PAIRS,
     link: LinkSpec = DEFAULT_LINK,
+    traffic: Traffic | None = None,
 ) -> Report:
     """Simulate a map or a scenario on the empty `network`, whose observers see it all."""
     graph = world.graph if isinstance(world, Scenario) else world
@@ -55,11 +62,17 @@ def run(
         raise InputError(f"pairs must be from 0 to {MAX_PAIRS:,}, not {pairs}")
     if len(graph) > MAX_NODES:
         raise InputError(f"the simulator takes at most {MAX_NODES:,} nodes, not {len(graph):,}")
+    if traffic and isinstance(world, Scenario):
+        raise InputError("traffic needs a map that stands still, and cannot go with a scenario")
+    for demand in traffic.demands if traffic else ():
+        check_demand(demand, graph)
     with rare_collections():
         if isinstance(world, Scenario):
             set_stage(network, world, link)
         else:
             populate(network, world, link)
+        if traffic:
+            check_load(network, traffic)
         convergence_s = network.converge()
         control_bytes = network.counters["control_bytes"]
         states = _weigh(network)
@@ -71,6 +84,7 @@ def run(
         else:
             survey.at_rest(pairs)
         packets = survey.records()
+        load = measure_load(network, traffic) if traffic else None
     return Report(
         scheme=network.settings.scheme,
         seed=network.seed,
@@ -84,6 +98,7 @@ def run(
         delivered_best=None if scenario else _best_share(lossy, packets),
         weakly_linked=tuple(weakly_linked(lossy)) if lossy else (),
         scenario=scenario,
+        traffic=load,
         packets=packets,
     )
 

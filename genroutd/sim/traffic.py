@@ -26,17 +26,16 @@ def labelled_packet(
     """
     if not MIN_SIZE <= size <= MAX_SIZE:
         raise InputError(f"a packet must have from {MIN_SIZE} to {MAX_SIZE} bytes, not {size}")
-    length = size - 40
-    ip_fields = (
-        6 << 28 | (0 if urgent else LOWER_EFFORT) << 20,
-        length,
-        _UDP,
-        64,
-        source.packed,
-        target.packed,
-    )
-    headers = _HEADERS.pack(*ip_fields, _DISCARD_PORT, _DISCARD_PORT, length, 0)
-    return headers + bytes(size - MIN_SIZE) + _LABEL.pack(_MARK, number)
+    payload = bytes(size - MIN_SIZE) + _LABEL.pack(_MARK, number)
+    return udp_packet(source, target, payload, _DISCARD_PORT, 0 if urgent else LOWER_EFFORT)
+
+
+def udp_packet(
+    source: IPv6Address, target: IPv6Address, payload: bytes, port: int, its_class: int = 0
+) -> bytes:
+    length = 8 + len(payload)
+    ip_fields = (6 << 28 | its_class << 20, length, _UDP, 64, source.packed, target.packed)
+    return _HEADERS.pack(*ip_fields, port, _DISCARD_PORT, length, 0) + payload
 
 
 def label_of(datagram: bytes) -> int | None:

@@ -5,6 +5,7 @@ import json
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -17,6 +18,8 @@ from genroutd.view.scoring import Scorer, dead_ends
 MOST_FRAMES = 300
 MOST_SCORES = 6_000_000
 PATHS_A_FRAME = 10
+LOAD_OVER_S = 1.0
+LEAST_LOAD_BPS, LEAST_USE = 100e3, 0.05  # A link with less of both is idle.
 
 
 def frames_for(nodes: int) -> int:
@@ -49,6 +52,7 @@ class History:
         self._parts: WeakValueDictionary[Hashable, _Part] = WeakValueDictionary()
         self._numbers = itertools.count()
         self._last: Sample | None = None
+        self._recent: deque[Sample] = deque(maxlen=MOST_FRAMES)
         self._ever_linked: set[tuple[int, int]] = set()
         self._layout: tuple[object, Floats] | None = None
 
@@ -74,11 +78,15 @@ class History:
             "note": note,
             "map": share((places, sample.links), self._map),
             "addresses": share(scored, self._addresses),
+            "loads": _loads(self._recent[0] if self._recent else None, sample),
             **_routers(sample),
             **_traffic(self._last, sample, trips),
         }
         self._frames.append(_Frame(document["number"], to_json(document), parts))
         self._last = sample
+        self._recent.append(sample)
+        while len(self._recent) > 1 and self._recent[1].at_s <= sample.at_s - LOAD_OVER_S:
+            self._recent.popleft()
         while len(self._frames) > frames_for(len(nodes)):
             self._frames.popleft()
 
@@ -152,6 +160,23 @@ def _traffic(last: Sample | None, sample: Sample, trips: Sequence[Trip]) -> dict
         "paths": [path for path, _ in arrived[:PATHS_A_FRAME]],
         "genes": _genes_between(last, sample) if last else 0,
     }
+
+
+def _loads(before: Sample | None, sample: Sample) -> list[tuple[int, int, int]]:
+    """Return the place of each loaded link, with its bit/s there and back."""
+    if before is None or sample.at_s - before.at_s < LOAD_OVER_S / 4:
+        return []
+    loads = []
+    for place, link in enumerate(sample.links):
+        there, back = (
+            max(sample.sent.get(ends, 0) - before.sent.get(ends, inf), 0)
+            * 8
+            / (sample.at_s - before.at_s)
+            for ends in ((link.a, link.b), (link.b, link.a))
+        )
+        if max(there, back) >= min(LEAST_LOAD_BPS, LEAST_USE * link.rate_bps or inf):
+            loads.append((place, round(there), round(back)))
+    return loads
 
 
 def _genes_between(last: Sample, sample: Sample) -> int:

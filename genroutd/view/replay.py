@@ -8,6 +8,7 @@ from typing import Any
 
 from genroutd.outputs import write_output
 from genroutd.sim.links import LinkSpec
+from genroutd.sim.load.trial import START_S, Traffic
 from genroutd.sim.network import Network
 from genroutd.sim.report import Report
 from genroutd.sim.simulation import run
@@ -26,6 +27,7 @@ def run_and_show(
     world: Map | Scenario,
     pairs: int,
     link: LinkSpec,
+    traffic: Traffic | None,
     html: Path | None,
     plot: Path | None,
 ) -> Report:
@@ -35,8 +37,9 @@ def run_and_show(
     if plot:
         check_plot_format(plot)
     duration_s = world.duration_s if isinstance(world, Scenario) else 0
+    duration_s = duration_s or (START_S + traffic.seconds if traffic else 0)
     recorder = Recorder(network, len(graph), pairs, duration_s)
-    report = run(network, world, pairs, link)
+    report = run(network, world, pairs, link, traffic)
     samples = _placed(recorder.finish(), world, report.convergence_s)
     own_probes = recorder.probes.copy()
     if html or not own_probes:

@@ -77,6 +77,7 @@ class Sample:
     at_s: float
     nodes: tuple[NodeSample, ...]
     links: tuple[LinkSample, ...]
+    sent: Mapping[tuple[int, int], int] = field(default_factory=dict)  # Bytes so far, by places.
 
     @functools.cached_property
     def places(self) -> dict[str, int]:

@@ -17,7 +17,13 @@ def sample_network(network: Network, *, drafts: bool = False) -> Sample:
     """With `drafts`, give addresses as they grow, and not the sealed ones that packets use."""
     names = {node.link_address: name for name, node in network.nodes.items()}
     nodes = tuple(_node(node, names, drafts) for node in network.nodes.values())
-    return Sample(network.now, nodes, _links(network))
+    places = {name: place for place, name in enumerate(network.nodes)}
+    sent = {
+        (places[name], places[peer]): link.sent
+        for name, node in network.nodes.items()
+        for peer, link in node.links.items()
+    }
+    return Sample(network.now, nodes, _links(network, places), sent)
 
 
 def _node(node: Node, names: dict[str, str], drafts: bool) -> NodeSample:
@@ -53,8 +59,7 @@ def _draft(wave: Wave, scheme: Scheme) -> Address | None:
     return None if address == scheme.unknown else address
 
 
-def _links(network: Network) -> tuple[LinkSample, ...]:
-    places = {name: place for place, name in enumerate(network.nodes)}
+def _links(network: Network, places: dict[str, int]) -> tuple[LinkSample, ...]:
     links = []
     for name, node in network.nodes.items():
         for peer, link in node.links.items():

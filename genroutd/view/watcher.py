@@ -12,7 +12,7 @@ from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.base.settings import Settings
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import Lab
+from genroutd.lab import Lab, usage
 from genroutd.lab.waiting import map_bounded
 from genroutd.view.history import History
 from genroutd.view.probes import Decision, explain
@@ -80,9 +80,21 @@ class Watcher:
                 for link in lab.links
             )
             nodes = await map_bounded(self._ask, list(places), _AT_ONCE)
-            self.sample = Sample(time.monotonic() - self._started, tuple(nodes), links)
+            self.sample = Sample(
+                time.monotonic() - self._started, tuple(nodes), links, self._sent(places)
+            )
             trips, self._trips = self._trips, []
             await asyncio.to_thread(self.history.add, self.sample, trips, self.note)
+
+    def _sent(self, places: dict[str, int]) -> dict[tuple[int, int], int]:
+        """A radio has one interface for all its links, so their loads cannot be told apart."""
+        lab, counts = self.lab, {} if self.lab.radio else usage.traffic(self.lab)
+        return {
+            (places[a], places[b]): counts[a, lab.interface(a, b)]
+            for link in lab.links
+            for a, b in ((link.a, link.b), (link.b, link.a))
+            if (a, lab.interface(a, b)) in counts
+        }
 
     async def probe(self, source: str, target: str) -> dict[str, Any]:
         """Send a real probe, and explain its way by the addresses of the last poll."""

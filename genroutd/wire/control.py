@@ -18,6 +18,7 @@ ASK = 1  # Acknowledge this at once.
 PROMPT = 2  # This is that acknowledgement, so it times the round trip.
 BYE = 4
 DOUBT = 8  # The sender holds the link suspect, so the receiver should check it too.
+CROWDED = 16  # The link is full, so gaps in the sequence do not show its loss.
 
 # Features of a node, in an Open.
 REPAIRS = 1  # A node that does not set this is too old to link with.
@@ -25,6 +26,7 @@ MEMBERS_ONLY = 2
 TAKES_WRAPPED = 4  # It has the kernel path.
 TAKES_PARTS = 8  # It joins an item that comes in parts, and holds batches that come early.
 RENEWS_KEYS = 16
+SPREADS = 32  # It answers tallies, and passes on jams, scouts and pinned packets.
 
 CLOCK_MODULUS = 0x10000
 MAX_ARRAY = 1024

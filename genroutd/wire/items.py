@@ -37,12 +37,16 @@ class Item(IntEnum):
     ROOM = 21
     ALARM = 22
     BILL = 24
+    JAM = 25
+    SCOUT = 26
+    REPORT = 27
     PART = 48
     RENEWAL = 49
     # Sent once.
     GENE = 32
     QUERY = 33
     ARRIVED = 34
+    TALLIED = 35
 
 
 class Message(IntEnum):

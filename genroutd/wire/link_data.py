@@ -1,15 +1,16 @@
-"""Datagrams on the data port that end at the neighbour: size probes, and fragments."""
+"""Datagrams on the data port that end at the neighbour: size probes, fragments and tallies."""
 
 import struct
 from typing import NamedTuple
 
 from genroutd.wire import WireError
-from genroutd.wire.packet import FRAGMENT, KIND_AT, MAGIC, SIZE_PROBE
+from genroutd.wire.packet import FRAGMENT, KIND_AT, MAGIC, SIZE_PROBE, TALLY
 
 MAX_FRAGMENTS = 255
 NO_CHECKSUM = 0x80  # In a probe's round: it is sent with a UDP checksum of zero.
 
 _PROBE = struct.Struct("!4sBIB")
+_TALLY = struct.Struct("!4sBI3x20s")
 _FRAGMENT = struct.Struct("!4sBIBB")
 
 
@@ -34,6 +35,19 @@ def decode_probe(datagram: bytes) -> tuple[int, int]:
 
 def goes_without_checksum(datagram: bytes) -> bool:
     return datagram[KIND_AT] == SIZE_PROBE and bool(decode_probe(datagram)[1] & NO_CHECKSUM)
+
+
+def encode_tally(number: int, flow: bytes) -> bytes:
+    """A flow's bytes are where its own packets have them, so both get one IPv6 flow label, and a
+    queue for each flow has them wait together."""
+    return _TALLY.pack(MAGIC, TALLY, number, flow)
+
+
+def decode_tally(datagram: bytes) -> int:
+    if len(datagram) < _TALLY.size:
+        raise WireError("not a tally")
+    number: int = _TALLY.unpack_from(datagram)[2]
+    return number
 
 
 def encode_fragments(datagram: bytes, number: int, room: int) -> list[bytes]:

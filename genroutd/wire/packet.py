@@ -16,19 +16,20 @@ MESSAGE = 1  # From router to router. Travels inside control datagrams, never on
 TRACE = 2
 MULTICAST = 3
 SEGMENT = 4  # A piece of a TCP burst.
-SIZE_PROBE, FRAGMENT = 5, 6  # These have headers of their own, in link_data.py.
+SIZE_PROBE, FRAGMENT, TALLY = 5, 6, 7  # These have headers of their own, in link_data.py.
 SEALED = 8  # Added to a kind whose payload is encrypted.
 SEALED_IP, SEALED_MULTICAST, SEALED_SEGMENT = (SEALED | kind for kind in (IP, MULTICAST, SEGMENT))
 WRAPPED = 16  # By the kernel. A daemon turns it into IP or SEGMENT, so no router meets one.
 UNICAST = frozenset({IP, SEGMENT, SEALED_IP, SEALED_SEGMENT})  # Those that a data path carries.
 
-# Flags. A packet with none but WATERMARKED is on its first, greedy way.
+# Flags. A packet with none but WATERMARKED and PINNED is on its first way.
 GUIDED = 1  # Drift: similarity met a dead end, and the guide chromosome has taken over.
 RECOVERING = 2
 REDIRECTED = 4
 GUESSED = 8  # After its first redirection, it has had one to an epoch not known to be later.
 WATERMARKED = 16  # Its route is of addresses under local repair, and it has a watermark.
 PRUNED = 32  # A chromosome that led to a dead end has been dropped from its route.
+PINNED = 64  # Its route ends with a path, and its watermark counts the links that are left.
 ASTRAY = RECOVERING | REDIRECTED | GUESSED | PRUNED  # No decision is cached for such a packet.
 
 NO_WATERMARK = 2**32 - 1  # Above every distance.

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from genroutd.wire import VERSION
-from genroutd.wire.control import fields, optional_bytes, pack, unpack
+from genroutd.wire.control import fields, optional, optional_bytes, pack, unpack
 
 TOKEN, KNOCK = 3, 4
 _KINDS = bytes([VERSION, TOKEN]), bytes([VERSION, KNOCK])
@@ -21,6 +21,7 @@ class Knock(NamedTuple):
     boot: int
     token: bytes
     proof: bytes = b""  # A member's signature of the rest, with its certificate.
+    slot: int = 0  # Tells apart the tunnels that one node dials to another.
 
     @property
     def content(self) -> bytes:
@@ -39,4 +40,4 @@ def decode_peering(datagram: bytes) -> Token | Knock | None:
     if datagram[2] == TOKEN:
         return Token(*fields(values, (int, bytes), 2))
     node, boot, token = fields(values, (int, int, bytes), 2)
-    return Knock(node, boot, token, optional_bytes(values, 5))
+    return Knock(node, boot, token, optional_bytes(values, 5), optional(values, 6))

@@ -78,7 +78,7 @@ class StandIns:
 
         if node == source:
             for address in map(packed, addresses_of(target)):
-                way = Way(address, "", "", *link_to(TRANSIT), key)
+                way = Way(address + b"\0", "", "", *link_to(TRANSIT), key)
                 table.offer_departure(way, head, FULL, 0, now)
         elif node == target:
             own, device = b"".join(map(packed, addresses_of(node))), self._tuns[node].index

@@ -17,6 +17,8 @@ def inputs_of(arguments: argparse.Namespace) -> Iterator[Path]:
             yield file_of(spec)
     if given.get("scenario") is not None:
         yield from files_of(arguments.scenario)
+    if given.get("traffic") is not None:
+        yield Path(arguments.traffic)
     if "set" in given:
         # A user's evaluation function is in a module, here or on Python's path.
         module, colon, _ = str(settings_from_flags(arguments).get("evaluation")).partition(":")

@@ -4,8 +4,11 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+from genroutd.errors import InputError
 from genroutd.sim.links import LINK_KEYS, LinkSpec, link_with
+from genroutd.sim.load.trial import DEFAULT_SECONDS, MAX_SECONDS, START_S
 from genroutd.sim.simulation import DEFAULT_PAIRS, MAX_PAIRS
+from genroutd.topology.demands import GENERATORS
 
 MAX_JOBS = 1024
 MAX_SEEDS = 1_000_000
@@ -52,11 +55,42 @@ def add_link_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--delay", metavar="MS", help="one way (default: 1)")
     group.add_argument("--loss", metavar="PERCENT", help="each way (default: 0)")
     group.add_argument("--queue", metavar="N", help="datagrams that may wait (default: 1000)")
+    group.add_argument(
+        "--control-first", action="store_true", help="give control traffic a queue of its own"
+    )
+    group.add_argument(
+        "--hidden-rates", action="store_true", help="leave the routers to find the rates out"
+    )
+
+
+def add_traffic_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("load")
+    group.add_argument(
+        "--traffic", metavar="FILE", help=f"a table of source, target and rate; or {GENERATORS}"
+    )
+    group.add_argument(
+        "--seconds",
+        type=whole_number(1, int(MAX_SECONDS)),
+        metavar="N",
+        help=f"of traffic to measure, after its first {START_S:g} (default: {DEFAULT_SECONDS:g})",
+    )
+    group.add_argument(
+        "--airtime",
+        action="store_true",
+        help="give each node one radio, and have those in range take turns",
+    )
+
+
+def seconds_from_flags(arguments: argparse.Namespace) -> float:
+    if arguments.seconds and arguments.traffic is None:
+        raise InputError("--seconds needs --traffic")
+    return float(arguments.seconds or DEFAULT_SECONDS)
 
 
 def link_from_flags(arguments: argparse.Namespace) -> LinkSpec:
     written = {key: getattr(arguments, key) for key in LINK_KEYS}
-    return link_with(LinkSpec(), {key: text for key, text in written.items() if text is not None})
+    spec = LinkSpec(control_first=arguments.control_first, hidden=arguments.hidden_rates)
+    return link_with(spec, {key: text for key, text in written.items() if text is not None})
 
 
 def add_pairs_flag(parser: argparse.ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 from genroutd.cli.common.output import add_json_flag, print_json, print_table
 from genroutd.daemon.control.client import default_socket, request_blocking
 from genroutd.daemon.reports.netjson import network_graph
+from genroutd.units import format_rate
 
 PATIENCE = 30  # Seconds, for a command that waits for several answers from the mesh in turn.
 
@@ -66,8 +67,15 @@ def _neighbours(arguments: argparse.Namespace) -> None:
         print("No neighbours. `genroutd doctor` says why.")
     else:
         keys = ("ip", "name", "interface", "cost", "rtt_ms", "loss", "suspect")
-        rows = ([words(row[key]) for key in keys] for row in neighbours)
-        print_table(rows, [key.upper() for key in keys])
+        rows = ([*(words(row[key]) for key in keys), *_capacity(row)] for row in neighbours)
+        print_table(rows, [*(key.upper() for key in keys), "RATE", "KNOWN FROM", "LOAD"])
+
+
+def _capacity(link: dict[str, Any]) -> tuple[str, str, str]:
+    """A daemon that is still to be restarted after an upgrade has none of these."""
+    rate = format_rate(link["rate_bps"]) if link.get("rate_bps") else "-"
+    notes = "".join(f", {note}" for note in ("full", "spare") if link.get(note))
+    return rate, link.get("rate_source", "-"), format_rate(link.get("load_bps", 0)) + notes
 
 
 def _trace(arguments: argparse.Namespace) -> None:

@@ -15,11 +15,16 @@ from genroutd.cli.study.topology import TOPOLOGY_HELP, load_scenario, map_from_f
 from genroutd.core.base.settings import Settings
 from genroutd.errors import InputError
 from genroutd.outputs import check_outputs, write_output
+from genroutd.sim.load.trial import Traffic
 from genroutd.sim.network import Network
 from genroutd.sim.report import Report
 from genroutd.sim.simulation import run
 from genroutd.topology import Map, quality_as_loss
+from genroutd.topology.demands import load_demands
 from genroutd.topology.events import Scenario
+from genroutd.units import format_rate
+
+LINKS_SHOWN = 5
 
 
 def add_sim(parser: argparse.ArgumentParser) -> None:
@@ -49,6 +54,7 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
         "--html", type=Path, metavar="FILE", help="write a page that replays the run"
     )
     simflags.add_plot_flag(parser)
+    simflags.add_traffic_flags(parser)
     simflags.add_link_flags(parser)
     add_json_flag(parser)
     parser.set_defaults(handler=_sim)
@@ -60,13 +66,25 @@ def _sim(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.paths, arguments.html, arguments.plot], inputs_of(arguments))
     world = _load_world(arguments)
     radio = arguments.radio or (isinstance(world, Scenario) and world.radio)
-    network = Network(settings, seed=arguments.seed, radio=radio, private=arguments.private)
+    seconds, traffic = simflags.seconds_from_flags(arguments), None
+    if arguments.traffic is not None:
+        graph = world.full_graph if isinstance(world, Scenario) else world
+        traffic = Traffic(load_demands(arguments.traffic, graph, arguments.seed), seconds)
+    network = Network(
+        settings,
+        seed=arguments.seed,
+        radio=radio,
+        airtime=arguments.airtime,
+        private=arguments.private,
+    )
     if arguments.html or arguments.plot:
         from genroutd.view.replay import run_and_show
 
-        report = run_and_show(network, world, arguments.pairs, link, arguments.html, arguments.plot)
+        report = run_and_show(
+            network, world, arguments.pairs, link, traffic, arguments.html, arguments.plot
+        )
     else:
-        report = run(network, world, arguments.pairs, link)
+        report = run(network, world, arguments.pairs, link, traffic)
     if arguments.paths:
         lines = (json.dumps(dataclasses.asdict(packet)) + "\n" for packet in report.packets)
         write_output(arguments.paths, "".join(lines).encode())
@@ -121,3 +139,37 @@ def _print_report(report: Report) -> None:
             moment = f"{percent(worst['answered'])} of {worst['pings']}, from {worst['at_s']:g} s"
             rows.append(("at the worst moment", moment))
     print_table(rows)
+    if report.traffic:
+        print()
+        _print_traffic(report.traffic)
+
+
+def _print_traffic(traffic: dict[str, Any]) -> None:
+    def rate(bps: float | None) -> str:
+        return "-" if bps is None else format_rate(bps)
+
+    routings = {
+        "genroutd": "",
+        "one shortest path": "_shortest",
+        "ECMP": "_ecmp",
+        "optimum": "_optimum",
+    }
+    rows = [
+        (
+            name,
+            percent(traffic["delivered" + suffix]),
+            rate(traffic["throughput_bps" + suffix]),
+            rate(traffic.get("flow_bps" + suffix)),
+            "-" if (delay := traffic.get("delay_ms" + suffix)) is None else f"{delay:.1f} ms",
+            percent(traffic.get("reordered" + suffix)),
+        )
+        for name, suffix in routings.items()
+    ]
+    print_table(rows, ("ROUTING", "DELIVERED", "THROUGHPUT", "TYPICAL FLOW", "DELAY", "REORDERED"))
+    print()
+    fullest = sorted(traffic["links"], key=lambda link: (-(link["use"] or 0), -link["load_bps"]))
+    rows_of_links = [
+        (link["source"], link["target"], rate(link["load_bps"]), percent(link["use"]))
+        for link in fullest[:LINKS_SHOWN]
+    ]
+    print_table(rows_of_links, ("FULLEST LINKS, FROM", "TO", "LOAD", "USE"))

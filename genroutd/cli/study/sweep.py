@@ -12,9 +12,9 @@ from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.study.topology import TOPOLOGY_HELP, map_from_flags
 from genroutd.errors import InputError
 from genroutd.experiments.spread import mean_of
-from genroutd.experiments.sweep import plan, sweep
+from genroutd.experiments.sweep import Load, plan, sweep
 from genroutd.experiments.sweep_store import JOURNAL, RESULTS
-from genroutd.experiments.sweep_summary import HEADLINES, draw_sweep, grouped
+from genroutd.experiments.sweep_summary import draw_sweep, grouped, headlines
 from genroutd.outputs import check_outputs, make_folder
 from genroutd.tomlfile import parse_value
 from genroutd.topology import Map
@@ -45,6 +45,7 @@ def add_sweep(parser: argparse.ArgumentParser) -> None:
     simflags.add_plot_flag(parser)
     simflags.add_jobs_flag(parser)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    simflags.add_traffic_flags(parser)
     simflags.add_link_flags(parser)
     add_json_flag(parser)
     parser.set_defaults(handler=_sweep)
@@ -60,7 +61,8 @@ def _sweep(arguments: argparse.Namespace) -> None:
         graph = map_from_flags(arguments, spec)
         maps[spec] = spec if is_generator(spec) else graph
     link = simflags.link_from_flags(arguments)
-    runs = plan(maps, varied, fixed, link, range(arguments.seeds), arguments.pairs)
+    load = Load(arguments.traffic, simflags.seconds_from_flags(arguments), arguments.airtime)
+    runs = plan(maps, varied, fixed, link, range(arguments.seeds), arguments.pairs, load)
     if arguments.plot:
         check_plot_format(arguments.plot)
     make_folder(arguments.out)
@@ -75,9 +77,9 @@ def _sweep(arguments: argparse.Namespace) -> None:
         return
     table = []
     for values, members in grouped(rows, ["topology", *varied]).items():
-        means = (mean_of(members, key) for key in HEADLINES)
+        means = (mean_of(members, key) for key in headlines(rows))
         table.append([*values, *(None if mean is None else f"{mean:.6g}" for mean in means)])
-    print_table(table, ["topology", *varied, *HEADLINES])
+    print_table(table, ["topology", *varied, *headlines(rows)])
     if failed := sum(bool(row.get("error")) for row in rows):
         print(f"{failed} runs failed and are not in these means; the CSV says why.")
     print(printable(f"{len(rows)} runs, {done} of them new, are in {arguments.out / RESULTS}"))

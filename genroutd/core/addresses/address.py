@@ -39,6 +39,18 @@ def check_chromosome(packed: Any) -> None:
         raise WireError("not a chromosome")
 
 
+def way_between(start: Address, end: Address) -> list[int]:
+    """Return the cost of each link on the nearest way along a chromosome."""
+    ways = []
+    for one, other in zip(start.chromosomes, end.chromosomes, strict=True):
+        if one is not None and other is not None:
+            up, down = chromosome.steps(one), chromosome.steps(other)
+            pairs = enumerate(zip(up, down, strict=False))
+            fork = next((at for at, (a, b) in pairs if a != b), min(len(up), len(down)))
+            ways.append([cost for _, cost in up[fork:] + down[fork:]])
+    return min(ways, key=sum, default=[])
+
+
 def encode_route(
     address: Address, best_first: Iterable[int], most: int, budget: int = ROUTE_BUDGET
 ) -> bytes:

@@ -54,6 +54,7 @@ class Scheme(ABC):
 
     def __init__(self, node: Node) -> None:
         self._node = node
+        self.route_budget = ROUTE_BUDGET - SEAL_SIZE * node.member
         self._passing: Callable[[Link, Link], float] | None = None
 
     def weigh_genes(self, passing: Callable[[Link, Link], float] | None) -> None:
@@ -111,8 +112,7 @@ class Scheme(ABC):
             for index, distances in table.along_each(theirs).items()
         }
         best_first = sorted(merits, key=merits.__getitem__)
-        budget = ROUTE_BUDGET - SEAL_SIZE * self._node.member
-        return encode_route(theirs, best_first, self._node.settings.carried, budget)
+        return encode_route(theirs, best_first, self._node.settings.carried, self.route_budget)
 
     def decode_address(self, values: object) -> Address:
         return decode_address(values, self.digit_bytes, self.chromosomes)

@@ -62,7 +62,7 @@ class Hop(NamedTuple):
 
     ip: str
     score: float  # How near it is to the destination: a distance, or in drift a similarity.
-    step: str  # How the probe came here: "source", "greedy", "guide" or "recovery".
+    step: str  # How it came here: "source", "greedy", "guide", "recovery" or "pinned".
 
 
 class Traced(NamedTuple):
@@ -97,8 +97,13 @@ class RevocationsChanged(NamedTuple):
     """A member has been revoked, which must outlive this run."""
 
 
+class TrafficBegan(NamedTuple):
+    """A link has begun to carry enough that the host should say how busy its interface is."""
+
+
 Notification = (
     GroupsReported
+    | TrafficBegan
     | RoutesChanged
     | DistanceProgressed
     | NameProgressed

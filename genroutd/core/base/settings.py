@@ -73,7 +73,9 @@ class Settings:
         0.0, "seconds between epochs when nothing changes; 0 for never", limits=(0, 1e7)
     )
     epochs_kept: int = setting(4, "epochs whose addresses a node keeps (K)", limits=(2, 16))
-    reflect_traffic: bool = setting(True, "let measured delay and loss raise a link's cost")
+    reflect_traffic: bool = setting(
+        True, "let rate, delay and loss set a link's cost, and spread load"
+    )
     permanent: bool = setting(False, "keep a permanent address, as a gateway should")
     roaming: bool = setting(False, "move by pattern: cause no epoch and carry no transit")
 
@@ -106,6 +108,9 @@ class Settings:
         30.0, "seconds between readings, and between the epochs they cause", limits=(0.05, 3600)
     )
     power_cost: tuple[str, ...] = setting((), 'power costs of links, as "NEIGHBOUR COST"')
+    spare: tuple[str, ...] = setting(
+        (), "links that carry only what has no other way: interfaces or neighbours"
+    )
     backbone: str = setting(
         "off", "elect a backbone, or also keep transit on it", choices=("off", "elect", "transit")
     )
@@ -134,6 +139,8 @@ class Settings:
                 read(getattr(self, key))
             except ValueError as error:
                 raise SettingError(key, str(error)) from None
+        if len(self.spare) > rules.MAX_RULES:
+            raise SettingError("spare", f"the limit is {rules.MAX_RULES} entries")
         if self.gene_length > self.address_length:
             raise SettingError("gene_length", "must not be more than address_length")
 

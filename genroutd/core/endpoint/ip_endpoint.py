@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from genroutd.core.base.bounded import Rate
+from genroutd.core.base.bounded import Rate, Waiting
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import Deliver, DeliverSegment
 from genroutd.core.endpoint.admission import Admission
 from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.forwarding.flows import Flows, Outbound, flow_key
-from genroutd.wire import NoSessionError, WireError, ip
+from genroutd.core.forwarding.lanes import Lane, lane_of
+from genroutd.wire import OUTER_HEADERS, NoSessionError, WireError, ip
 from genroutd.wire.packet import (
     ASTRAY,
     IP,
@@ -45,6 +46,7 @@ class IpEndpoint:
         self._outbox = outbox
         self._admission = admission
         self._sessions = sessions
+        self._paused: Waiting[Lane, bytes] = Waiting(node.counters)
         self._errors = Rate(ERRORS_A_SECOND, ERRORS_A_SECOND)
 
     def send(self, packet: bytes) -> None:
@@ -64,13 +66,35 @@ class IpEndpoint:
         if node_id == self._node.id:
             self._node.outputs.append(Deliver(packet))
             return
-        sent, link = self._outbox.send(node_id, IP, packet) or (None, None)
+        lanes = self._flows.lanes.get(node_id)
+        lane = lanes[lane_of(packet)] if lanes else None
+        if lane and lane.paused:
+            self._paused.add(lane, packet)
+            return
+        path = lane.path if lane else b""
+        sent, link = self._outbox.send(node_id, IP, packet, path) or (None, None)
+        if lane and sent:
+            lane.sent.add(len(sent.encode()) + OUTER_HEADERS, self._node.now)
         if remember_as and sent and link and not sent.flags & ASTRAY:
             header = replace(sent, payload=b"").encode()
             session = self._sessions.current(node_id) if self._sessions else None
             if bool(session) == (sent.kind == SEALED_IP):
-                outbound = Outbound(flow_key(header), header, link, session)
+                outbound = Outbound(flow_key(header), header, link, session, lane)
                 self._flows.add_outbound(remember_as, sent.route, outbound)
+
+    def pause(self, lanes: list[Lane], seconds: float) -> None:
+        """Hold their packets for a while. The data path must be told to forget them."""
+        lanes = [lane for lane in lanes if not lane.paused]
+
+        def resume() -> None:
+            for lane in lanes:
+                lane.paused = False
+                for packet in self._paused.take(lane):
+                    self.send(packet)
+
+        for lane in lanes:
+            lane.paused = True
+        self._node.timer(resume).at(self._node.now + seconds)
 
     def refuse(self, packet: bytes) -> None:
         node = self._node

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
+from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.bounded import Rate, Waiting
 from genroutd.core.base.node import Node
 from genroutd.core.base.patterns import node_pattern
@@ -17,6 +18,7 @@ from genroutd.core.convergence.views import View, Views
 from genroutd.core.endpoint.riders import Copies, Outgoing
 from genroutd.core.forwarding.flows import Flows
 from genroutd.core.forwarding.forwarder import Forwarder
+from genroutd.core.forwarding.lanes import pinned
 from genroutd.core.lookup.address_cache import AddressCache, Route
 from genroutd.core.lookup.search import (
     LONGEST_CROSSING,
@@ -62,6 +64,7 @@ class Outbox:
     def __init__(
         self,
         node: Node,
+        scheme: Scheme,
         views: Views,
         searches: Searches,
         cache: AddressCache,
@@ -72,6 +75,7 @@ class Outbox:
     ) -> None:
         self._events = events
         self._node = node
+        self._route_budget = scheme.route_budget
         self._views = views
         self._searches = searches
         self._cache = cache
@@ -84,8 +88,8 @@ class Outbox:
         self._copies = Copies(node, self._send_held)
         self._rate = Rate(SEARCHES_A_SECOND, MAX_SEARCHES)
 
-    def send(self, destination: int, kind: int, payload: bytes) -> Sent | None:
-        """Return None if it has to wait, for an address or for keys."""
+    def send(self, destination: int, kind: int, payload: bytes, path: bytes = b"") -> Sent | None:
+        """Pin it to `path`, if any. Return None if it has to wait, for an address or for keys."""
         if self._rides_with_answer(destination, kind, payload):
             return None
         route = self._route(destination, kind)
@@ -94,7 +98,7 @@ class Outbox:
             return None
         if self._cache.is_stale(destination, route.view):
             self.find(destination)
-        return self.send_by(route, destination, kind, payload)
+        return self.send_by(pinned(route, path, self._route_budget), destination, kind, payload)
 
     def send_by(
         self, route: Route, destination: int, kind: int, payload: bytes, sequence: int = 0

@@ -14,17 +14,18 @@ from genroutd.core.base.timers import Timer
 from genroutd.core.convergence.views import Views
 from genroutd.core.endpoint.outbox import Outbox
 from genroutd.core.forwarding.chooser import Chooser
+from genroutd.core.forwarding.flows import Flows
 from genroutd.core.lookup.search import LONGEST_SEARCH, Searches
 from genroutd.wire import WireError
 from genroutd.wire.control import fields
 from genroutd.wire.items import Message
-from genroutd.wire.packet import GUIDED, MAX_HOPS, PRUNED, RECOVERING, TRACE, Packet
+from genroutd.wire.packet import GUIDED, MAX_HOPS, PINNED, PRUNED, RECOVERING, TRACE, Packet
 
 MAX_TRACES = 1024
 # Anyone on a link can send a trace, and its answer crosses the mesh in the reliable channels.
 ANSWERED_BYTES_A_SECOND, ANSWERED_AT_ONCE = 64 * 1024, 256 * 1024
 _ANSWER_HEAD = 256  # What an answer costs beside its payload, counting the look-up for it.
-STEPS = ("source", "greedy", "guide", "recovery")
+STEPS = ("source", "greedy", "guide", "recovery", "pinned")
 UNKNOWN_SCORE = -1.0
 _LARGEST_SCORE = 1e30  # It must fit a 32-bit float.
 _TOKEN = struct.Struct("!I")
@@ -34,16 +35,25 @@ _MAX_PAYLOAD = _TOKEN.size + MAX_HOPS * _HOP.size
 
 def step_of(flags: int) -> str:
     """Name the way in which a packet with these flags came to a node."""
+    if flags & PINNED:
+        return "pinned"
     return "recovery" if flags & (RECOVERING | PRUNED) else "guide" if flags & GUIDED else "greedy"
 
 
 class Tracer:
     def __init__(
-        self, node: Node, views: Views, searches: Searches, chooser: Chooser, outbox: Outbox
+        self,
+        node: Node,
+        views: Views,
+        searches: Searches,
+        flows: Flows,
+        chooser: Chooser,
+        outbox: Outbox,
     ) -> None:
         self._node = node
         self._views = views
         self._searches = searches
+        self._flows = flows
         self._chooser = chooser
         self._outbox = outbox
         self._token = node.rng.getrandbits(31)
@@ -64,7 +74,9 @@ class Tracer:
             timer = node.timer(lambda: self._end(token, (), f"no answer from {ip}"))
             self._running[token] = timer
             timer.at(node.now + LONGEST_SEARCH + 2 * self._searches.patience())
-            if self._outbox.send(destination, TRACE, _TOKEN.pack(token)):
+            lanes = self._flows.lanes.get(destination)
+            path = max(lanes, key=lambda lane: lane.sent.bps(node.now)).path if lanes else b""
+            if self._outbox.send(destination, TRACE, _TOKEN.pack(token), path):
                 timer.at(node.now + self._searches.patience())
         return token
 

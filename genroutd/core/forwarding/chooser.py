@@ -4,10 +4,11 @@ A greedy step goes only to a neighbour that is strictly nearer to the destinatio
 nodes may disagree on which of them that is, so a packet carries a watermark: the least distance
 that it has had. A node that is not under it takes no greedy step, and disagreement gives a dead end
 and never a circle. At a dead end a packet tries, in turn, the other chromosomes of its route, a
-newer address, and a bounded search. docs/protocol.md has the whole argument.
+newer address, and a bounded search. A pinned packet follows its path instead, for as long as it
+can. docs/protocol.md has the whole argument.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from math import inf
 from typing import Protocol
 
@@ -16,19 +17,24 @@ from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View, Views
+from genroutd.core.forwarding.lanes import next_label
 from genroutd.core.forwarding.recovery import MAX_TRAIL, Trail, decode_trail, mark_of
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
 from genroutd.wire.packet import (
     GUESSED,
     GUIDED,
+    IP,
     NO_WATERMARK,
+    PINNED,
     PRUNED,
     RECOVERING,
     REDIRECTED,
+    WATERMARKED,
     Packet,
 )
 
+DETOUR_CHANCE = 0.9  # Of a round trip.
 _TIE = 1e-9  # Small enough that a tie-break never outweighs a difference in cost.
 _LONGEST_TIE = 1e8
 _COST_IN_SIMILARITY = 1e-6  # Cost only chooses among equally similar neighbours.
@@ -40,6 +46,8 @@ class ChoiceEvents(Protocol):
     def blocked(self, packet: Packet, suspect: Link) -> None: ...
     def bias(self, packet: Packet, scores: Scores) -> Floats | None: ...
     def narrow(self, packet: Packet, view: View) -> bool: ...
+    def deters(self, incoming: Link | None, link: Link, source: int, destination: int) -> bool: ...
+    def path_broken(self, incoming: Link | None, packet: Packet) -> None: ...
 
     def dead_end(self, packet: Packet) -> bool:
         """No neighbour is nearer. Return whether the packet may search for a way."""
@@ -65,6 +73,8 @@ class Chooser:
             return self.choose(packet) if self.redirect(packet) else self._direct(packet)
         scores = self.score(packet, view)
         self._events.scored(packet, scores)
+        if packet.flags & PINNED and (link := self._follow_path(packet, incoming)):
+            return link
         if packet.flags & RECOVERING:
             return self._recover(packet, scores, decode_trail(packet.trail))
         agreed = True
@@ -93,6 +103,38 @@ class Chooser:
         packet.flags |= RECOVERING
         stuck_at = packet.watermark if view.living else scores.distance[0]
         return self._recover(packet, scores, Trail(stuck_at, []))
+
+    def _follow_path(self, packet: Packet, incoming: Link | None) -> Link | None:
+        """Take the next link of a pinned path. If that is no way, let the packet go on greedily."""
+        label = next_label(packet) if packet.flags & WATERMARKED else b""
+        for link, _ in self.detours(packet.route, packet.source, packet.destination, incoming):
+            if link.label == label:
+                packet.watermark -= 1
+                return link
+        self._events.path_broken(incoming, packet)
+        packet.flags, packet.watermark = packet.flags & ~PINNED | PRUNED, NO_WATERMARK
+        return None
+
+    def detours(
+        self, route: bytes, source: int, destination: int, incoming: Link | None
+    ) -> Iterator[tuple[Link, float]]:
+        """Yield the links that a pinned path may take, each with the distance that is then left.
+
+        Load is no reason to use a link that loses much, or that an operator has made dear. Such a
+        link is open only if a packet that is not pinned would take it too.
+        """
+        scores, links = self._score(route, self._views.living, False), self._views.ways.links
+        unpinned = Packet(IP, WATERMARKED, 0, 0, destination, source, 0, route, b"", b"")
+        greedy = self._best(unpinned, scores, scores.nearer)
+        for link, distance in zip(links, scores.distance[1:], strict=True):
+            last = link.neighbour.id == destination
+            if not (link.working and (last or link.theirs.transit)):
+                continue
+            poor = link.meter.chance < DETOUR_CHANCE or link.damped
+            if link is greedy or not (
+                poor or self._events.deters(incoming, link, source, destination)
+            ):
+                yield link, 0 if last else distance
 
     def score(self, packet: Packet, view: View) -> Scores:
         return self._score(packet.route, view, bool(packet.flags & GUIDED))

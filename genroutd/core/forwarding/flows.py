@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from genroutd.core.addresses.address import ALL_TREES, trees_in
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.node import Node
+from genroutd.core.forwarding.lanes import Lane, lane_of
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
+from genroutd.wire import OUTER_HEADERS
 from genroutd.wire.packet import FLAGS_AT, FLOW, KIND_AT, SEALED, SEGMENT
 
 if TYPE_CHECKING:
@@ -19,6 +21,7 @@ LIFETIME = 60.0  # So that a busy flow too has its destination's address checked
 
 # A flow's key is its packets' flags, stamp, route digest, destination and source.
 KEY_STAMP, _DESTINATION, _SOURCE = slice(1, 5), slice(9, 17), slice(17, 25)
+FLOW_ID, FLOW_ID_SIZE = slice(5, 25), 20  # The part that is the same at every hop.
 KEY_ENDS, KEY_SIZE = slice(_DESTINATION.start, _SOURCE.stop), _SOURCE.stop
 
 
@@ -27,11 +30,18 @@ class Outbound(NamedTuple):
     header: bytes  # For a whole packet. Each needs its own sequence number put in.
     link: Link
     session: "Session | None"  # Which must seal each packet.
+    lane: Lane | None = None
+    # If its destination's traffic is spread, this entry only holds one for each lane in use.
+    lanes: "dict[int, Outbound] | None" = None
+
+    def uses(self, link: Link) -> bool:
+        return any(one.link is link for one in (self.lanes or {0: self}).values())
 
 
 class Decision(NamedTuple):
     link: Link
     key: bytes  # As the packet leaves. Its stamp, with the new watermark, must be written into it.
+    incoming: Link | None
 
 
 def flow_key(datagram: bytes) -> bytes:
@@ -41,6 +51,19 @@ def flow_key(datagram: bytes) -> bytes:
 def ends_of(key: bytes) -> tuple[int, int]:
     """Return a flow's source and destination."""
     return int.from_bytes(key[_SOURCE]), int.from_bytes(key[_DESTINATION])
+
+
+def source_of(flow: bytes) -> int:
+    """These three read the `FLOW_ID` of a key."""
+    return int.from_bytes(flow[12:])
+
+
+def destination_of(flow: bytes) -> int:
+    return int.from_bytes(flow[4:12])
+
+
+def digest_of(flow: bytes) -> int:
+    return int.from_bytes(flow[:4])
 
 
 def with_stamp(key: bytes, stamp: int) -> bytes:
@@ -67,6 +90,7 @@ class Flows:
         self.transit: dict[bytes, Decision] = {}
         self.outbound: dict[bytes, Outbound] = {}  # By the inner packet's destination address.
         self.inbound: dict[bytes, int] = {}  # With SEALED, or 0 for a flow in the clear.
+        self.lanes: dict[int, list[Lane]] = {}  # Of the nodes to which traffic is spread.
         # Policy's refusals, as (link in, link out). They override `transit`.
         self.barred: frozenset[tuple[Link, Link]] = frozenset()
         self._trees: dict[bytes, int] = {}  # The chromosomes in each one's route, as a bit mask.
@@ -93,6 +117,7 @@ class Flows:
         size: int,
         now: float,
         copies: Sequence[bytes] = (),
+        lane: Lane | None = None,
     ) -> None:
         """Account for packets sent on `link`. `copies` go another way if the link fails."""
         node = self._node
@@ -106,6 +131,9 @@ class Flows:
         if link.ready:
             link.keepalives.note_traffic(copies, packets)
             link.data.note_sent(size // packets)
+            link.gauge.note_sent(key[FLOW_ID], packets, size)
+        if lane:
+            lane.sent.add(size + OUTER_HEADERS * packets, now)
         self._carried(key, link, size)
 
     def arrived(self, key: bytes, packets: int, now: float) -> None:
@@ -118,9 +146,27 @@ class Flows:
         self.transit[key] = decision
 
     def add_outbound(self, destination: bytes, route: bytes, outbound: Outbound) -> None:
+        known, lane = self.outbound.get(destination), outbound.lane
+        if lane and known and known.lanes and known.key[_DESTINATION] == outbound.key[_DESTINATION]:
+            self._trees[destination] |= trees_in(route)
+            known.lanes[lane.number] = outbound
+            return
         self.remove_outbound(destination)
         self._note(destination, route)
-        self.outbound[destination] = outbound
+        self.outbound[destination] = (
+            outbound._replace(lanes={lane.number: outbound}) if lane else outbound
+        )
+
+    def outbound_for(self, destination: bytes, packet: bytes) -> Outbound | None:
+        """`packet` need hold no more than its headers."""
+        known = self.outbound.get(destination)
+        return known.lanes.get(lane_of(packet)) if known and known.lanes else known
+
+    def still_holds(self, destination: bytes, outbound: Outbound) -> bool:
+        known = self.outbound.get(destination)
+        if known and known.lanes and outbound.lane:
+            known = known.lanes.get(outbound.lane.number)
+        return known is outbound
 
     def add_inbound(self, key: bytes, route: bytes, sealed: int) -> None:
         self._note(key, route)
@@ -142,7 +188,7 @@ class Flows:
     def forget_link(self, link: Link) -> None:
         """Forget the flows that leave by a link that has failed."""
         self._forget(self.transit, [k for k, flow in self.transit.items() if flow.link is link])
-        self._forget(self.outbound, [k for k, flow in self.outbound.items() if flow.link is link])
+        self._forget(self.outbound, [k for k, flow in self.outbound.items() if flow.uses(link)])
 
     def forget_trees(self, own: int, neighbours: int) -> None:
         """Forget the flows that depend on chromosomes that have changed. Each is a bit mask.

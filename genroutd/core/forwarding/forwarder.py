@@ -35,6 +35,7 @@ from genroutd.wire.packet import (
     SEALED,
     SEGMENT,
     SIZE_PROBE,
+    TALLY,
     UNICAST,
     WATERMARKED,
     Packet,
@@ -48,7 +49,7 @@ REMEMBERED_MESSAGES = 128
 # has its own budget of packets that may search, which suffices for the moments that a repair takes.
 SEARCHERS_A_SECOND, SEARCHERS_AT_ONCE = 10, 128
 BUDGETS_KEPT = 256
-_SIZE_PROBE, _FRAGMENT = (MAGIC + bytes([kind]) for kind in (SIZE_PROBE, FRAGMENT))
+_SIZE_PROBE, _FRAGMENT, _TALLY = (MAGIC + bytes([kind]) for kind in (SIZE_PROBE, FRAGMENT, TALLY))
 
 
 def _state_of(packet: Packet) -> bytes:
@@ -82,7 +83,9 @@ class Forwarder:
         self._resending = False
         self._hedged: set[Link] = set()  # With the packet that is being forwarded.
 
-    def receive(self, interface: str, sender: str, datagram: bytes, outer_class: int) -> None:
+    def receive(
+        self, interface: str, sender: str, datagram: bytes, outer_class: int, waited: float
+    ) -> None:
         link = self._links.find(interface, sender)
         if link is None:
             self._node.counters["dropped_not_neighbour"] += 1
@@ -91,7 +94,10 @@ class Forwarder:
             if datagram.startswith(_SIZE_PROBE):
                 link.data.on_probe(datagram)
                 return
-            link.note_arrival(self._node.now, len(datagram))
+            if datagram.startswith(_TALLY):
+                link.gauge.on_tally(datagram, self._node.now - waited)
+                return
+            link.note_arrival(self._node.now, 1, len(datagram), len(datagram))
             if not datagram.startswith(_FRAGMENT):
                 self.unwrap(link, datagram, outer_class)
             elif whole := link.fragments.join(datagram, outer_class):
@@ -131,6 +137,7 @@ class Forwarder:
             route.packed,
             b"",
             payload,
+            route.steps or NO_WATERMARK,
         )
         return packet, self._forward(packet)
 
@@ -165,7 +172,7 @@ class Forwarder:
         finally:
             self.incoming = None
         if link and repeatable and (packet.flags, packet.route) == (flags, route):
-            flows.add_transit(key, route, Decision(link, with_stamp(key, packet.stamp)))
+            flows.add_transit(key, route, Decision(link, with_stamp(key, packet.stamp), incoming))
 
     def _deliver(self, packet: Packet) -> bool:
         """Return whether it was taken. A receiver refuses it by raising `WireError`."""

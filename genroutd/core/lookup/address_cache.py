@@ -16,7 +16,7 @@ from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import EPOCH_TAGS, View, Views
 from genroutd.core.neighbours.link import Link
-from genroutd.wire.packet import WATERMARKED
+from genroutd.wire.packet import PINNED, WATERMARKED
 
 MAX_CACHED = 1024
 _UNDATED = EPOCH_TAGS  # The tag of a living address that a neighbour had when its link closed.
@@ -32,10 +32,11 @@ class Route(NamedTuple):
     view: View
     address: Address
     packed: bytes  # What packets carry.
+    steps: int = 0  # Of the path that it is pinned to, if any.
 
     @property
     def flags(self) -> int:
-        return WATERMARKED if self.view.living else 0
+        return WATERMARKED * self.view.living | PINNED * bool(self.steps)
 
     @property
     def epoch(self) -> int:

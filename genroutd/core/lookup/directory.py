@@ -212,7 +212,7 @@ class Directory:
 
     def _may_carry_packet(self, lookup: Lookup, sender: Link | None, onward: list[Link]) -> bool:
         """A packet must get round no policy or firewall. Its source sends it if it is left here."""
-        if lookup.every or len(onward) != 1 or not onward[0].working:
+        if lookup.every or len(onward) != 1 or onward[0].spare or not onward[0].working:
             return False
         return sender is None or (sender.ours.transit and self._events.carries_freely())
 

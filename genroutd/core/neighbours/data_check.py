@@ -41,6 +41,7 @@ SAFE = 1280 - OUTER_HEADERS  # What is sent to a peer until a trial has shown th
 
 GAP, LONGEST_GAP = 1.5, 60.0  # Between trials, under traffic.
 SLOW_LINK_SHARE = 1 / 30  # The most of a slow link's time that probes take.
+THRIFT = 15  # A full probe is ten times a keepalive and its answer, so it comes less often still.
 TIMED_PROBES = 3  # Only a slow link delays so many in a row.
 SMALL_TRAFFIC = 256  # While datagrams are no larger than this, a small probe will do,
 FULL_GAP = 10.0  # but for one in so long.
@@ -75,6 +76,8 @@ class Checked(Protocol):
     name: str
     to_peer: bool
 
+    @property
+    def thrifty_gap(self) -> float: ...
     def send(self, item: bytes) -> bool: ...
     def send_once(self, item: bytes) -> None: ...
 
@@ -362,7 +365,8 @@ class DataCheck:
             self._link.send(pack(Item.ROOM, room))
         self._set_room(room)
         self._trial, self._requested, self._owed = None, False, False
-        gap = min(max(GAP, min(self._sending_times) / SLOW_LINK_SHARE), LONGEST_GAP)
+        by_rate = max(min(self._sending_times) / SLOW_LINK_SHARE, THRIFT * self._link.thrifty_gap)
+        gap = min(max(GAP, by_rate), LONGEST_GAP)
         self._due = now + gap
         if room != BLOCKED and not self.narrow:
             self._retry = FIRST_RETRY

@@ -7,7 +7,7 @@ from genroutd.core.base.node import Node
 from genroutd.core.neighbours.channel import Batch, Channel
 from genroutd.core.neighbours.keepalives import Keepalives
 from genroutd.core.neighbours.meter import Meter
-from genroutd.wire.control import ASK, CLOCK_MODULUS, DOUBT, PROMPT, encode_exchange
+from genroutd.wire.control import ASK, CLOCK_MODULUS, CROWDED, DOUBT, PROMPT, encode_exchange
 
 LOOSE_A_DATAGRAM = 16
 SMALL_BATCH = 256  # On a clean link a larger batch is late, not lost, and is not sent again soon.
@@ -75,6 +75,8 @@ class Exchanges:
             self._must_ack = False
             flags |= PROMPT
             clock = self._ack_arrived  # Or our own slowness would pass for a queue on the link.
+        if self._node.now < link.meter.crowded_until:
+            flags |= CROWDED
         numbers = (
             link.their_cookie,
             self.sequence,

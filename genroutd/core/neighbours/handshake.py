@@ -22,6 +22,7 @@ from genroutd.wire.control import (
     MEMBERS_ONLY,
     RENEWS_KEYS,
     REPAIRS,
+    SPREADS,
     TAKES_PARTS,
     Open,
     encode_open,
@@ -96,7 +97,7 @@ class Handshakes:
         self._node = node
         self._discovery = discovery
         self._roster = roster
-        self._features = REPAIRS | TAKES_PARTS | RENEWS_KEYS
+        self._features = REPAIRS | TAKES_PARTS | RENEWS_KEYS | SPREADS
         self._pending: Cache[LinkKey, _Pending] = Cache(MAX_PENDING)
         self._refused: Cache[LinkKey, tuple[str, float]] = Cache(MAX_REFUSED)
         self._rate = SharedRate(HANDSHAKES_A_SECOND, MAX_PENDING)

@@ -35,6 +35,8 @@ class Checked(Protocol):
 
     @property
     def sequence(self) -> int: ...
+    @property
+    def thrifty_gap(self) -> float: ...
     def apply(self, event: Event) -> None: ...
     def close(self, reason: str) -> None: ...
     def wake(self) -> None: ...
@@ -112,6 +114,7 @@ class Keepalives:
             self._timer.at(self._last_sent_at + STREAM_INTERVAL)
         elif self._carried or self._kept:
             interval = STREAM_INTERVAL if self._carried >= STREAM_PACKETS else SPARSE_INTERVAL
+            interval = max(interval, self._link.thrifty_gap)
             interval += self._node.timers.leisure(now) / 4  # A busy host checks less often.
             self._timer.at(max(self._last_sent_at + interval, now + KEEPALIVE_LAG))
         else:

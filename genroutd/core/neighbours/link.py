@@ -8,6 +8,7 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendData
 from genroutd.core.base.settings import HOP
@@ -16,19 +17,23 @@ from genroutd.core.neighbours.data_check import BLOCKED, DataCheck, ZeroChecksum
 from genroutd.core.neighbours.discovery import Discovery
 from genroutd.core.neighbours.exchanges import Exchanges
 from genroutd.core.neighbours.fragments import Fragments
+from genroutd.core.neighbours.gauge import Gauge
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.keepalives import MOST_HELLOS_MISSED, Keepalives, Unanswered
 from genroutd.core.neighbours.liveness import TRANSITIONS, Event, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
-from genroutd.core.neighbours.meter import LOSSY_CHANCE, QUEUE_LOW, Meter
+from genroutd.core.neighbours.meter import CROWDED_FOR, LOSSY_CHANCE, QUEUE_LOW, Meter
+from genroutd.core.neighbours.rate import Medium
 from genroutd.core.neighbours.samples import Samples
-from genroutd.wire import traffic_class
+from genroutd.wire import OUTER_HEADERS, traffic_class
 from genroutd.wire.control import (
     ASK,
     BYE,
+    CROWDED,
     DOUBT,
     MAX_NAME,
     PROMPT,
+    SPREADS,
     TAKES_WRAPPED,
     Exchange,
     encode_sealed,
@@ -37,6 +42,7 @@ from genroutd.wire.control import (
 GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6  # Data that comes for so long with no exchange calls for one of ours.
 CLEAN_CHANCE = 0.99  # Of a round trip.
+THRIFTY_FROM, THRIFTY_BYTES, LONGEST_THRIFT = 0.2, 64_000, 1.0
 BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4  # A queue of messages past either is a backlog.
 
 
@@ -66,6 +72,7 @@ class LinkOwner(Protocol):
     def close(self, link: "Link", reason: str) -> None: ...
     def state_changed(self, link: "Link", before: State) -> None: ...
     def measured(self, link: "Link") -> None: ...
+    def filled(self, link: "Link") -> None: ...
     def room_changed(self, link: "Link", outward: bool) -> None: ...
 
 
@@ -76,10 +83,12 @@ class Link:
         "reads_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
         "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
         "extra_costs", "degree", "_hello_sequence", "_data_arrived_at", "keepalives", "exchanges",
-        "_samples", "data", "_fragments", "to_peer",
+        "_samples", "data", "_fragments", "to_peer", "spreads", "spare", "label", "gauge",
     )  # fmt: skip
 
-    def __init__(self, node: Node, owner: LinkOwner, key: LinkKey, opened: Opened) -> None:
+    def __init__(
+        self, node: Node, owner: LinkOwner, key: LinkKey, opened: Opened, medium: Medium
+    ) -> None:
         theirs = opened.theirs
         self._node = node
         self._owner = owner
@@ -90,6 +99,9 @@ class Link:
         self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
         self.to_peer = bool(owner.discovery.up[self.interface].peer)
         self.reads_wrapped = bool(theirs.features & TAKES_WRAPPED)
+        self.spreads = bool(theirs.features & SPREADS)
+        self.spare = False  # Either end has marked it so.
+        self.label = digest(opened.cookie.to_bytes(8), 2)  # Names it in a pinned path.
         self.cookie, self.their_cookie = opened.cookie, theirs.cookie
         self.opened_at = node.now
         self.state = State.OPENING
@@ -105,6 +117,9 @@ class Link:
         self.degree = 0  # The neighbour's links when it last said, or 0.
         self._hello_sequence = -1
         self._data_arrived_at = node.now
+        self.gauge = Gauge(
+            node, self, medium, partial(owner.measured, self), partial(owner.filled, self)
+        )
         self.keepalives = Keepalives(node, self)
         self.exchanges = Exchanges(node, self)
         self._samples = Samples(node, self, FIRST_SAMPLES)
@@ -164,6 +179,14 @@ class Link:
         return self.meter.least_chance > CLEAN_CHANCE
 
     @property
+    def thrifty_gap(self) -> float:
+        """The least time between keepalives that leaves a slow and loaded link to its data."""
+        rate = self.gauge.rate.bps
+        if self.gauge.flows is None or self.gauge.load < THRIFTY_FROM * rate:
+            return 0.0
+        return min(8 * THRIFTY_BYTES / rate, LONGEST_THRIFT)
+
+    @property
     def backlogged(self) -> bool:
         """Whether a look-up would wait long behind others, at a round trip for each batch."""
         in_time = BACKLOG_SECONDS / self.meter.timeout
@@ -215,11 +238,12 @@ class Link:
     def close(self, reason: str) -> None:
         self._owner.close(self, reason)
 
-    def note_arrival(self, now: float, size: int = 0) -> None:
+    def note_arrival(self, now: float, packets: int, total: int, size: int = 0) -> None:
         """Data has come. If no keepalive follows, those may be behind a deep queue: speak first.
 
-        `size` is given only for a datagram that has passed the host's firewall.
+        `size` is the largest datagram's, and is given only if that has passed the host's firewall.
         """
+        self.gauge.received += total + OUTER_HEADERS * packets
         self.data.note_arrival(size)
         if self.keepalives.heard_at >= self._data_arrived_at:
             self._data_arrived_at = now
@@ -264,7 +288,9 @@ class Link:
             self._owner.close(self, GOODBYE)
             return ()
         channel = self.channel
-        self._count(sequence, loss)
+        if flags & CROWDED:
+            self.meter.crowded_there_until = arrived + CROWDED_FOR
+        self._count(sequence, loss, bool(flags & CROWDED))
         channel.they_owe = owed
         channel.acknowledge(taken)
         if asked := self.keepalives.asked_with(ack):
@@ -285,13 +311,14 @@ class Link:
         self.keepalives.stop()
         self._samples.stop()
         self.data.stop()
+        self.gauge.stop()
         self.exchanges.send(BYE)  # It may still hear us, if the link has turned one-way.
 
-    def _count(self, sequence: int, their_percent: int) -> None:
+    def _count(self, sequence: int, their_percent: int, crowded: bool) -> None:
         meter, inward = self.meter, self.meter.inward
         before = inward.held, inward.until, inward.heard < FIRST_SAMPLES
         self.keepalives.hear_exchange()
-        inward.count(sequence, self._node.now)
+        inward.count(sequence, self._node.now, crowded=crowded)
         meter.recent_loss_out = their_percent / 100 if their_percent < 100 else 1.0
         if (inward.held, inward.until, inward.heard < FIRST_SAMPLES) != before:
             if inward.has_risen:  # The way out is most likely as bad, and as soon mended.
@@ -302,10 +329,11 @@ class Link:
     def _time_round_trip(self, asked: Unanswered, clock: int, arrived: float) -> None:
         now, meter, sent_at = self._node.now, self.meter, asked.sent_at
         rtt, before = (arrived if arrived > sent_at else now) - sent_at, meter.delay_figures
-        meter.time_round_trip(rtt, now)
+        offset_ms = clock - int(sent_at * 1000)
+        meter.time_round_trip(rtt, offset_ms, now)
         # A busy host is also late in sending, which would pass for a queue on the link.
         if asked.bare and self._node.timers.lag(now) < rtt / 4 + QUEUE_LOW:
-            meter.time_keepalive(rtt, clock - int(sent_at * 1000), now)
+            meter.time_keepalive(rtt, offset_ms, now)
         if meter.delay_figures != before:
             self._owner.measured(self)
 

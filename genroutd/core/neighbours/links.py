@@ -21,6 +21,7 @@ from genroutd.core.neighbours.handshake import ONE_WAY, Handshakes, LinkKey, Ope
 from genroutd.core.neighbours.link import GOODBYE, Link, Neighbour, Profile
 from genroutd.core.neighbours.liveness import Event, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
+from genroutd.core.neighbours.rate import Medium, Told
 from genroutd.core.neighbours.renewal import Renewal
 from genroutd.wire import VERSION, ForgedError, NoSessionError, WireError, auth
 from genroutd.wire.control import (
@@ -78,6 +79,7 @@ class LinkEvents(Protocol):
     def link_went_down(self, link: Link) -> None: ...
     def link_state_changed(self, link: Link, before: State) -> None: ...
     def link_repriced(self, link: Link) -> None: ...
+    def link_filled(self, link: Link) -> None: ...
     def met_clone(self, boot: int, name: str) -> None: ...
     def adjust(self, link: Link, profile: Profile) -> Profile: ...
 
@@ -104,6 +106,7 @@ class Links:
         self._wary = False
         self._surveyed_at = -inf
         self._fixed_costs: dict[str, int] = {}
+        self._media: dict[str, Medium] = {}
         self._leaving = False
         self._damping = Damping()
         self._damping_timer = node.timer(self.update_profiles)
@@ -139,6 +142,7 @@ class Links:
     def interface_down(self, name: str) -> None:
         self.discovery.remove(name)
         self.handshakes.forget(name)
+        self._media.pop(name, None)
         for link in [link for link in self._links.values() if link.interface == name]:
             self.close(link, "its interface went down")
 
@@ -149,6 +153,30 @@ class Links:
             self._fixed_costs[name] = cost
         for link in [link for link in self._links.values() if link.interface == name]:
             self.measured(link)
+
+    def set_rates(self, name: str, rates: Mapping[str, Told], *, is_radio: bool) -> None:
+        medium = self._medium(name)
+        before, medium.rates, medium.is_radio = medium.rates, dict(rates), is_radio
+        for link in [link for link in self._links.values() if link.interface == name]:
+            if not is_radio and before.get("") != rates.get(""):
+                link.gauge.rate.forget()  # Someone has changed the port or the shaper.
+            link.gauge.review_rate()
+
+    def set_busy(self, name: str, share: float) -> None:
+        medium = self._medium(name)
+        medium.busy, medium.busy_at = share, self._node.now
+
+    def _medium(self, name: str) -> Medium:
+        return self._media.setdefault(name, Medium())
+
+    def is_dear_by_hand(self, link: Link) -> bool:
+        return self._fixed_costs.get(link.interface, 0) > HOP
+
+    def filled(self, link: Link) -> None:
+        self._events.link_filled(link)
+
+    def on_tallied(self, link: Link, item: tuple[Any, ...]) -> None:
+        link.gauge.on_answer(item)
 
     def leave(self) -> None:
         self._leaving = True
@@ -334,7 +362,7 @@ class Links:
         if settings.reflect_traffic:
             inward = link.meter.inward
             unproven = link.unproven and inward.heard < FIRST_SAMPLES
-            measured = link.meter.cost + UNPROVEN_COST * unproven
+            measured = link.meter.cost(link.gauge.rate.cost_factor) + UNPROVEN_COST * unproven
         cost = self._fixed_costs.get(link.interface, measured) + DAMPED_COST * link.damped
         cost += NARROW_COST * link.narrow + BLOCKED_COST * link.blocked
         transit = not (self._leaving or settings.roaming)
@@ -459,7 +487,7 @@ class Links:
         if opened.met and len(list(its_links)) >= MAX_LINKS_A_MEMBER:
             self.handshakes.refuse(link_key, f"it has {MAX_LINKS_A_MEMBER} links with us already")
             return None
-        link = Link(self._node, self, link_key, opened)
+        link = Link(self._node, self, link_key, opened, self._medium(link_key[0]))
         link.channel.is_modern = bool(opened.theirs.features & TAKES_PARTS)
         if self._roster and link.member and opened.theirs.features & RENEWS_KEYS:
             self._renewals[link] = Renewal(self._node, self._roster, link)

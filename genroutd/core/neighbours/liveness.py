@@ -53,6 +53,7 @@ KEEPALIVE_LAG = 0.02  # Keeps a check of a link from competing with the packet t
 SUSPECT_MISSES = 3
 FALSE_DOUBT = 1e-4  # The chance that loss alone makes a link suspect.
 LEAST_CHANCE = 0.05
+CROWDED_CHANCE = 0.8  # At most, for a full queue may begin to drop keepalives at any moment.
 LONGEST_RETRY = 0.5  # Unless the timeout is longer.
 # The least seconds of silence for each step.
 STALL_AFTER, SILENCE_AFTER, END_AFTER = 0.15, 3.0, 15.0
@@ -64,11 +65,12 @@ TALKER_STALL_AFTER, TALKER_END_AFTER = 3.0, 90.0
 class Misses:
     """Only the waits that ended in a miss add up, so a stall of our own condemns no neighbour."""
 
-    __slots__ = ("_meter", "_silent", "_silent_for", "_unanswered_for", "count")
+    __slots__ = ("_crowded", "_meter", "_silent", "_silent_for", "_unanswered_for", "count")
 
     def __init__(self, meter: Meter) -> None:
         self._meter = meter
         self.count = 0  # Since the last answer.
+        self._crowded = False
         self._silent = 0  # Since the neighbour was last heard at all.
         self._unanswered_for = self._silent_for = 0.0
 
@@ -93,6 +95,7 @@ class Misses:
         self._silent += 1
         self._unanswered_for += waited
         self._silent_for += waited
+        self._crowded = meter.is_crowded(now)
         doubtful, usual = self._doubtful(), max(meter.timeout, meter.peak(now))
         unheard_for = self._silent_for if self._silent >= doubtful + doubtful // 2 else 0.0
         if unheard_for > max(END_AFTER, 4 * usual) or self._unanswered_for > TALKER_END_AFTER:
@@ -108,5 +111,6 @@ class Misses:
         return Event.SILENCE if unheard_for > max(SILENCE_AFTER, 3 * usual) else None
 
     def _doubtful(self) -> int:
-        failure = 1 - max(self._meter.least_chance, LEAST_CHANCE)
+        chance = min(self._meter.least_chance, CROWDED_CHANCE if self._crowded else 1)
+        failure = 1 - max(chance, LEAST_CHANCE)
         return max(SUSPECT_MISSES, ceil(log(FALSE_DOUBT) / log(failure)) if failure > 0 else 0)

@@ -59,8 +59,11 @@ class LossEstimate:
         if not self._began:
             self.until = max(self.until, WARY_SAMPLES)
 
-    def count(self, sequence: int, now: float) -> None:
-        """Count a datagram that is newer than all before it."""
+    def count(self, sequence: int, now: float, *, crowded: bool = False) -> None:
+        """Count a datagram that is newer than all before it.
+
+        What a `crowded` link loses comes of its load, which must move no address.
+        """
         studying, gap, self.heard = self.studying, sequence - self.heard - 1, sequence
         if gap >= OUTAGE_GAP and self._is_outage(gap, studying):
             gap = self._missing = 0
@@ -69,6 +72,8 @@ class LossEstimate:
             self._missing = (self._missing << run | (1 << run) - 1) << 1 & (1 << REORDER_WINDOW) - 1
         if gap or self.recent:
             self.recent = (1 - (1 - self.recent) * (1 - RECENT_WEIGHT) ** gap) * (1 - RECENT_WEIGHT)
+        if crowded:
+            return
         if studying:
             self._study(gap, now)
         elif gap or self._worse or self._level:

@@ -3,7 +3,7 @@
 from math import inf, log
 
 from genroutd.core.base.settings import HOP
-from genroutd.core.neighbours.loss import FIRST_HOLD, LONGEST_HOLD, LossEstimate
+from genroutd.core.neighbours.loss import LONGEST_HOLD, LossEstimate
 from genroutd.wire.control import CLOCK_MODULUS
 
 MIN_TIMEOUT = 0.04
@@ -11,13 +11,11 @@ MAX_TIMEOUT = 30.0
 PEAK_HALF_LIFE = 20.0
 FAST_RTT_MS = 256
 
-# A queue counts only if no keepalive in a whole window found it empty, as in CoDel.
-WINDOW = 1.5
-WINDOW_SAMPLES = 6
-QUEUE_HIGH, QUEUE_LOW = 0.015, 0.005
+WINDOW, WINDOW_SAMPLES = 1.5, 6  # The least round trip in such a window has met no passing queue.
+QUEUE_LOW = 0.005
+CROWDED_FOR = 3.0  # After either end has found the link full.
 DELAY_PER_HOP = 0.05
 MAX_DELAY_COST = 50 * HOP
-CONGESTED = HOP * 3 // 2  # Loses to an equal arm and to a two-hop way round, not to a longer one.
 
 # Logarithms add where chances multiply, so the cheapest path loses least. 1.7% is worth a hop.
 COST_OF_LOSS = 60 * HOP
@@ -29,33 +27,13 @@ SLOW_RTT = 0.5  # An epoch does not wait for a link that is slower.
 LASTING = 30.0  # A slow link's delay that lasts so long is taken for its own, and not a queue's.
 
 
-class Penalty:
-    """Comes at once, and goes after a hold that doubles each time it has to come back."""
-
-    __slots__ = ("_bad_at", "_hold", "active")
-
-    def __init__(self) -> None:
-        self.active = False
-        self._bad_at = -inf
-        self._hold = FIRST_HOLD
-
-    def update(self, bad: bool, good: bool, now: float) -> None:
-        if bad and not self.active:
-            relapse = now - self._bad_at < 4 * self._hold
-            self._hold = min(2 * self._hold, LONGEST_HOLD) if relapse else FIRST_HOLD
-            self.active = True
-        if self.active and not good:
-            self._bad_at = now
-        elif self.active and now - self._bad_at >= self._hold:
-            self.active = False
-
-
 class Meter:
     def __init__(self, rtt: float) -> None:
         self.rtt = rtt
         self.rough_rtt_ms = 0  # A power of two that seldom changes, or 0 for a fast link.
         self.timed = False  # Until then, `rtt` is a guess.
-        self.queue_delay = 0.0  # On the way out, averaged over the last few keepalives.
+        self.crowded_until = -inf  # On the way out.
+        self.crowded_there_until = -inf
         self.inward = LossEstimate()
         self.loss_out = 0.0  # As the neighbour holds it.
         self.recent_loss_out = 0.0
@@ -65,7 +43,6 @@ class Meter:
         self._shortest = self._shortest_ever = self._slower_since = inf
         self._lasting = LASTING
         self._peak = self._peaked_at = 0.0
-        self._congested = Penalty()
         self._path_cost = 0
         self._least = self._window_least = (inf, 0)  # (round trip, clock offset)
         self._window_began = 0.0
@@ -103,20 +80,32 @@ class Meter:
     @property
     def queued(self) -> bool:
         """Whether the figures show a queue, which may since have gone."""
-        return self._congested.active or self.rtt > 2 * self._shortest_ever + MIN_TIMEOUT
+        return self.rtt > 2 * self._shortest_ever + MIN_TIMEOUT
 
     @property
-    def delay_figures(self) -> tuple[int, bool, bool, int]:
+    def delay_figures(self) -> tuple[int, bool, int]:
         """All that the round trip decides, other than timeouts."""
-        return self._path_cost, self._congested.active, self.slow, self.rough_rtt_ms
+        return self._path_cost, self.slow, self.rough_rtt_ms
 
     @property
-    def cost(self) -> int:
-        loss_cost = round(-COST_OF_LOSS * log(max(self.chance, LEAST_CHANCE)))
-        cost = HOP + self._path_cost + loss_cost + CONGESTED * self._congested.active
+    def least_delay(self) -> float:
+        return min(self._shortest, self.rtt) / 2
+
+    def note_crowded(self, now: float) -> None:
+        self.crowded_until = now + CROWDED_FOR
+
+    def is_crowded(self, now: float) -> bool:
+        return now < max(self.crowded_until, self.crowded_there_until)
+
+    def cost(self, rate_factor: float) -> int:
+        """The rate scales the loss too, so that among equal rates it changes no choice."""
+        loss_cost = -COST_OF_LOSS * log(max(self.chance, LEAST_CHANCE))
+        cost = round((HOP + loss_cost) * rate_factor) + self._path_cost
         return min(cost, FLATTER_ABOVE + (cost - FLATTER_ABOVE) // FLATTER, MAX_MEASURED_COST)
 
-    def time_round_trip(self, rtt: float, now: float) -> None:
+    def time_round_trip(self, rtt: float, offset_ms: int, now: float) -> None:
+        """`offset_ms` is the neighbour's clock when a keepalive came, less ours when it left."""
+        self._least = min(self._least, (rtt, offset_ms))
         if not self.timed:  # The handshake's figure may include a retry.
             self.timed, self.rtt, self._spread = True, rtt, rtt / 2
         if rtt > self.peak(now):
@@ -133,16 +122,13 @@ class Meter:
             self.rough_rtt_ms = 1 << rtt_ms.bit_length() if rtt_ms >= FAST_RTT_MS else 0
 
     def time_keepalive(self, rtt: float, offset_ms: int, now: float) -> None:
-        """`offset_ms` is the neighbour's clock when a keepalive came, less ours when it left."""
         if not self._window_samples:
             self._window_began = now
         self._window_samples += 1
         self._window_least = min(self._window_least, (rtt, offset_ms))
-        self._least = min(self._least, (rtt, offset_ms))
-        self.queue_delay += (self._queue(rtt, offset_ms) - self.queue_delay) / 8
         if self._window_samples >= WINDOW_SAMPLES and now - self._window_began >= WINDOW:
             self._follow_slowing(now)
-            self._close_window(now)
+            self._close_window()
 
     def _set_shortest(self, rtt: float) -> None:
         self._shortest, self._shortest_ever = rtt, min(rtt, self._shortest_ever)
@@ -152,7 +138,7 @@ class Meter:
     def _follow_slowing(self, now: float) -> None:
         """A tunnel may move to a slower carrier, and never show its old round trip again."""
         rtt = self._window_least[0]
-        if rtt <= max(SLOW_RTT, 2 * self._shortest):
+        if rtt <= max(SLOW_RTT, 2 * self._shortest) or self.is_crowded(now):
             self._slower_since = inf
             return
         self._slower_since = min(self._slower_since, self._window_began)
@@ -161,17 +147,17 @@ class Meter:
             self._least, self._slower_since = self._window_least, inf
             self._lasting = min(2 * self._lasting, LONGEST_HOLD)  # It may be our own queue.
 
-    def _queue(self, rtt: float, offset: int) -> float:
+    def queue_of(self, rtt: float, offset: int) -> float:
+        """Return how long a datagram waited on the way out."""
+        self._least = min(self._least, (rtt, offset))
         (least_rtt, least_offset), half = self._least, CLOCK_MODULUS // 2
         # The offset moves only with the delay on the way out. The round trip caps it, so that
         # clocks which drift apart cannot invent a queue.
         moved = ((offset - least_offset + half) % CLOCK_MODULUS - half) / 1000
         return min(max(moved, 0), rtt - least_rtt)
 
-    def _close_window(self, now: float) -> None:
+    def _close_window(self) -> None:
         (rtt, offset), least_rtt = self._window_least, self._least[0]
         self._window_least, self._window_samples = (inf, 0), 0
-        queue = self._queue(rtt, offset)
-        if rtt - least_rtt < QUEUE_LOW:
+        if rtt - least_rtt < QUEUE_LOW:  # So that the offset follows the clocks as they drift.
             self._least = (least_rtt, offset)
-        self._congested.update(queue >= QUEUE_HIGH, queue < QUEUE_LOW, now)

@@ -28,6 +28,7 @@ class Tunnel:
     remote: Endpoint | None = None  # The one of these that is in use.
     local: str = ""  # The address of ours that it sends to, and so expects answers from.
     node: int = 0  # The low 32 bits of its identity will do.
+    slot: int | None = None  # Among those that the dialling end has to the other.
     waiting: Move | None = None  # Until its link fails where it is.
     moved_at: float = -inf
     proven_at: float = -inf

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from genroutd.core.members.roster import Roster
 
 MAX_ACCEPTED = 1024
+MAX_SLOTS = 4
 REVIEW_GAP = 2.0
 KNOCK_GAP = 0.1
 MOVE_KEPT = 1.0  # At least, so that the link can answer from there before the next knock moves it.
@@ -131,13 +132,23 @@ class Tunnels:
         if node.now >= tunnel.knocked_at + KNOCK_GAP:
             link = self._links.find(*tunnel.link_key)
             tunnel.knocked_at, tunnel.node = node.now, tunnel.node if link else token.node
-            knock = Knock(node.id, node.boot, token.token)
+            knock = Knock(node.id, node.boot, token.token, slot=self._slot_of(tunnel))
             if self._roster:
                 knock = knock._replace(proof=self._roster.sign_knock(knock.content))
             self._links.transmit(*tunnel.link_key, encode_peering(knock))
             self._links.discovery.hold_open(tunnel.interface)
             if link:
                 link.keepalives.check()
+
+    def _slot_of(self, tunnel: Tunnel) -> int:
+        """A site with two uplinks dials its hub twice, and the hub must keep both tunnels."""
+        if tunnel.slot is None:
+            taken = {t.slot for t in self._tunnels_to(tunnel.node) if t.listed}
+            tunnel.slot = min(set(range(MAX_SLOTS)) - taken, default=0)
+        return tunnel.slot
+
+    def _tunnels_to(self, node_id: int) -> list[Tunnel]:
+        return [t for t in self.by_interface.values() if (t.node ^ node_id) & LOW_BITS == 0]
 
     def _on_knock(self, remote: Endpoint, local: str, knock: Knock) -> None:
         node, issued_at = self._node, self._tokens.issued_at(remote, knock.token)
@@ -191,7 +202,11 @@ class Tunnels:
 
     def _tunnel_for(self, remote: Endpoint, knock: Knock) -> Tunnel | None:
         tunnels = self.by_interface.values()
-        known = next((t for t in tunnels if t.node in (knock.node, knock.node & LOW_BITS)), None)
+        slot = knock.slot % MAX_SLOTS
+        its = [
+            t for t in self._tunnels_to(knock.node) if t.node in (knock.node, knock.node & LOW_BITS)
+        ]
+        known = next((t for t in its if (t.slot or 0) == slot), None)
         listed, keys = self.by_dialled_ip.get(remote.ip), self._links.discovery.keys
         if known and (keys or known is listed):
             return known
@@ -202,7 +217,8 @@ class Tunnels:
         elif sum(not tunnel.listed for tunnel in tunnels) >= MAX_ACCEPTED:
             self._refuse(remote, f"we have accepted {MAX_ACCEPTED} peers, which is the limit")
         elif 0 < knock.node < 2**64:
-            return Tunnel(str(self._node.ip_of(knock.node)), listed=False)
+            address = str(self._node.ip_of(knock.node)) + f"/{slot + 1}" * bool(slot)
+            return Tunnel(address, listed=False, slot=slot)
         return None
 
     def _refuse(self, remote: Endpoint, reason: str) -> None:

@@ -85,6 +85,12 @@ class Service:
     def link_repriced(self, link: Link) -> None:
         """A link's cost or profile may have changed."""
 
+    def link_filled(self, link: Link) -> None:
+        """A link is full. This comes several times a second, for as long as it is."""
+
+    def path_broken(self, incoming: Link | None, flow: bytes) -> None:
+        """A pinned packet cannot follow its path from here."""
+
     def guides_moved(self) -> None:
         """This node's parent or children in a guide may have changed."""
 
@@ -140,6 +146,10 @@ class Service:
     def bias(self, packet: Packet, scores: Scores) -> Floats | None:
         """Return a surcharge for each of `views.ways.links`, or None. An infinite one is a bar."""
         return None
+
+    def deters(self, incoming: Link | None, link: Link, source: int, destination: int) -> bool:
+        """Return whether load is no reason for a flow to take this link."""
+        return False
 
     def narrow(self, packet: Packet, view: View) -> bool:
         """At a dead end, return whether it has taken chromosomes out of the packet's route."""

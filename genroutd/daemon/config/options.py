@@ -20,6 +20,7 @@ from genroutd.daemon.config.route_rules import MAIN, MAX_RULES, parse_rule
 from genroutd.daemon.control.client import default_socket
 from genroutd.errors import InputError
 from genroutd.tomlfile import ConfigFile
+from genroutd.units import parse_rate
 from genroutd.wire import CONTROL_PORT, DATA_PORT
 from genroutd.wire.ip import MIN_MTU
 
@@ -32,6 +33,7 @@ MAX_ITEMS = 1024  # Of interfaces, peers or costs.
 MAX_NAME = 63
 MAX_CHECKS = 16
 MAX_MTU = 9000
+LEAST_RATE = 1200
 _RETIRED = "repair"  # A stored config may have it. The scheme now decides that.
 _MAX_INTERFACE_NAME = 15
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -132,19 +134,35 @@ def _targets(value: Any) -> tuple[str, ...]:
     return targets
 
 
-def _costs(value: Any) -> dict[str, int]:
-    if not isinstance(value, Mapping) or len(value) > MAX_ITEMS:
-        raise _Mistake(f"must be a table of at most {MAX_ITEMS} interfaces and their costs")
-    for pattern, cost in value.items():
-        if normal_key(pattern) in keys():
-            raise _Mistake(f"{pattern} is inside the [cost] table; move it above", pattern)
-        if isinstance(cost, Mapping):
-            raise _Mistake(f"{pattern:.60}: put a name that has a dot in quotes", pattern)
-        try:
-            _number(1, MAX_COST)(cost)
-        except _Mistake as mistake:
-            raise _Mistake(f"{pattern:.60} {mistake}", pattern) from None
-    return dict(value)
+def _by_interface(key: str, check: Callable[[Any], T]) -> Callable[[Any], dict[str, T]]:
+    def check_table(value: Any) -> dict[str, T]:
+        if not isinstance(value, Mapping) or len(value) > MAX_ITEMS:
+            raise _Mistake(f"must be a table of at most {MAX_ITEMS} interfaces and their {key}s")
+        checked = {}
+        for pattern, given in value.items():
+            if normal_key(pattern) in keys():
+                raise _Mistake(f"{pattern} is inside the [{key}] table; move it above", pattern)
+            if isinstance(given, Mapping):
+                raise _Mistake(f"{pattern:.60}: put a name that has a dot in quotes", pattern)
+            try:
+                checked[pattern] = check(given)
+            except (_Mistake, InputError) as mistake:
+                raise _Mistake(f"{pattern:.60} {mistake}", pattern) from None
+        return checked
+
+    return check_table
+
+
+def _rate(value: Any) -> float:
+    if (rate := parse_rate(value)) < LEAST_RATE:  # Most likely, its unit has been left out.
+        raise _Mistake(f'must be {LEAST_RATE} bit/s or more, as in "20mbit", not {value!r:.60}')
+    return rate
+
+
+def _of_interface(table: Mapping[str, T], interface: str) -> T | None:
+    """Return the value for the exact name, or else that of the first glob to match."""
+    globbed = (value for glob, value in table.items() if fnmatchcase(interface, glob))
+    return table.get(interface) or next(globbed, None)
 
 
 def _name(value: Any) -> str:
@@ -201,7 +219,16 @@ class Config:
     peer_port: int = option(
         lambda: CONTROL_PORT, _number(1, 65535), "the one UDP port of all peers", live=False
     )
-    cost: dict[str, int] = option(dict, _costs, "costs by hand, by interface; a good link is 10")
+    cost: dict[str, int] = option(
+        dict,
+        _by_interface("cost", _number(1, MAX_COST)),
+        "costs by hand, by interface; a good link is 10",
+    )
+    rate: dict[str, float] = option(
+        dict,
+        _by_interface("rate", _rate),
+        "rates by interface, as 20mbit, where the host cannot tell",
+    )
     key_file: Path | None = option(lambda: None, _path, "file that holds the mesh's shared key")
     member_file: Path | None = option(
         lambda: None, _path, "file that makes this node a member of a private mesh", live=False
@@ -270,9 +297,10 @@ class Config:
         return any(fnmatchcase(interface, pattern) for pattern in self.interfaces)
 
     def cost_of(self, interface: str) -> int | None:
-        """Return the cost by hand: that of the exact name, or else of the first glob to match."""
-        globbed = (cost for glob, cost in self.cost.items() if fnmatchcase(interface, glob))
-        return self.cost.get(interface) or next(globbed, None)
+        return _of_interface(self.cost, interface)
+
+    def rate_of(self, interface: str) -> float | None:
+        return _of_interface(self.rate, interface)
 
     def flat(self) -> dict[str, Any]:
         """Return every key's value, as JSON can hold it."""

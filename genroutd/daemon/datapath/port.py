@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.core.neighbours.link import Link
-from genroutd.daemon.linux.udp import MAPPED, Ancillary, enlarge_buffers, route_room
+from genroutd.daemon.linux.udp import MAPPED, Ancillary, enlarge_buffers, last_stamp, route_room
 from genroutd.daemon.transports.transport import Target, Transport
 from genroutd.wire.packet import FLOW, KIND_AT, SIZE_PROBE
 
@@ -61,6 +61,7 @@ class DataPort:
         sock = transport.data
         self.transports[sock] = transport
         enlarge_buffers(sock, _RECEIVE_BUFFER, _SEND_BUFFER)
+        last_stamp(sock)
         _set(sock, socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
         _set(sock, socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
         self.gso = self._offloads and _set(sock, socket.IPPROTO_UDP, _UDP_SEGMENT, 0)

@@ -22,6 +22,7 @@ from genroutd.daemon.datapath.kernel.table import Way
 from genroutd.daemon.datapath.port import TURN_S, Buffer, DataPort
 from genroutd.daemon.datapath.wrapped import unwrap
 from genroutd.daemon.linux.tun import PLAIN, Tun
+from genroutd.daemon.linux.udp import last_stamp, waited_since
 from genroutd.wire import WireError, ip
 from genroutd.wire.packet import (
     FLOW,
@@ -35,6 +36,7 @@ from genroutd.wire.packet import (
     SEALED,
     SEALED_IP,
     SEGMENT,
+    TALLY,
     UNICAST,
     WRAPPED,
     header_size,
@@ -45,7 +47,7 @@ from genroutd.wire.traffic_class import MARKED, take_mark
 _FIXED = struct.Struct("!4sBcH24s4xxH")  # Magic, kind, flags, hops left, flow, route size.
 _ORIGIN = struct.Struct("!24xQI")  # Source, sequence.
 _DESTINATION = slice(16, 24)
-_UNDECIDED = None, b""
+_UNDECIDED = None, b"", None
 
 # What a datagram was when it came.
 _ITSELF, _FRAGMENTS, _WRAPPED = range(3)
@@ -83,6 +85,9 @@ class Receiver:
                 self._kernel.start_waiting(now)
                 break
             interface, sender, length, size, outer_class = received
+            if self._view[KIND_AT] == TALLY and length <= size:
+                self._take_tally(sock, interface, sender, bytes(self._view[:length]))
+                continue
             origin, batch = (interface, sender, outer_class, _ITSELF), self._view[:length]
             if length <= size:
                 self._take(origin, batch, size, now)
@@ -109,16 +114,16 @@ class Receiver:
             payload_at = trail_at + len(NO_TRAIL)
             if magic == MAGIC and kind in UNICAST and run[trail_at:payload_at] == NO_TRAIL:
                 key = flags + flow
-                link, key_out = self._flows.transit.get(key, _UNDECIDED)
+                link, key_out, _ = self._flows.transit.get(key, _UNDECIDED)
                 if link and hops > 1 and (neighbour, link) not in self._flows.barred:
-                    neighbour.note_arrival(now, 0 if form else min(size, len(run)))
+                    _note_arrival(neighbour, run, size, form, now)
                     way = Way(key, interface, sender, link.interface, link.address, key_out)
                     self._forward(way, link, run, size, hops - 1, origin, now)
                     return
                 if self._flows.inbound.get(key) == kind & SEALED and (
                     not outer_class & MARKED or _take_marks(run, size, outer_class)
                 ):
-                    neighbour.note_arrival(now, 0 if form else min(size, len(run)))
+                    _note_arrival(neighbour, run, size, form, now)
                     way = Way(key, interface, sender)
                     self._arrive(way, kind, run, size, payload_at, form, now)
                     return
@@ -133,10 +138,19 @@ class Receiver:
             if neighbour and self._is_repeat(datagram):
                 self._counters["dropped_duplicate"] += 1
             elif neighbour and form:
+                neighbour.note_arrival(now, 1, len(datagram))
                 self._plane.receive_joined(neighbour, datagram, now, outer_class)
             else:
                 self._plane.receive(interface, sender, datagram, now, outer_class)
         self._routed()  # At once, or the next packet could overtake these.
+
+    def _take_tally(self, sock: socket.socket, interface: str, sender: str, tally: bytes) -> None:
+        """Its answer must count what the kernel has carried, and not this host's own slowness."""
+        waited, now = waited_since(last_stamp(sock)), time.monotonic()
+        if self._plane.find_link(interface, sender):
+            self._kernel.collect()
+        self._plane.receive(interface, sender, tally, now, 0, waited)
+        self._routed()
 
     def _take_wrapped(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
         for at in range(0, len(run), size):
@@ -151,7 +165,7 @@ class Receiver:
         self, origin: _Origin, link: Link, run: memoryview, size: int, now: float
     ) -> None:
         interface, sender, outer_class, _ = origin
-        link.note_arrival(now, min(size, len(run)))
+        link.note_arrival(now, 0, 0, min(size, len(run)))  # The bytes count once they are joined.
         for at in range(0, len(run), size):
             try:
                 whole = link.fragments.join(bytes(run[at : at + size]), outer_class)
@@ -277,6 +291,10 @@ class Receiver:
             os.writev(self._tun.file.fileno(), frame)
         except OSError:
             self._counters["tun_write_failed"] += 1
+
+
+def _note_arrival(link: Link, run: memoryview, size: int, form: int, now: float) -> None:
+    link.note_arrival(now, -(-len(run) // size), len(run), 0 if form else min(size, len(run)))
 
 
 def _take_marks(run: memoryview, size: int, outer_class: int) -> bool:

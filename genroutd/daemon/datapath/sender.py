@@ -58,7 +58,7 @@ class Sender:
             self._kernel.start_waiting(now, from_host=True)
 
     def _send_packet(self, packet: bytes, now: float) -> None:
-        outbound = self._flows.outbound.get(destination := _destination(packet))
+        outbound = self._flows.outbound_for(destination := _destination(packet), packet)
         if outbound is None:
             self._flush(now)
             self._plane.send(packet, now)
@@ -90,14 +90,16 @@ class Sender:
         size = len(data) // len(batch)
         self._port.send_on(outbound.link, data, size, self._class)
         copies = copies_of(data, size)
-        self._flows.carried(outbound.key, outbound.link, len(batch), len(data), now, copies)
+        self._flows.carried(
+            outbound.key, outbound.link, len(batch), len(data), now, copies, outbound.lane
+        )
         self._kernel.offer_departure(self._destination, outbound, size - len(outbound.header), now)
 
     def _send_burst(self, frame: bytes, tcp_at: int, mss: int, now: float) -> None:
         self._flush(now)
         burst = memoryview(frame)[VIRTIO.size :]
-        destination = _destination(bytes(burst[:V6_HEADER]))
-        outbound = self._flows.outbound.get(destination)
+        headers = bytes(burst[: tcp_at + V6_HEADER])
+        outbound = self._flows.outbound_for(destination := _destination(headers), headers)
         if outbound and self._send_pieces(outbound, burst, tcp_at, mss, now):
             segment = bursts.headers_end(burst, tcp_at) + mss
             self._kernel.offer_departure(destination, outbound, segment, now)
@@ -129,7 +131,9 @@ class Sender:
             batch, size = memoryview(sealed), size + overhead
         self._port.send_on(link, batch, size, its_class)
         count = -(-len(batch) // size)
-        self._flows.carried(outbound.key, link, count, len(batch), now, copies_of(batch, size))
+        self._flows.carried(
+            outbound.key, link, count, len(batch), now, copies_of(batch, size), outbound.lane
+        )
         return True
 
 

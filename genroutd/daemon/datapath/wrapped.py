@@ -15,7 +15,6 @@ from genroutd.wire import WireError, ip
 from genroutd.wire.packet import BURST, IP, KIND_AT, SEGMENT, header_size, wrapped_at
 
 _CHECKSUM_AT = {socket.IPPROTO_TCP: 16, socket.IPPROTO_UDP: 6}
-_MORE_OR_OFFSET = 0x3FFF
 _TCP_HEADER = 20
 
 
@@ -58,6 +57,6 @@ def _transport(packet: bytes) -> tuple[int, int, int]:
             4 * (packet[0] & 15),
             packet[ip.V4_ADDRESSES],
         )
-        if int.from_bytes(packet[ip.V4_FRAGMENT]) & _MORE_OR_OFFSET:
+        if int.from_bytes(packet[ip.V4_FRAGMENT]) & ip.V4_MORE_OR_OFFSET:
             protocol = socket.IPPROTO_FRAGMENT
     return protocol, start, (bursts.ones_sum(ends) + protocol + len(packet) - start) % 0xFFFF

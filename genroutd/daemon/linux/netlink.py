@@ -47,6 +47,7 @@ _HOST_SCOPE = 254
 _DEPRECATED = {"ifa_preferred": 0, "ifa_valid": 2**32 - 1}
 _NO_GENERATED_ADDRESS = 1
 _IFF_UP = 1
+_KIND_BITS = 0x3FFF  # Of an attribute. The others are flags.
 _HEADER = struct.Struct("IHH8x")
 
 
@@ -64,6 +65,15 @@ def open_netlink(groups: int = 0) -> socket.socket:
 
 def attribute(kind: int, value: bytes) -> bytes:
     return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def attributes(data: bytes) -> dict[int, bytes]:
+    found, at = {}, 0
+    while at + 4 <= len(data):
+        length, kind = struct.unpack_from("HH", data, at)
+        found[kind & _KIND_BITS] = data[at + 4 : at + length]
+        at += max(length + 3 & ~3, 4)
+    return found
 
 
 def raw_messages(data: bytes) -> Iterator[tuple[int, bytes]]:

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import fcntl
 import socket
 import struct
 import time
@@ -14,7 +15,7 @@ from genroutd.wire import OUTER_HEADERS
 MAPPED = "::ffff:"
 # The old form, which SO_TIMESTAMP and SIOCGSTAMP have by their first numbers.
 TIMEVAL = struct.Struct("ll")
-_SO_RCVBUFFORCE = 33
+_SO_RCVBUFFORCE, _SIOCGSTAMP = 33, 0x8906
 _LONGEST_WAIT = 10.0  # More than this is a step of the wall clock.
 _IPV6_MTU, _LEAST_MTU, _IPV4_OUTER_HEADERS = 24, 1280, 28
 
@@ -59,6 +60,14 @@ def enlarge_buffers(sock: socket.socket, receive: int, send: int) -> None:
             sock.setsockopt(socket.SOL_SOCKET, forced, size)
         except PermissionError:
             sock.setsockopt(socket.SOL_SOCKET, capped, size)
+
+
+def last_stamp(sock: socket.socket) -> bytes:
+    """Return when the kernel took in the datagram last read. The first call turns stamps on."""
+    try:
+        return fcntl.ioctl(sock, _SIOCGSTAMP, bytes(TIMEVAL.size))
+    except OSError:
+        return bytes(TIMEVAL.size)
 
 
 def waited_since(timeval: bytes) -> float:

@@ -57,6 +57,11 @@ MEANINGS = {
     "marks_over_limit": "Lists of marks past the limit",
     "holders_lost": "Anycast holders and gateways that stopped answering",
     "prefixes_over_limit": "Lists of prefixes that had to be cut",
+    # Spreading load.
+    "jams_sent": "Times that a flow's source was told of a full link here",
+    "scouts_sent": "Searches for a path with room",
+    "lanes_moved": "Lanes in use that were moved to another path",
+    "dropped_scout_rate": "Scouts past the limit of their rate",
     # A private mesh.
     "sessions_opened": "Sessions opened with members",
     "link_keys_renewed": "Times that a link with a member took new keys",

@@ -12,11 +12,13 @@ from genroutd.daemon.services.names.service import Names
 from genroutd.daemon.services.peers.service import Peers
 from genroutd.daemon.services.policy import Policy
 from genroutd.daemon.services.pricing import Ledger
+from genroutd.daemon.services.rates import Rates
 from genroutd.daemon.services.service import Service
 from genroutd.daemon.services.trace import Tracer
 
 SERVICES: tuple[type[Service], ...] = (
     Members,
+    Rates,
     Interfaces,
     HostRouting,
     Peers,

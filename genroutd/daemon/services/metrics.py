@@ -18,6 +18,10 @@ _OF_NEIGHBOURS = (
     ("cost", "cost", 1, "Cost of the link; a good one is 10"),
     ("rtt_ms", "rtt_seconds", 0.001, "Round-trip time of the link"),
     ("loss", "loss_ratio", 1, "Share of datagrams that the link loses"),
+    ("rate_bps", "rate_bytes_per_second", 1 / 8, "Rate of the link"),
+    ("load_bps", "load_bytes_per_second", 1 / 8, "What this node sends on the link"),
+    ("use", "use_ratio", 1, "Share of the link's time that is in use, by anyone"),
+    ("queue_ms", "queue_seconds", 0.001, "Time that data waits to cross the link"),
 )
 
 
@@ -54,6 +58,12 @@ class _Snapshot:
                 if row.get(key) is not None:
                     family.add_metric([str(row[label]) for label in labels], row[key] * scale)
             yield family
+        sources = InfoMetricFamily("genroutd_neighbour_rate", "Whence the rate", labels=labels)
+        for row in self._neighbours:
+            sources.add_metric(
+                [str(row[label]) for label in labels], {"source": row["rate_source"]}
+            )
+        yield sources
         yield from PROCESS_COLLECTOR.collect()
 
 

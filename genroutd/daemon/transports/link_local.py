@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import fcntl
 import socket
 import struct
 from collections import Counter
@@ -12,10 +11,10 @@ from asyncio_dgram.aio import DatagramServer, Protocol
 
 from genroutd.core.base.outputs import SendControl
 from genroutd.daemon.linux.udp import (
-    TIMEVAL,
     Ancillary,
     SocketAddress,
     enlarge_buffers,
+    last_stamp,
     port_error,
     sent_from,
     waited_since,
@@ -27,7 +26,6 @@ from genroutd.wire.traffic_class import NETWORK_CONTROL
 
 MAX_QUEUED = 256
 _SOCKET_BUFFER = 1 << 20
-_SIOCGSTAMP = 0x8906
 
 
 class _Attached(NamedTuple):
@@ -56,17 +54,11 @@ class StampedProtocol(Protocol):
 
     def __init__(self, sock: socket.socket, *parts: Any) -> None:
         super().__init__(*parts)
-        self._descriptor = sock.fileno()
-        self._arrival()  # The first call turns the stamps on.
+        self._socket = sock
+        last_stamp(sock)
 
     def datagram_received(self, data: bytes, addr: Any) -> None:
-        super().datagram_received(data, (*addr, self._arrival()))
-
-    def _arrival(self) -> bytes:
-        try:
-            return fcntl.ioctl(self._descriptor, _SIOCGSTAMP, bytes(TIMEVAL.size))
-        except OSError:
-            return bytes(TIMEVAL.size)
+        super().datagram_received(data, (*addr, last_stamp(self._socket)))
 
 
 class LinkLocal:
@@ -126,6 +118,14 @@ class LinkLocal:
             del self._names[index]
         with contextlib.suppress(OSError):
             self._set_membership(index, socket.IPV6_LEAVE_GROUP)
+
+    @property
+    def interfaces(self) -> list[str]:
+        return list(self._attached)
+
+    def index_of(self, interface: str) -> int:
+        """Return 0 if it is not attached."""
+        return self._attached[interface].number if interface in self._attached else 0
 
     def carries(self, interface: str) -> bool:
         return interface in self._attached

@@ -122,6 +122,7 @@ function aboutLink(link) {
   const title = html("span", {}, end(link.a), " \u2013 ", end(link.b));
   return [
     html("h2", { tabindex: -1 }, title, pill(link.state, LINK_STATES[link.state])),
+    aboutLoad(link, ends),
     link.loss > 0 &&
       aside(
         `It loses ${percent(link.losses[0])} from ${shorten(ends.a)}, `,
@@ -137,6 +138,14 @@ function aboutLink(link) {
       ),
     shapeForm(link, ends),
   ];
+}
+
+function aboutLoad(link, ends) {
+  const { ways, most, use } = model.loadOf(link);
+  const [there, back] = ways.map((bps) => `${short(bps / 1e6)} Mbit/s`);
+  const share = use > 0 ? ` That is up to ${percent(Math.min(use, 1))} of its rate.` : "";
+  const text = `It carries ${there} from ${shorten(ends.a)}, and ${back} from ${shorten(ends.b)}.`;
+  return most > 0 && html("p", {}, text + share);
 }
 
 function shapeForm(link, ends) {

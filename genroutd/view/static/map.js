@@ -3,6 +3,7 @@
 
 const GLOW_SHRINK = 8; // The glow is drawn small, and the browser's scaling blurs it.
 const LOSS_COLOUR = "#d9381e";
+const FULL = 0.9; // Of a link's rate.
 const DASH = 9; // Pixels.
 const LONGEST_LABEL = 22;
 
@@ -66,6 +67,7 @@ function drawLinks(colours) {
   const marksShapes = map.links.filter(isShaped).length <= map.links.length / 2;
   const moved = drawnLinks.placed !== camera.placed || drawnLinks.pan !== camera.pan;
   Object.assign(drawnLinks, { placed: camera.placed, pan: camera.pan });
+  const heaviest = map.links.reduce((most, link) => Math.max(most, model.loadOf(link).most), 1);
   const elements = pool(byId("links"), map.links.length, () => svg("path"));
   map.links.forEach((link, i) => {
     const [first, second] = [link.a, link.b].map((end) => colours[end] ?? NO_COLOUR);
@@ -74,7 +76,9 @@ function drawLinks(colours) {
     const shaped = marksShapes && isShaped(link);
     const lossy = link.loss > 0 && link.state === "up";
     const classes = [link.state, idle && "idle", shaped && "shaped", link === picked && "picked"];
-    classes.push(lossy && "lossy");
+    const { most, use } = model.loadOf(link);
+    classes.push(lossy && "lossy", most > 0 && "loaded", use >= FULL && "full");
+    elements[i].style.setProperty("--load", tenth(Math.sqrt(most / heaviest)));
     if (moved) elements[i].setAttribute("d", line([link.a, link.b]));
     setAttributes(elements[i], {
       class: classes.filter(Boolean).join(" "),
@@ -157,6 +161,8 @@ function drawLegend(shading, deadEnds, probe, moved) {
     probe?.shortest && key("shortest", "shortest"),
     map.links.some((link) => link.state !== "up") && key("cut", "cut"),
     moved.length > 0 && key("readdressed", "readdressed"),
+    byId("links").querySelector(".loaded") && key("loaded", "wider, more load"),
+    byId("links").querySelector(".full") && key("full", "full"),
     byId("links").querySelector(".lossy") && key("lossy", "wider gaps, more loss"),
     byId("links").querySelector(".shaped") && key("shaped", "shaped"),
     states.includes("stopped") && html("span", {}, "\u00d7 stopped"),

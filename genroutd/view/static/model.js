@@ -41,6 +41,13 @@ const model = {
     return this.frames[probe.frame - this.frames[0].number];
   },
 
+  // The bit/s on a link each way, and the share of its rate that the busier way takes.
+  loadOf(link) {
+    const [, ...ways] = this.frame.loads.get(link) ?? [];
+    const most = Math.max(0, ...ways);
+    return { ways, most, use: link.rate ? most / link.rate : 0 };
+  },
+
   linksOf(node) {
     return this.frame.map.links.filter((link) => link.a === node || link.b === node);
   },
@@ -80,7 +87,9 @@ const model = {
       held[number] ??= Object.assign(part, { number });
     }
     for (const frame of frames) {
-      this.frames.push({ ...frame, map: held[frame.map], addresses: held[frame.addresses] });
+      const map = held[frame.map];
+      const loads = new Map(frame.loads.map((load) => [map.links[load[0]], load]));
+      this.frames.push({ ...frame, map, loads, addresses: held[frame.addresses] });
     }
     this.frames = this.frames.filter((frame) => frame.number >= oldest);
     this.probes = this.probes.filter((probe) => probe.frame >= oldest);

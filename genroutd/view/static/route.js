@@ -159,6 +159,7 @@ function reason(probe, place) {
     const why = begins ? "No working neighbour is nearer, so a search begins. " : "";
     return [why, back ? "It goes back to " : "It tries ", named(next.node), "."];
   }
+  if (hop.step === "pinned") return ["On to ", named(next.node), ", along a path that has room."];
   const stuck = hop.step === "guide" && begins;
   const why = stuck ? "Dead end: no neighbour is more similar, so a guide takes over. " : "";
   if (next.node === probe.target) return [why, "The destination is a neighbour."];

@@ -24,7 +24,6 @@ _TCP = 6
 _WITH_PORTS = (_TCP, 17, 33, 132, 136)  # Also UDP, DCCP, SCTP and UDP-Lite.
 _ECHOES = ((1, b"\x08"), (58, b"\x80"))
 _FRAGMENT = 44
-_MORE_OR_OFFSET = 0x3FFF
 _PORTS_SIZE, _ECHO_ID, _ECHO_SEQUENCE = 4, 4, 6
 _TCP_FLAGS, _SYN = 13, 2
 
@@ -35,7 +34,7 @@ def identify(packet: bytes) -> tuple[bytes, bool | None]:
         ends, protocol, at = packet[ip.V6_ADDRESSES], packet[ip.V6_NEXT_HEADER], ip.V6_HEADER
     else:
         ends, protocol, at = packet[ip.V4_ADDRESSES], packet[ip.V4_PROTOCOL], 4 * (packet[0] & 15)
-        if int.from_bytes(packet[ip.V4_FRAGMENT]) & _MORE_OR_OFFSET:
+        if int.from_bytes(packet[ip.V4_FRAGMENT]) & ip.V4_MORE_OR_OFFSET:
             protocol = _FRAGMENT  # Only the first has ports, and all must stay together.
     flow, opens = ends + bytes([protocol]), None
     if protocol in _WITH_PORTS:

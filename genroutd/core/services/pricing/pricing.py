@@ -35,7 +35,7 @@ _MAX_AMOUNT = 2**62
 
 def price_of(link: Link) -> int:
     """Return the credits for one byte sent over `link`."""
-    queued = max(link.meter.queue_delay - QUEUE_LOW, 0)
+    queued = max(link.gauge.queue - QUEUE_LOW, 0)
     return plain(link.ours.cost) + int(queued * CREDITS_A_QUEUED_SECOND)
 
 

@@ -2,8 +2,7 @@
 
 import itertools
 
-from genroutd.core.addresses.address import Address
-from genroutd.core.addresses.chromosome import steps
+from genroutd.core.addresses.address import way_between
 from genroutd.core.convergence.views import Views
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
@@ -35,7 +34,7 @@ def _options(views: Views, cache: AddressCache, node_id: int) -> list[tuple[Link
     return [
         (link, way)
         for link, address in view.neighbours.items()
-        if (way := [] if link.neighbour.id == node_id else _way(address, destination))
+        if (way := [] if link.neighbour.id == node_id else way_between(address, destination))
         or link.neighbour.id == node_id
     ]
 
@@ -51,15 +50,3 @@ def _is_refused(first: Link, way: list[int]) -> bool:
             return True
         toll = DRAINING * (rest >= DRAINING)
     return False
-
-
-def _way(start: Address, end: Address) -> list[int]:
-    """Return the cost of each link on the nearest way along a chromosome."""
-    ways = []
-    for one, other in zip(start.chromosomes, end.chromosomes, strict=True):
-        if one is not None and other is not None:
-            up, down = steps(one), steps(other)
-            pairs = enumerate(zip(up, down, strict=False))
-            fork = next((at for at, (a, b) in pairs if a != b), min(len(up), len(down)))
-            ways.append([cost for _, cost in up[fork:] + down[fork:]])
-    return min(ways, key=sum, default=[])

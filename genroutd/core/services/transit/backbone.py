@@ -70,8 +70,8 @@ class Backbone(Service):
         self._elect_soon()
 
     def _is_good(self, link: Link) -> bool:
-        """Not lossy, congested, slow or made dear by hand."""
-        return link.ours.cost - self._tolls.on(link) <= HOP
+        """Not lossy, delayed or made dear by hand."""
+        return link.ours.cost - self._tolls.on(link) <= round(HOP * link.gauge.rate.cost_factor)
 
     def _merit(self, good_neighbours: int) -> int:
         settings = self._node.settings

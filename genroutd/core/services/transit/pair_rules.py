@@ -81,6 +81,9 @@ class PairRules:
     def toll_of(self, link: Link) -> Toll:
         return Toll(extras=tuple(self._extras.get(link, ())))
 
+    def deters(self, incoming: Link | None, link: Link) -> bool:
+        return incoming is not None and self._surcharges.get((incoming, link), 0) > 0
+
     def bias(self, packet: Packet) -> Floats | None:
         return self._open_ways(packet) if self._flows.barred else None
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Scores
+from genroutd.core.base.rules import selects
 from genroutd.core.convergence.views import View
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler
@@ -11,7 +12,7 @@ from genroutd.core.services.service import Parts, Service, add_biases
 from genroutd.core.services.transit.pair_rules import PairRules, Surcharges
 from genroutd.core.services.transit.policy import Policy
 from genroutd.core.services.transit.power import power_toll
-from genroutd.core.services.transit.tolls import Toll, Tolls
+from genroutd.core.services.transit.tolls import SPARE, Toll, Tolls
 from genroutd.wire.items import Item
 from genroutd.wire.packet import Packet
 
@@ -59,11 +60,19 @@ class Transit(Service):
         tolls, rules = self.tolls.bias(packet, scores), self._rules.bias(packet)
         return add_biases((tolls, rules, self._surcharges.bias(packet, scores)))
 
+    def deters(self, incoming: Link | None, link: Link, source: int, destination: int) -> bool:
+        first, last = source == self._node.id, link.neighbour.id == destination
+        return self.tolls.deter(link, first=first, last=last) or self._rules.deters(incoming, link)
+
     def narrow(self, packet: Packet, view: View) -> bool:
         return self._rules.narrow(packet, view)
 
     def _tolls_of(self, link: Link) -> tuple[Toll, ...]:
-        return self.policy.withhold(), power_toll(self._node, link), self._rules.toll_of(link)
+        node = self._node
+        ip = node.ip_of(link.neighbour.id)
+        spare = any(selects(word, link.name, link.interface, ip) for word in node.settings.spare)
+        of_rules = self._rules.toll_of(link)
+        return self.policy.withhold(), power_toll(node, link), of_rules, Toll(link=SPARE * spare)
 
     def _on_toll(self) -> None:
         self.policy.stand()

@@ -25,6 +25,7 @@ from genroutd.wire.packet import Packet
 # Tolls that mean "only if there is no other way". They are multiples of SHUNNED, so that they can
 # be taken out of a cost again, and two of the highest fit in MAX_COST.
 OFF_BACKBONE, DRAINING, REFUSING = SHUNNED, 7 * SHUNNED, 14 * SHUNNED
+SPARE = 3 * SHUNNED  # Of a link. With both its ends marked, it is still less than DRAINING.
 
 
 def plain(cost: int) -> int:
@@ -87,6 +88,13 @@ class Tolls:
         ours, theirs = self._ours.get(link, FREE), self._theirs.get(link, FREE)
         return ours.node + ours.link + theirs.node + theirs.link
 
+    def deter(self, link: Link, *, first: bool, last: bool) -> bool:
+        """Whether a link has a toll, other than those of a flow's own two ends."""
+        ours, theirs = self._ours.get(link, FREE), self._theirs.get(link, FREE)
+        in_transit = (ours.node > 0 or any(ours.extras)) and not first
+        onward = (theirs.node > 0 or any(theirs.extras)) and not last
+        return bool(ours.link or theirs.link or in_transit or onward)
+
     def plain_of_neighbour(self, link: Link) -> int:
         """Return the neighbour's toll on all its links, less any that shuns it."""
         amount = self._theirs.get(link, FREE).node
@@ -119,6 +127,9 @@ class Tolls:
     def _apply(self, link: Link) -> None:
         extras = _sum(self._ours.get(link, FREE), self._theirs.get(link, FREE)).extras
         changed = extras != link.extra_costs
+        link.spare = (
+            max(self._ours.get(link, FREE).link, self._theirs.get(link, FREE).link) >= SPARE
+        )
         self._links.set_extra_costs(link, extras)
         if changed or link.damped:  # Neither of these brings an epoch by itself.
             self._upkeep.reprice(link)

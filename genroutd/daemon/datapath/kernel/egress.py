@@ -6,9 +6,10 @@ The kernel, or the card, then cuts it and finishes its checksums if a link needs
 
 import socket
 
+from genroutd.core.forwarding import lanes
 from genroutd.daemon.datapath.kernel import steps
 from genroutd.daemon.datapath.kernel.assembler import Assembler, Helper
-from genroutd.daemon.datapath.kernel.layout import KEY, LONGEST_HEADER, Maps, Slot
+from genroutd.daemon.datapath.kernel.layout import KEY, KEY_LANE_AT, LONGEST_HEADER, Maps, Slot
 from genroutd.daemon.datapath.kernel.steps import (
     AFTER_LINK_HEADER,
     DATAGRAM,
@@ -49,7 +50,12 @@ _EXTENSIONS = socket.IPPROTO_HOPOPTS, socket.IPPROTO_ROUTING, socket.IPPROTO_DST
 def build_egress(maps: Maps) -> bytes:
     code = steps.begin(_S_END)
     _read_packet(code)
-    steps.find_entry(code, maps, _S_KEY)
+    steps.look_up(code, maps, _S_KEY)
+    code.jump_if(R0, "!=", 0, "looked up")
+    _add_lane(code)
+    steps.look_up(code, maps, _S_KEY)
+    code.label("looked up")
+    steps.take_entry(code, maps)
     _check_sizes(code)
     _make_room(code)
     _write_headers(code)
@@ -93,6 +99,46 @@ def _read_packet(code: Assembler) -> None:
     code.do(STRIDE, "&=", 0xF)
     code.do(STRIDE, "*=", 4)
     code.label("read")
+
+
+def _add_lane(code: Assembler) -> None:
+    """A destination with no entry of its own may have one for each lane. This is `lane_of`."""
+    mixed = ENTRY  # Not yet in use.
+    code.load(R1, FRAME, _S_KEY + 4, 1)
+    code.jump_if(R1, "==", 4, "ends of IPv4")
+    code.call(Helper.SKB_LOAD_BYTES, SKB, ip.V6_SOURCE.stop - 4, (FRAME, _S_INNER), 4)
+    code.load(mixed, FRAME, _S_INNER, 4)
+    code.load(R2, FRAME, _S_KEY + 8 + 12, 4)
+    code.do(R3, "=", 0)
+    code.jump("has ends")
+    code.label("ends of IPv4")
+    code.load(mixed, FRAME, _S_INNER + ip.V4_SOURCE.start, 4)
+    code.load(R2, FRAME, _S_KEY + 8, 4)
+    code.load(R3, FRAME, _S_INNER + ip.V4_FRAGMENT.start, 2)
+    code.swap_network_order(R3)
+    code.do(R3, "&=", ip.V4_MORE_OR_OFFSET)
+    code.label("has ends")
+    for word in mixed, R2:
+        code.swap_network_order(word, 4)
+    code.do(mixed, "+=", R2)
+    code.jump_if(R3, "!=", 0, "mixed")
+    for protocol in lanes.WITH_PORTS:
+        code.jump_if(LENGTH, "==", protocol, "has ports")
+    code.jump("mixed")
+    code.label("has ports")
+    code.call(Helper.SKB_LOAD_BYTES, SKB, STRIDE, (FRAME, _S_INNER), 4)
+    code.jump_if(R0, "!=", 0, "pass")
+    code.load(R1, FRAME, _S_INNER, 4)
+    code.swap_network_order(R1, 4)
+    code.do(mixed, "+=", R1)
+    code.do(R1, ">>=", 16)
+    code.do(mixed, "+=", R1)
+    code.label("mixed")
+    code.do(mixed, "*=", lanes.MULTIPLIER)
+    code.do(mixed, ">>=", 32 - lanes.LANE_BITS)
+    code.do(mixed, "&=", lanes.LANES - 1)
+    code.do(mixed, "+=", 1)
+    code.store(FRAME, _S_KEY + KEY_LANE_AT, mixed, 1)
 
 
 def _check_sizes(code: Assembler) -> None:

@@ -14,8 +14,9 @@ LONGEST_HEADER = 252  # Of a wrapped packet. The kernel's field for it has one b
 SAMPLE_SIZES = 240, 1456  # Records have fixed sizes, and most samples are small.
 
 # The interface it came in on, its flags, its outer source and destination, and its flow. For a
-# packet from the host: gen0, its IP version, and its destination.
+# packet from the host: gen0, its IP version, its destination, and its lane plus one or else 0.
 KEY = struct.Struct("=IB3x32s24s")
+KEY_LANE_AT = 40
 SAMPLE_HEAD = struct.Struct("=II")  # Its slot's serial number, and its size.
 
 

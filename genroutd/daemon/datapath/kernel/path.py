@@ -35,7 +35,7 @@ class KernelPath:
         self._settle = settle
         self._tun = tun
         self._wraps = False
-        self._departures: dict[bytes, tuple[Outbound, Way]] = {}  # By destination.
+        self._departures: dict[bytes, tuple[Outbound, Way]] = {}  # By destination and lane.
         self._onward: dict[Link, bool] = {}  # Whether its entries send it wrapped packets.
         self._table: KernelTable | None = None
         self._failure = "turned off"
@@ -137,6 +137,7 @@ class KernelPath:
         link = flow.link
         if not (self._table and self._wraps and self._may_wrap(link)):
             return
+        destination += bytes([flow.lane.number + 1 if flow.lane else 0])
         known = self._departures.get(destination)
         if known is None or known[0] is not flow:
             self._withdraw([destination] if known else [])
@@ -183,7 +184,7 @@ class KernelPath:
         if self._withdrawals == flows.withdrawals:
             return False
         self._withdrawals, known = flows.withdrawals, self._departures.items()
-        ended = [to for to, (flow, _) in known if flows.outbound.get(to) is not flow]
+        ended = [to for to, (flow, _) in known if not flows.still_holds(to[:-1], flow)]
         passing = [way for way in self._table.ways if way.interface_in] if self._table else []
         return self._withdraw(ended, [way for way in passing if not self._still_holds(way)])
 
@@ -192,7 +193,8 @@ class KernelPath:
         if not way.interface_out:
             return way.key in flows.inbound
         link = self._plane.find_link(way.interface_out, way.receiver)
-        return link is not None and flows.transit.get(way.key) == (link, way.key_out)
+        decision = flows.transit.get(way.key)
+        return decision is not None and decision[:2] == (link, way.key_out)
 
     def _clear(self) -> bool:
         self._departures.clear()
@@ -207,6 +209,11 @@ class KernelPath:
         self._follow_checks()
         if self._table and self._report(self._table.poll(time.monotonic())):
             self._settle()
+
+    def collect(self) -> None:
+        """Tell the router what has been carried since the last poll."""
+        if self._table:
+            self._report(self._table.collect(time.monotonic()))
 
     def close(self) -> None:
         if self._timer:
@@ -229,7 +236,7 @@ class KernelPath:
         plane, now = self._plane, time.monotonic()
         for way, packets, size, samples in traffic:
             if sender := plane.find_link(way.interface_in, way.sender):
-                sender.note_arrival(now)
+                sender.note_arrival(now, packets, size)
             if not way.interface_out:
                 plane.counters.update(kernel_delivered=packets, packets_delivered=packets)
                 plane.flows.arrived(way.key, packets, now)
@@ -237,7 +244,9 @@ class KernelPath:
             plane.counters["kernel_forwarded" if way.interface_in else "kernel_sent"] += packets
             link, datagrams = plane.find_link(way.interface_out, way.receiver), _plain(samples)
             if link:
-                plane.flows.carried(way.key_out, link, packets, size, now)
+                departure = None if way.interface_in else self._departures.get(way.key)
+                lane = departure[0].lane if departure else None
+                plane.flows.carried(way.key_out, link, packets, size, now, lane=lane)
             if link is None or link.suspect:
                 plane.resend(datagrams, now)
             else:

@@ -62,10 +62,13 @@ def require_size(code: Assembler, size: Register, most: int, too_large: str, emp
     code.jump_if(size, "<", 1, empty)
 
 
-def find_entry(code: Assembler, maps: Maps, key_at: int) -> None:
-    """Sets ENTRY, to a slot whose lease is running."""
+def look_up(code: Assembler, maps: Maps, key_at: int) -> None:
     code.load_map(R1, maps.keys)
     code.call(Helper.MAP_LOOKUP_ELEM, None, (FRAME, key_at))
+
+
+def take_entry(code: Assembler, maps: Maps) -> None:
+    """After `look_up`, sets ENTRY to a slot whose lease is running."""
     code.jump_if(R0, "==", 0, "pass")
     code.load_map(R1, maps.slots)
     code.call(Helper.MAP_LOOKUP_ELEM, None, R0)

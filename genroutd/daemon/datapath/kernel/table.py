@@ -43,7 +43,7 @@ _HOP_LIMIT = 64
 class Way(NamedTuple):
     """One flow's passage through this node."""
 
-    key: bytes  # Its flags, then its flow bytes. If it begins here, its packets' destination.
+    key: bytes  # Its flags, then its flow bytes. If it begins here, its destination and lane.
     interface_in: str  # Empty if the flow begins here.
     sender: str
     interface_out: str = ""  # Empty if the flow ends here.
@@ -250,7 +250,8 @@ class KernelTable:
         outward, size = self.attached.get(way.interface_out), wrapped_at(len(header))
         if not (outward and self.device and size <= LONGEST_HEADER):
             return None
-        key = KEY.pack(self.device, 4 if len(way.key) == 4 else 6, way.key, b"")
+        destination, lane = way.key[:-1], way.key[-1:]
+        key = KEY.pack(self.device, 4 if len(destination) == 4 else 6, destination, lane)
         if not (entry := self._add(way, key, room, now)):
             return None
         _lead_to(entry, outward, way.receiver, room)
@@ -283,14 +284,18 @@ class KernelTable:
         """Renew the leases, drop idle entries, and tell what was carried since the last poll."""
         for from_host in False, True:
             self.start_waiting(now, from_host=from_host)
-        carried = self._collect(self._entries)
-        for one in carried:
-            self._entries[one.way].used = now
+        carried = self.collect(now)
         for way, entry in list(self._entries.items()):
             if now - entry.used >= IDLE_S:
                 self._remove(way)
             elif entry.slot.expires_ns:  # Else the kernel has handed the flow back.
                 _renew(entry, now)
+        return carried
+
+    def collect(self, now: float) -> list[Carried]:
+        carried = self._collect(self._entries)
+        for one in carried:
+            self._entries[one.way].used = now
         return carried
 
     def withdraw(self, ways: list[Way]) -> list[Carried]:

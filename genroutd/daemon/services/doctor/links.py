@@ -8,6 +8,7 @@ from genroutd.core.neighbours.handshake import ONE_WAY, TOO_OLD
 from genroutd.core.peers.tunnel import PEER
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
 from genroutd.daemon.services.interfaces import MANAGER_ADVICE
+from genroutd.units import format_rate
 from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP, OUTER_HEADERS
 
 _LOSSY = 0.2
@@ -96,5 +97,11 @@ def _examine_link(link: Row, needs_checksums: list[Row]) -> Iterator[Finding]:
             yield Finding(OK, interface, text)
     if {"interface": interface, "link_address": link["link_address"]} in needs_checksums:
         yield Finding(WARNING, interface, f"{who}: {NEEDS_CHECKSUMS}")
+    rate = format_rate(link["rate_bps"]) if link["rate_bps"] else "an unknown rate"
+    load = f"{format_rate(link['load_bps'])} of {rate} ({link['rate_source']})"
+    if link["full"]:
+        yield Finding(WARNING, interface, f"the link to {who} is full; we send {load}")
+    else:
+        yield Finding(OK, interface, f"{who}: we send {load}" + "; it is a spare" * link["spare"])
     if (loss := max(link["loss"], link["reverse_loss"])) >= _LOSSY:
         yield Finding(WARNING, interface, f"the link to {who} loses {loss:.0%} of datagrams")

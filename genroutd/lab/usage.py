@@ -5,7 +5,7 @@ from collections import Counter
 from ipaddress import IPv6Address
 from pathlib import Path
 
-from genroutd.lab import Lab
+from genroutd.lab.testbed import Lab
 
 
 def pid_of(lab: Lab, name: str) -> int:

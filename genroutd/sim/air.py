@@ -1,0 +1,78 @@
+"""One channel for all radios: a radio sends only while none in range of it does."""
+
+import random
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol
+
+from genroutd.sim.links import LinkSpec
+
+
+class Calendar(Protocol):
+    now: float
+
+    def at(self, time: float, action: Callable[[], object]) -> None: ...
+
+
+@dataclass(slots=True)
+class _Radio:
+    waiting: deque[tuple[float, Callable[[], object]]] = field(default_factory=deque)
+    heard: int = 0  # Radios that are sending in its range, itself included.
+    busy_s: float = 0.0
+    busy_since: float = 0.0
+
+
+class Air:
+    """Frames do not collide, and a receiver takes two at once from radios hidden from each other."""
+
+    def __init__(self, calendar: Calendar, in_range: Callable[[str], Iterable[str]], seed: int):
+        self._calendar = calendar
+        self._in_range = in_range
+        self._rng = random.Random(f"air {seed}")
+        self._radios: defaultdict[str, _Radio] = defaultdict(_Radio)
+
+    def send(
+        self, name: str, size: int, spec: LinkSpec, first: bool, sent: Callable[[], object]
+    ) -> bool:
+        """Call `sent` when the frame has left. Return False if the radio's queue is full."""
+        radio = self._radios[name]
+        if len(radio.waiting) >= spec.queue * (1 + first):
+            return False
+        (radio.waiting.appendleft if first else radio.waiting.append)(
+            (8 * size / spec.rate_bps, sent)
+        )
+        self._start(name)
+        return True
+
+    def busy_s(self, name: str) -> float:
+        """Return for how long the channel has been in use around a radio."""
+        radio = self._radios[name]
+        return radio.busy_s + (self._calendar.now - radio.busy_since) * bool(radio.heard)
+
+    def _start(self, name: str) -> None:
+        radio, now = self._radios[name], self._calendar.now
+        if radio.heard or not radio.waiting:
+            return
+        seconds, sent = radio.waiting.popleft()
+        around = [name, *self._in_range(name)]
+        for other in map(self._radios.__getitem__, around):
+            if not other.heard:
+                other.busy_since = now
+            other.heard += 1
+        self._calendar.at(now + seconds, partial(self._finish, around, sent))
+
+    def _finish(self, around: list[str], sent: Callable[[], object]) -> None:
+        ready = []
+        for name in around:
+            radio = self._radios[name]
+            radio.heard -= 1
+            if not radio.heard:
+                radio.busy_s += self._calendar.now - radio.busy_since
+                if radio.waiting:
+                    ready.append(name)
+        self._rng.shuffle(ready)
+        for name in ready:
+            self._start(name)
+        sent()
