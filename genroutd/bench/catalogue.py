@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from genroutd.bench import (
+    capacity,
     change,
     first_packet,
     hub,
@@ -131,6 +132,37 @@ MEASURES = {
         round_s=75,
         figures=_SPEED,
         needs_iperf=True,
+    ),
+    "widest": Measure(
+        capacity.widest,
+        "one connection, where the widest path is not the shortest",
+        (OURS, PRIVATE),
+        repeats=3,
+        round_s=55,
+        figures={
+            "widest_share": "One connection: share of the widest path, after 4 s",
+            "widest_hidden_share": "The same, with the shapers behind bridges",
+        },
+    ),
+    "spread": Measure(
+        capacity.spread,
+        "16 connections between two nodes that have two paths",
+        (OURS, PRIVATE),
+        repeats=3,
+        round_s=100,
+        figures={
+            "diamond_share": "16 connections: share of a diamond, after 8 s",
+            "fork_share": "16 connections: share of a fork in transit, after 8 s",
+            "detour_share": "16 connections: share of one hop and three, after 8 s",
+        },
+    ),
+    "mixed-grid": Measure(
+        capacity.mixed_grid,
+        "eight transfers on a grid of 3 to 60 Mbit/s",
+        (OURS, PRIVATE, *DEFAULT_PEERS),
+        repeats=3,
+        round_s=110,
+        figures={"mixed_grid_mbit_per_s": "Eight transfers: geometric mean, Mbit/s"},
     ),
     "first-ping": Measure(
         first_packet.first_ping,
@@ -267,6 +299,7 @@ FIGURES = {key: label for measure in MEASURES.values() for key, label in measure
 MORE_IS_BETTER = frozenset(
     {
         *(key for key in _SPEED if key.endswith("_per_s")),
+        *(key for name in ("widest", "spread", "mixed-grid") for key in MEASURES[name].figures),
         "mobility_answered_percent",
         "burst_answered_percent",
         "lossy_map_first_share",

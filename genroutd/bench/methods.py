@@ -42,6 +42,23 @@ METHODS = {
         "A line of five nodes. The median of 100 round trips by `ping`; 2 s of one TCP stream; 2"
         " s of UDP with 64-byte payloads at no set rate, counted at the receiver."
     ),
+    "widest": (
+        "Here and in the next two, HTB shapes each link, CS6 goes first, and congestion control is"
+        " the host's. A triangle of 1 Mbit/s direct and 50 Mbit/s round. One connection's goodput"
+        " from its 4th second to its 8th, over what it gets where the way round is the only one."
+        " Then the same with each shaper on a bridge in the link, where no node can see it."
+    ),
+    "spread": (
+        "The goodput of 16 connections from their 8th second to their 12th, over the least cut."
+        " The cut is reduced by the headers' share, as measured on one path. The maps are two"
+        " arms of 20 Mbit/s; a link of 100 that forks into arms of 10 and 30; and one link of 20"
+        " beside three in a row."
+    ),
+    "mixed-grid": (
+        "5 by 5 grid, with rates drawn log-uniformly from 3 to 60 Mbit/s. Eight random pairs have"
+        " one connection each, measured from the 8th second to the 16th. Each repeat has its own"
+        " rates and pairs, the same for every router."
+    ),
     "first-ping": (
         "A 7 by 7 grid at rest. 100 pairs that have not talked ping twice, one pair after"
         " another. The median of the first pings, and of the second."

@@ -46,7 +46,9 @@ class LabOptions:
     """Without `detach`, the testbed is removed when the process that made it ends.
 
     With `spare_discovery`, a link's loss leaves IPv6 neighbour discovery alone. With `private`, the
-    nodes are members of a private mesh.
+    nodes are members of a private mesh. With `control_first`, CS6 goes ahead of the queue on links
+    that have a rate, as on a Wi-Fi card. With `hidden_rates`, each link has a bridge that holds its
+    queues, so that no node can see its rate.
     """
 
     name: str = "lab"
@@ -60,6 +62,8 @@ class LabOptions:
     detach: bool = False
     spare_discovery: bool = False
     private: bool = False
+    control_first: bool = False
+    hidden_rates: bool = False
 
 
 @dataclass(frozen=True)

@@ -93,6 +93,8 @@ class Record:
     environment: dict[str, str]
     supervisor: Process
     spare_discovery: bool = False
+    control_first: bool = False
+    hidden_rates: bool = False
     private: bool = False
     nodes: dict[str, Node] = field(default_factory=dict)
     links: dict[frozenset[str], Link] = field(default_factory=dict)

@@ -25,7 +25,7 @@ class _Radio:
 
 
 class Air:
-    """Frames do not collide, and a receiver takes two at once from radios hidden from each other."""
+    """Frames do not collide, even those of radios that are hidden from each other."""
 
     def __init__(self, calendar: Calendar, in_range: Callable[[str], Iterable[str]], seed: int):
         self._calendar = calendar

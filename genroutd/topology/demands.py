@@ -36,7 +36,7 @@ _RATE_WITH_UNIT = re.compile(r"rate[\s_(\[]+(?:in )?(.*?)[)\]]?", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Demand:
-    """`rate_bps` is of payload, for all connections together. With None, they take what they can."""
+    """`rate_bps` is of payload, for all connections together. With None, they are elastic."""
 
     source: str
     target: str

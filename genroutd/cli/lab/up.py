@@ -26,6 +26,8 @@ def add_build_flags(parser: argparse.ArgumentParser) -> None:
     add_settings_flags(parser)
     add("--seed", type=int, default=0, metavar="N", help="seed of a generated map (default: 0)")
     add("--radio", action="store_true", help="one shared channel in place of a cable a link")
+    add("--control-first", action="store_true", help="let CS6 go first on links with a rate")
+    add("--hidden-rates", action="store_true", help="shape each link on a bridge within it")
     add("--private", action="store_true", help="make the nodes members of a private mesh")
     add("--quality-as-loss", action="store_true", help="turn the map's link quality into loss")
     add_reading_flags(parser)
@@ -113,6 +115,8 @@ def _options(arguments: argparse.Namespace) -> LabOptions:
         router=Router(arguments.router, arguments.router_address) if arguments.router else None,
         radio=arguments.radio,
         private=arguments.private,
+        control_first=arguments.control_first,
+        hidden_rates=arguments.hidden_rates,
         links_down=getattr(arguments, "links_down", False),
     )
 

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import json
 from pathlib import Path
+from typing import Any
 
 from genroutd.cli.common import simflags
 from genroutd.cli.common.inputs import inputs_of

@@ -6,18 +6,18 @@ FORGOTTEN_AFTER = 4  # Spans. After such a pause, the average begins afresh.
 
 
 class Throughput:
-    __slots__ = ("_at", "_began", "_bytes", "span")
+    __slots__ = ("_at", "_bytes", "began", "span")
 
     def __init__(self, span: float) -> None:
         """Bytes count for less by a factor of e with each `span` seconds."""
         self.span = span
         self._bytes = 0.0
-        self._at = self._began = -inf
+        self._at = self.began = -inf
 
     def add(self, size: int, now: float) -> None:
         spans = (now - self._at) / self.span
         if spans > FORGOTTEN_AFTER:
-            self._bytes, self._began = size, now
+            self._bytes, self.began = size, now
         else:
             self._bytes = self._bytes * exp(-spans) + size
         self._at = now
@@ -27,5 +27,5 @@ class Throughput:
         if spans > FORGOTTEN_AFTER:
             return 0.0
         # Traffic that has just begun has had less time to add up, and one burst is not yet a rate.
-        filled = 1 - exp(-max((now - self._began) / self.span, 0.5))
+        filled = 1 - exp(-max((now - self.began) / self.span, 0.5))
         return 8 * self._bytes * exp(-spans) / (self.span * filled)

@@ -21,7 +21,7 @@ from genroutd.wire.items import Item
 from genroutd.wire.link_data import decode_tally, encode_tally
 
 LEAST_PACKETS = 6  # Between tallies.
-BULK_BYTES = 24_000  # With so much between them, tallies are half a percent of the traffic.
+BULK_BYTES = 36_000  # With so much between them, tallies are half a percent of the traffic.
 BULK_GAP, LIGHT_GAP = 0.1, 1.0
 RESTING_AFTER = 2.5  # With no tally.
 MAX_UNANSWERED = 64
@@ -31,11 +31,14 @@ SPARE_TALLIES_A_SECOND, SPARE_TALLIES_AT_ONCE = 400 / 86_400, 50
 FULL_FROM = 0.9  # Of its rate. TCP leaves a few percent unused.
 LEAST_SPAN, SPAN_BYTES, LONGEST_SPAN = 0.3, 100_000, 2.0  # A slow link needs longer for an average.
 MAX_FLOWS = 128
+LONGEST_BACKLOG = 1.0
 
 LEAST_QUEUE = 0.003  # Beyond the link's jitter.
 # Each tally in a row that meets a queue is evidence, and one that meets a deep queue counts thrice.
 MOST_EVIDENCE_EACH, STANDING = 3, 9
-LEAST_QUEUED_BYTES = 3000  # With less of our own in it, a queue is someone else's.
+# A few packets wait now and then on any slow link, and a queue with less than that of our own in it
+# is someone else's.
+FEW_PACKETS, FEW_PACKETS_TAKE = 3000, 0.05  # In bytes, and the most seconds.
 LEAST_WINDOW, WINDOW = 0.25, 1.5  # Over which a rate is measured.
 DELAY_AFTER = 30.0  # A queue that stands so long may be the link's new delay.
 
@@ -58,14 +61,15 @@ class _Tally(NamedTuple):
 class _Arrival(NamedTuple):
     at: float  # By our clock, less the link's least delay.
     received: int
+    queue: float
 
 
 class Gauge:
     __slots__ = (
-        "_answered_at", "_arrivals", "_bytes", "_evidence", "_filled", "_floor", "_jitter",
-        "_last_queue", "_link", "_load", "_node", "_packets", "_price_timer", "_queued_since",
-        "_repriced", "_spare_tallies", "_tallied_at", "_timer", "_unanswered", "flows", "queue",
-        "rate", "received",
+        "_answered_at", "_arrivals", "_bytes", "_drained_at", "_evidence", "_filled", "_floor",
+        "_jitter", "_last_queue", "_link", "_load", "_node", "_packets", "_price_timer",
+        "_queued_since", "_repriced", "_spare_tallies", "_tallied_at", "_timer", "_unanswered",
+        "flows", "queue", "rate", "received",
     )  # fmt: skip
 
     def __init__(
@@ -85,7 +89,7 @@ class Gauge:
         self.queue = 0.0  # Seconds, by the last tally.
         self._load = Throughput(LEAST_SPAN)
         self._packets = self._bytes = 0  # Since the last tally.
-        self._tallied_at = self._answered_at = self._queued_since = -inf
+        self._tallied_at = self._answered_at = self._queued_since = self._drained_at = -inf
         self._unanswered: dict[int, _Tally] = {}
         self._arrivals: list[_Arrival] = []  # Since the queue last came or went.
         self._evidence = self._jitter = self._last_queue = self._floor = 0.0
@@ -103,6 +107,11 @@ class Gauge:
         return max(self.load / self.rate.bps, self.rate.medium.share_in_use(self._node.now))
 
     @property
+    def backlog(self) -> float:
+        """How long the link still needs for what was sent. It shows a burst before a tally can."""
+        return max(self._drained_at - self._node.now, 0.0)
+
+    @property
     def queued(self) -> bool:
         return self._evidence >= STANDING and self._node.now < self._answered_at + RESTING_AFTER
 
@@ -118,6 +127,7 @@ class Gauge:
         now, flows = self._node.now, self.flows
         size += OUTER_HEADERS * packets
         self._load.add(size, now)
+        self._drained_at = now + min(self.backlog + 8 * size / self.rate.bps, LONGEST_BACKLOG)
         if flows is not None:
             known = flows.get(flow) or Throughput(self._load.span)
             known.add(size, now)
@@ -191,9 +201,9 @@ class Gauge:
         self._unanswered = {n: t for n, t in self._unanswered.items() if t.sent_at > tally.sent_at}
         delay = self._link.meter.queue_of(now - tally.sent_at, clock - int(1000 * tally.sent_at))
         self._floor = min(self._floor, delay)
-        self._weigh(delay - self._floor)
+        self._weigh(delay - self._floor, tally.load)
         self._answered_at = now
-        self._arrivals.append(_Arrival(tally.sent_at + delay, received))
+        self._arrivals.append(_Arrival(tally.sent_at + delay, received, self.queue))
         if self.queued and self.rate.measured > 4 * tally.load:
             self.rate.forget()  # Our traffic has gone and the delay has not, so it was no queue.
             self._take_as_delay()
@@ -204,9 +214,9 @@ class Gauge:
         self.review_rate()
         self._report_if_full()
 
-    def _weigh(self, queue: float) -> None:
+    def _weigh(self, queue: float, load: float) -> None:
         """A queue grows and shrinks by degrees, where jitter falls as fast as it rises."""
-        least = LEAST_QUEUE + 3 * self._jitter
+        least = LEAST_QUEUE + 3 * self._jitter + min(8 * FEW_PACKETS / (load + 1), FEW_PACKETS_TAKE)
         self._jitter += (max(self._last_queue - queue, 0) - self._jitter) / 8
         self.queue = self._last_queue = queue
         if (queue > least) != bool(self._evidence):
@@ -228,7 +238,8 @@ class Gauge:
         carried = 8 * (arrivals[-1].received - arrivals[0].received) / window
         # A queue that the host can explain, by other traffic or a busy channel, shows no rate.
         explained = not rate.measured and rate.medium.share_in_use(now) >= AGREES_FROM
-        limited = self.queued and carried / 8 * self.queue >= LEAST_QUEUED_BYTES and not explained
+        ours = carried / 8 * min(arrival.queue for arrival in arrivals) >= FEW_PACKETS
+        limited = self.queued and ours and not explained
         # A token bucket passes a burst at any rate, so it takes a whole window to show more.
         if limited or (window >= WINDOW and carried > AGREES_TO * rate.bps):
             rate.measure(carried, now)

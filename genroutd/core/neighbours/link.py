@@ -6,6 +6,7 @@ Its parts do the rest. `Keepalives` checks that it works, `Meter` and `DataCheck
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from math import inf
 from typing import Any, NamedTuple, Protocol
 
 from genroutd.core.base.identity import digest
@@ -20,7 +21,7 @@ from genroutd.core.neighbours.fragments import Fragments
 from genroutd.core.neighbours.gauge import Gauge
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.keepalives import MOST_HELLOS_MISSED, Keepalives, Unanswered
-from genroutd.core.neighbours.liveness import TRANSITIONS, Event, State
+from genroutd.core.neighbours.liveness import STALL_AFTER, TRANSITIONS, Event, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.core.neighbours.meter import CROWDED_FOR, LOSSY_CHANCE, QUEUE_LOW, Meter
 from genroutd.core.neighbours.rate import Medium
@@ -42,6 +43,7 @@ from genroutd.wire.control import (
 GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6  # Data that comes for so long with no exchange calls for one of ours.
 CLEAN_CHANCE = 0.99  # Of a round trip.
+CROWDED_EXCUSE = 1.0
 THRIFTY_FROM, THRIFTY_BYTES, LONGEST_THRIFT = 0.2, 64_000, 1.0
 BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4  # A queue of messages past either is a backlog.
 
@@ -82,7 +84,8 @@ class Link:
         "_node", "_owner", "interface", "address", "neighbour", "member", "cipher", "name",
         "reads_wrapped", "cookie", "their_cookie", "opened_at", "state", "ready",
         "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
-        "extra_costs", "degree", "_hello_sequence", "_data_arrived_at", "keepalives", "exchanges",
+        "extra_costs", "degree", "_hello_sequence", "_data_arrived_at", "_data_heard_at",
+        "keepalives", "exchanges",
         "_samples", "data", "_fragments", "to_peer", "spreads", "spare", "label", "gauge",
     )  # fmt: skip
 
@@ -116,7 +119,7 @@ class Link:
         self.extra_costs: Sequence[int] = ()  # In each chromosome's tree, by either end's policy.
         self.degree = 0  # The neighbour's links when it last said, or 0.
         self._hello_sequence = -1
-        self._data_arrived_at = node.now
+        self._data_arrived_at, self._data_heard_at = node.now, -inf
         self.gauge = Gauge(
             node, self, medium, partial(owner.measured, self), partial(owner.filled, self)
         )
@@ -187,6 +190,13 @@ class Link:
         return min(8 * THRIFTY_BYTES / rate, LONGEST_THRIFT)
 
     @property
+    def excuse(self) -> float:
+        """For how long load may hold up an answer. While data comes, it may be behind that."""
+        if self._node.now < self._data_heard_at + STALL_AFTER:
+            return inf
+        return self.gauge.backlog + CROWDED_EXCUSE * self.meter.is_crowded(self._node.now)
+
+    @property
     def backlogged(self) -> bool:
         """Whether a look-up would wait long behind others, at a round trip for each batch."""
         in_time = BACKLOG_SECONDS / self.meter.timeout
@@ -245,6 +255,7 @@ class Link:
         """
         self.gauge.received += total + OUTER_HEADERS * packets
         self.data.note_arrival(size)
+        self._data_heard_at = now
         if self.keepalives.heard_at >= self._data_arrived_at:
             self._data_arrived_at = now
         elif now > self._data_arrived_at + UNASKED_GAP:

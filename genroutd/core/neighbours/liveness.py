@@ -88,8 +88,11 @@ class Misses:
         doublings = min(max(self.count - 2 * self._doubtful(), 0), 4)
         return max(timeout, min(timeout * (1 << doublings), LONGEST_RETRY))
 
-    def add(self, state: State, now: float) -> Event | None:
-        """Count a miss, and return what it means for a link in `state`."""
+    def add(self, state: State, now: float, excuse: float) -> Event | None:
+        """Count a miss, and return what it means for a link in `state`.
+
+        A stall moves addresses, so it waits for the further seconds that load may `excuse`.
+        """
         waited, meter = self.wait(), self._meter
         self.count += 1
         self._silent += 1
@@ -106,7 +109,7 @@ class Misses:
             return Event.DOUBT if known and self.count >= doubtful else None
         if state == State.SUSPECT:
             deaf = self._unanswered_for > max(TALKER_STALL_AFTER, 4 * usual)
-            stalled = unheard_for > max(STALL_AFTER, 2 * usual)
+            stalled = unheard_for > max(STALL_AFTER, 2 * usual) + excuse
             return Event.STALL if stalled or (deaf and self.count > 2 * doubtful) else None
         return Event.SILENCE if unheard_for > max(SILENCE_AFTER, 3 * usual) else None
 

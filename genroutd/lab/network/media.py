@@ -19,6 +19,11 @@ from genroutd.lab.record import RADIO_INTERFACE, Link, Node, Record
 _FIRST_INDEX = 100_000
 _RADIO_PEER = 0xFFFF
 _MAX_SEGMENTS = 65535
+_QUIET_BRIDGES = {
+    "ipv6/conf/default/disable_ipv6": 1,
+    "bridge/bridge-nf-call-iptables": 0,
+    "bridge/bridge-nf-call-ip6tables": 0,
+}
 
 
 def _sender(node: Node, peer_index: int) -> int:
@@ -48,6 +53,9 @@ class Cables:
         self._relay = Relay()
         self._netlink = IPRoute()
         self._ports: dict[tuple[str, str], Port] = {}
+        self._hidden: dict[tuple[str, str], Port] = {}  # The bridges' ports, by where they lead.
+        if record.hidden_rates:
+            namespaces.set_sysctls(_QUIET_BRIDGES)
 
     def add_node(self, node: Node) -> None:
         """A node has no interface until it has a link."""
@@ -57,6 +65,10 @@ class Cables:
         for link in links:
             if (link.a, link.b) not in self._ports:
                 self._lay(self._record.nodes[link.a], self._record.nodes[link.b])
+            if self._record.hidden_rates:
+                queue = Queue(link.rate_bps, link.queue_packets, 0, self._record.control_first)
+                self._hidden[link.a, link.b].set_queue(queue)
+                self._hidden[link.b, link.a].set_queue(queue)
             ends[link.a].append((link.b, link))
             ends[link.b].append((link.a, link))
         for name, its_ends in ends.items():
@@ -82,20 +94,31 @@ class Cables:
         near = Port(record.interface(a.name, b.name), _sender(a, b.index), record.spare_discovery)
         far = Port(record.interface(b.name, a.name), _sender(b, a.index), record.spare_discovery)
         with open(a.namespace_path, "rb") as here, open(b.namespace_path, "rb") as there:
-            self._netlink.link(
-                "add",
-                kind="veth",
-                index=_FIRST_INDEX + len(self._ports),
-                peer=_veth_end(far, there.fileno()),
-                **_veth_end(near, here.fileno()),
-            )
+            ends = _veth_end(near, here.fileno()), _veth_end(far, there.fileno())
+            index = _FIRST_INDEX + len(self._ports)
+            if record.hidden_rates:
+                self._hidden[b.name, a.name], self._hidden[a.name, b.name] = self._box(index, ends)
+            else:
+                self._netlink.link("add", kind="veth", index=index, peer=ends[1], **ends[0])
         self._ports[a.name, b.name], self._ports[b.name, a.name] = near, far
+
+    def _box(self, first: int, ends: Sequence[dict[str, Any]]) -> list[Port]:
+        """Join two interfaces by a bridge in the supervisor's namespace, and return its ports."""
+        netlink, bridge, ports = self._netlink, _FIRST_INDEX + 10 * first, []
+        netlink.link("add", kind="bridge", ifname=f"box{first}", index=bridge, br_mcast_snooping=0)
+        netlink.link("set", index=bridge, state="up")
+        for index, end in enumerate(ends, first):
+            ports.append(Port(f"port{index}", 0))
+            netlink.link("add", kind="veth", ifname=ports[-1].interface, index=index, peer=end)
+            netlink.link("set", index=index, master=bridge, state="up")
+        return ports
 
     def _shape(self, port: Port, peer: str, link: Link) -> None:
         """Loss is never left to netem, which meets a batch before it is cut, and loses it whole."""
         by_netem = link.delay_ms if link.delay_ms and has_netem() else 0
         received = Impairment(link.loss_from(peer), link.delay_ms - by_netem)
-        port.set_queue(Queue(link.rate_bps, link.queue_packets, by_netem))
+        rate_bps = 0 if self._record.hidden_rates else link.rate_bps
+        port.set_queue(Queue(rate_bps, link.queue_packets, by_netem, self._record.control_first))
         port.impair({None: Impairment(loss=1) if link.state == "silent" else received}, self._relay)
 
 
@@ -108,13 +131,7 @@ class Radio:
         self._netlink = IPRoute()
         self._ports: dict[str, Port] = {}
         self._lossy: set[str] = set()
-        namespaces.set_sysctls(
-            {
-                "ipv6/conf/default/disable_ipv6": 1,
-                "bridge/bridge-nf-call-iptables": 0,
-                "bridge/bridge-nf-call-ip6tables": 0,
-            }
-        )
+        namespaces.set_sysctls(_QUIET_BRIDGES)
         self._netlink.link("add", kind="bridge", ifname="air", br_mcast_snooping=0)
         (self._bridge,) = self._netlink.link_lookup(ifname="air")
         self._netlink.link("set", index=self._bridge, state="up")
@@ -157,7 +174,8 @@ class Radio:
             for peer, link in peers.items()
         }
         with linux.inside(node.namespace_path):
-            port.set_queue(Queue(*min(queues)) if queues else Queue())
+            rate_bps, packets = min(queues, default=(0, 0))
+            port.set_queue(Queue(rate_bps, packets, 0, self._record.control_first))
             port.impair(impairments, self._relay)
         lossy = any(link.delay_ms or link.loss_from(node.name) for link in peers.values())
         if lossy != (node.name in self._lossy):

@@ -52,6 +52,7 @@ class Queue:
     rate_bps: float = 0
     packets: int = 0
     delay_ms: float = 0
+    control_first: bool = False
 
     def commands(self, interface: str) -> list[str]:
         commands = []
@@ -62,13 +63,32 @@ class Queue:
                 f" delay {round(self.delay_ms * 1000)}us"
             )
             parent = "parent 1:1 handle 2:"
-        if self.rate_bps:
-            burst = max(2 * FRAME_BYTES, round(self.rate_bps / 8 * BURST_S))
+        burst = max(2 * FRAME_BYTES, round(self.rate_bps / 8 * BURST_S))
+        if self.rate_bps and self.control_first:
+            commands += self._two_queues(f"dev {interface}", parent, burst)
+        elif self.rate_bps:
             commands.append(
                 f"qdisc replace dev {interface} {parent} tbf rate {round(self.rate_bps)}bit"
                 f" burst {burst} limit {self.packets * FRAME_BYTES}"
             )
         return commands
+
+    def _two_queues(self, device: str, parent: str, burst: int) -> list[str]:
+        """Both classes borrow nearly all that they send, and the one for CS6 may borrow first."""
+        root, rate = parent.split()[-1], round(self.rate_bps)
+        shape = f"ceil {rate}bit burst {burst} cburst {burst} quantum {FRAME_BYTES}"
+        return [
+            f"qdisc add {device} {parent} htb default 3",
+            f"class add {device} parent {root} classid {root}1 htb rate {rate}bit {shape}",
+            *(
+                f"class add {device} parent {root}1 classid {root}{number} htb"
+                f" rate {rate // 100}bit {shape} prio {number}"
+                for number in (2, 3)
+            ),
+            f"qdisc add {device} parent {root}3 bfifo limit {self.packets * FRAME_BYTES}",
+            f"filter add {device} parent {root} protocol ipv6 u32"
+            f" match ip6 priority 0xc0 0xfc flowid {root}2",
+        ]
 
     @property
     def layers(self) -> tuple[bool, bool]:
@@ -90,7 +110,8 @@ class Port:
         commands = queue.commands(self.interface)
         if commands == self._queue.commands(self.interface):
             return
-        if any(self._queue.layers) and queue.layers != self._queue.layers:
+        in_place = queue.layers == self._queue.layers and not queue.control_first
+        if any(self._queue.layers) and not in_place:
             commands.insert(0, f"qdisc del dev {self.interface} root")
         tc(commands)
         self._queue = queue

@@ -51,6 +51,8 @@ def launch(options: LabOptions) -> "subprocess.Popen[str]":
             environment=dict(options.environment),
             supervisor=linux.Process.of(supervisor.pid),
             spare_discovery=options.spare_discovery,
+            control_first=options.control_first,
+            hidden_rates=options.hidden_rates,
             private=options.private,
         ).save()
     assert supervisor.stdin and supervisor.stdout

@@ -28,6 +28,8 @@ def plan(graph: "nx.Graph[Any]", options: LabOptions) -> Plan:
         raise InputError("settings are genroutd's: give another router's in its start command")
     if options.router and options.private:
         raise InputError("only genroutd can run a private mesh")
+    if options.radio and options.hidden_rates:
+        raise InputError("a radio has no cable in which to hide its rate")
     load_config(None, dict(options.settings))
     for name in options.nodes:
         if name not in graph:

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from genroutd.sim.load.connections import PAYLOAD
-from genroutd.sim.load.plain import PACKET_BYTES
+from genroutd.sim.load.plain import PACKET_BYTES, graph_of
 from genroutd.sim.network import Network
 from genroutd.topology.demands import Demand
 
@@ -54,15 +54,14 @@ def _sharing(network: Network) -> dict[str, list[Hashable]]:
     if not network.air:
         return {name: [name] for name in network.nodes}
     groups: dict[str, list[Hashable]] = defaultdict(list)
-    graph = nx.Graph({name: network.neighbours(name) for name in network.nodes})
-    for clique in nx.find_cliques(graph):
+    for clique in nx.find_cliques(graph_of(network)):
         for name in clique:
             groups[name].append(frozenset(clique))
     return groups
 
 
 class _Programme:
-    """Its rows are named ("flow", ...), which must balance, or ("time", ...), which has 1 to give."""
+    """Its rows are named ("flow", ...), which must balance, or ("time", ...), at most 1."""
 
     def __init__(self) -> None:
         self._rows: dict[Hashable, int] = {}

@@ -18,6 +18,13 @@ from genroutd.wire import OUTER_HEADERS
 PACKET_BYTES = PAYLOAD + 2 * OUTER_HEADERS  # As in the plainest tunnel: IPv6 and UDP, twice.
 
 
+def graph_of(network: Network) -> "nx.Graph[str]":
+    graph: nx.Graph[str] = nx.Graph()
+    graph.add_nodes_from(network.nodes)
+    graph.add_edges_from((a, b) for a in network.nodes for b in network.neighbours(a))
+    return graph
+
+
 class PlainRouting:
     """With `ecmp`, each packet takes any of the shortest ways. An elastic connection would take
     that reordering for loss, so it keeps to one."""
@@ -31,12 +38,13 @@ class PlainRouting:
         self._order = itertools.count()
         self._queues: defaultdict[tuple[str, str], Queue] = defaultdict(Queue)
         self._chosen: dict[tuple[int, str], str] = {}
-        graph = nx.Graph({name: network.neighbours(name) for name in network.nodes})
+        graph = graph_of(network)
         self._air = network.air and Air(self, graph.__getitem__, network.seed)
 
         @cache
         def nearer(target: str) -> dict[str, list[str]]:
-            return {name: sorted(hops) for name, hops in nx.predecessor(graph, target).items()}
+            hops = nx.single_source_shortest_path_length(graph, target)
+            return {a: sorted(b for b in graph[a] if hops[b] < hops[a]) for a in hops}
 
         self._nearer = nearer
 

@@ -17,8 +17,7 @@ from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Item
 
 LINK_GAP = 0.2  # Between a link's jams, so that its flows do not all leave together.
-FIRST_GAP, LONGEST_GAP = 0.4, 30.0  # Between those for one flow. It doubles.
-CALM_AFTER = 5.0  # A link that has had room for so long begins afresh.
+FIRST_GAP, LONGEST_GAP = 0.4, 30.0  # Between those for one flow. It doubles while that runs.
 OVERLOADED = 1.1  # Senders that offer so much more than a link carries do not heed congestion.
 MAX_HOPS = 64
 JAMS_A_SECOND = 200
@@ -34,7 +33,6 @@ class Jam(NamedTuple):
 
 @dataclass(slots=True)
 class _FullLink:
-    full_at: float = -inf
     told_at: float = -inf
     told: dict[bytes, tuple[float, float]] = field(default_factory=dict)  # When, and the next gap.
 
@@ -53,13 +51,14 @@ class Jams:
         self._rate = Rate(JAMS_A_SECOND, JAMS_A_SECOND)
 
     def on_full(self, link: Link) -> None:
-        now, gauge, known = self._node.now, link.gauge, self._full.get(link)
-        if known is None or now > known.full_at + CALM_AFTER:
-            known = self._full[link] = _FullLink()
-        known.full_at = now
+        now, gauge, known = self._node.now, link.gauge, self._full.setdefault(link, _FullLink())
         if now < known.told_at + LINK_GAP or not gauge.flows:
             return
-        told = known.told = {flow: one for flow, one in known.told.items() if flow in gauge.flows}
+        told = known.told = {
+            flow: (at, gap)
+            for flow, (at, gap) in known.told.items()
+            if (sent := gauge.flows.get(flow)) and sent.began <= at
+        }
         due = [flow for flow in gauge.flows if flow not in told or now >= sum(told[flow])]
         flow = max(due, key=gauge.load_of, default=b"")
         if gauge.load_of(flow):

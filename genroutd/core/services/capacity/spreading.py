@@ -27,6 +27,9 @@ LONGEST_PAUSE = 1.0
 JUDGED_AFTER = 3.0
 DISAPPOINTING = 0.5  # Lanes go back if they get less than this share of what they had.
 DISCOURAGED_FOR = 30.0
+# Where jams go on, there is little left to find. A source then rests between its scouts, for a
+# share of the time since they began.
+RESTING_SHARE, LONGEST_REST, NEW_TROUBLE_AFTER = 1 / 8, 10.0, 45.0
 # Lanes return to the greedy way when they have been idle, or have met no jam, for so long.
 IDLE_FOR, CALM_FOR = 30.0, 300.0
 
@@ -43,6 +46,7 @@ class _Move(NamedTuple):
 class _Spread:
     lanes: list[Lane]
     timer: Timer
+    troubled_since: float
     jammed_at: float
     used_at: float
     jams: dict[bytes, Jam] = field(default_factory=dict)  # That wait for a scout, by path.
@@ -71,6 +75,8 @@ class Spreading:
             if spread and path:
                 self._assign(destination, [one for one in spread.lanes if one.path == path], b"")
         elif spread := spread or self._begin(destination):
+            if node.now > spread.jammed_at + NEW_TROUBLE_AFTER:
+                spread.troubled_since = node.now
             spread.jammed_at, spread.jams[path] = node.now, jam
             spread.timer.by(spread.ready_at)
 
@@ -84,7 +90,9 @@ class Spreading:
         lanes = self._flows.lanes[destination] = [Lane(number) for number in range(LANES)]
         self._flows.forget_outbound(destination)
         timer = node.timer(partial(self._review, destination))
-        spread = _Spread(lanes, timer, node.now, node.now, ready_at=node.now + COUNTING_FOR)
+        spread = _Spread(
+            lanes, timer, node.now, node.now, node.now, ready_at=node.now + COUNTING_FOR
+        )
         self._spreads[destination] = spread
         return spread
 
@@ -100,7 +108,7 @@ class Spreading:
         if spread.move and now >= spread.move.judged_at:
             self._judge(destination, spread, spread.move)
         if spread.jams and now >= spread.ready_at:
-            path = next(iter(spread.jams))
+            path = max(spread.jams, key=lambda one: spread.jams[one].excess)
             self._scout(destination, spread, path, spread.jams.pop(path))
         if spread.jams:
             spread.timer.by(spread.ready_at)
@@ -149,7 +157,8 @@ class Spreading:
                 then = partial(self._on_report, spread, path, jam, wider, rounds - 1, best)
                 self._scouts.send(wider, then)
                 return
-        spread.ready_at = self._node.now
+        now = self._node.now
+        spread.ready_at = now + min(RESTING_SHARE * (now - spread.troubled_since), LONGEST_REST)
         if best and best.path != path:
             self._move(destination, spread, path, jam, best)
         if spread.jams:
@@ -183,7 +192,7 @@ class Spreading:
         spread.move = _Move(
             moving, path, moved, self._load(spread.lanes), now + pause + JUDGED_AFTER
         )
-        spread.ready_at = now + pause + COUNTING_FOR
+        spread.ready_at = max(spread.ready_at, now + pause + COUNTING_FOR)
 
     def _judge(self, destination: int, spread: _Spread, move: _Move) -> None:
         """Room that a scout has seen may be none, as on a radio channel that both paths share."""
