@@ -14,7 +14,7 @@ from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendData, TrafficBegan
 from genroutd.core.base.throughput import Throughput
 from genroutd.core.neighbours.meter import Meter
-from genroutd.core.neighbours.rate import AGREES_FROM, AGREES_TO, LinkRate, Medium
+from genroutd.core.neighbours.rate import AGREES_FROM, AGREES_TO, LinkRate, Medium, agrees
 from genroutd.wire import OUTER_HEADERS
 from genroutd.wire.control import CLOCK_MODULUS, fields, pack
 from genroutd.wire.items import Item
@@ -38,7 +38,7 @@ LEAST_QUEUE = 0.003  # Beyond the link's jitter.
 MOST_EVIDENCE_EACH, STANDING = 3, 9
 # A few packets wait now and then on any slow link, and a queue with less than that of our own in it
 # is someone else's.
-FEW_PACKETS, FEW_PACKETS_TAKE = 3000, 0.05  # In bytes, and the most seconds.
+FEW_PACKETS, FEW_PACKETS_TAKE = 2.5, 0.05  # And the most seconds.
 LEAST_WINDOW, WINDOW = 0.25, 1.5  # Over which a rate is measured.
 DELAY_AFTER = 30.0  # A queue that stands so long may be the link's new delay.
 
@@ -56,12 +56,13 @@ class Gauged(Protocol):
 class _Tally(NamedTuple):
     sent_at: float
     load: float
+    few_packets: float  # The time in which we send them.
 
 
 class _Arrival(NamedTuple):
     at: float  # By our clock, less the link's least delay.
     received: int
-    queue: float
+    ours: bool  # The queue that it met was of our own packets.
 
 
 class Gauge:
@@ -155,16 +156,16 @@ class Gauge:
         if resting:
             self.flows, self.queue = None, 0.0
             if self._evidence >= STANDING and not self._unanswered:
-                self._send_tally()  # To learn whether the queue has gone with our traffic.
+                self._send_tally(inf)  # To learn whether the queue has gone with our traffic.
             return
         if self.flows is None:
             self.flows = Cache(MAX_FLOWS)
             node.outputs.append(TrafficBegan())
         self._load.span = min(max(LEAST_SPAN, 8 * SPAN_BYTES / self.rate.bps), LONGEST_SPAN)
+        self._send_tally(FEW_PACKETS * 8 * self._bytes / self._packets / (self.load + 1))
         self._packets = self._bytes = 0
         self._tallied_at = node.now
         self._timer.at(node.now + RESTING_AFTER)
-        self._send_tally()
         self._report_if_full()
 
     def _report_if_full(self) -> None:
@@ -172,7 +173,7 @@ class Gauge:
             self._link.meter.note_crowded(self._node.now)
             self._filled()
 
-    def _send_tally(self) -> None:
+    def _send_tally(self, few_packets: float) -> None:
         node, link = self._node, self._link
         if link.spare:
             self._spare_tallies = self._spare_tallies or Rate(
@@ -184,39 +185,46 @@ class Gauge:
             if len(self._unanswered) >= MAX_UNANSWERED:
                 del self._unanswered[next(iter(self._unanswered))]
             number = node.rng.getrandbits(32)
-            self._unanswered[number] = _Tally(node.now, self.load)
+            self._unanswered[number] = _Tally(node.now, self.load, few_packets)
             heaviest = max(self.flows or [b""], key=self.load_of)
             tally = encode_tally(number, heaviest)
             node.outputs.append(SendData(link.interface, link.address, tally, 0))
 
     def on_tally(self, datagram: bytes, arrived: float) -> None:
         clock = int(1000 * arrived) % CLOCK_MODULUS
-        self._link.send_once(pack(Item.TALLIED, decode_tally(datagram), clock, self.received))
+        answer = decode_tally(datagram), clock, self.received, round(self.rate.measured)
+        self._link.send_once(pack(Item.TALLIED, *answer))
 
     def on_answer(self, item: tuple[Any, ...]) -> None:
-        number, clock, received = fields(item, (int, int, int))
+        number, clock, received, measured_back = fields(item, (int, int, int, int))
         tally, now = self._unanswered.get(number), self._node.now
         if tally is None:
             return
         self._unanswered = {n: t for n, t in self._unanswered.items() if t.sent_at > tally.sent_at}
         delay = self._link.meter.queue_of(now - tally.sent_at, clock - int(1000 * tally.sent_at))
         self._floor = min(self._floor, delay)
-        self._weigh(delay - self._floor, tally.load)
+        self._weigh(delay - self._floor, tally.few_packets)
         self._answered_at = now
-        self._arrivals.append(_Arrival(tally.sent_at + delay, received, self.queue))
-        if self.queued and self.rate.measured > 4 * tally.load:
+        drained = bool(self._arrivals) and tally.sent_at > self._arrivals[-1].at
+        self._arrivals.append(
+            _Arrival(tally.sent_at + delay, received, self.queue > tally.few_packets)
+        )
+        if self.queued and drained and self.rate.measured > 4 * tally.load:
             self.rate.forget()  # Our traffic has gone and the delay has not, so it was no queue.
             self._take_as_delay()
         elif self.queued and now > self._queued_since + DELAY_AFTER:
             self._take_as_delay()
+        elif not self.rate.measured and agrees(tally.load, measured_back or inf):
+            # Most boxes are slow both ways, and acknowledgements fill one with hardly a queue.
+            self.rate.measure(measured_back, now)
         else:
             self._measure()
         self.review_rate()
         self._report_if_full()
 
-    def _weigh(self, queue: float, load: float) -> None:
+    def _weigh(self, queue: float, few_packets: float) -> None:
         """A queue grows and shrinks by degrees, where jitter falls as fast as it rises."""
-        least = LEAST_QUEUE + 3 * self._jitter + min(8 * FEW_PACKETS / (load + 1), FEW_PACKETS_TAKE)
+        least = LEAST_QUEUE + 3 * self._jitter + min(few_packets, FEW_PACKETS_TAKE)
         self._jitter += (max(self._last_queue - queue, 0) - self._jitter) / 8
         self.queue = self._last_queue = queue
         if (queue > least) != bool(self._evidence):
@@ -238,8 +246,7 @@ class Gauge:
         carried = 8 * (arrivals[-1].received - arrivals[0].received) / window
         # A queue that the host can explain, by other traffic or a busy channel, shows no rate.
         explained = not rate.measured and rate.medium.share_in_use(now) >= AGREES_FROM
-        ours = carried / 8 * min(arrival.queue for arrival in arrivals) >= FEW_PACKETS
-        limited = self.queued and ours and not explained
+        limited = self.queued and all(one.ours for one in arrivals) and not explained
         # A token bucket passes a burst at any rate, so it takes a whole window to show more.
         if limited or (window >= WINDOW and carried > AGREES_TO * rate.bps):
             rate.measure(carried, now)

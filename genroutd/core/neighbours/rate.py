@@ -16,6 +16,10 @@ PEAK_KEPT = 120.0  # A link may get only a share of a bottleneck, so its cost fo
 FIRST_HOLD, HOLD_GROWTH, LONGEST_HOLD = 900.0, 4, 86_400.0
 
 
+def agrees(bps: float, expected: float) -> bool:
+    return AGREES_FROM <= bps / expected <= AGREES_TO
+
+
 class Told(NamedTuple):
     bps: float
     source: str
@@ -66,7 +70,7 @@ class LinkRate:
         return sqrt(FAST / self.priced)
 
     def measure(self, bps: float, now: float) -> None:
-        if AGREES_FROM <= bps / self.told.bps <= AGREES_TO:
+        if agrees(bps, self.told.bps):
             self.forget()
             return
         if not self.measured:
