@@ -9,6 +9,8 @@ from typing import Protocol
 
 from genroutd.sim.links import LinkSpec
 
+_Frame = tuple[float, Callable[[], object]]  # Its time on the air, and what follows that.
+
 
 class Calendar(Protocol):
     now: float
@@ -18,7 +20,8 @@ class Calendar(Protocol):
 
 @dataclass(slots=True)
 class _Radio:
-    waiting: deque[tuple[float, Callable[[], object]]] = field(default_factory=deque)
+    first: deque[_Frame] = field(default_factory=deque)
+    waiting: deque[_Frame] = field(default_factory=deque)
     heard: int = 0  # Radios that are sending in its range, itself included.
     busy_s: float = 0.0
     busy_since: float = 0.0
@@ -37,12 +40,10 @@ class Air:
         self, name: str, size: int, spec: LinkSpec, first: bool, sent: Callable[[], object]
     ) -> bool:
         """Call `sent` when the frame has left. Return False if the radio's queue is full."""
-        radio = self._radios[name]
-        if len(radio.waiting) >= spec.queue * (1 + first):
+        queue = self._radios[name].first if first else self._radios[name].waiting
+        if len(queue) >= spec.queue:
             return False
-        (radio.waiting.appendleft if first else radio.waiting.append)(
-            (8 * size / spec.rate_bps, sent)
-        )
+        queue.append((8 * size / spec.rate_bps, sent))
         self._start(name)
         return True
 
@@ -53,9 +54,9 @@ class Air:
 
     def _start(self, name: str) -> None:
         radio, now = self._radios[name], self._calendar.now
-        if radio.heard or not radio.waiting:
+        if radio.heard or not (radio.first or radio.waiting):
             return
-        seconds, sent = radio.waiting.popleft()
+        seconds, sent = (radio.first or radio.waiting).popleft()
         around = [name, *self._in_range(name)]
         for other in map(self._radios.__getitem__, around):
             if not other.heard:
@@ -70,7 +71,7 @@ class Air:
             radio.heard -= 1
             if not radio.heard:
                 radio.busy_s += self._calendar.now - radio.busy_since
-                if radio.waiting:
+                if radio.first or radio.waiting:
                     ready.append(name)
         self._rng.shuffle(ready)
         for name in ready:

@@ -21,6 +21,7 @@ STATUS = {
     "counters": {"sent": 7},
 }
 LINK = {"ip": "fd::2", "name": NAME, "link_address": "fe80::2", "rtt_ms": 250, "loss": None}
+LINK |= {"rate_bps": 8e6, "rate_source": "shaper"}
 NEIGHBOURS = [LINK | {"interface": "a", "cost": 10}, LINK | {"interface": "b", "cost": 40}]
 
 
@@ -31,6 +32,8 @@ def test_metrics_have_base_units_and_a_name_stays_text():
     assert samples["genroutd_neighbour_rtt_seconds"].value == 0.25
     assert samples["genroutd_neighbour_cost"].labels["name"] == NAME
     assert "forged" not in samples
+    assert samples["genroutd_neighbour_rate_bytes_per_second"].value == 1e6
+    assert samples["genroutd_neighbour_rate_info"].labels["source"] == "shaper"
 
 
 def test_a_counters_help_says_what_it_counts():

@@ -7,7 +7,7 @@ from pathlib import Path
 import networkx as nx
 
 from genroutd.core.base.settings import HOP
-from genroutd.core.neighbours.meter import QUEUE_HIGH, WINDOW
+from genroutd.core.neighbours.meter import QUEUE_LOW, WINDOW
 from genroutd.lab.check import check
 from genroutd.wire import CONTROL_PORT
 from tests.integration.mesh import eventually
@@ -67,9 +67,9 @@ async def test_a_daemon_that_is_short_of_cpu_is_not_taken_for_a_congested_link(u
     async with mesh.pinging("0", "1") as pings:
         await pings.answered(50)
         for _ in range(stalls):  # With no pause, in which a keepalive would be answered on time.
-            await starve(mesh, "1", 2 * QUEUE_HIGH)
+            await starve(mesh, "1", 6 * QUEUE_LOW)
         (neighbour,) = await mesh.ask("0", "neighbours")
-    assert neighbour["rtt_ms"] > 1000 * QUEUE_HIGH
+    assert neighbour["rtt_ms"] > 3000 * QUEUE_LOW
     assert (neighbour["cost"], neighbour["reverse_cost"]) == (HOP, HOP)
 
 

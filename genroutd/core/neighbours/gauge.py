@@ -38,7 +38,7 @@ LEAST_QUEUE = 0.003  # Beyond the link's jitter.
 MOST_EVIDENCE_EACH, STANDING = 3, 9
 # A few packets wait now and then on any slow link, and a queue with less than that of our own in it
 # is someone else's.
-FEW_PACKETS, FEW_PACKETS_TAKE = 2.5, 0.05  # And the most seconds.
+FEW_PACKETS, FEW_PACKETS_TAKE = 3000, 0.05  # In bytes, and the most seconds.
 LEAST_WINDOW, WINDOW = 0.25, 1.5  # Over which a rate is measured.
 DELAY_AFTER = 30.0  # A queue that stands so long may be the link's new delay.
 
@@ -56,7 +56,11 @@ class Gauged(Protocol):
 class _Tally(NamedTuple):
     sent_at: float
     load: float
-    few_packets: float  # The time in which we send them.
+
+    @property
+    def few_packets(self) -> float:
+        """The time in which we send them."""
+        return 8 * FEW_PACKETS / (self.load + 1)
 
 
 class _Arrival(NamedTuple):
@@ -156,13 +160,13 @@ class Gauge:
         if resting:
             self.flows, self.queue = None, 0.0
             if self._evidence >= STANDING and not self._unanswered:
-                self._send_tally(inf)  # To learn whether the queue has gone with our traffic.
+                self._send_tally()  # To learn whether the queue has gone with our traffic.
             return
         if self.flows is None:
             self.flows = Cache(MAX_FLOWS)
             node.outputs.append(TrafficBegan())
         self._load.span = min(max(LEAST_SPAN, 8 * SPAN_BYTES / self.rate.bps), LONGEST_SPAN)
-        self._send_tally(FEW_PACKETS * 8 * self._bytes / self._packets / (self.load + 1))
+        self._send_tally()
         self._packets = self._bytes = 0
         self._tallied_at = node.now
         self._timer.at(node.now + RESTING_AFTER)
@@ -173,7 +177,7 @@ class Gauge:
             self._link.meter.note_crowded(self._node.now)
             self._filled()
 
-    def _send_tally(self, few_packets: float) -> None:
+    def _send_tally(self) -> None:
         node, link = self._node, self._link
         if link.spare:
             self._spare_tallies = self._spare_tallies or Rate(
@@ -185,7 +189,7 @@ class Gauge:
             if len(self._unanswered) >= MAX_UNANSWERED:
                 del self._unanswered[next(iter(self._unanswered))]
             number = node.rng.getrandbits(32)
-            self._unanswered[number] = _Tally(node.now, self.load, few_packets)
+            self._unanswered[number] = _Tally(node.now, self.load)
             heaviest = max(self.flows or [b""], key=self.load_of)
             tally = encode_tally(number, heaviest)
             node.outputs.append(SendData(link.interface, link.address, tally, 0))

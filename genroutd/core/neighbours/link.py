@@ -184,10 +184,9 @@ class Link:
     @property
     def thrifty_gap(self) -> float:
         """The least time between keepalives that leaves a slow and loaded link to its data."""
-        rate = self.gauge.rate.bps
-        if self.gauge.flows is None or self.gauge.load < THRIFTY_FROM * rate:
+        if self.gauge.flows is None or self.gauge.share_in_use < THRIFTY_FROM:
             return 0.0
-        return min(8 * THRIFTY_BYTES / rate, LONGEST_THRIFT)
+        return min(8 * THRIFTY_BYTES / (self.gauge.load + 1), LONGEST_THRIFT)
 
     @property
     def excuse(self) -> float:

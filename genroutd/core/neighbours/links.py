@@ -173,6 +173,10 @@ class Links:
         return self._fixed_costs.get(link.interface, 0) > HOP
 
     def filled(self, link: Link) -> None:
+        if link.meter.queued:  # Keepalives share the queue, and so do the interface's other links.
+            for other in self.ready:
+                if other.interface == link.interface:
+                    other.meter.note_crowded(self._node.now)
         self._events.link_filled(link)
 
     def on_tallied(self, link: Link, item: tuple[Any, ...]) -> None:

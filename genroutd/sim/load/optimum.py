@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 
 from genroutd.sim.load.connections import PAYLOAD
-from genroutd.sim.load.plain import PACKET_BYTES, graph_of
+from genroutd.sim.load.plain import graph_of
 from genroutd.sim.network import Network
 from genroutd.topology.demands import Demand
 
@@ -20,7 +20,7 @@ _UNIT = 1e6  # The solver's tolerances suit numbers near 1.
 Terms = Iterable[tuple[Hashable, float]]
 
 
-def most_throughput(network: Network, demands: Sequence[Demand]) -> float | None:
+def most_throughput(network: Network, demands: Sequence[Demand], packet_bytes: int) -> float | None:
     """Return bit/s of payload, or None if there is no limit or the programme is too large.
 
     What a link loses takes its room, and does not arrive.
@@ -39,7 +39,7 @@ def most_throughput(network: Network, demands: Sequence[Demand]) -> float | None
         for link in links:
             a, b, kept = link.sender.name, link.receiver.name, 1 - link.spec.loss
             if a != target:
-                time = _UNIT * PACKET_BYTES / PAYLOAD / link.spec.rate_bps
+                time = _UNIT * packet_bytes / PAYLOAD / link.spec.rate_bps
                 media = sharing[a] if network.radio else [(a, b)]
                 terms: list[tuple[Hashable, float]] = [(("flow", target, a), -1)]
                 terms += [(("flow", target, b), kept)] * (b != target)

@@ -11,11 +11,8 @@ import networkx as nx
 
 from genroutd.sim.air import Air
 from genroutd.sim.links import Queue
-from genroutd.sim.load.connections import PAYLOAD, Connection, Sent
+from genroutd.sim.load.connections import Connection, Sent
 from genroutd.sim.network import Network
-from genroutd.wire import OUTER_HEADERS
-
-PACKET_BYTES = PAYLOAD + 2 * OUTER_HEADERS  # As in the plainest tunnel: IPv6 and UDP, twice.
 
 
 def graph_of(network: Network) -> "nx.Graph[str]":
@@ -29,7 +26,8 @@ class PlainRouting:
     """With `ecmp`, each packet takes any of the shortest ways. An elastic connection would take
     that reordering for loss, so it keeps to one."""
 
-    def __init__(self, network: Network, *, ecmp: bool) -> None:
+    def __init__(self, network: Network, packet_bytes: int, *, ecmp: bool) -> None:
+        self._size = packet_bytes
         self.now = 0.0
         self.arrived: Callable[[Sent], None] = lambda _: None
         self._nodes, self._radio, self._ecmp = network.nodes, network.radio, ecmp
@@ -76,8 +74,8 @@ class PlainRouting:
                 self.at((departure or self.now) + spec.delay_s, arrive)
 
         if self._air:
-            self._air.send(name, PACKET_BYTES, spec, False, leave)
+            self._air.send(name, self._size, spec, False, leave)
         else:
             queue = self._queues[name, "" if self._radio else onward]
-            if (departure := queue.departure(PACKET_BYTES, spec, self.now)) is not None:
+            if (departure := queue.departure(self._size, spec, self.now)) is not None:
                 leave(departure)

@@ -60,20 +60,23 @@ def measure_load(network: Network, traffic: Traffic) -> dict[str, Any]:
     """Return the figures that docs/api.md lists under `traffic`."""
     ours = _OnRouters(network, traffic)
     counts = {"": ours.run()}
+    # So that routing is compared, and not headers, the others' packets are as large as ours.
+    size = ours.packet_bytes
     for name, ecmp in ("_shortest", False), ("_ecmp", True):
-        counts[name] = _on_plain(network, traffic, ecmp)
+        counts[name] = _on_plain(network, traffic, size, ecmp)
     figures: dict[str, Any] = {"seconds": traffic.seconds}
     for name, its in counts.items():
         figures |= {key + name: value for key, value in _figures(traffic, its).items()}
     fixed = [demand for demand in traffic.demands if demand.rate_bps]
     offered = sum(demand.rate_bps or 0 for demand in fixed)
-    most = most_of_fixed = most_throughput(network, traffic.demands)
+    most = most_of_fixed = most_throughput(network, traffic.demands, size)
     if 0 < len(fixed) < len(traffic.demands):
-        most_of_fixed = most_throughput(network, fixed)
+        most_of_fixed = most_throughput(network, fixed, size)
     return figures | {
         "offered_bps": offered or None,
         "delivered_optimum": None if most_of_fixed is None else ratio(most_of_fixed, offered),
         "throughput_bps_optimum": None if most is None else round(most),
+        "packet_bytes": size,
         **ours.overhead,
         "flows": [
             {"source": demand.source, "target": demand.target}
@@ -97,8 +100,8 @@ def _figures(traffic: Traffic, counts: Sequence[Count]) -> dict[str, Any]:
     }
 
 
-def _on_plain(network: Network, traffic: Traffic, ecmp: bool) -> list[Count]:
-    routing, end = PlainRouting(network, ecmp=ecmp), START_S + traffic.seconds
+def _on_plain(network: Network, traffic: Traffic, size: int, ecmp: bool) -> list[Count]:
+    routing, end = PlainRouting(network, size, ecmp=ecmp), START_S + traffic.seconds
     senders = Senders(routing, traffic.demands, network.seed, (START_S, end), routing.send)
     routing.arrived = senders.arrived
     routing.run_until(end + LANDING_S)
@@ -111,6 +114,7 @@ class _OnRouters(Observer):
         start = network.now + START_S
         measured = start, start + traffic.seconds
         self._senders = Senders(network, traffic.demands, network.seed, measured, self._send)
+        self.packet_bytes = PAYLOAD
         self.overhead: dict[str, Any] = {}
         self.links: list[dict[str, Any]] = []
 
@@ -123,6 +127,8 @@ class _OnRouters(Observer):
         sent, before = [link.sent for link in links], network.counters + network.router_counters()
         network.run_for(self._seconds)
         counted = network.counters + network.router_counters() - before
+        if counted["data_datagrams"]:
+            self.packet_bytes = round(counted["data_bytes"] / counted["data_datagrams"])
         self.overhead = {
             "control_share": ratio(counted["control_bytes"], counted["data_bytes"]),
             "readdressed": counted["readdressed"],

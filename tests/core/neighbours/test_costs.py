@@ -4,7 +4,6 @@ from collections import Counter
 import pytest
 
 from genroutd.core.base.settings import HOP
-from genroutd.core.neighbours.meter import CONGESTED
 from genroutd.sim.links import LinkSpec
 from tests.core.streams import path, status, stream
 from tests.sim.networks import network_of
@@ -24,7 +23,7 @@ def test_a_flow_leaves_a_congested_arm_and_stays_away():
     network.every(0.0095, lambda: bool(network.send(arm, "east", 1200)) and network.now < 40)
     journeys = stream(network, "west", "east", 40, interval=0.1)
     assert all(journey.delivered and arm not in journey.path for journey in journeys[100:])
-    assert costs(network, arm)["east"] >= HOP + CONGESTED  # A full queue shows as delay and loss.
+    assert costs(network, arm)["east"] == costs(network, arm)["west"]  # Load is in no address.
 
 
 def test_a_clean_way_round_beats_a_lossy_link_until_that_heals():

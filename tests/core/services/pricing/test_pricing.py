@@ -96,12 +96,12 @@ def test_a_congested_link_costs_more():
     links = {link.name: link for link in network.nodes["1"].router.links.ready}
     network.every(0.05, lambda: network.send("0", "2"))
     network.run_for(1)
-    assert price_of(links["2"]) == 10
+    assert price_of(links["2"]) == 100  # A hundredth of the rate has ten times the cost.
     network.every(0.0105, lambda: network.send("0", "2", 1280))
     network.run_for(6)
-    assert price_of(links["2"]) > 40
+    assert price_of(links["2"]) > 130
     assert price_of(links["0"]) == 10
-    assert quoted(network, "0", "2") == 25
+    assert quoted(network, "0", "2") == 10 + 100
 
 
 def test_a_toll_that_shuns_is_not_charged_and_a_transit_cost_is():
