@@ -9,6 +9,7 @@ from typing import Protocol
 
 from genroutd.sim.links import LinkSpec
 
+BACKOFF = 0.1  # Of a frame's time, on average.
 _Frame = tuple[float, Callable[[], object]]  # Its time on the air, and what follows that.
 
 
@@ -23,12 +24,17 @@ class _Radio:
     first: deque[_Frame] = field(default_factory=deque)
     waiting: deque[_Frame] = field(default_factory=deque)
     heard: int = 0  # Radios that are sending in its range, itself included.
+    contending: bool = False
     busy_s: float = 0.0
     busy_since: float = 0.0
 
 
 class Air:
-    """Frames do not collide, even those of radios that are hidden from each other."""
+    """Frames do not collide, even those of radios that are hidden from each other.
+
+    As in Wi-Fi, control traffic has a queue of its own. The wait before a frame is random and in
+    proportion to its length, so that a radio's share of the time does not depend on frames' sizes.
+    """
 
     def __init__(self, calendar: Calendar, in_range: Callable[[str], Iterable[str]], seed: int):
         self._calendar = calendar
@@ -44,7 +50,7 @@ class Air:
         if len(queue) >= spec.queue:
             return False
         queue.append((8 * size / spec.rate_bps, sent))
-        self._start(name)
+        self._contend(name)
         return True
 
     def busy_s(self, name: str) -> float:
@@ -52,9 +58,17 @@ class Air:
         radio = self._radios[name]
         return radio.busy_s + (self._calendar.now - radio.busy_since) * bool(radio.heard)
 
+    def _contend(self, name: str) -> None:
+        radio = self._radios[name]
+        if (queue := radio.first or radio.waiting) and not (radio.heard or radio.contending):
+            radio.contending = True
+            wait = BACKOFF * queue[0][0] * self._rng.expovariate(1)
+            self._calendar.at(self._calendar.now + wait, partial(self._start, name))
+
     def _start(self, name: str) -> None:
         radio, now = self._radios[name], self._calendar.now
-        if radio.heard or not (radio.first or radio.waiting):
+        radio.contending = False
+        if radio.heard:
             return
         seconds, sent = (radio.first or radio.waiting).popleft()
         around = [name, *self._in_range(name)]
@@ -65,15 +79,10 @@ class Air:
         self._calendar.at(now + seconds, partial(self._finish, around, sent))
 
     def _finish(self, around: list[str], sent: Callable[[], object]) -> None:
-        ready = []
         for name in around:
             radio = self._radios[name]
             radio.heard -= 1
             if not radio.heard:
                 radio.busy_s += self._calendar.now - radio.busy_since
-                if radio.first or radio.waiting:
-                    ready.append(name)
-        self._rng.shuffle(ready)
-        for name in ready:
-            self._start(name)
+                self._contend(name)
         sent()

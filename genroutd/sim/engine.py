@@ -256,11 +256,12 @@ class Engine:
             self._depart(node, output, links, size, cause, self.now)
             return
         # The size probes on the data port are network control too.
-        first = link.spec.control_first and (not data or datagram[KIND_AT] == SIZE_PROBE)
+        control = not data or datagram[KIND_AT] == SIZE_PROBE
         if self.air:
             depart = partial(self._depart, node, output, links, size, cause)
-            queued = self.air.send(node.name, size, link.spec, first, lambda: depart(self.now))
+            queued = self.air.send(node.name, size, link.spec, control, lambda: depart(self.now))
         else:
+            first = control and link.spec.control_first
             departure = link.queue.departure(size, link.spec, self.now, first)
             if queued := departure is not None:
                 self._depart(node, output, links, size, cause, departure or self.now)

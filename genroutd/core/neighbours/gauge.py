@@ -132,7 +132,8 @@ class Gauge:
         now, flows = self._node.now, self.flows
         size += OUTER_HEADERS * packets
         self._load.add(size, now)
-        self._drained_at = now + min(self.backlog + 8 * size / self.rate.bps, LONGEST_BACKLOG)
+        sending = 8 * size / self.rate.bps * self.rate.medium.reuse
+        self._drained_at = now + min(self.backlog + sending, LONGEST_BACKLOG)
         if flows is not None:
             known = flows.get(flow) or Throughput(self._load.span)
             known.add(size, now)
@@ -142,6 +143,10 @@ class Gauge:
         if self._packets >= LEAST_PACKETS:
             gap = BULK_GAP if self._bytes >= BULK_BYTES else LIGHT_GAP
             self._timer.by(self._tallied_at + gap)
+
+    def forget_backlog(self) -> None:
+        """A keepalive has been answered, so the round trip now stands for the queue."""
+        self._drained_at = -inf
 
     def review_rate(self) -> None:
         before = self.rate.priced
@@ -249,7 +254,9 @@ class Gauge:
             return
         carried = 8 * (arrivals[-1].received - arrivals[0].received) / window
         # A queue that the host can explain, by other traffic or a busy channel, shows no rate.
-        explained = not rate.measured and rate.medium.share_in_use(now) >= AGREES_FROM
+        explained = rate.medium.share_in_use(now) >= AGREES_FROM
+        if explained and rate.measured < rate.told.bps:
+            rate.forget()
         limited = self.queued and all(one.ours for one in arrivals) and not explained
         # A token bucket passes a burst at any rate, so it takes a whole window to show more.
         if limited or (window >= WINDOW and carried > AGREES_TO * rate.bps):

@@ -11,7 +11,7 @@ from math import log
 from typing import NamedTuple, Protocol
 
 from genroutd.core.base.node import Node
-from genroutd.core.neighbours.liveness import FALSE_DOUBT, KEEPALIVE_LAG, Event, Misses, State
+from genroutd.core.neighbours.liveness import FALSE_DOUBT, KEEPALIVE_LAG, Event, Load, Misses, State
 from genroutd.core.neighbours.meter import Meter
 
 STREAM_INTERVAL = 0.1  # Between keepalives while the link carries a stream.
@@ -38,7 +38,7 @@ class Checked(Protocol):
     @property
     def thrifty_gap(self) -> float: ...
     @property
-    def excuse(self) -> float: ...
+    def load(self) -> Load: ...
     def apply(self, event: Event) -> None: ...
     def close(self, reason: str) -> None: ...
     def wake(self) -> None: ...
@@ -144,7 +144,7 @@ class Keepalives:
             if (due := self._answer_due()) > now:
                 self._timer.at(due)
                 return
-            event = self._misses.add(link.state, now, link.excuse)
+            event = self._misses.add(link.state, now, link.load)
             if event == Event.END:
                 link.close("it stopped answering")
                 return

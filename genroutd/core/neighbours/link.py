@@ -18,10 +18,10 @@ from genroutd.core.neighbours.data_check import BLOCKED, DataCheck, ZeroChecksum
 from genroutd.core.neighbours.discovery import Discovery
 from genroutd.core.neighbours.exchanges import Exchanges
 from genroutd.core.neighbours.fragments import Fragments
-from genroutd.core.neighbours.gauge import Gauge
+from genroutd.core.neighbours.gauge import FULL_FROM, Gauge
 from genroutd.core.neighbours.handshake import LinkKey, Opened
 from genroutd.core.neighbours.keepalives import MOST_HELLOS_MISSED, Keepalives, Unanswered
-from genroutd.core.neighbours.liveness import STALL_AFTER, TRANSITIONS, Event, State
+from genroutd.core.neighbours.liveness import STALL_AFTER, TRANSITIONS, Event, Load, State
 from genroutd.core.neighbours.loss import FIRST_SAMPLES
 from genroutd.core.neighbours.meter import CROWDED_FOR, LOSSY_CHANCE, QUEUE_LOW, Meter
 from genroutd.core.neighbours.rate import Medium
@@ -43,7 +43,6 @@ from genroutd.wire.control import (
 GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6  # Data that comes for so long with no exchange calls for one of ours.
 CLEAN_CHANCE = 0.99  # Of a round trip.
-CROWDED_EXCUSE = 1.0
 THRIFTY_FROM, THRIFTY_BYTES, LONGEST_THRIFT = 0.2, 64_000, 1.0
 BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4  # A queue of messages past either is a backlog.
 
@@ -189,11 +188,10 @@ class Link:
         return min(8 * THRIFTY_BYTES / (self.gauge.load + 1), LONGEST_THRIFT)
 
     @property
-    def excuse(self) -> float:
-        """For how long load may hold up an answer. While data comes, it may be behind that."""
-        if self._node.now < self._data_heard_at + STALL_AFTER:
-            return inf
-        return self.gauge.backlog + CROWDED_EXCUSE * self.meter.is_crowded(self._node.now)
+    def load(self) -> Load:
+        now, gauge = self._node.now, self.gauge
+        crowded = self.meter.is_crowded(now) or gauge.rate.medium.share_in_use(now) >= FULL_FROM
+        return Load(gauge.backlog, crowded, now < self._data_heard_at + STALL_AFTER)
 
     @property
     def backlogged(self) -> bool:
@@ -341,6 +339,7 @@ class Link:
         rtt, before = (arrived if arrived > sent_at else now) - sent_at, meter.delay_figures
         offset_ms = clock - int(sent_at * 1000)
         meter.time_round_trip(rtt, offset_ms, now)
+        self.gauge.forget_backlog()
         # A busy host is also late in sending, which would pass for a queue on the link.
         if asked.bare and self._node.timers.lag(now) < rtt / 4 + QUEUE_LOW:
             meter.time_keepalive(rtt, offset_ms, now)

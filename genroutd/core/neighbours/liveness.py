@@ -15,6 +15,7 @@ wait is fixed: the misses grow with the link's loss, and the times with its roun
 
 from enum import Enum, IntEnum, auto
 from math import ceil, log
+from typing import NamedTuple
 
 from genroutd.core.neighbours.meter import Meter
 
@@ -54,12 +55,21 @@ SUSPECT_MISSES = 3
 FALSE_DOUBT = 1e-4  # The chance that loss alone makes a link suspect.
 LEAST_CHANCE = 0.05
 CROWDED_CHANCE = 0.8  # At most, for a full queue may begin to drop keepalives at any moment.
+CROWDED_EXCUSE = 1.0
 LONGEST_RETRY = 0.5  # Unless the timeout is longer.
 # The least seconds of silence for each step.
 STALL_AFTER, SILENCE_AFTER, END_AFTER = 0.15, 3.0, 15.0
 # A neighbour that talks but does not answer is behind a deep queue, or is deaf and will itself
 # close the link.
 TALKER_STALL_AFTER, TALKER_END_AFTER = 3.0, 90.0
+
+
+class Load(NamedTuple):
+    """What else than a failure may be holding an answer up."""
+
+    backlog: float  # The seconds that the link still needs for our last burst.
+    crowded: bool
+    arrives: bool  # Data from the neighbour does, and the answer may be behind it.
 
 
 class Misses:
@@ -88,17 +98,14 @@ class Misses:
         doublings = min(max(self.count - 2 * self._doubtful(), 0), 4)
         return max(timeout, min(timeout * (1 << doublings), LONGEST_RETRY))
 
-    def add(self, state: State, now: float, excuse: float) -> Event | None:
-        """Count a miss, and return what it means for a link in `state`.
-
-        A stall moves addresses, so it waits for the further seconds that load may `excuse`.
-        """
+    def add(self, state: State, now: float, load: Load) -> Event | None:
+        """Count a miss, and return what it means for a link in `state`."""
         waited, meter = self.wait(), self._meter
         self.count += 1
         self._silent += 1
         self._unanswered_for += waited
         self._silent_for += waited
-        self._crowded = meter.is_crowded(now)
+        self._crowded = load.crowded
         doubtful, usual = self._doubtful(), max(meter.timeout, meter.peak(now))
         unheard_for = self._silent_for if self._silent >= doubtful + doubtful // 2 else 0.0
         if unheard_for > max(END_AFTER, 4 * usual) or self._unanswered_for > TALKER_END_AFTER:
@@ -106,10 +113,13 @@ class Misses:
         if state == State.UP:
             # Until a first answer, nothing tells a long round trip from silence.
             known = meter.timed or unheard_for > SILENCE_AFTER
-            return Event.DOUBT if known and self.count >= doubtful else None
+            late = self.count >= doubtful and self._unanswered_for > load.backlog
+            return Event.DOUBT if known and late else None
         if state == State.SUSPECT:
             deaf = self._unanswered_for > max(TALKER_STALL_AFTER, 4 * usual)
-            stalled = unheard_for > max(STALL_AFTER, 2 * usual) + excuse
+            # A stall moves addresses, which load must not do.
+            excuse = load.backlog + CROWDED_EXCUSE * load.crowded
+            stalled = not load.arrives and unheard_for > max(STALL_AFTER, 2 * usual) + excuse
             return Event.STALL if stalled or (deaf and self.count > 2 * doubtful) else None
         return Event.SILENCE if unheard_for > max(SILENCE_AFTER, 3 * usual) else None
 

@@ -34,6 +34,11 @@ class Medium:
     busy: float = 0.0  # The share of its time that is in use, by anyone.
     busy_at: float = -inf
 
+    @property
+    def reuse(self) -> int:
+        """A relayed packet is on the air around a node as it comes, goes, and goes on."""
+        return 3 if self.is_radio else 1
+
     def share_in_use(self, now: float) -> float:
         return self.busy if now < self.busy_at + BUSY_KNOWN_FOR else 0.0
 

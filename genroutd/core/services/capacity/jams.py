@@ -29,6 +29,7 @@ class Jam(NamedTuple):
     excess: int = 0  # The bit/s that are offered beyond the link's rate.
     delay_ms: int = 0  # That the flow meets, from the node that has the jam to past the full link.
     hops: int = 0
+    on_air: bool = False  # The full link is a radio's.
 
 
 @dataclass(slots=True)
@@ -66,9 +67,8 @@ class Jams:
             told[flow] = now, min(2 * told[flow][1], LONGEST_GAP) if flow in told else FIRST_GAP
             load, rate = gauge.load, gauge.rate.bps
             self._node.counters["jams_sent"] += 1
-            self._pass_back(
-                link, Jam(flow, excess=int(load - rate) if load > OVERLOADED * rate else 0)
-            )
+            excess = int(load - rate) if load > OVERLOADED * rate else 0
+            self._pass_back(link, Jam(flow, excess=excess, on_air=gauge.rate.medium.is_radio))
 
     def on_broken(self, incoming: Link | None, flow: bytes) -> None:
         if source_of(flow) == self._node.id:
@@ -77,7 +77,7 @@ class Jams:
             incoming.send_once(pack(Item.JAM, *Jam(flow, broken=True)))  # Each packet repeats it.
 
     def on_jam(self, link: Link, item: tuple[Any, ...]) -> None:
-        jam = Jam(*fields(item, (bytes, bool, int, int, int)))
+        jam = Jam(*fields(item, (bytes, bool, int, int, int, bool)))
         if jam.hops < MAX_HOPS and self._rate.allows(self._node.now):
             self._pass_back(link, jam)
 

@@ -22,7 +22,6 @@ MAX_VISITED = 40
 MAX_WAITING = 128
 SCOUTS_A_SECOND = 200
 MOST_ROOM = 10**11  # In bit/s. It stands for a rate that is not known.
-RADIO_REUSE = 3  # A relayed packet is on the air around a node as it comes, goes, and goes on.
 _MARK_SIZE = 2
 
 
@@ -33,6 +32,7 @@ class Scout(NamedTuple):
     wanted: int  # In bit/s.
     budget: int  # The cost that the rest of the path may have.
     steps: int  # And its links.
+    on_air: bool  # The jam is.
     visited: bytes = b""
 
 
@@ -54,15 +54,14 @@ def room_for(flow: bytes, link: Link) -> int:
     gauge = link.gauge
     if gauge.full:
         return 0
-    unused = gauge.rate.bps * (1 - gauge.share_in_use)
-    unused /= RADIO_REUSE if gauge.rate.medium.is_radio else 1
+    unused = gauge.rate.bps * (1 - gauge.share_in_use) / gauge.rate.medium.reuse
     return int(min(unused + gauge.load_of(flow), MOST_ROOM))
 
 
 class Scouts:
     def __init__(self, parts: Parts) -> None:
         self._node = parts.node
-        self._views = parts.views
+        self._links = parts.links
         self._chooser = parts.chooser
         self._waiting: Cache[int, _Waiting] = Cache(MAX_WAITING)
         self._rate = Rate(SCOUTS_A_SECOND, SCOUTS_A_SECOND)
@@ -73,7 +72,7 @@ class Scouts:
         self._go_on(scout._replace(visited=_mark(self._node.id)), reported)
 
     def on_scout(self, link: Link, item: tuple[Any, ...]) -> None:
-        scout = Scout(*fields(item, (int, bytes, bytes, int, int, int, bytes)))
+        scout = Scout(*fields(item, (int, bytes, bytes, int, int, int, bool, bytes)))
         too_far = scout.steps > MAX_STEPS or len(scout.visited) > _MARK_SIZE * MAX_VISITED
         if too_far or len(scout.flow) != FLOW_ID_SIZE:
             raise WireError("a scout out of range")
@@ -122,11 +121,17 @@ class Scouts:
         if not scout.steps or len(marks) >= _MARK_SIZE * MAX_VISITED:
             return None
         source, destination = source_of(scout.flow), destination_of(scout.flow)
+        # A second path from the same radio takes its airtime from the first, and from others.
+        used = [link for link in self._links.ready if link.gauge.load_of(scout.flow)]
+        shared = {
+            link.interface for link in used if scout.on_air and link.gauge.rate.medium.is_radio
+        }
         options: list[tuple[float, int, int, Link]] = []
         for link, distance in self._chooser.detours(scout.route, source, destination, incoming):
             last = link.neighbour.id == destination
             leads_on = scout.steps > 1 and link.degree != 1
             fresh = link.spreads and (last or leads_on) and _mark(link.neighbour.id) not in visited
+            fresh = fresh and (link in used or link.interface not in shared)
             cost = link.tree_cost + distance
             if (
                 fresh

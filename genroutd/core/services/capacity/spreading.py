@@ -131,7 +131,8 @@ class Spreading:
         budget = sum(way) + 2 * min(sum(way), SHUNNED) + 10 * HOP
         steps = min(len(way) + 2 if jam.excess else 2 * len(way) + 4, MAX_STEPS)
         wanted = int(WORTH_A_MOVE * typical)
-        scout = Scout(node.rng.getrandbits(32), jam.flow, route.packed, wanted, budget, steps)
+        number = node.rng.getrandbits(32)
+        scout = Scout(number, jam.flow, route.packed, wanted, budget, steps, jam.on_air)
         spread.ready_at = node.now + SCOUT_LOST_AFTER
         rounds = 1 if jam.excess else MOST_ROUNDS
         self._scouts.send(scout, partial(self._on_report, spread, path, jam, scout, rounds, None))
