@@ -62,6 +62,12 @@ async def test_radios_that_cannot_hear_each_other_meet_through_a_third(up, mode)
         await carries_traffic(mesh)
         assert await counter(mesh, "1", "kernel_forwarded")
 
+        async def knows_rates():
+            links = await mesh.ask("1", "neighbours")
+            return all(link["rate_source"] == "radio" and link["rate_bps"] > 1e5 for link in links)
+
+        await eventually(knows_rates)
+
 
 async def test_a_mesh_over_wireguard(up, tmp_path):
     mesh = await unlinked(up)
