@@ -97,6 +97,17 @@ def circle(run: Run) -> Rows:
 
 
 @table(
+    "experiment capacity",
+    "Links of 1 Mbit/s | Delivered | One shortest path | ECMP | Optimum | Delay, ms | Reordered"
+    " | Control traffic",
+)
+def capacity(run: Run) -> Rows:
+    shares = {f"delivered{whose}": ".1%" for whose in ("", "_shortest", "_ecmp", "_optimum")}
+    for row in run()["rows"]:
+        yield cells(row, case="", **shares, delay_ms=".0f", reordered=".2%", control_share=".1%")
+
+
+@table(
     "experiment reflection",
     "Other traffic, over the rate | Equal digits across that link | Across the others",
 )

@@ -30,6 +30,7 @@ from genroutd.topology import formats, load
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, packet
 from genroutd.wire.control import pack
 from genroutd.wire.items import Item, Message
+from genroutd.wire.link_data import encode_tally
 from tests.fuzz.network import Network
 from tests.topology.research_maps import SAME_MAP
 
@@ -89,7 +90,15 @@ class Wire(Target):
         network = _busy_network(self.scheme, self.private)
         seeds = [bytes([WAIT]), bytes([FROM_HOST]) + network.ping("b", "c")]
         seeds += [bytes([ITEM]) + item for item in network.items_heard()]
-        seeds += [bytes([DATA]) + datagram for datagram in network.data]
+        flow = bytes(4) + b"".join(network.routers[name].node.id.to_bytes(8) for name in "ca")
+        of_load = (
+            (Item.JAM, flow, False, 1000, 5, 0, False),
+            (Item.SCOUT, 1, flow, pack(b"", 0, b"\1"), 1000, 100, 4, False, b"ab"),
+            (Item.REPORT, 1, b"", b"ab", 1000, 5),
+            (Item.TALLIED, 1, 2, 3000, 0),
+        )
+        seeds += [bytes([ITEM]) + pack(*item) for item in of_load]
+        seeds += [bytes([DATA]) + data for data in (*network.data, encode_tally(1, flow))]
         seeds += [bytes([STRANGER]) + datagram for datagram in network.control[:6]]
         return seeds + [bytes([CONTROL]) + datagram for datagram in network.control[:6]]
 

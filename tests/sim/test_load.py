@@ -5,10 +5,11 @@ import json
 import networkx as nx
 import pytest
 
-from genroutd.cli import main
+from genroutd.cli.main import main
 from genroutd.errors import InputError
 from genroutd.sim import Demand, LinkSpec, Traffic, load_demands, simulate
 from genroutd.topology import load
+from tests.view.test_replay import document_of
 
 SLOW = LinkSpec(rate_bps=1e6, queue=50)
 ARMS = load("two-arms")
@@ -86,4 +87,5 @@ def test_the_command_reports_shares_and_its_page_has_the_load(tmp_path, capsys):
     assert traffic["delivered_optimum"] == 1
     assert min(traffic["delivered"], traffic["delivered_ecmp"]) > 0.95
     assert traffic["delivered_shortest"] < 0.7
-    assert '"loads"' in (tmp_path / "page.html").read_text()
+    frames = document_of(tmp_path / "page.html")["history"]["frames"]
+    assert max(len(frame["loads"]) for frame in frames) == 4

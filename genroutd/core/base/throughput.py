@@ -6,10 +6,14 @@ FORGOTTEN_AFTER = 4  # Spans. After such a pause, the average begins afresh.
 
 
 class Throughput:
-    __slots__ = ("_at", "_bytes", "began", "span")
+    __slots__ = ("_at", "_bytes", "_least_spans", "began", "span")
 
-    def __init__(self, span: float) -> None:
-        """Bytes count for less by a factor of e with each `span` seconds."""
+    def __init__(self, span: float, least_spans: float = 0.5) -> None:
+        """Bytes count for less by a factor of e with each `span` seconds.
+
+        One burst is not yet a rate, so new traffic counts as `least_spans` old.
+        """
+        self._least_spans = least_spans
         self.span = span
         self._bytes = 0.0
         self._at = self.began = -inf
@@ -26,6 +30,6 @@ class Throughput:
         spans = (now - self._at) / self.span
         if spans > FORGOTTEN_AFTER:
             return 0.0
-        # Traffic that has just begun has had less time to add up, and one burst is not yet a rate.
-        filled = 1 - exp(-max((now - self.began) / self.span, 0.5))
+        # Traffic that has just begun has had less time to add up.
+        filled = 1 - exp(-max((now - self.began) / self.span, self._least_spans))
         return 8 * self._bytes * exp(-spans) / (self.span * filled)

@@ -17,6 +17,7 @@ LANES = 1 << LANE_BITS
 LABEL_SIZE = 2
 MAX_STEPS = 24  # Of a pinned path. Its labels leave room in the header for a chromosome.
 SPAN = 1.0
+COUNTING_FOR = 0.15  # Until it is known which lanes are in use, and how much.
 # The kernel path computes the same hash. The multiplier is 2^32 over the golden ratio.
 MULTIPLIER = 0x9E3779B1
 WITH_PORTS = (6, 17, 132)  # TCP, UDP and SCTP.
@@ -26,7 +27,7 @@ WITH_PORTS = (6, 17, 132)  # TCP, UDP and SCTP.
 class Lane:
     number: int
     path: bytes = b""
-    sent: Throughput = field(default_factory=lambda: Throughput(SPAN))
+    sent: Throughput = field(default_factory=lambda: Throughput(SPAN, COUNTING_FOR / SPAN))
     paused: bool = False
 
 

@@ -155,6 +155,8 @@ class Directory:
             for lookup in lost:
                 self._turn(lookup)
                 self._detain(lookup.number, lookup.pattern)
+        if link.state == State.CLOSED:
+            self._trails.forget(link)
 
     def on_lookup(self, link: Link, item: tuple[Any, ...]) -> None:
         lookup = decode_lookup(item)
@@ -327,7 +329,7 @@ class Directory:
         answer = decode_answer(item)
         if answer.number not in self._trails:
             return
-        if not self._trails.is_new((answer.number, answer.node, answer.boot)):
+        if not self._trails.is_new(hash((answer.number, answer.node, answer.boot))):
             return  # Trails that were forgotten and laid again could lead in a circle.
         for passed in [one for one in self._passed if one[2].number == answer.number]:
             if not passed[2].every:

@@ -1,7 +1,7 @@
 """What a node remembers of the look-ups that have passed it: the way back, and what it has done.
 
 They are forgotten by age as well as by number. A node near a guide's founder sees most of the
-mesh's look-ups, and would otherwise keep thousands that are long over, with their closed links.
+mesh's look-ups, and would otherwise keep thousands that are long over.
 """
 
 import itertools
@@ -37,6 +37,11 @@ class Trails(Generic[A]):
         self._ways.put(number, way)
         self._young += 1
         self._timer.by(self._node.now + KEPT_FOR)
+
+    def forget(self, link: Link) -> None:
+        """A closed link leads nowhere, and its trails would keep all its queues in memory."""
+        for number in [number for number, way in self._ways.items() if way is link]:
+            del self._ways[number]
 
     def is_new(self, deed: Hashable) -> bool:
         return self._handled.is_new(deed)

@@ -21,7 +21,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from math import ceil, log
+from math import ceil, inf, log
 from typing import Any, Protocol
 
 from genroutd.core.base.node import Node
@@ -134,6 +134,7 @@ class DataCheck:
         self._room_in_doubt = link.to_peer
         self._trial: _Trial | None = None
         # Traffic to a peer goes in small datagrams until the first trial, and so hastens it.
+        self._ended_at = -inf
         self._due = self._full_due = node.now + (0 if link.to_peer else GAP)
         self._retry = FIRST_RETRY
         self._sending_times = deque([0.0], maxlen=TIMED_PROBES)  # Of the last full probes.
@@ -177,8 +178,9 @@ class DataCheck:
     def note_sent(self, size: int) -> None:
         if size > SMALL_TRAFFIC:
             self._carries_large = True
-        if self._trial is None:
-            self._timer.by(max(self._due, self._node.now + KEEPALIVE_LAG))
+        now = self._node.now
+        if self._trial is None and now >= self._ended_at + THRIFT * self._link.thrifty_gap:
+            self._timer.by(max(self._due, now + KEEPALIVE_LAG))
 
     def note_arrival(self, size: int) -> None:
         if size > self._largest_heard:
@@ -365,9 +367,8 @@ class DataCheck:
             self._link.send(pack(Item.ROOM, room))
         self._set_room(room)
         self._trial, self._requested, self._owed = None, False, False
-        by_rate = max(min(self._sending_times) / SLOW_LINK_SHARE, THRIFT * self._link.thrifty_gap)
-        gap = min(max(GAP, by_rate), LONGEST_GAP)
-        self._due = now + gap
+        gap = min(max(GAP, min(self._sending_times) / SLOW_LINK_SHARE), LONGEST_GAP)
+        self._ended_at, self._due = now, now + gap
         if room != BLOCKED and not self.narrow:
             self._retry = FIRST_RETRY
             self._timer.stop()

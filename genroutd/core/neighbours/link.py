@@ -43,7 +43,7 @@ from genroutd.wire.control import (
 GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6  # Data that comes for so long with no exchange calls for one of ours.
 CLEAN_CHANCE = 0.99  # Of a round trip.
-THRIFTY_FROM, THRIFTY_BYTES, LONGEST_THRIFT = 0.2, 64_000, 1.0
+THRIFTY_FROM, THRIFTY_BYTES, LONGEST_THRIFT = 1 / 3, 64_000, 1.0
 BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4  # A queue of messages past either is a backlog.
 
 

@@ -17,7 +17,7 @@ from genroutd.errors import InputError
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, auth, packet
 from genroutd.wire.control import Exchange, SealedExchange, decode_control, unpack
 from genroutd.wire.items import Item
-from genroutd.wire.link_data import decode_fragment, decode_probe
+from genroutd.wire.link_data import decode_fragment, decode_probe, decode_tally
 from genroutd.wire.lookups import Answer, Lookup
 from genroutd.wire.peering import decode_peering
 
@@ -160,6 +160,8 @@ def describe_packet(datagram: bytes) -> Description:
     if kind == packet.SIZE_PROBE:
         trial, round_number = decode_probe(datagram)
         return {"type": "size_probe", "trial": trial, "round": round_number}
+    if kind == packet.TALLY:
+        return {"type": "tally", "number": decode_tally(datagram)}
     if kind == packet.FRAGMENT:
         number, place, total, _ = decode_fragment(datagram)
         return {"type": "fragment", "number": number, "place": place, "total": total}

@@ -2,10 +2,11 @@
 
 import pytest
 
-from genroutd.core.base.settings import Settings
+from genroutd.core.base.settings import HOP, Settings
 from genroutd.core.lookup.search import PATIENCE, SLOWNESS_KEPT
 from genroutd.core.neighbours.liveness import TRANSITIONS, State
 from genroutd.core.neighbours.meter import LASTING
+from genroutd.core.services.capacity.spreading import IDLE_FOR
 from genroutd.sim.build import build_network
 from genroutd.sim.links import LinkSpec
 from genroutd.topology import load
@@ -38,12 +39,15 @@ def test_a_first_packet_waits_for_a_far_link_that_has_just_become_slow():
 
 def test_a_link_that_stays_slow_is_gone_round_until_it_is_fast_again():
     network = network_of("ring:6")
+    link = next(link for link in network.nodes["0"].router.links.ready if link.name == "1")
     network.shape("0", "1", delay_s=0.5)
-    assert stream(network, "0", "1", 20, interval=0.1)[-20].path == ["0", "1"]
+    stream(network, "0", "1", 20, interval=0.1)
+    assert link.ours.cost == HOP  # So far it may be a queue, which only the flow goes round.
     stream(network, "0", "1", LASTING, interval=0.1)
+    assert link.ours.cost > 5 * HOP
     assert len(path(network, "0", "1")) == 6
     network.shape("0", "1", delay_s=0.001)
-    network.run_for(120)
+    network.run_for(2 * IDLE_FOR)
     assert path(network, "0", "1") == ["0", "1"]
 
 

@@ -10,7 +10,7 @@ from genroutd.core.addresses.address import way_between
 from genroutd.core.base.settings import HOP, SHUNNED
 from genroutd.core.base.timers import Timer
 from genroutd.core.forwarding.flows import destination_of, digest_of
-from genroutd.core.forwarding.lanes import LABEL_SIZE, LANES, MAX_STEPS, Lane, pinned
+from genroutd.core.forwarding.lanes import COUNTING_FOR, LABEL_SIZE, LANES, MAX_STEPS, Lane, pinned
 from genroutd.core.lookup.address_cache import Route
 from genroutd.core.services.capacity.jams import Jam
 from genroutd.core.services.capacity.scouts import Report, Scout, Scouts
@@ -18,12 +18,12 @@ from genroutd.core.services.service import Parts
 
 MAX_DESTINATIONS = 256
 MAX_PATHS = 8  # To one destination.
-COUNTING_FOR = 0.15  # From the first jam until it is known which lanes are in use.
 SCOUT_LOST_AFTER = 3.0
 WORTH_A_MOVE = 1.25  # A path must have room for so many times what a lane gets now.
 WIDER, MOST_ROUNDS = 1.5, 4  # A further scout looks for so much more room than the last found.
 PLENTY = 3  # Room for more than so many times the load draws no more lanes.
 LONGEST_PAUSE = 1.0
+QUEUE_GROWTH = 0.1  # In seconds a second, since a jam told of it.
 JUDGED_AFTER = 3.0
 DISAPPOINTING = 0.5  # Lanes go back if they get less than this share of what they had.
 DISCOURAGED_FOR = 30.0
@@ -49,7 +49,8 @@ class _Spread:
     troubled_since: float
     jammed_at: float
     used_at: float
-    jams: dict[bytes, Jam] = field(default_factory=dict)  # That wait for a scout, by path.
+    # By path, those that wait for a scout, and when each came.
+    jams: dict[bytes, tuple[Jam, float]] = field(default_factory=dict)
     ready_at: float = -inf  # For the next scout.
     move: _Move | None = None
 
@@ -77,7 +78,7 @@ class Spreading:
         elif spread := spread or self._begin(destination):
             if node.now > spread.jammed_at + NEW_TROUBLE_AFTER:
                 spread.troubled_since = node.now
-            spread.jammed_at, spread.jams[path] = node.now, jam
+            spread.jammed_at, spread.jams[path] = node.now, (jam, node.now)
             spread.timer.by(spread.ready_at)
 
     def _digest(self, route: Route, path: bytes) -> int:
@@ -108,8 +109,10 @@ class Spreading:
         if spread.move and now >= spread.move.judged_at:
             self._judge(destination, spread, spread.move)
         if spread.jams and now >= spread.ready_at:
-            path = max(spread.jams, key=lambda one: spread.jams[one].excess)
-            self._scout(destination, spread, path, spread.jams.pop(path))
+            path = max(spread.jams, key=lambda one: spread.jams[one][0].excess)
+            jam, came_at = spread.jams.pop(path)
+            grown = jam.delay_ms + round(1000 * QUEUE_GROWTH * (now - came_at + COUNTING_FOR))
+            self._scout(destination, spread, path, jam._replace(delay_ms=grown))
         if spread.jams:
             spread.timer.by(spread.ready_at)
 

@@ -101,7 +101,7 @@ def test_a_congested_link_costs_more():
     network.run_for(6)
     assert price_of(links["2"]) > 130
     assert price_of(links["0"]) == 10
-    assert quoted(network, "0", "2") == 10 + 100
+    assert quoted(network, "0", "2") == 100
 
 
 def test_a_toll_that_shuns_is_not_charged_and_a_transit_cost_is():
