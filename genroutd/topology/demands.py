@@ -106,7 +106,8 @@ def _read(text: str, graph: Map) -> list[Demand]:
                 continue
             row = dict(zip(columns, cells, strict=False))
             if len(cells) > len(columns) or not all(row.get(key) for key in _COLUMNS[:3]):
-                raise InputError(f"expected {', '.join(columns)}; found {len(cells)} cells")
+                found = sum(map(bool, cells))
+                raise InputError(f"expected {', '.join(columns):.200}; found {found} values")
             connections = _whole(row.get("connections") or str(DEFAULT_CONNECTIONS))
             demand = Demand(row["source"], row["target"], _rate(row["rate"], unit), connections)
             demands.append(check_demand(demand, graph))
@@ -125,10 +126,10 @@ def _header(cells: list[str]) -> tuple[list[str], str]:
         if with_unit := _RATE_WITH_UNIT.fullmatch(cell):
             column, unit = "rate", with_unit[1].replace("_per_", "/").replace("_", "/")
             parse_rate("1", unit)
-        if column not in _COLUMNS or column in columns:
-            raise InputError(
-                f"the column {cell!r:.60} is repeated, or is none of {', '.join(_COLUMNS)}"
-            )
+        if column in _COLUMNS and column in columns:
+            raise InputError(f"the column {cell!r:.60} is repeated")
+        if column not in _COLUMNS and (hint := suggestion(column[:60], list(_COLUMNS))):
+            raise InputError(f"the column {cell!r:.60} is not known{hint}")
         columns.append(column)
     if missing := [column for column in _COLUMNS[:3] if column not in columns]:
         raise InputError(f"there is no column {missing[0]}")

@@ -28,6 +28,14 @@ def test_the_baselines_and_the_optimum_are_what_the_links_allow():
     assert found["reordered_shortest"] == 0 < found["reordered_ecmp"]
 
 
+@pytest.mark.parametrize("offered", [1.2e6, 3e6], ids=["filling", "full"])
+def test_a_deep_queue_adds_nothing_to_what_a_link_carries_and_hides_nothing(offered):
+    traffic = Traffic([Demand("0", "1", offered)], 5)
+    found = simulate(load("line:2"), pairs=0, link=LinkSpec(rate_bps=1e6), traffic=traffic).traffic
+    for key in "delivered", "delivered_shortest":
+        assert found[key] == pytest.approx(found["delivered_optimum"], rel=0.1)
+
+
 def test_a_relay_halves_what_radios_in_range_carry():
     graph = nx.path_graph("sat")
     apart, shared = (figures(graph, Demand("s", "t", None), airtime=on) for on in (False, True))
@@ -40,6 +48,7 @@ def test_a_relay_halves_what_radios_in_range_carry():
     [
         "source,target,rate\nwest,east,1.5mbit\n",
         "west east 1500000",
+        "source,target,rate,Remarks\nwest,east,1.5mbit,the uplink",
         "# a comment\nRate (Mbit/s);To;From\r\n1.5;east;west\r\n",
         '\ufeffsource\ttarget\trate\n"west"\teast\t1500 kbit/s\n\n',
     ],
@@ -56,7 +65,7 @@ def test_a_table_reads_as_people_save_it(tmp_path, text):
         ("west,west,1mbit", "line 1: 'west' is both"),
         ("west,east,1.5", "line 1: .* give a unit"),
         ("west,east", "line 1: expected source, target, rate"),
-        ("source,target,rate,colour", "line 1: the column 'colour'"),
+        ("source,target,rate,conections", "line 1: the column 'conections'"),
         ("", "there must be from 1"),
     ],
 )

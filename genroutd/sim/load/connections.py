@@ -13,6 +13,7 @@ PAYLOAD = 1000
 FIRST_WINDOW, LEAST_WINDOW, MOST_WINDOW = 4.0, 2.0, 10_000.0  # Packets.
 LOST_BEHIND = 3  # A packet counts as lost when so many later ones have arrived.
 LEAST_TIMEOUT = 1.0
+LEAD_OVER_S, GRACE_S = 1.0, 0.1
 FIRST_PORT, PORTS = 32768, 28000
 
 
@@ -30,6 +31,7 @@ class Count:
     delivered: int = 0
     reordered: int = 0
     delay_s: float = 0.0
+    lead_s: float = 0.0  # The longest delay just before that time.
 
 
 @dataclass(slots=True)
@@ -59,7 +61,11 @@ class Senders:
         measured: tuple[float, float],
         send: Callable[[Connection, Sent], None],
     ) -> None:
-        """Packets that leave within the times `measured` are counted."""
+        """Packets that leave within the times `measured` are counted.
+
+        One that is delayed more than its flow was at the start counts as if it had left later. So a
+        deep queue neither hides what it delivers, nor passes for room while it fills.
+        """
         self._calendar = calendar
         self._measured = measured
         self._send = send
@@ -77,10 +83,17 @@ class Senders:
             for connection in () if demand.rate_bps else its:
                 self._watch_at(calendar.now + rng.random() / 10, connection)
 
+    @property
+    def landing_s(self) -> float:
+        return max(count.lead_s for count in self.counts) + GRACE_S
+
     def arrived(self, packet: Sent) -> None:
         connection, now = self.connections[packet.connection], self._calendar.now
-        if self._measured[0] <= packet.at < self._measured[1]:
-            count = connection.count
+        (start, end), count = self._measured, connection.count
+        late = now - count.lead_s - GRACE_S
+        if start - LEAD_OVER_S <= now < start:
+            count.lead_s = max(count.lead_s, now - packet.at)
+        elif start <= max(packet.at, late) < end:
             count.delivered += 1
             count.reordered += packet.sequence < connection.highest
             count.delay_s += now - packet.at

@@ -21,7 +21,6 @@ from genroutd.topology.demands import Demand
 
 DEFAULT_SECONDS, MAX_SECONDS = 20.0, 86_400.0
 START_S = 10.0  # Is not measured.
-LANDING_S = 3.0  # For the last packets that are. A packet that takes longer counts as lost.
 MAX_PACKETS = 20_000_000
 _TAG = struct.Struct("!4sIId")
 _MARK = b"\xf5lod"
@@ -104,7 +103,8 @@ def _on_plain(network: Network, traffic: Traffic, size: int, ecmp: bool) -> list
     routing, end = PlainRouting(network, size, ecmp=ecmp), START_S + traffic.seconds
     senders = Senders(routing, traffic.demands, network.seed, (START_S, end), routing.send)
     routing.arrived = senders.arrived
-    routing.run_until(end + LANDING_S)
+    routing.run_until(end)
+    routing.run_until(end + senders.landing_s)
     return senders.counts
 
 
@@ -135,11 +135,11 @@ class _OnRouters(Observer):
             "lanes_moved": counted["lanes_moved"],
         }
         for link, earlier in zip(links, sent, strict=True):
-            bps = 8 * (link.sent - earlier) / self._seconds
+            bps = min(8 * (link.sent - earlier) / self._seconds, link.spec.rate_bps)  # Or queued.
             use = round(bps / link.spec.rate_bps, DIGITS) if link.spec.rate_bps < inf else None
             ends = {"source": link.sender.name, "target": link.receiver.name}
             self.links.append(ends | {"load_bps": round(bps), "use": use})
-        network.run_for(LANDING_S)
+        network.run_for(self._senders.landing_s)
         self._senders.running = False
         network.observers.remove(self)
         return self._senders.counts
