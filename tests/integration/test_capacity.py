@@ -65,6 +65,10 @@ async def test_connections_fill_a_fork_in_transit_and_outlive_an_arm(up, kernel_
         await both_arms_carry(mesh, "f")
         await running.flows(2)
         assert bool(await counter(mesh, "f", "kernel_forwarded")) == kernel_path
+        if kernel_path and not private:
+            # A kernel that hashed otherwise than the daemon would never find its lanes.
+            status = await mesh.ask("s", "status")
+            assert status["counters"]["kernel_sent"] > 0.8 * status["counters"]["packets_sent"]
         await mesh.set_link("b", "t", state="silent")
         await running.flows(2)
         await all_carry(mesh, "a", mesh.interface("a", "t"))

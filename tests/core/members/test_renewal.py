@@ -30,7 +30,7 @@ def test_an_idle_link_takes_new_keys_each_hour_and_forgets_the_old():
 @pytest.mark.parametrize(
     "link",
     [
-        LinkSpec(delay_s=0.01, jitter_s=0.014, duplication=0.1),
+        LinkSpec(delay_s=0.01, jitter_s=0.02, duplication=0.1),
         LinkSpec(delay_s=0.1, rate_bps=256e3),
     ],
     ids=["reordering", "slow"],
