@@ -41,6 +41,7 @@ ROUTER_GROUPS = {
         "reload": ("router.node", "make a daemon read its config and key again"),
         "policy": ("router.policy", "show or change a running node's part in routing"),
         "drain": ("router.policy", "move transit traffic off a node before maintenance"),
+        "exit": ("router.exit", "choose the member by which all traffic leaves, or list them"),
         "unguard": ("router.unguard", "let traffic for the mesh's prefixes leave by other routes"),
     },
 }

@@ -10,13 +10,14 @@ from random import Random
 from typing import TYPE_CHECKING, Any
 
 from genroutd.core.base.node import Node
-from genroutd.core.base.outputs import Endpoint, Output
+from genroutd.core.base.outputs import Output
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.data_plane import DataPlane
 from genroutd.core.describe import describe_address, describe_link
 from genroutd.core.neighbours.rate import Told
 from genroutd.core.services.capacity.service import Capacity
+from genroutd.core.services.direct.service import DirectLinks
 from genroutd.core.services.gateways.service import Prefixes
 from genroutd.core.services.multicast import Multicast
 from genroutd.core.services.names.service import Names
@@ -25,6 +26,7 @@ from genroutd.core.services.transit.backbone import Backbone
 from genroutd.core.services.transit.power import Power
 from genroutd.core.services.transit.service import Transit
 from genroutd.core.wiring import Wiring
+from genroutd.wire.peering import Endpoint
 
 if TYPE_CHECKING:
     from genroutd.core.members.authority import Membership
@@ -57,6 +59,7 @@ class Router:
         self.backbone = wiring.attach(lambda parts: Backbone(parts, self.transit.tolls, self.power))
         self.pricing = wiring.attach(Pricing)
         wiring.attach(Capacity)
+        self.direct = wiring.attach(DirectLinks)
         self.multicast = wiring.attach(Multicast)
         # Before the prefixes, since a default route must not take the nodes' IPv4 network.
         self.names = wiring.attach(lambda parts: Names(parts, self._prefixes_of))
@@ -81,10 +84,12 @@ class Router:
     def _prefixes_of(self, address: bytes) -> list[Prefix]:
         return self.prefixes.gateways.matches(address)
 
-    def interface_up(self, name: str, now: float, *, address: str = "") -> None:
-        """`address` is ours there."""
+    def interface_up(
+        self, name: str, now: float, *, address: str = "", shortcut: bool = False
+    ) -> None:
+        """`address` is ours there. A `shortcut` is treated as a direct link is."""
         self.node.set_time(now)
-        self.links.discovery.add(name, address)
+        self.links.discovery.add(name, address, shortcut=shortcut)
 
     def interface_down(self, name: str, now: float) -> None:
         self.node.set_time(now)

@@ -90,6 +90,7 @@ class Wiring:
         self.parts = Parts(
             node,
             links,
+            self.tunnels,
             scheme,
             views,
             upkeep,

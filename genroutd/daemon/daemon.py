@@ -23,12 +23,12 @@ from genroutd.daemon.config.options import Config
 from genroutd.daemon.control.server import Command
 from genroutd.daemon.datapath.path import DataPath
 from genroutd.daemon.linux.device import Device
+from genroutd.daemon.linux.instance import Instance
 from genroutd.daemon.linux.netlink import Netlink
 from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.reports.log import Logger
 from genroutd.daemon.state import State
 from genroutd.daemon.transports.link_local import LinkLocal
-from genroutd.daemon.transports.transport import Transport
 from genroutd.wire import OUTER_HEADERS
 
 _TIMER_STEP = 0.001  # uvloop rounds to this, and a timer that fires early would spin.
@@ -55,7 +55,7 @@ class Daemon:
         log: Logger,
         state: State,
         netlink: Netlink,
-        link_local: LinkLocal,
+        instance: Instance,
         tun: Tun | None,
         device: Device | None,
     ) -> None:
@@ -66,30 +66,31 @@ class Daemon:
         self.log = log
         self.state = state
         self.netlink = netlink
+        self.instance = instance
         self.device = device
         self.services: list[Running] = []
         self.stopping = asyncio.Event()
         self.name_progress = asyncio.Event()  # Wakes those who wait, and is clear again at once.
         self.last_send_error: dict[str, str] = {}  # By interface, until a send succeeds.
-        # Given the addresses that the mesh's own links run to, which no route of ours may take.
-        self.keep_outside: Callable[[frozenset[bytes]], None] = lambda _: None
+        # Given the addresses that the mesh's own links run to.
+        self.note_peers: Callable[[frozenset[bytes]], None] = lambda _: None
         self.apply_rate: Callable[[str], None] = lambda _: None  # Given an interface.
         self._loop = asyncio.get_running_loop()
-        self.link_local, link_local.driver = link_local, self
-        self._added: list[Transport] = []
+        self._pump_due: asyncio.Handle | None = None
         self._started = self.now()
         self._tasks: set[asyncio.Task[None]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._deadline: float | None = None
         self.path = DataPath(
             router,
-            link_local,
             tun,
             self.pump,
             self.flush,
             offloads=config.offloads,
             kernel_path=config.kernel_path,
         )
+        self.link_local = LinkLocal(self)
+        self.path.add_transport(self.link_local)
         self.outputs: dict[type, Callable[[Any], None]] = {
             **dict.fromkeys(get_args(Notification), lambda _: None),  # Until a service wants one.
             SendControl: self._send_control,
@@ -103,20 +104,22 @@ class Daemon:
             "neighbours": lambda _: self._neighbours(),
             "settings": lambda _: dataclasses.asdict(self.config.settings),
         }
-        self.spawn(link_local.listen())
 
     def close(self) -> None:
         for task in self._tasks:
             task.cancel()
-        if self._timer:
-            self._timer.cancel()
+        for handle in self._timer, self._pump_due:
+            if handle:
+                handle.cancel()
         self.path.close()
-        for transport in self._added:
-            transport.close()
+
+    def pump_soon(self) -> None:
+        """Once all the sockets that are ready have been read."""
+        self._pump_due = self._pump_due or self._loop.call_soon(self.pump)
 
     def pump(self) -> None:
         """Let the router act on what it was told. Call this after any batch of calls to it."""
-        now = self.now()
+        now, self._pump_due = self.now(), None
         try:
             self.flush()
             self.path.take_replies()
@@ -197,11 +200,6 @@ class Daemon:
         self.link_local.detach(name)
         self.last_send_error.pop(name, None)
         self.path.interface_down(name)
-
-    def add_transport(self, transport: Transport) -> None:
-        """The daemon uses it from now on, and closes it when it stops."""
-        self._added.append(transport)
-        self.path.add_transport(transport)
 
     def apply_cost(self, interface: str) -> None:
         self.router.set_interface_cost(interface, self.config.cost_of(interface), self.now())

@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+import errno
 import gc
 import random
+import resource
 import signal
 import socket
 import stat
@@ -21,14 +23,15 @@ from genroutd.core.router import Router
 from genroutd.daemon.config.options import Config
 from genroutd.daemon.control.server import ControlServer
 from genroutd.daemon.daemon import Daemon
-from genroutd.daemon.linux import device, systemd
+from genroutd.daemon.linux import systemd
 from genroutd.daemon.linux.device import Device
+from genroutd.daemon.linux.instance import INSTANCES, Instance
 from genroutd.daemon.linux.netlink import Netlink
 from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.reports.log import Logger
 from genroutd.daemon.services.catalogue import SERVICES
+from genroutd.daemon.services.exit import with_chosen_exit
 from genroutd.daemon.state import State
-from genroutd.daemon.transports.link_local import LinkLocal
 from genroutd.errors import GenroutdError, InputError
 
 LEAVING_TIME = 0.3  # For the neighbours to move their traffic to other paths.
@@ -55,12 +58,14 @@ async def _live(
         keys = config.read_keys()
         state = stack.enter_context(closing(State(config.state_dir)))
         server = stack.enter_context(closing(ControlServer(config.socket)))
-        daemon = _start_daemon(config, keys, state, log, stack)
+        daemon = _start_daemon(with_chosen_exit(config, state), keys, state, log, stack)
         for kind in SERVICES:
             service = kind(daemon)
             service.start()
             stack.callback(service.stop)
             daemon.services.append(service)
+        if daemon.instance != state.read_instance():
+            state.write_instance(daemon.instance)
         daemon.commands["reload"] = lambda _: _reload(daemon, reload)
         loop.set_exception_handler(lambda _, context: _on_exception(daemon, context))
         loop.add_signal_handler(signal.SIGHUP, _on_hangup, daemon, reload)
@@ -92,7 +97,7 @@ async def _collect_garbage() -> None:
 def _start_daemon(
     config: Config, keys: tuple[bytes, ...], state: State, log: Logger, stack: ExitStack
 ) -> Daemon:
-    link_local = stack.enter_context(closing(LinkLocal()))
+    _allow_all_descriptors()
     netlink = stack.enter_context(closing(Netlink()))
     rng = random.SystemRandom()  # The handshake's cookies must be unpredictable.
     name = config.name or socket.gethostname().partition(".")[0]
@@ -106,7 +111,8 @@ def _start_daemon(
         keys=keys,
         membership=config.membership,
     )
-    tun, gen0 = _open_device(config, router, netlink, log)
+    instance, tun = _take_instance(config, state, log)
+    gen0 = _set_up(tun, config, router, netlink) if tun else None
     daemon = Daemon(
         router,
         config,
@@ -114,7 +120,7 @@ def _start_daemon(
         log=log,
         state=state,
         netlink=netlink,
-        link_local=link_local,
+        instance=instance,
         tun=tun,
         device=gen0,
     )
@@ -142,27 +148,39 @@ def _identity(config: Config, state: State, log: Logger) -> int:
     return node_id
 
 
-def _open_device(
-    config: Config, router: Router, netlink: Netlink, log: Logger
-) -> tuple[Tun | None, Device | None]:
-    if config.tun == "off":
-        return None, None
-    try:
-        tun = Tun(device.NAME)
-    except OSError as error:
-        needs = "it needs CAP_NET_ADMIN, access to /dev/net/tun, and the name to be free"
-        problem = f"cannot make {device.NAME} ({error.strerror}): {needs}"
+def _allow_all_descriptors() -> None:
+    """Each interface has several sockets, and the usual soft limit is for select()."""
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _take_instance(config: Config, state: State, log: Logger) -> tuple[Instance, Tun | None]:
+    """A daemon keeps the one that it had, since its guards and the host's own rules name that."""
+    choices = list(dict.fromkeys([state.read_instance(), *INSTANCES]))
+    for instance in choices if config.tun != "off" else ():
+        try:
+            return instance, Tun(instance.device)
+        except OSError as error:
+            if error.errno == errno.EBUSY and instance != choices[-1]:
+                continue
+            needs = "it needs CAP_NET_ADMIN, access to /dev/net/tun, and the name to be free"
+            problem = f"cannot make {instance.device} ({error.strerror}): {needs}"
         if config.tun == "require":
-            raise GenroutdError(problem) from None
+            raise GenroutdError(problem)
         log.warning("device", f"{problem}. This node forwards and traces, but has no IP of its own")
-        return None, None
+        break
+    taken = {name for _, name in socket.if_nameindex()}
+    return next((one for one in choices if one.device not in taken), choices[0]), None
+
+
+def _set_up(tun: Tun, config: Config, router: Router, netlink: Netlink) -> Device:
     try:
-        gen0 = Device(netlink, tun, config.mtu)
-        gen0.add_address(f"{router.ip}/64")
+        device = Device(netlink, tun, config.mtu)
+        device.add_address(f"{router.ip}/64")
     except OSError as error:
-        problem = f"cannot give {device.NAME} its address ({error.strerror})"
+        problem = f"cannot give {tun.name} its address ({error.strerror})"
         raise GenroutdError(f"{problem}; check net.ipv6.conf.default.disable_ipv6") from None
-    return tun, gen0
+    return device
 
 
 def _warn_of_keys(daemon: Daemon) -> None:
@@ -181,7 +199,7 @@ def _reload(daemon: Daemon, load: Callable[[], Config]) -> None:
     systemd.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
     old = daemon.config, daemon.keys
     try:
-        config = load()
+        config = with_chosen_exit(load(), daemon.state)
         if fixed := daemon.config.needs_restart(config):
             raise InputError(f"{', '.join(fixed)}: changes only with a restart")
         try:

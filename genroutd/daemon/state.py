@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from genroutd.atomic import write_atomically
+from genroutd.daemon.linux.instance import INSTANCES, Instance
 from genroutd.errors import GenroutdError
 
 VERSION = 1
@@ -73,6 +74,15 @@ class State:
 
     def write_identity(self, node_id: int) -> None:
         self.write("identity", {"node_id": f"{node_id:016x}"})
+
+    def read_instance(self) -> Instance:
+        number = (self.read("instance") or {"number": 0}).get("number")
+        if number not in range(len(INSTANCES)):
+            raise self._damaged("instance")
+        return Instance(int(number))
+
+    def write_instance(self, instance: Instance) -> None:
+        self.write("instance", {"number": instance.number})
 
     def _path(self, name: str) -> Path:
         return self.directory / f"{name}.json"

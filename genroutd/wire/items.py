@@ -40,6 +40,8 @@ class Item(IntEnum):
     JAM = 25
     SCOUT = 26
     REPORT = 27
+    INTRODUCE = 28
+    INTRODUCED = 29
     PART = 48
     RENEWAL = 49
     # Sent once.

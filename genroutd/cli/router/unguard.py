@@ -47,8 +47,10 @@ def _unguard(arguments: argparse.Namespace) -> None:
 def _lift(chosen: set[Prefix], state_dir: Path) -> list[Prefix]:
     """With no prefix chosen, remove all that a daemon leaves in the kernel."""
     from genroutd.daemon.linux.guard_routes import read_guard_routes
+    from genroutd.daemon.linux.instance import Instance
     from genroutd.daemon.linux.netlink import Netlink
     from genroutd.daemon.linux.nftables import Nftables
+    from genroutd.daemon.linux.rules import set_rules
     from genroutd.daemon.services.host import guard_file
     from genroutd.daemon.state import State
 
@@ -56,15 +58,20 @@ def _lift(chosen: set[Prefix], state_dir: Path) -> list[Prefix]:
         # Its lock shows that no daemon runs, and keeps one from starting meanwhile.
         state = stack.enter_context(closing(State(state_dir))) if state_dir.exists() else None
         netlink = stack.enter_context(closing(Netlink()))
-        routes = [route for route in read_guard_routes() if route.prefix in chosen or not chosen]
+        instance = state.read_instance() if state else Instance()
+        protocol = instance.guard_protocol
+        routes = [r for r in read_guard_routes(protocol) if r.prefix in chosen or not chosen]
         try:
             for route in routes:
-                route.set(netlink, False)
+                route.set(netlink, protocol, False)
+            if not chosen:
+                set_rules(protocol, [])
         except PermissionError:
             raise GenroutdError("lifting a guard needs CAP_NET_ADMIN; try sudo") from None
-        lifted = {route.prefix for route in routes if not route.interface}
+        guards = (route for route in routes if route.table != instance.outside_table)
+        lifted = {route.prefix for route in guards if not route.interface}
         if not chosen:
-            with suppress(OSError), closing(Nftables()) as kernel:  # It may have no nftables.
+            with suppress(OSError), closing(Nftables(instance.firewall_table)) as kernel:
                 kernel.write(None)
         if state:
             lifted.update(guard_file.forget(state, chosen))

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from genroutd.wire.peering import Endpoint
+
 
 class SendControl(NamedTuple):
     """Send to the control port of `address`, or of the multicast group if that is None."""
@@ -12,20 +14,13 @@ class SendControl(NamedTuple):
     reachable: bool = False  # The neighbour answers, so the host need not probe its address.
 
 
-class Endpoint(NamedTuple):
-    ip: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.ip}]:{self.port}" if ":" in self.ip else f"{self.ip}:{self.port}"
-
-
 class SendToStranger(NamedTuple):
-    """Answer a datagram that came to the peers' port, from the address that it was sent to."""
+    """Send to an endpoint that has no tunnel, from our address `local` if that is given."""
 
     remote: Endpoint
     local: str
     datagram: bytes
+    hop_limit: int = 0  # Or else the host's usual.
 
 
 class SendData(NamedTuple):

@@ -85,6 +85,7 @@ class Settings:
     announce: tuple[str, ...] = setting((), "prefixes that this node is a gateway to")
     anycast: tuple[str, ...] = setting((), "anycast addresses that this node answers for")
     accept_default: bool = setting(False, "take a default route that a gateway announces")
+    exit: str = setting("", "take the default route of the member with this name, and of no other")
     accept_prefixes: tuple[str, ...] = setting((), "take only prefixes within these; all if empty")
     deny_prefixes: tuple[str, ...] = setting((), "take no prefix within these")
 
@@ -108,6 +109,7 @@ class Settings:
         30.0, "seconds between readings, and between the epochs they cause", limits=(0.05, 3600)
     )
     power_cost: tuple[str, ...] = setting((), 'power costs of links, as "NEIGHBOUR COST"')
+    direct_links: bool = setting(True, "link directly with the members that a hub carries us to")
     spare: tuple[str, ...] = setting(
         (), "links that carry only what has no other way: interfaces or neighbours"
     )

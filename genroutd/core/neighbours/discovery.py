@@ -28,6 +28,7 @@ LONGEST_NAT_GAP = 25.0  # Toward a peer, since some NATs forget a mapping in 30 
 class Interface:
     address: str
     peer: str | None
+    shortcut: bool = False  # Its link is for packets, and for trees only as a last resort.
     gap: float = FIRST_HELLO_GAP
     hello_at: float = 0.0
     sent_at: float = -inf
@@ -47,12 +48,15 @@ class Discovery:
         self._restless_until = -inf
         self._timer: Timer = node.timer(self._send_hellos)
 
-    def add(self, name: str, address: str, peer: str | None = None) -> None:
+    def add(
+        self, name: str, address: str, peer: str | None = None, *, shortcut: bool = False
+    ) -> None:
         """`address` is ours there. With a `peer`, hellos go to it and not to the group."""
         now, links = self._node.now, self.up[name].links if name in self.up else 0
         self.up[name] = Interface(
             address,
             peer,
+            shortcut,
             hello_at=now,
             up_at=now,
             behind_nat=name in self.up and self.up[name].behind_nat,

@@ -74,7 +74,7 @@ class Gauge:
         "_answered_at", "_arrivals", "_bytes", "_drained_at", "_evidence", "_filled", "_floor",
         "_jitter", "_last_queue", "_link", "_load", "_node", "_packets", "_price_timer",
         "_queued_since", "_repriced", "_spare_tallies", "_tallied_at", "_timer", "_unanswered",
-        "flows", "queue", "rate", "received",
+        "flows", "queue", "rate", "received", "sent",
     )  # fmt: skip
 
     def __init__(
@@ -89,7 +89,7 @@ class Gauge:
         self._node, self._link = node, link
         self._repriced, self._filled = repriced, filled
         self.rate = LinkRate(medium, link.address)
-        self.received = 0  # Bytes, with their outer headers.
+        self.sent = self.received = 0  # Bytes, with their outer headers.
         self.flows: Cache[bytes, Throughput] | None = None  # While it carries enough for tallies.
         self.queue = 0.0  # Seconds, by the last tally.
         self._load = Throughput(LEAST_SPAN)
@@ -131,6 +131,7 @@ class Gauge:
     def note_sent(self, flow: bytes, packets: int, size: int) -> None:
         now, flows = self._node.now, self.flows
         size += OUTER_HEADERS * packets
+        self.sent += size
         self._load.add(size, now)
         sending = 8 * size / self.rate.bps * self.rate.medium.reuse
         self._drained_at = now + min(self.backlog + sending, LONGEST_BACKLOG)

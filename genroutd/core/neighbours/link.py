@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.base.outputs import SendData
-from genroutd.core.base.settings import HOP
+from genroutd.core.base.settings import HOP, SHUNNED
 from genroutd.core.neighbours.channel import BATCH_BYTES, SEALED_BATCH_BYTES, Channel, Record
 from genroutd.core.neighbours.data_check import BLOCKED, DataCheck, ZeroChecksum
 from genroutd.core.neighbours.discovery import Discovery
@@ -42,6 +42,7 @@ from genroutd.wire.control import (
 
 GOODBYE = "it said goodbye"
 UNASKED_GAP = 0.6  # Data that comes for so long with no exchange calls for one of ours.
+SHORTCUT_COST = 2 * SHUNNED  # In trees: more than any measured cost, and less than a spare's.
 CLEAN_CHANCE = 0.99  # Of a round trip.
 THRIFTY_FROM, THRIFTY_BYTES, LONGEST_THRIFT = 1 / 3, 64_000, 1.0
 BACKLOG_SECONDS, BACKLOG_BATCHES = 0.4, 4  # A queue of messages past either is a backlog.
@@ -85,7 +86,8 @@ class Link:
         "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
         "extra_costs", "degree", "_hello_sequence", "_data_arrived_at", "_data_heard_at",
         "keepalives", "exchanges",
-        "_samples", "data", "_fragments", "to_peer", "spreads", "spare", "label", "gauge",
+        "_samples", "data", "_fragments", "to_peer", "shortcut",
+        "spreads", "spare", "label", "gauge",
     )  # fmt: skip
 
     def __init__(
@@ -100,6 +102,7 @@ class Link:
         self.cipher = opened.met and opened.met.cipher
         self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
         self.to_peer = bool(owner.discovery.up[self.interface].peer)
+        self.shortcut = owner.discovery.up[self.interface].shortcut
         self.reads_wrapped = bool(theirs.features & TAKES_WRAPPED)
         self.spreads = bool(theirs.features & SPREADS)
         self.spare = False  # Either end has marked it so.
@@ -162,7 +165,7 @@ class Link:
     @property
     def tree_cost(self) -> int:
         """One cost for both directions, since a distance along a tree has no direction."""
-        return max(self.ours.cost, self.theirs.cost)
+        return max(self.ours.cost, self.theirs.cost) + SHORTCUT_COST * self.shortcut
 
     @property
     def in_trees(self) -> bool:

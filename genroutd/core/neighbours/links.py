@@ -264,7 +264,9 @@ class Links:
         self._shut(link)
         self._port(link.neighbour)
         self._wary = self._wary and any(other.meter.chance < 1 for other in self._links.values())
-        if link.ready:
+        if link.ready and link.shortcut:  # It is meant to come and go.
+            node.log("neighbour", f"left {self._describe(link)}: {reason}")
+        elif link.ready:
             self._damping.fail((link.interface, link.neighbour.id), node.now)
             node.counters["links_lost"] += 1
             node.log("neighbour", f"lost {self._describe(link)}: {reason}")

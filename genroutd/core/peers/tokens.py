@@ -3,7 +3,7 @@
 import hmac
 
 from genroutd.core.base.node import Node
-from genroutd.core.base.outputs import Endpoint
+from genroutd.wire.peering import Endpoint
 
 LIFETIME = 30.0
 _TICKS_A_SECOND = 100

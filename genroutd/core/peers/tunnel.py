@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from genroutd.core.base.outputs import Endpoint
+from genroutd.wire.peering import TLS, Endpoint
 
 PEER = "peer:"  # Starts the name of a tunnel's interface. No real name holds a colon.
+DIRECT, BY_TLS = "/direct", "/tls"  # End the address of such a tunnel.
 
 
 class Move(NamedTuple):
@@ -23,6 +24,7 @@ class Move(NamedTuple):
 class Tunnel:
     address: str  # As the config has it; or for a peer that dialled us, its address in the mesh.
     listed: bool
+    direct: bool = False  # It was made by an introduction, and never knocks.
     dialled: tuple[Endpoint, ...] = ()
     proven: Endpoint | None = None  # Where it last knocked from.
     remote: Endpoint | None = None  # The one of these that is in use.
@@ -39,6 +41,14 @@ class Tunnel:
     @property
     def interface(self) -> str:
         return PEER + self.address
+
+    @property
+    def accepted(self) -> bool:
+        return not (self.listed or self.direct)
+
+    @property
+    def by_tls(self) -> bool:
+        return any(end.via == TLS for end in self.targets)
 
     @property
     def link_key(self) -> tuple[str, str]:

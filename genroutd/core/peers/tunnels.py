@@ -10,24 +10,25 @@ A knock can be relayed, though: whoever has the shared key can fetch a token, an
 it. So a link that works is moved only when a check of it, where it is, has had no answer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from math import inf
 from typing import TYPE_CHECKING
 
 from genroutd.core.base.node import Node
-from genroutd.core.base.outputs import Endpoint, SendToStranger, TunnelsChanged
+from genroutd.core.base.outputs import SendToStranger, TunnelsChanged
 from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.peers.tokens import Tokens
-from genroutd.core.peers.tunnel import PEER, Move, Tunnel
-from genroutd.wire import NoMemberError, WireError, auth
+from genroutd.core.peers.tunnel import DIRECT, PEER, Move, Tunnel
+from genroutd.wire import CONTROL_PORT, NoMemberError, WireError, auth
 from genroutd.wire.control import Control, Hello, Open, decode_control
-from genroutd.wire.peering import Knock, Token, decode_peering, encode_peering
+from genroutd.wire.peering import UDP, Endpoint, Knock, Punch, Token, decode_peering, encode_peering
 
 if TYPE_CHECKING:
     from genroutd.core.members.roster import Roster
 
 MAX_ACCEPTED = 1024
-MAX_SLOTS = 4
+MAX_SLOTS = 8
 REVIEW_GAP = 2.0
 KNOCK_GAP = 0.1
 MOVE_KEPT = 1.0  # At least, so that the link can answer from there before the next knock moves it.
@@ -36,7 +37,7 @@ UNLINKED_KEPT = 30.0
 LOW_BITS = 0xFFFF_FFFF
 NOT_LISTED = "it is not in peers, and accept_peers is off"
 
-Message = Control | Token | Knock
+Message = Control | Token | Knock | Punch
 
 
 class Tunnels:
@@ -49,13 +50,17 @@ class Tunnels:
         self.by_interface: dict[str, Tunnel] = {}
         self.by_endpoint: dict[Endpoint, Tunnel] = {}
         self.by_dialled_ip: dict[str, Tunnel] = {}
+        self.port = CONTROL_PORT  # That of our own socket.
+        self.on_punch: Callable[[Endpoint, str, Punch], None] = lambda *_: None
+        self._taken_sockets: set[int] = set()
+        self._last_socket = UDP
         self._timer = node.timer(self._review)
 
     def accept(self, accepting: bool, now: float) -> None:
         """Take any peer that has the key."""
         self._node.set_time(now)
         if self._accepting and not accepting:
-            for tunnel in [t for t in self.by_interface.values() if not t.listed]:
+            for tunnel in [t for t in self.by_interface.values() if t.accepted]:
                 self._remove(tunnel)
         self._accepting = accepting
 
@@ -68,9 +73,48 @@ class Tunnels:
         elif endpoints:
             tunnel = tunnel or Tunnel(address, listed=True)
             tunnel.dialled = tuple(endpoints)
+            tunnel.local = ""  # The host's best route may now have another source.
             if tunnel.remote not in tunnel.endpoints:
-                tunnel.remote, tunnel.local = None, ""
+                tunnel.remote = None
             self._open(tunnel)
+
+    def open_direct(self, node_id: int, remote: Endpoint, local: str) -> None:
+        address = self._direct_address(node_id)
+        tunnel = self.by_interface.get(PEER + address) or Tunnel(address, False, direct=True)
+        if self.by_endpoint.get(remote, tunnel) is tunnel:
+            tunnel.node, tunnel.proven, tunnel.linked_at = node_id, remote, self._node.now
+            self._choose(tunnel, remote, local)
+            self._open(tunnel)
+            self._links.discovery.hold_open(tunnel.interface)
+
+    def close_direct(self, node_id: int) -> None:
+        if tunnel := self.by_interface.get(PEER + self._direct_address(node_id)):
+            self._remove(tunnel)
+
+    def direct_nodes(self) -> set[int]:
+        return {tunnel.node for tunnel in self.by_interface.values() if tunnel.direct}
+
+    def _direct_address(self, node_id: int) -> str:
+        return f"{self._node.ip_of(node_id)}{DIRECT}"
+
+    def take_sockets(self, count: int) -> Sequence[int]:
+        """Return numbers for further sockets, which the host opens when it first sends by them."""
+        first, self._last_socket = self._last_socket + 1, self._last_socket + count
+        self._taken_sockets.update(numbers := range(first, first + count))
+        return numbers
+
+    def release_sockets(self, numbers: Iterable[int]) -> None:
+        self._taken_sockets.difference_update(numbers)
+        self._node.outputs.append(TunnelsChanged())
+
+    def sockets_in_use(self) -> set[int]:
+        return self._taken_sockets | {end.via for end in self.by_endpoint}
+
+    def send_to_stranger(
+        self, remote: Endpoint, local: str, message: Token | Punch, hop_limit: int = 0
+    ) -> None:
+        datagram = self._links.discovery.sign(encode_peering(message))
+        self._node.outputs.append(SendToStranger(remote, local, datagram, hop_limit))
 
     def link_of(self, tunnel: Tunnel) -> Link | None:
         """Return its link, if that works."""
@@ -92,9 +136,13 @@ class Tunnels:
             return
         if isinstance(message, Knock):
             self._on_knock(remote, local, message)
+        elif isinstance(message, Punch):
+            self.on_punch(remote, local, message)
         elif tunnel and not _is_from_another(tunnel, message):
-            if tunnel.remote is None or (remote == tunnel.remote and local and not tunnel.local):
-                self._choose(tunnel, remote, local)
+            # A peer that has listed us expects that address. A hub takes any, so the host chooses.
+            expected = local if tunnel.knocked_at == -inf else ""
+            if tunnel.remote is None or (remote == tunnel.remote and expected and not tunnel.local):
+                self._choose(tunnel, remote, expected)
             if remote == tunnel.remote or not isinstance(message, Token):
                 self._pass_on(tunnel, message, arrived)
         elif not isinstance(message, Token):
@@ -129,7 +177,9 @@ class Tunnels:
 
     def _knock(self, tunnel: Tunnel, token: Token) -> None:
         node = self._node
-        if node.now >= tunnel.knocked_at + KNOCK_GAP:
+        if node.now >= tunnel.knocked_at + KNOCK_GAP and not tunnel.direct:
+            if tunnel.listed and tunnel.local and not tunnel.proven:
+                self._choose(tunnel, tunnel.remote, "")
             link = self._links.find(*tunnel.link_key)
             tunnel.knocked_at, tunnel.node = node.now, tunnel.node if link else token.node
             knock = Knock(node.id, node.boot, token.token, slot=self._slot_of(tunnel))
@@ -148,7 +198,8 @@ class Tunnels:
         return tunnel.slot
 
     def _tunnels_to(self, node_id: int) -> list[Tunnel]:
-        return [t for t in self.by_interface.values() if (t.node ^ node_id) & LOW_BITS == 0]
+        tunnels = self.by_interface.values()
+        return [t for t in tunnels if (t.node ^ node_id) & LOW_BITS == 0 and not t.direct]
 
     def _on_knock(self, remote: Endpoint, local: str, knock: Knock) -> None:
         node, issued_at = self._node, self._tokens.issued_at(remote, knock.token)
@@ -210,11 +261,11 @@ class Tunnels:
         listed, keys = self.by_dialled_ip.get(remote.ip), self._links.discovery.keys
         if known and (keys or known is listed):
             return known
-        if listed and not self.link_of(listed):
+        if listed and remote.via == UDP and not self.link_of(listed):
             return listed
         if not (self._accepting and keys):
             self._refuse(remote, NOT_LISTED)
-        elif sum(not tunnel.listed for tunnel in tunnels) >= MAX_ACCEPTED:
+        elif sum(tunnel.accepted for tunnel in tunnels) >= MAX_ACCEPTED:
             self._refuse(remote, f"we have accepted {MAX_ACCEPTED} peers, which is the limit")
         elif 0 < knock.node < 2**64:
             address = str(self._node.ip_of(knock.node)) + f"/{slot + 1}" * bool(slot)
@@ -234,7 +285,7 @@ class Tunnels:
         if link := self._links.find(*tunnel.link_key):
             link.keepalives.check()
         if not self.link_of(tunnel):
-            self._links.discovery.add(tunnel.interface, "", tunnel.address)
+            self._links.discovery.add(tunnel.interface, "", tunnel.address, shortcut=tunnel.direct)
         self._timer.by(self._node.now + REVIEW_GAP)
 
     def _remove(self, tunnel: Tunnel) -> None:
@@ -245,8 +296,8 @@ class Tunnels:
 
     def _index(self) -> None:
         tunnels = self.by_interface.values()
-        self.by_dialled_ip = {end.ip: tunnel for tunnel in tunnels for end in tunnel.dialled}
         self.by_endpoint = {end: tunnel for tunnel in tunnels for end in tunnel.dialled}
+        self.by_dialled_ip = {end.ip: t for end, t in self.by_endpoint.items() if end.via == UDP}
         self.by_endpoint |= {tunnel.proven: tunnel for tunnel in tunnels if tunnel.proven}
         self._node.outputs.append(TunnelsChanged())
 

@@ -25,6 +25,7 @@ from genroutd.core.lookup.directory import Directory
 from genroutd.core.lookup.search import Searches
 from genroutd.core.neighbours.link import Link, Profile
 from genroutd.core.neighbours.links import Handler, Links
+from genroutd.core.peers.tunnels import Tunnels
 from genroutd.wire.packet import Packet
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 class Parts:
     node: Node
     links: Links
+    tunnels: Tunnels
     scheme: Scheme
     views: Views
     upkeep: Upkeep

@@ -18,6 +18,7 @@ from genroutd.daemon.config.keys import read_keys
 from genroutd.daemon.config.peer_address import parse_peer, split_port
 from genroutd.daemon.config.route_rules import MAIN, MAX_RULES, parse_rule
 from genroutd.daemon.control.client import default_socket
+from genroutd.daemon.linux.netlink import METRIC, Place
 from genroutd.errors import InputError
 from genroutd.tomlfile import ConfigFile
 from genroutd.units import parse_rate
@@ -217,7 +218,10 @@ class Config:
     peers: tuple[str, ...] = option(tuple, _peers, "nodes to dial over UDP, as HOST or HOST:PORT")
     accept_peers: bool = option(bool, _flag, "take any peer that dials us and has the mesh's key")
     peer_port: int = option(
-        lambda: CONTROL_PORT, _number(1, 65535), "the one UDP port of all peers", live=False
+        lambda: CONTROL_PORT,
+        _number(1, 65535),
+        "the one port of all peers, for UDP and for TLS",
+        live=False,
     )
     cost: dict[str, int] = option(
         dict,
@@ -291,7 +295,21 @@ class Config:
 
     @property
     def has_links(self) -> bool:
-        return bool(self.interfaces or self.peers or self.accept_peers)
+        return bool(self.interfaces or self.has_peers)
+
+    @property
+    def has_peers(self) -> bool:
+        return bool(self.peers or self.accept_peers)
+
+    @property
+    def route_place(self) -> Place:
+        return Place(self.route_table, self.route_metric or METRIC)
+
+    @property
+    def takes_exit(self) -> bool:
+        """Whether a default route from the mesh comes before the host's own, by our rules."""
+        in_front = self.route_table == MAIN and self.route_metric < METRIC
+        return bool(self.membership and (self.settings.exit or in_front))
 
     def uses(self, interface: str) -> bool:
         return any(fnmatchcase(interface, pattern) for pattern in self.interfaces)
@@ -380,6 +398,8 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
             raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
     if config.accept_peers and not (config.key_file or config.member_file):
         raise refusal("accept_peers", "would let anyone in; `genroutd keygen` makes a key_file")
+    if config.settings.exit and not config.member_file:
+        raise refusal("exit", "needs a member_file, since only a certificate proves a name")
     if config.member_key_file and not config.member_file:
         raise refusal("member_key_file", "needs a member_file, with the key's certificate")
     if config.settings.transitional and not (config.member_file and config.key_file):

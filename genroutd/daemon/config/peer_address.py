@@ -4,8 +4,8 @@ import ipaddress
 import re
 from typing import NamedTuple
 
-from genroutd.core.base.outputs import Endpoint
 from genroutd.wire import CONTROL_PORT
+from genroutd.wire.peering import Endpoint
 
 _LABEL = r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9_])?"
 _LONGEST_NAME = 253

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from genroutd.daemon.datapath.port import Buffer
 from genroutd.daemon.linux.tun import BURST_TCP4, BURST_TCP6, NEEDS_CHECKSUM, PLAIN, VIRTIO
+from genroutd.daemon.transports.transport import Buffer
 from genroutd.wire import WireError
 from genroutd.wire.packet import PIECE
 

@@ -3,17 +3,18 @@
 import asyncio
 import os
 import socket
+import time
 from collections.abc import Callable
 
 from genroutd.core.base.outputs import Deliver, DeliverSegment, SendData
 from genroutd.core.neighbours.data_check import ZeroChecksum
 from genroutd.core.router import Router
 from genroutd.daemon.datapath.kernel.path import KernelPath
-from genroutd.daemon.datapath.port import DataPort, Interface
+from genroutd.daemon.datapath.port import DataPort, Interface, is_ethernet
 from genroutd.daemon.datapath.receiver import Receiver
 from genroutd.daemon.datapath.sender import Sender
 from genroutd.daemon.linux.tun import Tun
-from genroutd.daemon.transports.transport import Transport
+from genroutd.daemon.transports.transport import Identify, Transport
 from genroutd.wire.control import TAKES_WRAPPED
 from genroutd.wire.link_data import goes_without_checksum
 
@@ -28,7 +29,6 @@ class DataPath:
     def __init__(
         self,
         router: Router,
-        link_local: Transport,
         tun: Tun | None,
         settle: Callable[[], None],
         flush: Callable[[], None],
@@ -41,7 +41,7 @@ class DataPath:
         self._router, self._tun, self._settle = router, tun, settle
         self._flush = flush
         self._deadline, self._unsettled = 0.0, False
-        self._port = port = DataPort(router.counters, link_local, offloads=offloads)
+        self._port = port = DataPort(router.counters, offloads=offloads)
         self.transport_of = port.transport_of
         self._tun_offload = bool(tun and tun.set_offloads(offloads))
         self._kernel = KernelPath(
@@ -57,7 +57,6 @@ class DataPath:
             Sender(router.data_plane, tun, port, self._kernel, self._routed) if tun else None
         )
         self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(port.socket.fileno(), self._on_port, port.socket)
         if tun:
             self._loop.add_reader(tun.file.fileno(), self._on_tun)
 
@@ -69,15 +68,30 @@ class DataPath:
     def interface_up(self, name: str, index: int, mtu: int, address: str) -> None:
         interface = Interface(name, index, mtu, address)
         self.forget_targets()
-        self._kernel.add_interface(interface, ethernet=self._port.is_ethernet(name))
+        self._kernel.add_interface(interface, ethernet=is_ethernet(name))
 
     def interface_down(self, name: str) -> None:
         self.forget_targets()
         self._kernel.remove_interface(name)
 
     def add_transport(self, transport: Transport) -> None:
-        self._port.add(transport)
-        self._loop.add_reader(transport.data.fileno(), self._on_port, transport.data)
+        self._port.transports.append(transport)
+
+    def watch(self, sock: socket.socket, identify: Identify, *, on_link: bool = False) -> None:
+        self._port.add(sock, identify, on_link=on_link)
+        self._loop.add_reader(sock.fileno(), self._on_port, sock)
+
+    def unwatch(self, sock: socket.socket) -> None:
+        self._port.sockets.pop(sock, None)
+        self._loop.remove_reader(sock.fileno())
+        self.forget_targets()
+
+    def take(self, interface: str, sender: str, batch: memoryview, size: int) -> None:
+        """Take datagrams of `size` that came by no socket of ours. Call `end_turn` after the last."""
+        self._receiver.take(interface, sender, batch, size, 0, time.monotonic())
+
+    def end_turn(self) -> None:
+        self._receiver.end_burst()
 
     def forget_targets(self) -> None:
         self._port.forget_targets()
@@ -133,8 +147,8 @@ class DataPath:
 
     def close(self) -> None:
         self._kernel.close()
-        for sock in self._port.transports:
-            self._loop.remove_reader(sock.fileno())
+        for transport in self._port.transports:
+            transport.close()
         if self._tun:
             self._loop.remove_reader(self._tun.file.fileno())
             self._tun.close()

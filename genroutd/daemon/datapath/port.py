@@ -12,8 +12,17 @@ from dataclasses import dataclass
 
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.core.neighbours.link import Link
-from genroutd.daemon.linux.udp import MAPPED, Ancillary, enlarge_buffers, last_stamp, route_room
-from genroutd.daemon.transports.transport import Target, Transport
+from genroutd.daemon.linux.udp import (
+    MAPPED,
+    UDP_SEGMENT,
+    Ancillary,
+    enlarge_buffers,
+    last_stamp,
+    route_room,
+    segmented,
+)
+from genroutd.daemon.transports.transport import Buffer, Identify, Target, Transport
+from genroutd.errors import GenroutdError
 from genroutd.wire.packet import FLOW, KIND_AT, SIZE_PROBE
 
 MAX_BATCH = 64  # Datagrams in one call: the limit of Linux before 6.9.
@@ -23,7 +32,7 @@ TURN_S = 0.002  # Of work on packets. Then the loop runs, so that probes are ans
 _MAX_TARGETS = 4096
 _RECEIVE_BUFFER = 2 << 20
 _SEND_BUFFER = 8 << 20  # Above a link's queue, so that one slow link does not hold up the rest.
-_UDP_NO_CHECK6_TX, _UDP_NO_CHECK6_RX, _UDP_SEGMENT, _UDP_GRO = 101, 102, 103, 104
+_UDP_NO_CHECK6_TX, _UDP_NO_CHECK6_RX, _UDP_GRO = 101, 102, 104
 _IPV6_FLOWINFO_SEND = 33
 _SIOCGIFHWADDR, _ARPHRD_ETHER = 0x8927, 1
 _ENDS = slice(FLOW.stop - 16, FLOW.stop)  # Destination and source.
@@ -33,8 +42,6 @@ _INT = struct.Struct("i")
 _HARDWARE_TYPE = slice(16, 18)  # In a struct ifreq, after the name.
 _SHORT = struct.Struct("H")
 _ANCILLARY_SPACE = 2 * socket.CMSG_SPACE(_INT.size)
-
-Buffer = bytes | bytearray | memoryview
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,40 +53,37 @@ class Interface:
 
 
 class DataPort:
-    def __init__(self, counters: Counter[str], link_local: Transport, *, offloads: bool) -> None:
-        """The kernel path serves `link_local` alone, so only it has labels and zero checksums."""
-        self.socket = link_local.data
+    def __init__(self, counters: Counter[str], *, offloads: bool) -> None:
         self.buffer = bytearray(1 << 16)
-        self.transports: dict[socket.socket, Transport] = {}
+        self.transports: list[Transport] = []
+        self.sockets: dict[socket.socket, Identify] = {}
         self._counters = counters
-        self._offloads = offloads
         self._targets: dict[tuple[str, str], Target] = {}
-        self._labels = _set(self.socket, socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, 1)
-        self.add(link_local)
+        self._takes_wrapped = False
+        with _udp_socket() as trial:
+            self._labels = _set(trial, socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, 1)
+            self.gso = offloads and _set(trial, socket.IPPROTO_UDP, UDP_SEGMENT, 0)
+            self.gro = offloads and _set(trial, socket.IPPROTO_UDP, _UDP_GRO, 1)
 
-    def add(self, transport: Transport) -> None:
-        sock = transport.data
-        self.transports[sock] = transport
+    def add(self, sock: socket.socket, identify: Identify, *, on_link: bool) -> None:
+        """Only what is `on_link` is ever wrapped, so only that has labels and zero checksums."""
+        self.sockets[sock] = identify
         enlarge_buffers(sock, _RECEIVE_BUFFER, _SEND_BUFFER)
         last_stamp(sock)
         _set(sock, socket.IPPROTO_IPV6, socket.IPV6_RECVTCLASS, 1)
         _set(sock, socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
-        self.gso = self._offloads and _set(sock, socket.IPPROTO_UDP, _UDP_SEGMENT, 0)
-        self.gro = self._offloads and _set(sock, socket.IPPROTO_UDP, _UDP_GRO, 1)
+        _set(sock, socket.IPPROTO_UDP, _UDP_GRO, self.gro)
+        _set(sock, socket.IPPROTO_IPV6, _IPV6_FLOWINFO_SEND, on_link)
+        _set(sock, socket.IPPROTO_UDP, _UDP_NO_CHECK6_RX, on_link and self._takes_wrapped)
 
     def transport_of(self, interface: str) -> Transport | None:
-        return next((one for one in self.transports.values() if one.carries(interface)), None)
+        return next((one for one in self.transports if one.carries(interface)), None)
 
     def take_wrapped(self) -> bool:
         """A wrapped packet has no UDP checksum, which RFC 6935 allows a tunnel's ends."""
-        return _set(self.socket, socket.IPPROTO_UDP, _UDP_NO_CHECK6_RX, 1)
-
-    def is_ethernet(self, name: str) -> bool:
-        try:
-            answer = fcntl.ioctl(self.socket, _SIOCGIFHWADDR, struct.pack("40s", os.fsencode(name)))
-        except OSError:
-            return False
-        return answer[_HARDWARE_TYPE] == _SHORT.pack(_ARPHRD_ETHER)
+        with _udp_socket() as trial:
+            self._takes_wrapped = _set(trial, socket.IPPROTO_UDP, _UDP_NO_CHECK6_RX, 1)
+        return self._takes_wrapped
 
     def forget_targets(self) -> None:
         self._targets.clear()
@@ -100,9 +104,7 @@ class DataPort:
                 size = int.from_bytes(value, sys.byteorder)
             else:
                 outer_class = int.from_bytes(value, sys.byteorder)
-        interface, address, length = self.transports[sock].identify(
-            sender, self.buffer, length, size
-        )
+        interface, address, length = self.sockets[sock](sender, self.buffer, length, size)
         return interface, address, length, size, outer_class
 
     def target(self, interface: str, address: str) -> Target | None:
@@ -145,9 +147,10 @@ class DataPort:
 
     def send_without_checksum(self, target: Target | None, probe: bytes, outer_class: int) -> None:
         """As the kernel path sends. Only a link's neighbour is ever sent such a probe."""
-        _set(self.socket, socket.IPPROTO_UDP, _UDP_NO_CHECK6_TX, 1)
-        self.send(target, probe, outer_class)
-        _set(self.socket, socket.IPPROTO_UDP, _UDP_NO_CHECK6_TX, 0)
+        if target and isinstance(sock := target.socket, socket.socket):
+            _set(sock, socket.IPPROTO_UDP, _UDP_NO_CHECK6_TX, 1)
+            self.send(target, probe, outer_class)
+            _set(sock, socket.IPPROTO_UDP, _UDP_NO_CHECK6_TX, 0)
 
     def send_batch(self, target: Target | None, batch: Buffer, size: int, outer_class: int) -> None:
         """Send datagrams of `size` bytes that lie end to end. The last may be shorter."""
@@ -165,9 +168,8 @@ class DataPort:
     def _send_whole(self, target: Target, batch: memoryview, size: int, outer_class: int) -> bool:
         if not target.batches or size > target.room:
             return False
-        cut = (socket.IPPROTO_UDP, _UDP_SEGMENT, _SHORT.pack(size))
         try:
-            self._transmit(target, batch, [*target.ancillary, cut], outer_class)
+            self._transmit(target, batch, [*target.ancillary, segmented(size)], outer_class)
         except BlockingIOError:
             self._counters["data_send_failed"] += -(-len(batch) // size)
         except OSError as error:
@@ -190,12 +192,28 @@ class DataPort:
             return
         label = flow_label(data)
         try:
-            self.socket.sendmsg((data,), ancillary, 0, (address, port, label, scope))
+            target.socket.sendmsg((data,), ancillary, 0, (address, port, label, scope))
         except OSError as error:
             if error.errno != errno.EINVAL:
                 raise
-            self.socket.sendmsg((data,), ancillary, 0, target.address)
+            target.socket.sendmsg((data,), ancillary, 0, target.address)
             self._labels = False  # They need a lease once any program here has taken one.
+
+
+def is_ethernet(name: str) -> bool:
+    try:
+        with _udp_socket() as sock:
+            answer = fcntl.ioctl(sock, _SIOCGIFHWADDR, struct.pack("40s", os.fsencode(name)))
+    except OSError:
+        return False
+    return answer[_HARDWARE_TYPE] == _SHORT.pack(_ARPHRD_ETHER)
+
+
+def _udp_socket() -> socket.socket:
+    try:
+        return socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+    except OSError as error:
+        raise GenroutdError(f"genroutd needs IPv6 in the kernel: {error.strerror}") from None
 
 
 def flow_label(datagram: Buffer) -> int:

@@ -19,10 +19,11 @@ from genroutd.core.neighbours.link import Link
 from genroutd.daemon.datapath.bursts import Joiner
 from genroutd.daemon.datapath.kernel.path import KernelPath
 from genroutd.daemon.datapath.kernel.table import Way
-from genroutd.daemon.datapath.port import TURN_S, Buffer, DataPort
+from genroutd.daemon.datapath.port import TURN_S, DataPort
 from genroutd.daemon.datapath.wrapped import unwrap
 from genroutd.daemon.linux.tun import PLAIN, Tun
 from genroutd.daemon.linux.udp import last_stamp, waited_since
+from genroutd.daemon.transports.transport import Buffer
 from genroutd.wire import WireError, ip
 from genroutd.wire.packet import (
     FLOW,
@@ -85,24 +86,37 @@ class Receiver:
                 self._kernel.start_waiting(now)
                 break
             interface, sender, length, size, outer_class = received
-            if self._view[KIND_AT] == TALLY and length <= size:
-                self._take_tally(sock, interface, sender, bytes(self._view[:length]))
-                continue
-            origin, batch = (interface, sender, outer_class, _ITSELF), self._view[:length]
-            if length <= size:
-                self._take(origin, batch, size, now)
-            else:
-                for run in _runs(batch, size):
-                    self._take(origin, run, size, now)
-        self._end_burst()
+            if length:
+                self.take(interface, sender, self._view[:length], size, outer_class, now, sock)
+        self.end_burst()
+
+    def take(
+        self,
+        interface: str,
+        sender: str,
+        batch: memoryview,
+        size: int,
+        outer_class: int,
+        now: float,
+        sock: socket.socket | None = None,
+    ) -> None:
+        origin = interface, sender, outer_class, _ITSELF
+        if len(batch) > size:
+            for run in _runs(batch, size):
+                self._take(origin, run, size, now)
+        elif len(batch) > KIND_AT and batch[KIND_AT] == TALLY:
+            waited = waited_since(last_stamp(sock)) if sock else 0
+            self._take_tally(interface, sender, bytes(batch), waited)
+        else:
+            self._take(origin, batch, size, now)
 
     def deliver(self, packet: bytes) -> None:
-        self._end_burst()
+        self.end_burst()
         self._write((PLAIN, packet))
 
     def deliver_piece(self, payload: bytes) -> None:
         self._join(memoryview(payload), len(payload) or 1, 0)
-        self._end_burst()
+        self.end_burst()
 
     def _take(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
         """`run` is one datagram, or several of `size` bytes that are alike up to the sequence."""
@@ -144,12 +158,11 @@ class Receiver:
                 self._plane.receive(interface, sender, datagram, now, outer_class)
         self._routed()  # At once, or the next packet could overtake these.
 
-    def _take_tally(self, sock: socket.socket, interface: str, sender: str, tally: bytes) -> None:
+    def _take_tally(self, interface: str, sender: str, tally: bytes, waited: float) -> None:
         """Its answer must count what the kernel has carried, and not this host's own slowness."""
-        waited, now = waited_since(last_stamp(sock)), time.monotonic()
         if self._plane.find_link(interface, sender):
             self._kernel.collect()
-        self._plane.receive(interface, sender, tally, now, 0, waited)
+        self._plane.receive(interface, sender, tally, time.monotonic(), 0, waited)
         self._routed()
 
     def _take_wrapped(self, origin: _Origin, run: memoryview, size: int, now: float) -> None:
@@ -241,7 +254,7 @@ class Receiver:
         opened, has_work = self._plane.unseal(source, kind, run, size, payload_at, now)
         self._counters["packets_delivered"] += len(opened)
         if kind == SEALED_IP:
-            self._end_burst()
+            self.end_burst()
             for packet in opened:
                 self._write((PLAIN, packet))
         elif opened:
@@ -250,7 +263,7 @@ class Receiver:
             self._routed()
 
     def _deliver_each(self, run: memoryview, size: int, payload_at: int) -> None:
-        self._end_burst()
+        self.end_burst()
         for at in range(0, len(run), size):
             source, sequence = _ORIGIN.unpack_from(run, at)
             packet = run[at + payload_at : at + size]
@@ -267,7 +280,7 @@ class Receiver:
         except WireError:
             self._counters["dropped_malformed"] += 1
 
-    def _end_burst(self) -> None:
+    def end_burst(self) -> None:
         try:
             self._joiner.flush()
         except WireError:

@@ -5,13 +5,11 @@ import ipaddress
 from collections.abc import Iterable, Iterator
 
 from genroutd.core.base.prefixes import Prefix, parse_prefix
-from genroutd.daemon.linux.netlink import LOCAL_TABLE, MAIN_TABLE, Netlink, Place
+from genroutd.daemon.linux.netlink import LOCAL_TABLE, MAIN_TABLE, METRIC, Netlink, Place
 from genroutd.daemon.linux.routes import LOCAL, Route
 from genroutd.daemon.linux.tun import MAX_SEGMENTS, Tun
 from genroutd.wire.ip import MIN_MTU
 
-NAME = "gen0"
-METRIC = 2048
 _SUBNET = Place(MAIN_TABLE, 256, protocol=2)  # As the kernel's own route for an address is.
 _UP = 1
 

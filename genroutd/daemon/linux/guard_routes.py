@@ -4,12 +4,12 @@ import errno
 from typing import NamedTuple, Self
 
 from genroutd.core.base.prefixes import Prefix
-from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, Netlink, Place
+from genroutd.daemon.linux.netlink import Netlink, Place
 from genroutd.daemon.linux.routes import UNREACHABLE, Route, read_routes
 
 
 class GuardRoute(NamedTuple):
-    """A guard, which is an `unreachable` route; or with an interface, a bypass round a guard."""
+    """A guard, which is an `unreachable` route; or with an interface, a route beside those."""
 
     prefix: Prefix
     table: int
@@ -22,9 +22,9 @@ class GuardRoute(NamedTuple):
         interface = 0 if route.kind == UNREACHABLE else route.interface
         return cls(route.prefix, route.table, route.metric, interface, route.gateway)
 
-    def set(self, netlink: Netlink, present: bool) -> bool:
+    def set(self, netlink: Netlink, protocol: int, present: bool) -> bool:
         """Add or remove it, and tell whether that changed anything. Raise OSError."""
-        place = Place(self.table, self.metric, GUARD_PROTOCOL)
+        place = Place(self.table, self.metric, protocol)
         try:
             netlink.set_route(self.interface, str(self.prefix), place, present, self.gateway)
         except OSError as error:
@@ -34,5 +34,5 @@ class GuardRoute(NamedTuple):
         return True
 
 
-def read_guard_routes() -> set[GuardRoute]:
-    return set(map(GuardRoute.of, read_routes(protocol=GUARD_PROTOCOL)))
+def read_guard_routes(protocol: int) -> set[GuardRoute]:
+    return set(map(GuardRoute.of, read_routes(protocol=protocol)))

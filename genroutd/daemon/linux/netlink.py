@@ -32,8 +32,7 @@ Message = Any  # One of pyroute2's, which have no types.
 BUFFER = 1 << 16
 MAIN_TABLE, LOCAL_TABLE = 254, 255
 PROTOCOL = 103  # Of our routes. It is the letter g, and no other router has it.
-# Guards have a number of their own, or a router that is told to pass ours on would pass them on.
-GUARD_PROTOCOL = 104
+METRIC = 2048
 ROUTE_EVENTS = (
     rtnl.RTMGRP_LINK
     | rtnl.RTMGRP_IPV4_IFADDR
@@ -47,6 +46,7 @@ _HOST_SCOPE = 254
 _DEPRECATED = {"ifa_preferred": 0, "ifa_valid": 2**32 - 1}
 _NO_GENERATED_ADDRESS = 1
 _IFF_UP = 1
+_AF_SPEC, _INET_CONF, _SRC_VALID_MARK = 26, 1, 24
 _KIND_BITS = 0x3FFF  # Of an attribute. The others are flags.
 _HEADER = struct.Struct("IHH8x")
 
@@ -175,6 +175,12 @@ class Netlink:
         self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, flags=0, change=_IFF_UP)
         attrs = [("IFLA_IFNAME", name), ("IFLA_MTU", mtu)]
         self._request(ifinfmsg(), rtnl.RTM_SETLINK, index=index, attrs=attrs)
+
+    def judge_sources_by_mark(self, index: int) -> None:
+        """Set `src_valid_mark`, which a service cannot do through /proc."""
+        setting = attribute(_SRC_VALID_MARK, struct.pack("I", 1))
+        nested = attribute(_AF_SPEC, attribute(socket.AF_INET, attribute(_INET_CONF, setting)))
+        ask(self._socket, pack(rtnl.RTM_SETLINK, 0, struct.pack("4xi8x", index) + nested))
 
     def release(self, index: int) -> None:
         """Take a link out of its VRF or bond."""

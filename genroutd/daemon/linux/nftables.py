@@ -16,7 +16,6 @@ from genroutd.daemon.linux.netlink import BUFFER, ask, attribute, pack, raw_mess
 from genroutd.daemon.linux.rtnl import NLM_F_CREATE
 from genroutd.daemon.linux.udp import enlarge_buffers
 
-TABLE = "genroutd"
 PREROUTING, FORWARD, POSTROUTING = 0, 2, 4
 
 _NETLINK_NETFILTER, _SUBSYSTEM, _EVENTS, _INET = 12, 10, 1 << 6, 1
@@ -73,10 +72,12 @@ def _verdict(code: int, chain: bytes = b"") -> bytes:
 
 # A rule is a sum of these: something to load, a test of it, perhaps more such pairs, and a verdict.
 IN_INDEX, IN_NAME, OUT_NAME, _VERSION, PROTOCOL = map(_meta, (4, 6, 7, 15, 16))
-ICMP_TYPE = _payload(2, 0, 1)
+MARK = _meta(3)
+ICMP_TYPE, DESTINATION_PORT = _payload(2, 0, 1), _payload(2, 2, 2)
 NAME_TOWARDS_SOURCE, NAME_TOWARDS_DESTINATION = _fib(2, 1), _fib(2, 2)
 INDEX_TOWARDS_SOURCE = _fib(1, 1)
 INDEX_IF_WAY_BACK = _fib(1, 1 | 8)  # 0 unless the route to the source leaves where it came in.
+DESTINATION_TYPE = _fib(3, 2)
 DROP, ACCEPT, RETURN = _verdict(0), _verdict(1), _verdict(-5)
 
 
@@ -113,6 +114,11 @@ def within(set_name: str, *, negated: bool = False) -> bytes:
     return _expression("lookup", _text(1, set_name), _number(2, _REGISTER), _number(5, negated))
 
 
+def set_mark(mark: int) -> bytes:
+    load = _expression("immediate", _number(1, _REGISTER), _nest(2, attribute(1, index(mark))))
+    return load + _expression("meta", _number(2, 3), _number(3, _REGISTER))
+
+
 def jump(chain: str) -> bytes:
     return _verdict(-3, _text(2, chain))
 
@@ -125,7 +131,8 @@ class Hook(NamedTuple):
 class Table:
     """What a table is to hold. A set or a chain must be added before a rule that names it."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        self._name = name
         self.messages: list[bytes] = []
 
     def add_names(self, set_name: str, interfaces: Iterable[str]) -> None:
@@ -159,13 +166,14 @@ class Table:
             self._add(_NEW_ELEMENTS, label, _nest(3, *elements[at : at + _ELEMENTS_AT_ONCE]))
 
     def _add(self, kind: int, *parts: bytes) -> None:
-        self.messages.append(_about_table(kind, NLM_F_CREATE | _APPEND, *parts))
+        self.messages.append(_about(self._name, kind, NLM_F_CREATE | _APPEND, *parts))
 
 
 class Nftables:
     """Each method raises OSError if the kernel refuses."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        self._name = name
         self._socket, self.events = _open(), _open()
         enlarge_buffers(self._socket, BUFFER, _LARGEST_TABLE)
         try:
@@ -180,22 +188,23 @@ class Nftables:
 
     def write(self, table: Table | None) -> None:
         """Replace the table, or remove it, in one step that no packet can fall into."""
-        create = _about_table(_NEW_TABLE, NLM_F_CREATE)
-        steps = [create, _about_table(_DELETE_TABLE), *([create, *table.messages] if table else ())]
+        create = _about(self._name, _NEW_TABLE, NLM_F_CREATE)
+        delete = _about(self._name, _DELETE_TABLE)
+        steps = [create, delete, *([create, *table.messages] if table else ())]
         begin, end = (_message(kind, 0, 0, _SUBSYSTEM, b"") for kind in (_BEGIN, _END))
         ask(self._socket, b"".join([begin, *steps, end]))
         discard_events(self.events)  # These tell of our own change.
 
     def exists(self) -> bool:
         try:
-            ask(self._socket, _about_table(_GET_TABLE))
+            ask(self._socket, _about(self._name, _GET_TABLE))
         except FileNotFoundError:
             return False
         return True
 
     def was_touched(self) -> bool:
         """Read the waiting events, and tell whether another program may have changed the table."""
-        ours = _text(1, TABLE)
+        ours = _text(1, self._name)
         try:
             for _ in range(_EVENTS_AT_ONCE):
                 events = raw_messages(self.events.recv(BUFFER))
@@ -211,8 +220,8 @@ def _open() -> socket.socket:
     return socket.socket(socket.AF_NETLINK, kind, _NETLINK_NETFILTER)
 
 
-def _about_table(kind: int, flags: int = 0, *parts: bytes) -> bytes:
-    return _message(_SUBSYSTEM << 8 | kind, flags, _INET, 0, b"".join([_text(1, TABLE), *parts]))
+def _about(table: str, kind: int, flags: int = 0, *parts: bytes) -> bytes:
+    return _message(_SUBSYSTEM << 8 | kind, flags, _INET, 0, b"".join([_text(1, table), *parts]))
 
 
 def _message(kind: int, flags: int, family: int, resource: int, attributes: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""The kernel's settings. The daemon changes none but its own device's."""
+"""The kernel's settings. Here the daemon changes none but its own device's."""
 
 from pathlib import Path
 
@@ -14,6 +14,17 @@ def _read(*words: str) -> str | None:
 
 def forwards(address_size: int) -> bool:
     return _read(*FORWARDING[address_size].split(".")) != "0"
+
+
+def checks_sources_without_mark(interface: str) -> bool:
+    """Whether IPv4's reverse path filter is on there, and takes no notice of marks."""
+
+    def is_on(key: str) -> bool:
+        return any(
+            _read("net/ipv4/conf", one, key) not in ("0", None) for one in ("all", interface)
+        )
+
+    return is_on("rp_filter") and not is_on("src_valid_mark")
 
 
 def ipv6_is_disabled(interface: str) -> bool:

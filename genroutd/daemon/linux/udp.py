@@ -1,18 +1,22 @@
 """What the daemon's UDP sockets have in common."""
 
+import contextlib
 import ctypes
 import errno
 import fcntl
 import socket
 import struct
+import sys
 import time
 from collections.abc import Sequence
 
 from genroutd.daemon.linux.abi import ABI
+from genroutd.daemon.linux.instance import MARK
 from genroutd.errors import GenroutdError
 from genroutd.wire import OUTER_HEADERS
 
 MAPPED = "::ffff:"
+UDP_SEGMENT = 103
 # The old form, which SO_TIMESTAMP and SIOCGSTAMP have by their first numbers.
 TIMEVAL = struct.Struct("ll")
 _SO_RCVBUFFORCE, _SIOCGSTAMP = 33, 0x8906
@@ -33,11 +37,29 @@ def sent_from(address: str, index: int = 0) -> Ancillary:
     return [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info)]
 
 
+def stay_outside(sock: socket.socket) -> None:
+    """Mark a socket's packets, so that no route into a mesh takes them. A process that may not do
+    that can have no such routes either."""
+    with contextlib.suppress(PermissionError):
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, MARK)
+
+
+def segmented(size: int) -> tuple[int, int, bytes]:
+    """Return what has the kernel cut a batch into datagrams of `size`."""
+    return socket.IPPROTO_UDP, UDP_SEGMENT, size.to_bytes(2, sys.byteorder)
+
+
+def segment_size(ancillary: Ancillary) -> int:
+    cuts = (value for level, _, value in ancillary if level == socket.IPPROTO_UDP)
+    return int.from_bytes(next(cuts, b""), sys.byteorder)
+
+
 def route_room(address: SocketAddress) -> int:
     """The longest datagram that fits what the kernel knows of the path's MTU. Sends nothing."""
     headers = _IPV4_OUTER_HEADERS if address[0].startswith(MAPPED) else OUTER_HEADERS
     try:
         with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
+            stay_outside(probe)
             probe.connect(address)
             return probe.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - headers
     except OSError:
@@ -46,7 +68,7 @@ def route_room(address: SocketAddress) -> int:
 
 def port_error(port: int, error: OSError) -> GenroutdError:
     taken = error.errno == errno.EADDRINUSE
-    hint = "; is another genroutd running in this network namespace?" if taken else ""
+    hint = "; does another genroutd have it?" if taken else ""
     return GenroutdError(f"cannot listen on UDP port {port}: {error.strerror}{hint}")
 
 

@@ -3,6 +3,7 @@
 from genroutd.daemon.services.battery import Battery
 from genroutd.daemon.services.distance import Distance
 from genroutd.daemon.services.doctor.service import Doctor
+from genroutd.daemon.services.exit import Exit
 from genroutd.daemon.services.host.service import HostRouting
 from genroutd.daemon.services.interfaces import Interfaces
 from genroutd.daemon.services.members import Members
@@ -22,6 +23,7 @@ SERVICES: tuple[type[Service], ...] = (
     Interfaces,
     HostRouting,
     Peers,
+    Exit,
     Names,
     Multicast,
     Distance,

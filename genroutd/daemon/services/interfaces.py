@@ -9,13 +9,19 @@ from typing import Any, NamedTuple
 
 from genroutd.core.base.settings import suggestion
 from genroutd.daemon.linux import sysctl
-from genroutd.daemon.linux.device import NAME as DEVICE_NAME
+from genroutd.daemon.linux.instance import INSTANCES
 from genroutd.daemon.linux.interfaces import MIN_MTU, Interface, InterfaceWatcher
 from genroutd.daemon.services.service import Service
+from genroutd.errors import GenroutdError
+from genroutd.wire import CONTROL_PORT, DATA_PORT
 
 MANAGER_ADVICE = (
     "a network manager must leave it a link-local address alone, as NetworkManager does with"
     " `ipv4.method disabled ipv6.method link-local`"
+)
+TAKEN = (
+    f"cannot listen on UDP port {CONTROL_PORT} or {DATA_PORT} there;"
+    " is another genroutd running on this interface?"
 )
 REMOVAL_SHOWN = 300.0
 
@@ -35,6 +41,9 @@ class Interfaces(Service):
         self._watcher.start(self.daemon.pump)
         self.daemon.commands["interfaces"] = lambda _: self.describe()
         for row in self.describe():
+            if row["reason"] == TAKEN:
+                self.stop()
+                raise GenroutdError(f"{row['name']}: {TAKEN}")
             if row["reason"]:
                 self.daemon.log.info("interface", f"{row['name']}: waiting: {row['reason']}")
 
@@ -78,7 +87,7 @@ class Interfaces(Service):
     def _is_wanted(self, interface: Interface) -> bool:
         return (
             not interface.is_loopback
-            and interface.name != DEVICE_NAME
+            and all(interface.name != instance.device for instance in INSTANCES)
             and self.daemon.config.uses(interface.name)
         )
 
@@ -142,9 +151,8 @@ class Interfaces(Service):
         try:
             self.daemon.attach_interface(use.name, index, use.mtu, use.address)
         except OSError as error:
-            full = error.errno in (errno.ENOMEM, errno.ENOBUFS)
-            hint = "; raise net.core.optmem_max" if full else ""
-            self._refusals[index] = f"cannot join the multicast group: {error.strerror}{hint}"
+            taken = error.errno == errno.EADDRINUSE
+            self._refusals[index] = TAKEN if taken else f"cannot listen there: {error.strerror}"
             self.daemon.log.warning("interface", f"{use.name}: {self._refusals[index]}")
             return
         self._in_use[index] = use

@@ -1,37 +1,41 @@
-"""Neighbours on the host's own links: one UDP socket for control and one for data serve all."""
+"""Neighbours on the host's own links: each interface has UDP sockets for hellos, control and data.
+
+They are bound to its addresses, so another mesh's daemon can have the same ports on others.
+"""
 
 import asyncio
 import contextlib
 import socket
 import struct
 from collections import Counter
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 from asyncio_dgram.aio import DatagramServer, Protocol
 
 from genroutd.core.base.outputs import SendControl
 from genroutd.daemon.linux.udp import (
-    Ancillary,
     SocketAddress,
     enlarge_buffers,
     last_stamp,
-    port_error,
-    sent_from,
     waited_since,
 )
 from genroutd.daemon.transports.transport import Driver, Target
-from genroutd.errors import GenroutdError
 from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP, OUTER_HEADERS
 from genroutd.wire.traffic_class import NETWORK_CONTROL
 
 MAX_QUEUED = 256
 _SOCKET_BUFFER = 1 << 20
+_IPV6_FREEBIND = 78
 
 
 class _Attached(NamedTuple):
     number: int
     mtu: int
-    source: Ancillary
+    address: str
+    control: socket.socket
+    data: socket.socket
+    undo: contextlib.ExitStack
 
 
 class BoundedQueue(asyncio.Queue[Any]):
@@ -62,62 +66,59 @@ class StampedProtocol(Protocol):
 
 
 class LinkLocal:
-    """It binds its ports at once, so that a second daemon is refused before it touches anything."""
-
-    driver: Driver  # The daemon sets this, before any other call but `close`.
-
-    def __init__(self) -> None:
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
         self._attached: dict[str, _Attached] = {}
-        self._names: dict[int, str] = {}  # Of interfaces, by index.
-        self._stream: DatagramServer | None = None
-        with contextlib.ExitStack() as undo:
-            self._socket = sock = undo.enter_context(_bind(CONTROL_PORT))
-            self.data = _bind(DATA_PORT)
-            undo.pop_all()
-        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
-        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, NETWORK_CONTROL)
-        enlarge_buffers(sock, _SOCKET_BUFFER, _SOCKET_BUFFER)
 
-    async def listen(self) -> None:
-        counters = self.driver.router.counters
+    def attach(self, interface: str, index: int, mtu: int, source: str) -> None:
+        """Listen on `interface`, and send from `source` there. Raises OSError."""
+        known = self._attached.get(interface)
+        if known and (known.number, known.address) == (index, source):
+            self._attached[interface] = known._replace(mtu=mtu)
+            return
+        with contextlib.ExitStack() as undo:
+            data = undo.enter_context(_bind(source, DATA_PORT, index))
+            control = undo.enter_context(_bind(source, CONTROL_PORT, index))
+            hellos = undo.enter_context(_bind(MULTICAST_GROUP, CONTROL_PORT, index))
+            group = socket.inet_pton(socket.AF_INET6, MULTICAST_GROUP) + struct.pack("I", index)
+            hellos.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, group)
+            control.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, 0)
+            control.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, NETWORK_CONTROL)
+            self._driver.path.watch(data, partial(_identify, interface), on_link=True)
+            undo.callback(self._driver.path.unwatch, data)
+            for sock in control, hellos:
+                enlarge_buffers(sock, _SOCKET_BUFFER, _SOCKET_BUFFER)
+                undo.callback(asyncio.create_task(self._listen(interface, sock)).cancel)
+            if known:
+                known.undo.close()
+            self._attached[interface] = _Attached(index, mtu, source, control, data, undo.pop_all())
+
+    def detach(self, interface: str) -> None:
+        self._attached.pop(interface).undo.close()
+
+    def close(self) -> None:
+        for interface in self.interfaces:
+            self.detach(interface)
+
+    async def _listen(self, interface: str, bound: socket.socket) -> None:
+        counters, sock = self._driver.router.counters, bound.dup()  # The stream closes this one.
         queue = BoundedQueue(counters, "control_queue_drops")
         parts = queue, BoundedQueue(counters, "control_socket_errors"), asyncio.Event()
         transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(
-            lambda: StampedProtocol(self._socket, *parts), sock=self._socket
+            lambda: StampedProtocol(sock, *parts), sock=sock
         )
-        stream = self._stream = DatagramServer(cast(Any, transport), *parts)  # Its stub is wrong.
-        while True:
-            try:
-                datagram, sender = await stream.recv()
-            except OSError:
-                counters["control_socket_errors"] += 1
-            else:
-                address, _, _, index, arrival = cast("tuple[str, int, int, int, bytes]", sender)
-                self._receive(index, address, datagram, waited_since(arrival))
-            if queue.empty():
-                self.driver.pump()
-
-    def close(self) -> None:
-        (self._stream or self._socket).close()
-        self.data.close()
-
-    def share(self) -> None:
-        """Let the peers' sockets bind beside this one."""
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
-
-    def attach(self, interface: str, index: int, mtu: int, source: str) -> None:
-        """Join the group on `interface`, and send from `source` there."""
-        if interface not in self._attached:
-            self._set_membership(index, socket.IPV6_JOIN_GROUP)
-        self._attached[interface] = _Attached(index, mtu, sent_from(source, index))
-        self._names[index] = interface
-
-    def detach(self, interface: str) -> None:
-        index = self._attached.pop(interface).number
-        if self._names.get(index) == interface:  # A new name may have come first.
-            del self._names[index]
-        with contextlib.suppress(OSError):
-            self._set_membership(index, socket.IPV6_LEAVE_GROUP)
+        # Its stub is wrong.
+        with contextlib.closing(DatagramServer(cast(Any, transport), *parts)) as stream:
+            while True:
+                try:
+                    datagram, sender = await stream.recv()
+                except OSError:
+                    counters["control_socket_errors"] += 1
+                else:
+                    address, _, _, scope, stamp = cast("tuple[str, int, int, int, bytes]", sender)
+                    self._receive(interface if scope else "", address, datagram, stamp)
+                if queue.empty():
+                    self._driver.pump_soon()
 
     @property
     def interfaces(self) -> list[str]:
@@ -131,52 +132,47 @@ class LinkLocal:
         return interface in self._attached
 
     def send_control(self, output: SendControl) -> None:
-        # The MAC covers the source address, which only sendmsg can pin; asyncio has no sendmsg.
-        # Sending at once also means that a full link drops genes, and nothing queues here.
+        # Sending at once means that a full link drops genes, and nothing queues here.
         interface, address, datagram, reachable = output
-        index, _, source = self._attached[interface]
+        index, _, _, control, *_ = self._attached[interface]
         to = address or MULTICAST_GROUP, CONTROL_PORT, 0, index
         # Else the kernel probes, and when three probes are lost it drops all that we send.
         flags = socket.MSG_CONFIRM if reachable else 0
-        self.driver.try_send(interface, self._socket.sendmsg, (datagram,), source, flags, to)
+        self._driver.try_send(interface, control.sendto, datagram, flags, to)
 
     def target(self, interface: str, address: str) -> Target:
-        index, mtu, source = self._attached[interface]
-        return Target(self.data, (address, DATA_PORT, 0, index), source, mtu - OUTER_HEADERS)
-
-    def identify(
-        self, sender: SocketAddress, batch: bytearray, length: int, size: int
-    ) -> tuple[str, str, int]:
-        return self._names.get(sender[3], ""), sender[0], length
+        index, mtu, _, _, data, _ = self._attached[interface]
+        return Target(data, (address, DATA_PORT, 0, index), [], mtu - OUTER_HEADERS)
 
     def header_saving(self, interface: str) -> int:
         return 0
 
-    def _receive(self, index: int, sender: str, datagram: bytes, waited: float) -> None:
-        """The index is 0 unless the sender's address is link-local."""
-        driver, interface = self.driver, self._names.get(index)
-        if interface is None:
+    def _receive(self, interface: str, sender: str, datagram: bytes, stamp: bytes) -> None:
+        driver = self._driver
+        if not interface:
             driver.router.counters["control_from_outside"] += 1
             return
         try:
-            driver.router.receive_control(interface, sender, datagram, driver.now(), waited)
+            now, waited = driver.now(), waited_since(stamp)
+            driver.router.receive_control(interface, sender, datagram, now, waited)
         except Exception as error:  # No datagram may end the task that reads them all.
             driver.report_fault(error)
 
-    def _set_membership(self, index: int, option: int) -> None:
-        group = socket.inet_pton(socket.AF_INET6, MULTICAST_GROUP)
-        self._socket.setsockopt(socket.IPPROTO_IPV6, option, group + struct.pack("I", index))
+
+def _identify(
+    interface: str, sender: SocketAddress, batch: bytearray, length: int, size: int
+) -> tuple[str, str, int]:
+    return interface if sender[3] else "", sender[0], length
 
 
-def _bind(port: int) -> socket.socket:
+def _bind(address: str, port: int, index: int) -> socket.socket:
+    """The peers' sockets may have the control port too, on all addresses."""
+    sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
     try:
-        sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-    except OSError as error:
-        raise GenroutdError(f"genroutd needs IPv6 in the kernel: {error.strerror}") from None
-    sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
-    try:
-        sock.bind(("::", port))
-    except OSError as error:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, port == CONTROL_PORT)
+        sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_FREEBIND, 1)  # It may just have been removed.
+        sock.bind((address, port, 0, index))
+    except OSError:
         sock.close()
-        raise port_error(port, error) from None
+        raise
     return sock

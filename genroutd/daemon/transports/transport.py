@@ -1,7 +1,7 @@
 """What the daemon and its data path ask of any way of reaching neighbours."""
 
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,12 +9,25 @@ from genroutd.core.base.outputs import SendControl
 from genroutd.core.router import Router
 from genroutd.daemon.linux.udp import Ancillary, SocketAddress
 
+Buffer = bytes | bytearray | memoryview
+# Given a batch, its sender, its length and each datagram's size. It returns the interface and
+# address of the link, and how much of the batch is data. The interface is "" for no link.
+Identify = Callable[[SocketAddress, bytearray, int, int], tuple[str, str, int]]
+
+
+class Sink(Protocol):
+    """A UDP socket, or what can stand for one."""
+
+    def sendmsg(
+        self, buffers: Sequence[Buffer], ancillary: Ancillary, flags: int, address: SocketAddress, /
+    ) -> object: ...
+
 
 @dataclass(slots=True)
 class Target:
     """How data reaches one neighbour. The data port keeps it, so that sending asks no transport."""
 
-    socket: socket.socket
+    socket: Sink
     address: SocketAddress
     ancillary: Ancillary
     room: int  # The longest datagram that needs no fragments.
@@ -23,21 +36,33 @@ class Target:
     too_large: Callable[[int], None] | None = None  # Told a size that the host would not send.
 
 
+class Path(Protocol):
+    """What a transport may ask of the data path."""
+
+    def watch(self, sock: socket.socket, identify: Identify, *, on_link: bool = False) -> None: ...
+    def unwatch(self, sock: socket.socket) -> None: ...
+    def forget_targets(self) -> None: ...
+    def take(self, interface: str, sender: str, batch: memoryview, size: int) -> None: ...
+    def end_turn(self) -> None: ...
+
+
 class Driver(Protocol):
     """What a transport may ask of the daemon."""
 
     router: Router
 
+    @property
+    def path(self) -> Path: ...
     def now(self) -> float: ...
     def pump(self) -> None: ...
+    def pump_soon(self) -> None: ...
     def report_fault(self, error: BaseException) -> None: ...
     def try_send(self, interface: str, send: Callable[..., object], *arguments: object) -> None: ...
 
 
 class Transport(Protocol):
-    """It hands the router the control datagrams that it receives. The data port reads `data`."""
-
-    data: socket.socket
+    """It hands the router the control datagrams that it receives. It gives data to the data path,
+    or has that watch its sockets."""
 
     def carries(self, interface: str) -> bool:
         """No two transports carry one of the router's interfaces."""
@@ -45,12 +70,6 @@ class Transport(Protocol):
     def send_control(self, output: SendControl) -> None: ...
 
     def target(self, interface: str, address: str) -> Target | None: ...
-
-    def identify(
-        self, sender: SocketAddress, batch: bytearray, length: int, size: int
-    ) -> tuple[str, str, int]:
-        """Return the interface and address of the link that a batch came by, and how much of it
-        is data. The interface is "" if there is no such link."""
 
     def header_saving(self, interface: str) -> int:
         """The bytes by which its outer headers are shorter than those of UDP over IPv6."""

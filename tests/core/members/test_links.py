@@ -3,12 +3,11 @@ import itertools
 
 import pytest
 
-from genroutd.core.base.outputs import Endpoint
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.members import SimulatedAuthority
 from genroutd.wire import CONTROL_PORT, auth
 from genroutd.wire.control import BYE, Open, encode_exchange, encode_open
-from genroutd.wire.peering import Knock, Token, decode_peering, encode_peering
+from genroutd.wire.peering import Endpoint, Knock, Token, decode_peering, encode_peering
 from tests.core.members.mesh import Tap, neighbours, private, refusals, reissue, router
 from tests.core.peers.internet import KEY, Internet
 from tests.sim.networks import all_pairs

@@ -3,12 +3,13 @@
 import random
 from dataclasses import dataclass, field
 
-from genroutd.core.base.outputs import Endpoint, SendControl, SendData, SendToStranger
+from genroutd.core.base.outputs import SendControl, SendData, SendToStranger
 from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
 from genroutd.sim.node import Node
 from genroutd.wire import CONTROL_PORT
 from genroutd.wire.packet import MAGIC
+from genroutd.wire.peering import Endpoint
 
 KEY = bytes(range(32))
 STEP = 0.02

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from genroutd.core.base.outputs import Endpoint
 from genroutd.core.peers.tunnels import NOT_LISTED
+from genroutd.wire.peering import Endpoint
 from tests.core.peers.internet import Internet
 
 HUB, SITE, ELSEWHERE = "192.0.2.1", "198.51.100.1", Endpoint("203.0.113.9", 4000)

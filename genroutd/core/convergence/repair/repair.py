@@ -215,7 +215,8 @@ class Repair(Upkeep):
         alone = not (self._costs if roaming else any(link.in_trees for link in self._updates))
         reluctant = not all(link.ours.transit for link in self._updates)
         standings = founders.own_standings(node, self._standings, reluctant=reluctant)
-        good = {w.neighbour for w in self._costs if w.state < State.STALLED and not w.meter.lossy}
+        lasting = (w for w in self._costs if w.state < State.STALLED and not w.shortcut)
+        good = {link.neighbour for link in lasting if not link.meter.lossy}
         self._election.stand(() if alone or roaming else standings, len(good))
         if self._leaf != (len(self._links.ready) == 1):
             self._leaf = not self._leaf

@@ -71,6 +71,7 @@ class Anycast:
         self._routes = routes
         self._known: dict[Prefix, Holders] = {}
         self._held: frozenset[Prefix] = frozenset()
+        self._exit = parts.node.settings.exit
 
     def holders_of(self, prefix: Prefix) -> Holders:
         """Return what is known of a taken prefix, and ask again if that is due."""
@@ -129,8 +130,9 @@ class Anycast:
         now = self._node.now
         if node_id not in known.by_node and len(known.by_node) >= 2 * MAX_HOLDERS:
             del known.by_node[max(known.by_node.values(), key=lambda h: h.distance).node]
-        holder = known.by_node.setdefault(node_id, Holder(prefix, node_id))
-        holder.distance = estimate_distance(self._views, self._cache, node_id)
+        if self._routes.may_use(prefix, node_id):
+            holder = known.by_node.setdefault(node_id, Holder(prefix, node_id))
+            holder.distance = estimate_distance(self._views, self._cache, node_id)
         if len(known.answered) < 2 * MAX_HOLDERS:
             known.answered.add(node_id)
         running = known.search and known.search.running
@@ -180,8 +182,10 @@ class Anycast:
         if routes.own != self._held:
             self._held = routes.own
             self._directory.hold(self, frozenset(prefix.pattern for prefix in routes.own))
+        before, self._exit = self._exit, self._node.settings.exit
         for prefix in list(self._known):
-            if prefix in routes.own or prefix not in routes.table.prefixes:
+            other_exit = prefix.is_default and self._exit != before
+            if other_exit or prefix in routes.own or prefix not in routes.table.prefixes:
                 known = self._known.pop(prefix)
                 known.stop()
                 for holder in known.by_node.values():

@@ -34,14 +34,8 @@ class Gateways:
         self._anycast = anycast
         self._checks = checks
         self._affinity = affinity
-        self._outside: frozenset[bytes] = frozenset()
         self._guarded = PrefixSet()
         self._waiting: Waiting[Prefix, bytes] = Waiting(node.counters)
-
-    def keep_outside(self, addresses: frozenset[bytes]) -> None:
-        """Refuse packets for these: the mesh's own links run to them, and would run through it."""
-        self._outside = addresses
-        self._affinity.slow_down()
 
     def guard(self, prefixes: PrefixSet) -> None:
         """Send nothing for these by a wider prefix, even while their own holders are silent."""
@@ -71,7 +65,7 @@ class Gateways:
     def send(self, destination: bytes, packet: bytes) -> bool:
         if not self._routes.table.prefixes or _is_multicast(destination):
             return False
-        matches = [] if destination in self._outside else self.matches(destination)
+        matches = self.matches(destination)
         flow, opens = identify(packet)
         for prefix in matches:
             if prefix in self._routes.own:

@@ -101,8 +101,25 @@ class Routes:
         if objection(prefix, self._mesh) or self._denied.covers(prefix):
             return False
         if prefix.is_default:
-            return self._node.settings.accept_default
+            return self._node.settings.accept_default or bool(self._node.settings.exit)
         return not self._accepted.prefixes or self._accepted.covers(prefix)
+
+    def exits(self) -> dict[str, list[Prefix]]:
+        """Return the members that have proven a default route, by name."""
+        found: dict[str, list[Prefix]] = {}
+        for prefix in sorted(prefix for prefix in self._taken if prefix.is_default):
+            for node_id in self.proofs.holders(prefix):
+                if member := self._roster and self._roster.certificate_of(node_id):
+                    found.setdefault(member.name, []).append(prefix)
+        return found
+
+    def may_use(self, prefix: Prefix, node_id: int) -> bool:
+        """With an exit chosen, no other stands in for it."""
+        chosen = self._node.settings.exit
+        if not (chosen and prefix.is_default):
+            return True
+        member = self._roster and self._roster.certificate_of(node_id)
+        return bool(member and member.name.casefold() == chosen.casefold())
 
     def on_news(self, prefixes: list[Prefix]) -> None:
         least = LINGER if self._upkeep.repairing else LINGER_IN_EPOCHS

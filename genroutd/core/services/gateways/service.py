@@ -59,6 +59,7 @@ class Prefixes(Service):
 
     def reconfigured(self) -> None:
         self.routes.configure()
+        self._anycast.on_routes()
 
     def link_changed(self, link: Link) -> None:
         if link.ready:

@@ -74,7 +74,7 @@ class Announcer:
         for target in self._checks.keys() - set(targets):
             self._checks.pop(target)[1].cancel()
         for target in set(targets) - self._checks.keys():
-            check = UplinkCheck(target, self._is_outside, self.review_soon)
+            check = UplinkCheck(target, self.review_soon)
             self._checks[target] = check, loop.create_task(check.run())
         self._border.guarded = self._daemon.config.echo_guard
         self._warn = True
@@ -110,10 +110,6 @@ class Announcer:
         for handle in (self._due, self._poll, *(task for _, task in self._checks.values())):
             if handle:
                 handle.cancel()
-
-    def _is_outside(self, ip: str) -> bool:
-        device = self._daemon.device
-        return not device or self._daemon.netlink.interface_towards(ip) != device.index
 
     def _on_due(self) -> None:
         self._due = None

@@ -8,7 +8,8 @@ from math import inf
 
 from genroutd.core.base.prefixes import Prefix, node_networks, parse_prefix
 from genroutd.daemon.daemon import Daemon
-from genroutd.daemon.linux.device import NAME as DEVICE_NAME
+from genroutd.daemon.linux import sysctl
+from genroutd.daemon.linux.instance import INSTANCES
 from genroutd.daemon.linux.nftables import Nftables
 from genroutd.daemon.linux.routes import LOCAL, LOOPBACK_INDEX, UNICAST, Route
 from genroutd.daemon.services.host.announcer import Announcer
@@ -60,6 +61,12 @@ class Firewall:
             self._due.cancel()
         self._due, self._reviewed_at = None, self._daemon.now()
         device = self._daemon.device
+        for name in (
+            self._exposed(dict(socket.if_nameindex())) if self._daemon.config.has_peers else ()
+        ):
+            if sysctl.checks_sources_without_mark(name):
+                with contextlib.suppress(OSError):
+                    self._daemon.netlink.judge_sources_by_mark(socket.if_nametoindex(name))
         if device and (policy := self._policy(device.index)) != self._written:
             try:
                 self._write(policy)
@@ -83,7 +90,7 @@ class Firewall:
 
     def _write(self, policy: Policy) -> None:
         if not self._kernel:
-            self._kernel = Nftables()
+            self._kernel = Nftables(policy.instance.firewall_table)
             asyncio.get_running_loop().add_reader(
                 self._kernel.events, self._on_events, self._kernel
             )
@@ -114,7 +121,7 @@ class Firewall:
             return {names[i]: frozenset(p) for i, p in networks.items() if names.get(i) in exposed}
 
         return Policy(
-            DEVICE_NAME,
+            daemon.instance,
             device_index,
             exposed,
             addresses,
@@ -125,6 +132,7 @@ class Firewall:
             announced=announced,
             behind=by_name(self._announcer.behind),
             shared=by_name(self._shared()),
+            peer_port=daemon.router.tunnels.port * daemon.config.has_peers,
         )
 
     def _shared(self) -> dict[int, set[Prefix]]:
@@ -150,9 +158,9 @@ class Firewall:
         """Any interface with a default route may come to carry a peer's link."""
         config = self._daemon.config
         indexes = {index for index, name in names.items() if config.uses(name)}
-        if config.peers or config.accept_peers:
-            ways = filter(None, map(self._guards.ways.to, self._guards.outside))
+        if config.has_peers:
+            steering = self._guards.steering
+            ways = filter(None, map(steering.ways.to, steering.peers | steering.name_servers))
             indexes |= self._uplinks | {way.interface for way in ways}
-        return frozenset(names[i] for i in indexes & names.keys() - {LOOPBACK_INDEX}) - {
-            DEVICE_NAME
-        }
+        exposed = frozenset(names[i] for i in indexes & names.keys() - {LOOPBACK_INDEX})
+        return exposed.difference(instance.device for instance in INSTANCES)

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 from genroutd.core.base.prefixes import Prefix
 from genroutd.daemon.linux import nftables as nft
+from genroutd.daemon.linux.instance import MARK, Instance
+from genroutd.daemon.linux.routes import LOCAL
 from genroutd.daemon.services.host.survey import spans
 
 SIZES = 4, 16
@@ -24,7 +26,7 @@ _ICMP_ERRORS = {socket.IPPROTO_ICMP: (3, 11, 12), socket.IPPROTO_ICMPV6: (1, 2, 
 
 
 class Policy(NamedTuple):
-    device: str
+    instance: Instance
     device_index: int
     exposed: frozenset[str]  # The mesh's interfaces, and those that lead to its peers.
     addresses: frozenset[Prefix]  # This node's own in the mesh.
@@ -32,10 +34,11 @@ class Policy(NamedTuple):
     announced: frozenset[Prefix]  # All but default routes.
     behind: Mapping[str, frozenset[Prefix]]  # What is announced, by its exposed interface.
     shared: Mapping[str, frozenset[Prefix]]  # Likewise, the networks that have another gateway.
+    peer_port: int  # Or 0, with no peers.
 
 
 def build(policy: Policy) -> nft.Table:
-    table = nft.Table()
+    table = nft.Table(policy.instance.firewall_table)
     lans = {
         interface: networks
         for interface, prefixes in sorted(policy.behind.items())
@@ -51,11 +54,11 @@ def build(policy: Policy) -> nft.Table:
             table.add_addresses(_set(f"lan{number}", size), size, spans(networks, size))
         for number, shared in enumerate(policy.shared.values()):
             table.add_addresses(_set(f"shared{number}", size), size, spans(shared, size))
-    device = nft.name(policy.device)
+    device = nft.name(policy.instance.device)
     table.add_chain("member_source", _member_source(device, list(policy.shared)))
     table.add_chain("announced_source", _announced_source(list(lans)))
     table.add_chain("into_mesh", _into_mesh())
-    table.add_chain("arriving", _arriving(policy.device_index), _BEFORE_NAT)
+    table.add_chain("arriving", _arriving(policy.device_index, policy.peer_port), _BEFORE_NAT)
     table.add_chain("leaving", _leaving(device), _AFTER_NAT if policy.announced else _FORWARDED)
     return table
 
@@ -83,9 +86,18 @@ def _on(interface: str) -> bytes:
     return nft.IN_NAME + nft.equals(nft.name(interface))
 
 
-def _arriving(device_index: int) -> Iterator[bytes]:
+def _arriving(device_index: int, peer_port: int) -> Iterator[bytes]:
     yield nft.IN_INDEX + nft.equals(nft.index(device_index)) + nft.ACCEPT  # Quicker than a name.
     yield nft.IN_NAME + nft.within("exposed", negated=True) + nft.ACCEPT
+    if peer_port:
+        for_us = nft.DESTINATION_TYPE + nft.equals(nft.index(LOCAL))
+        # With the mark, the reverse path filter looks where our own datagrams to a peer go.
+        unmarked = nft.version(4) + nft.MARK + nft.equals(nft.index(0))
+        yield unmarked + for_us + nft.set_mark(MARK)
+        # A peer proves who it is, and may dial from within a prefix of the mesh.
+        to_port = nft.DESTINATION_PORT + nft.equals(peer_port.to_bytes(2))
+        for protocol in socket.IPPROTO_UDP, socket.IPPROTO_TCP:
+            yield nft.PROTOCOL + nft.equals(bytes([protocol])) + to_port + for_us + nft.ACCEPT
     for size in SIZES:
         yield _from("members", size) + nft.jump("member_source")
         yield _from("announced", size) + nft.jump("announced_source")

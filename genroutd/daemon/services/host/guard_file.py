@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
 from genroutd.core.base.prefixes import Prefix, parse_prefix
 from genroutd.daemon.state import State
@@ -11,21 +10,16 @@ from genroutd.errors import GenroutdError
 NAME = "guards"
 
 
-class Remembered(NamedTuple):
-    prefixes: list[Prefix]  # In the order in which they were first taken.
-    callers: list[Prefix]  # Addresses in those from which peers have dialled us.
-
-
-def read(state: State) -> Remembered:
-    content = state.read(NAME) or {"prefixes": [], "callers": []}
+def read(state: State) -> list[Prefix]:
+    """Return them in the order in which they were first taken."""
     try:
-        return Remembered(*(list(map(parse_prefix, content[key])) for key in Remembered._fields))
+        return list(map(parse_prefix, (state.read(NAME) or {"prefixes": []})["prefixes"]))
     except (ValueError, TypeError, KeyError, AttributeError):
         raise GenroutdError(f"{_path(state)}: damaged; restore it, or delete it") from None
 
 
-def write(state: State, prefixes: Iterable[Prefix], callers: Iterable[Prefix]) -> None:
-    state.write(NAME, {"prefixes": list(map(str, prefixes)), "callers": list(map(str, callers))})
+def write(state: State, prefixes: Iterable[Prefix]) -> None:
+    state.write(NAME, {"prefixes": list(map(str, prefixes))})
 
 
 def forget(state: State, chosen: set[Prefix]) -> set[Prefix]:
@@ -33,9 +27,9 @@ def forget(state: State, chosen: set[Prefix]) -> set[Prefix]:
     if not chosen:
         _path(state).unlink(missing_ok=True)
         return set()
-    prefixes, callers = read(state)
+    prefixes = read(state)
     if forgotten := chosen.intersection(prefixes):
-        write(state, (prefix for prefix in prefixes if prefix not in chosen), callers)
+        write(state, (prefix for prefix in prefixes if prefix not in chosen))
     return forgotten
 
 

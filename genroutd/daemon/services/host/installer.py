@@ -1,19 +1,18 @@
 """The mesh's prefixes as the kernel sees them: routes into gen0, and anycast addresses on it.
 
-A prefix gets no route where that would take something from the host: one of its own networks, a
-route of its own to the same prefix, or its way to a peer.
+A prefix gets no route where that would take something from the host: one of its own networks, or a
+route of its own to the same prefix.
 """
 
 import asyncio
-import ipaddress
 import itertools
 from collections.abc import Callable, Collection, Mapping
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
 from genroutd.daemon.config.route_rules import PROTOCOLS
 from genroutd.daemon.daemon import Daemon
-from genroutd.daemon.linux.device import METRIC, Device
-from genroutd.daemon.linux.netlink import MAIN_TABLE, Place
+from genroutd.daemon.linux.device import Device
+from genroutd.daemon.linux.netlink import MAIN_TABLE, METRIC, PROTOCOL, Place
 from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
 from genroutd.daemon.linux.tun import MAX_SEGMENTS
 from genroutd.daemon.services.host.guards import ROUTES_A_TURN, Guards
@@ -43,11 +42,11 @@ class Installer:
         self._networks = PrefixSet()
         self._invited: list[Prefix] = []
         self._outranked: set[Prefix] = set()  # The host's routes that ours would beat.
+        self._of_other_meshes: set[Prefix] = set()
         self._kept_out: Mapping[Prefix, str] = {}
         self._failed: dict[Prefix, str] = {}
         self.withheld: dict[Prefix, str] = {}
         self.refused: set[Prefix] = set()  # By the kernel.
-        self._peers: frozenset[bytes] = frozenset()
         self._due: asyncio.Handle | None = None
         self._retry: asyncio.TimerHandle | None = None
 
@@ -78,24 +77,11 @@ class Installer:
         self._set_addresses(device, set(self._prefixes.routes.anycast))
         whole = is_gateway or self._daemon.path.wraps
         device.set_sizes(config.mtu, WHOLE_BURST if whole else MAX_SEGMENTS)
-        place, self._place = self._place, Place(config.route_table, config.route_metric or METRIC)
+        place, self._place = self._place, config.route_place
         if place != self._place:
             self._moving = set(self._routed)
         self._invited = list(map(parse_prefix, config.settings.accept_prefixes))
         self._failed.clear()
-
-    def keep_outside(self, peers: frozenset[bytes]) -> None:
-        if peers == self._peers:
-            return
-        added, self._peers = peers - self._peers, peers
-        self._prefixes.gateways.keep_outside(peers)
-        if device := self._daemon.device:
-            # These get their routes again, if that leaves the way to each peer as it is.
-            for prefix in [prefix for prefix in self._routed if any(map(prefix.holds, added))]:
-                self._routed.remove(prefix)
-                device.remove_route(prefix)
-            self._failed.clear()
-            self.review(self._kept_out)
 
     def take_routes(self, routes: list[Route]) -> None:
         """`routes` are those that work, and do not lead into the mesh."""
@@ -115,10 +101,16 @@ class Installer:
             if (subnet, route.interface) in on_link
         )
         best: dict[Prefix, int] = {}
-        for route in own if not self._daemon.config.route_metric else ():
+        config = self._daemon.config
+        for route in own if not config.route_metric else ():
             best[route.prefix] = min(route.metric, best.get(route.prefix, route.metric))
         in_main = self._place.table == MAIN_TABLE
-        self._outranked = {p for p, metric in best.items() if in_main and metric >= METRIC}
+        self._outranked = {
+            prefix
+            for prefix, metric in best.items()
+            if in_main and metric >= METRIC and not (prefix.is_default and config.takes_exit)
+        }
+        self._of_other_meshes = {r.prefix for r in routes if r.protocol == PROTOCOL}
 
     def review(self, kept_out: Mapping[Prefix, str]) -> None:
         self._kept_out = kept_out
@@ -169,7 +161,6 @@ class Installer:
                 log.warning("withheld", f"{prefix} gets no route: {problem}")
             else:
                 self._routed.add(prefix)
-                self._guards.take(prefix)
                 log.info("prefix", f"{prefix}: routed into the mesh")
         if len(changes) > ROUTES_A_TURN:
             self._due = loop.call_soon(self._go_on, device, changes[ROUTES_A_TURN:], wanted)
@@ -186,6 +177,8 @@ class Installer:
             return f"it would take the place of this host's own network {network}"
         if prefix in self._outranked:
             return "this host has its own route to it"
+        if prefix in self._of_other_meshes and prefix not in self._routed and not prefix.is_default:
+            return "another mesh on this host has it"
         return self._kept_out.get(prefix) or self._failed.get(prefix)
 
     def _try_again(self) -> None:
@@ -195,10 +188,8 @@ class Installer:
         self.review(self._kept_out)
 
     def _add_route(self, device: Device, prefix: Prefix) -> str | None:
-        """Add a route, or say why not. The kernel itself shows whether it would capture a peer."""
-        towards = self._daemon.netlink.interface_towards
-        peers = [str(ipaddress.ip_address(peer)) for peer in self._peers if prefix.holds(peer)]
-        reachable = [peer for peer in peers if towards(peer) not in (None, device.index)]
+        """Add a route, or say why not."""
+        self._guards.take(prefix)
         place = self._place
         if prefix in self._unexported:  # babeld passes on no such route unless it is told to.
             place = place._replace(protocol=PROTOCOLS["boot"])
@@ -210,8 +201,4 @@ class Installer:
             loop = asyncio.get_running_loop()
             self._retry = self._retry or loop.call_later(RETRY_AFTER, self._try_again)
             return f"the kernel refuses it ({error.strerror})"
-        for peer in reachable:
-            if towards(peer) == device.index:
-                device.remove_route(prefix)
-                return f"the link to the peer {peer} would run through the mesh"
         return None

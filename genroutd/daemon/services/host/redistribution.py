@@ -22,7 +22,8 @@ from math import inf
 
 from genroutd.core.base.prefixes import Prefix, objection
 from genroutd.daemon.config.route_rules import PROTOCOLS, RouteRule, chosen
-from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL
+from genroutd.daemon.linux.instance import GUARD_PROTOCOLS
+from genroutd.daemon.linux.netlink import PROTOCOL
 from genroutd.daemon.linux.routes import BLACKHOLE, PROHIBIT, UNICAST, UNREACHABLE, Route
 
 MAX_ANNOUNCED = 1024
@@ -36,7 +37,7 @@ LISTENING = 2.0  # After joining a mesh, to learn what it has.
 def is_selected(rules: list[RouteRule], route: Route, mesh: Prefix) -> bool:
     return (
         (route.kind == UNICAST or _is_aggregate(route))
-        and route.protocol not in (PROTOCOL, GUARD_PROTOCOL)
+        and route.protocol not in (PROTOCOL, *GUARD_PROTOCOLS)
         and not route.by_source
         and chosen(rules, route.prefix, route.protocol, route.table)
         and not (mesh.covers(route.prefix) or objection(route.prefix, mesh))

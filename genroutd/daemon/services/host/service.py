@@ -8,10 +8,12 @@ from genroutd.core.base.outputs import RoutesChanged
 from genroutd.core.base.prefixes import Prefix, parse_prefix
 from genroutd.daemon.config.route_rules import parse_rule
 from genroutd.daemon.control.server import Request
+from genroutd.daemon.linux import rules
+from genroutd.daemon.linux.instance import GUARD_PROTOCOLS
 from genroutd.daemon.linux.netlink import (
     BUFFER,
-    GUARD_PROTOCOL,
     LOCAL_TABLE,
+    PROTOCOL,
     ROUTE_EVENTS,
     open_netlink,
     raw_messages,
@@ -20,7 +22,6 @@ from genroutd.daemon.linux.routes import LOCAL, Route, read_routes
 from genroutd.daemon.linux.rtnl import rtnl
 from genroutd.daemon.linux.udp import enlarge_buffers
 from genroutd.daemon.services.host.announcer import Announcer
-from genroutd.daemon.services.host.bypasses import HostWays
 from genroutd.daemon.services.host.firewall import Firewall
 from genroutd.daemon.services.host.guards import Guards
 from genroutd.daemon.services.host.installer import Installer
@@ -42,7 +43,7 @@ class HostRouting(Service):
         self._guards = guards = Guards(daemon)
         guards.reload()
         guards.restore()
-        self._events = open_netlink(ROUTE_EVENTS | rtnl.RTMGRP_TC)
+        self._events = open_netlink(ROUTE_EVENTS | rtnl.RTMGRP_TC | rules.EVENTS)
         self._events.setblocking(False)
         enlarge_buffers(self._events, EVENT_BUFFER, BUFFER)
         self._changed = asyncio.Event()
@@ -64,7 +65,7 @@ class HostRouting(Service):
         self._survey = Survey(self._interest(list(read_routes(table=LOCAL_TABLE))))
         self._survey.read_at_once()
         daemon.outputs[RoutesChanged] = lambda _: self._announcer.review_soon()
-        daemon.keep_outside = self._keep_outside
+        daemon.note_peers = self._note_peers
         daemon.commands["host"] = self._describe
         daemon.commands["unguard"] = self._unguard
         self.reload()
@@ -133,11 +134,10 @@ class HostRouting(Service):
         self._review_guards()
         return list(map(str, lifted))
 
-    def _keep_outside(self, peers: frozenset[bytes]) -> None:
-        if peers != self._guards.peers:
-            self._guards.keep_outside(peers)
-            self._review_guards()
-            self._installer.keep_outside(peers)
+    def _note_peers(self, peers: frozenset[bytes]) -> None:
+        if peers != self._guards.steering.peers:
+            self._guards.steering.peers = peers
+            self._firewall.review_soon()
             self._widen_survey()
 
     def _on_events(self) -> None:
@@ -202,8 +202,9 @@ class HostRouting(Service):
         own = self.daemon.router.prefixes.routes.own
         local = (route.prefix for route in routes if route.kind == LOCAL)
         prefixes = announced.union(offered - own, self._guards.taken, local)
+        outside = self._guards.steering.peers | self._guards.steering.name_servers
         return Interest(
-            frozenset(prefix.address for prefix in prefixes).union(self._guards.outside),
+            frozenset(prefix.address for prefix in prefixes).union(outside),
             announced,
             tuple(map(parse_rule, config.redistribute)),
             parse_prefix(config.settings.prefix),
@@ -220,7 +221,7 @@ class HostRouting(Service):
             self._changed.set()  # The survey was made for another config.
             return
         own = self._host_routes()
-        self._guards.ways = HostWays(own)
+        self._guards.steering.take_routes([r for r in own if r.protocol != PROTOCOL])
         self._installer.take_routes(own)
         self._firewall.take_routes(own)
         self._announcer.take_routes(own)
@@ -232,7 +233,7 @@ class HostRouting(Service):
         return [
             route
             for route in self._survey.routes
-            if route.alive and route.interface != index and route.protocol != GUARD_PROTOCOL
+            if route.alive and route.interface != index and route.protocol not in GUARD_PROTOCOLS
         ]
 
     def _on_announced(self) -> None:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 from genroutd.core.base.prefixes import SHORTEST_ORDINARY, Prefix, PrefixSet
 from genroutd.daemon.config.route_rules import PROTOCOLS, RouteRule, chosen
-from genroutd.daemon.linux.netlink import GUARD_PROTOCOL, PROTOCOL, open_netlink
+from genroutd.daemon.linux.instance import GUARD_PROTOCOLS
+from genroutd.daemon.linux.netlink import PROTOCOL, open_netlink
 from genroutd.daemon.linux.routes import LOCAL, Route, glance, list_routes, parse, route_to, sift
 from genroutd.daemon.linux.rtnl import rtnl
 from genroutd.daemon.services.host.redistribution import MAX_ANNOUNCED, is_selected, widest_first
@@ -23,7 +24,7 @@ SMALL_TABLE = 2000  # Routes that do not matter. With no more of them, all are k
 ASKED_AT_ONCE = 64
 # One more than can be announced shows that the limit is passed.
 _MOST_SELECTED = MAX_ANNOUNCED + 1
-_OURS = PROTOCOL, GUARD_PROTOCOL
+_OURS = PROTOCOL, *GUARD_PROTOCOLS
 _ALWAYS_KEPT = frozenset({*_OURS, PROTOCOLS["kernel"]})
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.daemon.config.options import split_target
+from genroutd.daemon.linux.udp import stay_outside
 from genroutd.errors import GenroutdError
 from genroutd.wire.ip import checksum
 
@@ -21,15 +22,11 @@ _ECHO_SIZE = 16
 
 
 class UplinkCheck:
-    def __init__(
-        self, target: str, outside: Callable[[str], bool], changed: Callable[[], None]
-    ) -> None:
-        """`outside` tells whether the host's way to an address avoids the mesh."""
+    def __init__(self, target: str, changed: Callable[[], None]) -> None:
         self.target = target
         self._ip, self._port = split_target(target)
         self.address = parse_prefix(self._ip)
         self._family = socket.AF_INET6 if ":" in self._ip else socket.AF_INET
-        self._outside = outside
         self._changed = changed
         self.alive = True
         self._contrary = 0
@@ -49,10 +46,10 @@ class UplinkCheck:
     async def _try(self) -> None:
         answered = False
         with contextlib.suppress(OSError), self._open() as sock:  # TimeoutError is one.
+            stay_outside(sock)  # An answer through the mesh would prove nothing.
             async with asyncio.timeout(PATIENCE):
-                if self._outside(self._ip):
-                    await (self._connect(sock) if self._port else self._ping(sock))
-                    answered = True
+                await (self._connect(sock) if self._port else self._ping(sock))
+                answered = True
         self._contrary = 0 if answered == self.alive else self._contrary + 1
         if self._contrary == IN_A_ROW:
             self.alive, self._contrary = answered, 0

@@ -5,9 +5,9 @@ import os
 import subprocess
 from pathlib import Path
 
-from genroutd.core.base.outputs import Endpoint
 from genroutd.daemon.config.options import Config
 from genroutd.errors import GenroutdError
+from genroutd.wire.peering import Endpoint
 
 PATIENCE = 5
 _SOCKET = Path("/run/systemd/resolve/io.systemd.Resolve")
