@@ -13,6 +13,7 @@ from genroutd.bench import (
     lossy_map,
     names,
     outage,
+    sites,
     slow_link,
     speed,
     startup,
@@ -21,9 +22,11 @@ from genroutd.bench.routers import (
     BABELD,
     COMPARED,
     DEFAULT_PEERS,
+    NEBULA,
     OURS,
     PRIVATE,
     PYTHON_PATH,
+    WIREGUARD_GO,
     YGGDRASIL,
 )
 from genroutd.bench.trial import Trial
@@ -70,7 +73,7 @@ _SPEED = {
         ("round_trip_{}_ms", "Round trip, {}, ms"),
     )
     for hops in speed.HOPS
-}
+} | {"tcp_frames_mbit_per_s": "TCP, 4 hops, with the links' offloads off, Mbit/s"}
 
 MEASURES = {
     "cold-start": Measure(
@@ -131,6 +134,19 @@ MEASURES = {
         repeats=3,
         round_s=75,
         figures=_SPEED,
+        needs_iperf=True,
+    ),
+    "sites": Measure(
+        sites.sites,
+        "encrypted TCP between two sites behind NATs",
+        (PRIVATE, NEBULA, WIREGUARD_GO),
+        repeats=3,
+        round_s=45,
+        figures={
+            "sites_mbit_per_s": "Site to site, encrypted TCP, Mbit/s",
+            "sites_by_hub_mbit_per_s": "The same through the hub, Mbit/s",
+            "sites_by_tls_mbit_per_s": "The same where UDP is blocked, Mbit/s",
+        },
         needs_iperf=True,
     ),
     "widest": Measure(
@@ -299,7 +315,11 @@ FIGURES = {key: label for measure in MEASURES.values() for key, label in measure
 MORE_IS_BETTER = frozenset(
     {
         *(key for key in _SPEED if key.endswith("_per_s")),
-        *(key for name in ("widest", "spread", "mixed-grid") for key in MEASURES[name].figures),
+        *(
+            key
+            for name in ("sites", "widest", "spread", "mixed-grid")
+            for key in MEASURES[name].figures
+        ),
         "mobility_answered_percent",
         "burst_answered_percent",
         "lossy_map_first_share",

@@ -40,7 +40,14 @@ METHODS = {
     ),
     "speed": (
         "A line of five nodes. The median of 100 round trips by `ping`; 2 s of one TCP stream; 2"
-        " s of UDP with 64-byte payloads at no set rate, counted at the receiver."
+        " s of UDP with 64-byte payloads at no set rate, counted at the receiver. Then TCP again"
+        " with `gso_max_segs 1` on every link, since a veth otherwise passes 64 kB as one packet."
+    ),
+    "sites": (
+        "Two sites behind NATs that keep ports, and a hub. 4 s of one TCP stream, 2 s after the"
+        " first answered ping. Each overlay has its own default MTU. Nebula's hub is its"
+        " lighthouse, and wireguard-go is given the endpoints. genroutd is measured again with"
+        " `direct_links` off, and with UDP blocked at one site."
     ),
     "widest": (
         "Here and in the next two, HTB shapes each link, CS6 goes first, and congestion control is"

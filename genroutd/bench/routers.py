@@ -10,6 +10,7 @@ from genroutd.lab import Router
 
 OURS, PYTHON_PATH, PRIVATE = "genroutd", "genroutd-python", "genroutd-private"
 BABELD, BABELD_FAST, YGGDRASIL = "babeld", "babeld-fast", "yggdrasil"
+NEBULA, WIREGUARD_GO = "nebula", "wireguard-go"  # Only between sites.
 COMPARED = (OURS, BABELD, BABELD_FAST, YGGDRASIL)
 DEFAULT_PEERS = (BABELD, YGGDRASIL)
 
@@ -67,4 +68,6 @@ ROUTERS = {
     BABELD: _babeld(""),
     BABELD_FAST: _babeld(_FAST),
     YGGDRASIL: Contender("yggdrasil", Router(_YGGDRASIL, _OWN_ADDRESS), quietest_s=_BEACON_RAMP_S),
+    NEBULA: Contender(NEBULA),
+    WIREGUARD_GO: Contender(WIREGUARD_GO),
 }

@@ -24,6 +24,7 @@ from genroutd.lab import linux
 
 RESULTS_FILE = "results.json"
 TRIAL_LIMIT_S = 900  # A trial that rests also waits for the others' turns.
+_PACKAGES = "babeld", "yggdrasil", "nebula", "wireguard-go", "iperf3"
 _MAP = "lossy map"
 
 
@@ -171,7 +172,7 @@ def _setup() -> dict[str, str]:
         "kernel": platform.release(),
         "Python": platform.python_version(),
         "genroutd": __version__,
-        **{package: _package_version(package) for package in ("babeld", "yggdrasil", "iperf3")},
+        **{package: _package_version(package) for package in _PACKAGES},
     }
 
 

@@ -33,10 +33,16 @@ async def speed(trial: Trial) -> None:
         for hops in HOPS:
             target = str(hops)
             trial.note(f"round_trip_{hops}_ms", await _round_trip(lab, target, trial.pick(100, 10)))
-            tcp = await _received(lab, target, seconds)
+            tcp = await received(lab, "0", target, lab.ip(target), seconds)
             trial.note(f"tcp_{hops}_mbit_per_s", tcp["bits_per_second"] / 1e6)
-            udp = await _received(lab, target, seconds, "--udp", "-b0", f"-l{SMALL_BYTES}")
+            small = "--udp", "-b0", f"-l{SMALL_BYTES}"
+            udp = await received(lab, "0", target, lab.ip(target), seconds, *small)
             trial.note(f"small_{hops}_packets_per_s", udp["bytes"] / SMALL_BYTES / udp["seconds"])
+        for name, neighbour in (ends for link in lab.graph().edges for ends in (link, link[::-1])):
+            one_by_one = "ip", "link", "set", lab.interface(name, neighbour), "gso_max_segs", "1"
+            await output_of(lab, name, *one_by_one)
+        tcp = await received(lab, "0", target, lab.ip(target), seconds)
+        trial.note("tcp_frames_mbit_per_s", tcp["bits_per_second"] / 1e6)
 
 
 @contextlib.asynccontextmanager
@@ -50,9 +56,9 @@ async def iperf_server(lab: Lab, name: str) -> AsyncIterator[None]:
         yield
 
 
-async def _received(lab: Lab, target: str, *flags: str) -> Any:
+async def received(lab: Lab, source: str, target: str, address: str, *flags: str) -> Any:
     async with iperf_server(lab, target):
-        output = await output_of(lab, "0", "iperf3", "--json", "-c", lab.ip(target), *flags)
+        output = await output_of(lab, source, "iperf3", "--json", "-c", address, *flags)
     try:
         report = json.loads(output)
         if "error" in report:

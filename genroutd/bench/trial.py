@@ -50,6 +50,10 @@ class Trial:
         self._all_resting = all_resting
         self._company = company
 
+    @property
+    def lab_name(self) -> str:
+        return f"bench-{os.getpid()}-{self.router}"
+
     def pick(self, full: T, quick: T) -> T:
         return quick if self.choices.quick else full
 
@@ -64,11 +68,13 @@ class Trial:
         options.setdefault(
             "router", contender.on_radio if options.get("radio") else contender.router
         )
-        name = f"bench-{os.getpid()}-{self.router}"
         return await _Testbed.up(
             graph,
             LabOptions(
-                name=name, environment=contender.environment, private=contender.private, **options
+                name=self.lab_name,
+                environment=contender.environment,
+                private=contender.private,
+                **options,
             ),
         )
 

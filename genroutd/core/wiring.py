@@ -14,6 +14,7 @@ from genroutd.core.addresses.drift.scheme import Drift
 from genroutd.core.addresses.lineage import Lineage
 from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node
+from genroutd.core.base.outputs import NodeHeard
 from genroutd.core.base.prefixes import Prefix
 from genroutd.core.convergence.epochs.epochs import Epochs
 from genroutd.core.convergence.repair.repair import Repair
@@ -55,6 +56,8 @@ H = TypeVar("H")
 
 class Wiring:
     def __init__(self, node: Node, keys: Sequence[bytes], membership: "Membership | None") -> None:
+        self._node = node
+        self.tells_of_nodes = False
         self.services: list[Service] = []
         self._attached: list[Service] = []  # The same, with those that are dormant.
         self._accountants: list[Service] = []
@@ -210,6 +213,7 @@ class Wiring:
 
     def link_came_up(self, link: Link) -> None:
         self.views.forget_tables()
+        self._heard_of(link.neighbour.id)
         self.upkeep.link_came_up(link)
         self.directory.link_changed(link)
         for service in self.services:
@@ -291,8 +295,13 @@ class Wiring:
     # From look-ups.
 
     def address_heard(self, node_id: int) -> None:
+        self._heard_of(node_id)
         self.outbox.on_address(node_id)
         self.parking.release(node_id)
+
+    def _heard_of(self, node_id: int) -> None:
+        if self.tells_of_nodes:
+            self._node.outputs.append(NodeHeard(node_id))
 
     def address_overheard(self, node_id: int) -> None:
         self.outbox.on_overheard(node_id)
@@ -304,6 +313,7 @@ class Wiring:
         self.searches.on_detained(pattern)
 
     def lookup_answered(self, asker: int) -> None:
+        self._heard_of(asker)
         self.chooser.expect(asker)
         self.refresh.on_answered(asker)
         self.alarms.on_asked(asker)
@@ -319,6 +329,7 @@ class Wiring:
             self.sessions.on_answer(holder, reply)
 
     def packet_rode(self, source: int, packet: bytes) -> None:
+        self._heard_of(source)
         self.endpoint.deliver_rider(source, packet)
         self.cache.touch(source)
 

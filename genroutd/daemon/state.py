@@ -77,9 +77,9 @@ class State:
 
     def read_instance(self) -> Instance:
         number = (self.read("instance") or {"number": 0}).get("number")
-        if number not in range(len(INSTANCES)):
+        if type(number) is not int or number not in range(len(INSTANCES)):
             raise self._damaged("instance")
-        return Instance(int(number))
+        return Instance(number)
 
     def write_instance(self, instance: Instance) -> None:
         self.write("instance", {"number": instance.number})

@@ -83,6 +83,7 @@ class _Watch:
         lab, links = self._lab, self._graph[name]
         try:
             status = dict(await lab.ask(name, "status"))
+            status["neighbours"] -= sum(row["way"] == "direct" for row in status.get("direct", ()))
             # In a count, a hopeless link that is up could stand in for a sound one that is not.
             if any(map(is_hopeless, links.values())):
                 rows = await lab.ask(name, "neighbours")

@@ -64,6 +64,7 @@ class LabOptions:
     private: bool = False
     control_first: bool = False
     hidden_rates: bool = False
+    hub: str = ""  # If given, the routers link with this one as peers, and not by their cables.
 
 
 @dataclass(frozen=True)

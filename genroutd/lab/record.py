@@ -95,6 +95,7 @@ class Record:
     spare_discovery: bool = False
     control_first: bool = False
     hidden_rates: bool = False
+    hub: str = ""
     private: bool = False
     nodes: dict[str, Node] = field(default_factory=dict)
     links: dict[frozenset[str], Link] = field(default_factory=dict)

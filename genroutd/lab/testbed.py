@@ -152,6 +152,8 @@ class Lab:
 
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from(name for name, node in self.nodes.items() if node.running)
+        if hub := self._record.hub:
+            links = [Link(hub, name) for name in graph if name != hub]
         for link in links:
             if link.a in graph and link.b in graph:
                 losses = {link.a: link.loss, link.b: link.loss_back}

@@ -126,7 +126,13 @@ class Network(Engine):
         self._stirred[node] = None
 
     def add_link(
-        self, a: str, b: str, spec: LinkSpec | None = None, back: LinkSpec | None = None
+        self,
+        a: str,
+        b: str,
+        spec: LinkSpec | None = None,
+        back: LinkSpec | None = None,
+        *,
+        direct: bool = False,
     ) -> None:
         """Link two nodes. `back` is for the direction from `b` to `a`, if that differs."""
         first, second, spec = self.node(a), self.node(b), spec or LinkSpec()
@@ -134,7 +140,9 @@ class Network(Engine):
             raise InputError(f"{a!r} and {b!r} are the same node, or are linked already")
         for sender, receiver, its_spec in ((first, second, spec), (second, first, back or spec)):
             interface, queue = (RADIO, sender.radio_queue) if self.radio else (sender.name, Queue())
-            sender.links[receiver.name] = Link(sender, receiver, interface, its_spec, queue)
+            sender.links[receiver.name] = Link(
+                sender, receiver, interface, its_spec, queue, direct=direct
+            )
         self._show_carrier(first, second)
         self._announce("add_link", a, b)
 
@@ -145,6 +153,15 @@ class Network(Engine):
             del link.sender.links[link.receiver.name]
             self._set_interface(link.sender, link.receiver.name, False)
         self._announce("remove_link", a, b)
+
+    def open_direct(self, a: str, b: str) -> None:
+        """Give two members a direct link, as an introduction would if they could have one."""
+        if not (self.radio or self.settings.scheme == "drift" or b in self.node(a).links):
+            self.add_link(a, b, direct=True)
+
+    def close_direct(self, a: str, b: str) -> None:
+        if (link := self.node(a).links.get(b)) and link.direct:
+            self.remove_link(a, b)
 
     def cut(self, a: str, b: str, carrier: bool = True, one_way: bool = False) -> None:
         """Fail a link. Its ends see the `carrier` go, unless it is one-way or on the radio."""
@@ -342,7 +359,8 @@ class Network(Engine):
         with self.acting(node.name) as (router, now):
             if up:
                 node.interfaces.add(interface)
-                router.interface_up(interface, now, address=node.link_address)
+                direct = node.links[interface].direct
+                router.interface_up(interface, now, address=node.link_address, shortcut=direct)
             else:
                 node.interfaces.remove(interface)
                 router.interface_down(interface, now)

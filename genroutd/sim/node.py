@@ -30,6 +30,7 @@ class Link:
     queue: Queue
     cut: bool = False
     carrier: bool = True
+    direct: bool = False
     sent: int = 0  # Bytes, to the receiver alone.
     stalled_until: float = 0.0
     resolved_at: float = math.inf  # From when the sender's host knows the receiver's MAC address.

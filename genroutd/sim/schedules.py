@@ -64,6 +64,8 @@ def draw_schedule(seed: int, private: bool = False) -> Schedule:
         start = rng.uniform(0, span_s)
         steps += _draw_fault(rng, links, start, start + rng.choice((0.03, 0.5, 4.0)) * rng.random())
     losses = _draw_losses(rng, links) if rng.random() < 0.3 else ()
+    if private:
+        steps += _draw_direct_links(random.Random(f"direct {seed}"), links, span_s)
     in_time = (step._replace(at_s=round(min(step.at_s, FAULTS_S), 3)) for step in steps)
     return Schedule(
         seed,
@@ -75,6 +77,17 @@ def draw_schedule(seed: int, private: bool = False) -> Schedule:
         losses,
         private,
     )
+
+
+def _draw_direct_links(
+    rng: random.Random, links: tuple[tuple[str, str], ...], span_s: float
+) -> list[Step]:
+    nodes, steps = list(dict.fromkeys(name for link in links for name in link)), []
+    for _ in range(rng.choice((0, 1, 2, 6))):
+        pair, start = tuple(rng.sample(nodes, 2)), rng.uniform(0, span_s)
+        closing = Step(start + rng.choice((0.03, 0.5, 4.0)), "close_direct", pair, {})
+        steps += [Step(start, "open_direct", pair, {}), closing][: rng.choice((1, 2))]
+    return steps
 
 
 def _draw_losses(

@@ -9,6 +9,7 @@ import networkx as nx
 import pytest
 
 from genroutd.lab import LabOptions, linux
+from genroutd.lab.sites import up_sites
 from genroutd.lab.supervisor import launcher
 from genroutd.topology import load
 from tests.integration.hosts import PORT, family_of
@@ -55,6 +56,7 @@ async def up(request, lab_name):
             await mesh.converged(timeout=60 * SLOWNESS)
         return mesh
 
+    build.meshes = meshes
     yield build
     logs = {(mesh.name, name): mesh.log(name) for mesh in meshes for name in mesh.nodes}
     for mesh in meshes:
@@ -63,6 +65,20 @@ async def up(request, lab_name):
         print(f"--- log of {name!r}\n{log[-2000:]}")  # pytest shows it if the test failed.
     for (_, name), log in logs.items():
         assert "Traceback" not in log, f"node {name!r}:\n{log[log.find('Traceback') :][:4000]}"
+
+
+@pytest.fixture
+def sites(up, lab_name):
+    """Return a function that builds a hub and sites, each given as NAME=KIND."""
+
+    async def build(*, nodes=(), start=True, **kinds):
+        options = LabOptions(name=lab_name, nodes=dict(nodes))
+        up.meshes.append(mesh := await up_sites(kinds, options, Mesh, start=start))
+        if start:
+            await mesh.converged(timeout=60 * SLOWNESS)
+        return mesh
+
+    return build
 
 
 @pytest.fixture

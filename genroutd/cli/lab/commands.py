@@ -8,7 +8,7 @@ import signal
 import sys
 
 from genroutd.cli.common.output import add_json_flag, print_json, printable
-from genroutd.cli.lab import up, view
+from genroutd.cli.lab import sites, up, view
 from genroutd.cli.lab.output import (
     ProgressLine,
     describe,
@@ -34,6 +34,7 @@ def add_lab(parser: argparse.ArgumentParser) -> None:
         ("link", _add_link, "cut, heal, shape or add a link"),
         ("node", _add_node, "kill, stop, start, restart or add a node"),
         ("wait", _add_wait, "wait until the routers have converged"),
+        ("sites", sites.add_sites, "build a hub and sites behind NATs, and leave them up"),
         ("play", up.add_play, "play a scenario of timed events, and measure delivery"),
         ("view", view.add_view, "serve a live page that shows the testbed"),
         ("down", _add_down, "remove all that `up` made"),

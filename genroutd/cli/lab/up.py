@@ -23,7 +23,7 @@ _TOPOLOGY = "a file, a bundled map such as demo, or a generator such as line:10 
 
 def add_build_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add_settings_flags(parser)
+    add_daemon_flags(parser)
     add("--seed", type=int, default=0, metavar="N", help="seed of a generated map (default: 0)")
     add("--radio", action="store_true", help="one shared channel in place of a cable a link")
     add("--control-first", action="store_true", help="let CS6 go first on links with a rate")
@@ -31,6 +31,17 @@ def add_build_flags(parser: argparse.ArgumentParser) -> None:
     add("--private", action="store_true", help="make the nodes members of a private mesh")
     add("--quality-as-loss", action="store_true", help="turn the map's link quality into loss")
     add_reading_flags(parser)
+    add("--router", metavar="COMMAND", help="run this shell command in place of genroutd")
+    add(
+        "--router-address",
+        metavar="COMMAND",
+        help="prints a node's IPv6 address, for a router that chooses its own",
+    )
+
+
+def add_daemon_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add_settings_flags(parser)
     add_timeout_flag(parser)
     add("--args", default="", metavar="WORDS", help="more arguments for every node's router")
     add(
@@ -40,12 +51,6 @@ def add_build_flags(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar=("NODE", "WORDS"),
         help="more arguments for one node's router, as '--config a.toml'; may be repeated",
-    )
-    add("--router", metavar="COMMAND", help="run this shell command in place of genroutd")
-    add(
-        "--router-address",
-        metavar="COMMAND",
-        help="prints a node's IPv6 address, for a router that chooses its own",
     )
 
 
@@ -100,9 +105,7 @@ def _words(text: str) -> list[str]:
         raise InputError(f"{text!r}: {error}") from None
 
 
-def _options(arguments: argparse.Namespace) -> LabOptions:
-    if arguments.router_address and not arguments.router:
-        raise InputError("--router-address needs --router")
+def daemon_options(arguments: argparse.Namespace) -> LabOptions:
     own: dict[str, list[str]] = defaultdict(list)
     for name, text in arguments.node_args:
         own[name] += _words(text)
@@ -112,6 +115,14 @@ def _options(arguments: argparse.Namespace) -> LabOptions:
         settings=settings_from_flags(arguments),
         arguments=_words(arguments.args),
         nodes={name: NodeOptions(own[name], start=name not in hosts) for name in [*own, *hosts]},
+    )
+
+
+def _options(arguments: argparse.Namespace) -> LabOptions:
+    if arguments.router_address and not arguments.router:
+        raise InputError("--router-address needs --router")
+    return dataclasses.replace(
+        daemon_options(arguments),
         router=Router(arguments.router, arguments.router_address) if arguments.router else None,
         radio=arguments.radio,
         private=arguments.private,

@@ -7,6 +7,7 @@ from typing import Any
 from genroutd.cli.common.output import add_json_flag, print_json, print_table
 from genroutd.daemon.control.client import default_socket, request_blocking
 from genroutd.daemon.reports.netjson import network_graph
+from genroutd.daemon.reports.ways import describe_way
 from genroutd.units import format_rate
 
 PATIENCE = 30  # Seconds, for a command that waits for several answers from the mesh in turn.
@@ -89,6 +90,8 @@ def _trace(arguments: argparse.Namespace) -> None:
     )
     print_table(rows, ("HOP", "IP", "SCORE", "STEP", "NAME"))
     print(f"Answered in {trace['rtt_ms']:.1f} ms.")
+    if way := trace.get("way"):
+        print(f"To {describe_way(way)}.")
 
 
 def _reload(arguments: argparse.Namespace) -> None:

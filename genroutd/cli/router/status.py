@@ -5,11 +5,12 @@ from typing import Any
 
 from genroutd.cli.common.output import print_json, print_table
 from genroutd.cli.router.node import add_node_flags, ask, words
+from genroutd.daemon.reports.ways import describe_way
 
 Row = tuple[str, str]
 
 _IDENTITY = ("name", "ip", "ipv4", "mode", "version")
-_CONNECTION = ("converged", "neighbours", "mesh_size", "interfaces")
+_CONNECTION = ("converged", "neighbours", "mesh_size", "interfaces", "exit")
 
 
 def add_status(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +25,8 @@ def _status(arguments: argparse.Namespace) -> None:
         print_json(status)
         return
     gap = [("", "")]
-    rows = _take(status, _IDENTITY) + gap + _take(status, _CONNECTION) + gap
+    ways = [("way", describe_way(row)) for row in status.pop("direct", [])]
+    rows = _take(status, _IDENTITY) + gap + _take(status, _CONNECTION) + ways + gap
     print_table(rows + _troubles(ask(arguments, "doctor", probe=False)))
     print()
     if not arguments.all:

@@ -92,12 +92,19 @@ class RevocationsChanged(NamedTuple):
     """A member has been revoked, which must outlive this run."""
 
 
+class NodeHeard(NamedTuple):
+    """A node has shown that it is in this mesh. It is told only to a host that has asked."""
+
+    node: int
+
+
 class TrafficBegan(NamedTuple):
     """A link has begun to carry enough that the host should say how busy its interface is."""
 
 
 Notification = (
     GroupsReported
+    | NodeHeard
     | TrafficBegan
     | RoutesChanged
     | DistanceProgressed

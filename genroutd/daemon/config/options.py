@@ -34,6 +34,7 @@ MAX_ITEMS = 1024  # Of interfaces, peers or costs.
 MAX_NAME = 63
 MAX_CHECKS = 16
 MAX_MTU = 9000
+DNS_PORT = 7453
 LEAST_RATE = 1200
 _RETIRED = "repair"  # A stored config may have it. The scheme now decides that.
 _MAX_INTERFACE_NAME = 15
@@ -263,7 +264,7 @@ class Config:
     )
     dns_domain: str = option(lambda: "mesh", _domain, "domain under which nodes have their names")
     dns_address: str = option(lambda: "127.0.0.1", _loopback, "loopback address that answers DNS")
-    dns_port: int = option(lambda: 7453, _number(0, 65535), "its UDP and TCP port; 0 for none")
+    dns_port: int = option(lambda: DNS_PORT, _number(0, 65535), "its UDP and TCP port; 0 for none")
     withdraw: bool = option(
         lambda: True, _flag, "withdraw an announced prefix while the host has no route to it"
     )

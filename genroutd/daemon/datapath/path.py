@@ -87,7 +87,7 @@ class DataPath:
         self.forget_targets()
 
     def take(self, interface: str, sender: str, batch: memoryview, size: int) -> None:
-        """Take datagrams of `size` that came by no socket of ours. Call `end_turn` after the last."""
+        """Take datagrams of `size` that came by no watched socket. `end_turn` must follow."""
         self._receiver.take(interface, sender, batch, size, 0, time.monotonic())
 
     def end_turn(self) -> None:

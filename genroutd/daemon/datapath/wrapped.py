@@ -10,7 +10,7 @@ import struct
 
 from genroutd.core.neighbours.data_check import FULL
 from genroutd.daemon.datapath import bursts
-from genroutd.daemon.datapath.port import Buffer
+from genroutd.daemon.transports.transport import Buffer
 from genroutd.wire import WireError, ip
 from genroutd.wire.packet import BURST, IP, KIND_AT, SEGMENT, header_size, wrapped_at
 

@@ -1,5 +1,7 @@
 """The names and numbers that one daemon has in the kernel, so that a host can run several."""
 
+import contextlib
+import socket
 from typing import NamedTuple
 
 MAX_INSTANCES = 8
@@ -23,7 +25,7 @@ class Instance(NamedTuple):
 
     @property
     def guard_protocol(self) -> int:
-        """Not that of our routes, or a router that is told to pass those on would pass on guards."""
+        """Not that of our routes, or a router that passes those on would pass on guards."""
         return GUARD_PROTOCOLS[self.number]
 
     @property
@@ -36,3 +38,12 @@ class Instance(NamedTuple):
 
 
 INSTANCES = [Instance(number) for number in range(MAX_INSTANCES)]
+
+
+def device_indexes() -> set[int]:
+    """Return those of all the meshes on this host."""
+    found = set()
+    for instance in INSTANCES:
+        with contextlib.suppress(OSError):
+            found.add(socket.if_nametoindex(instance.device))
+    return found

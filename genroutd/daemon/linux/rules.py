@@ -39,9 +39,10 @@ def read_rules(protocol: int) -> list[Rule]:
         if family in _FAMILIES.values() and found.get(_PROTOCOL) == bytes([protocol]):
             number = {kind: _NUMBER.unpack(v)[0] for kind, v in found.items() if len(v) == 4}
             size = 4 if family == socket.AF_INET else 16
-            chosen = number.get(_MARK, 0), bool(flags & _INVERTED), found.get(_SOURCE, b"")
-            place = number.get(_PRIORITY, 0), number[_TABLE]
-            rules.append(Rule(size, *place, *chosen, number.get(_SUPPRESSED, -1)))
+            rule = Rule(size, number.get(_PRIORITY, 0), number[_TABLE], number.get(_MARK, 0))
+            source, suppressed = found.get(_SOURCE, b""), number.get(_SUPPRESSED, -1)
+            inverted = bool(flags & _INVERTED)
+            rules.append(rule._replace(inverted=inverted, source=source, suppressed=suppressed))
     return rules
 
 

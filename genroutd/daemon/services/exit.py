@@ -1,4 +1,4 @@
-"""The `exit` command. Its choice outlasts a restart, or a reboot would send traffic in the clear."""
+"""The `exit` command. Its choice outlasts a restart, or a reboot would let traffic leak."""
 
 import dataclasses
 from typing import Any

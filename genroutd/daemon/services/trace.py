@@ -45,6 +45,9 @@ class Tracer(Service):
             "hops": [hop.ip for hop in traced.hops[1:] or traced.hops],
             "path": [hop._asdict() | {"name": names.get(hop.ip)} for hop in traced.hops],
             "rtt_ms": rtt_ms,
+            "way": next(
+                (w for w in router.direct.describe() if w["ip"] == traced.hops[-1].ip), None
+            ),
         }
 
     async def _names(self, traced: Traced) -> dict[str, str]:

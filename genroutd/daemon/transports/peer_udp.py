@@ -1,7 +1,7 @@
 """The one UDP port that peers use, as three sockets among which the kernel sorts what arrives.
 
 Each has its own queue. So neither a flood of handshakes nor more data than we can forward costs an
-open link its keepalives. Further sockets come and go, to find a way through a NAT that changes ports.
+open link its keepalives. Further sockets come and go, to pass a NAT that changes ports.
 """
 
 import asyncio

@@ -53,6 +53,7 @@ def launch(options: LabOptions) -> "subprocess.Popen[str]":
             spare_discovery=options.spare_discovery,
             control_first=options.control_first,
             hidden_rates=options.hidden_rates,
+            hub=options.hub,
             private=options.private,
         ).save()
     assert supervisor.stdin and supervisor.stdout

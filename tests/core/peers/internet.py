@@ -3,7 +3,7 @@
 import random
 from dataclasses import dataclass, field
 
-from genroutd.core.base.outputs import SendControl, SendData, SendToStranger
+from genroutd.core.base.outputs import Deliver, SendControl, SendData, SendToStranger
 from genroutd.core.base.settings import Settings
 from genroutd.core.router import Router
 from genroutd.sim.node import Node
@@ -20,7 +20,10 @@ class Host:
     router: Router
     addresses: list[Endpoint]  # As others see them. It sends from the first, unless told.
     nat_timeout: float | None = None
-    sent_to: dict[Endpoint, float] = field(default_factory=dict)
+    changes_ports: bool = False  # Its NAT takes a new one for each socket and destination.
+    sent_to: dict[tuple[Endpoint, Endpoint], float] = field(default_factory=dict)
+    ports: dict[Endpoint, int] = field(default_factory=dict)  # By where it sent, and by what.
+    delivered: list[bytes] = field(default_factory=list)
 
     @property
     def neighbours(self):
@@ -75,17 +78,24 @@ class Internet:
             tunnel = host.router.tunnels.by_interface[output.interface]
             targets, local = tunnel.targets, tunnel.local
         else:
+            host.delivered += [output.packet] if isinstance(output, Deliver) else []
             return
         source = next((end for end in host.addresses if end.ip == local), host.addresses[0])
         for target in targets:
-            host.sent_to[target] = self.now
-            self.send(source, target, output.datagram)
+            if host.changes_ports and target not in host.ports:
+                host.ports[target] = self._rng.randrange(1024, 65536)
+            source = source._replace(port=host.ports.get(target, source.port))
+            host.sent_to[source, target._replace(via=0)] = self.now
+            if not getattr(output, "hop_limit", 0):
+                self.send(source, target._replace(via=0), output.datagram)
 
     def _arrive(self, source, target, datagram):
         for host in self.hosts:
-            mapped = self.now < host.sent_to.get(source, 0) + (host.nat_timeout or self.now + 1)
-            if target not in host.addresses or not mapped:
+            opened_at = host.sent_to.get((target, source), 0)
+            mapped = self.now < opened_at + (host.nat_timeout or self.now + 1)
+            if not mapped or not (target in host.addresses or (opened_at and host.changes_ports)):
                 continue
+            source = next((end for end, port in host.ports.items() if port == target.port), source)
             if not datagram.startswith(MAGIC):
                 host.router.receive_from_peer(source, target.ip, datagram, self.now)
             elif tunnel := host.router.tunnels.by_endpoint.get(source):

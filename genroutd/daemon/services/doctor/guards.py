@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
 from genroutd.daemon.linux.guard_routes import read_guard_routes
+from genroutd.daemon.linux.instance import INSTANCES
 from genroutd.daemon.linux.routes import route_to
 from genroutd.daemon.services.doctor.finding import PROBLEM, WARNING, Finding
 
@@ -33,7 +34,14 @@ def examine_guards(
 
 def examine_left_guards(ip: str | None) -> Iterator[Finding]:
     """Explain the guards that a daemon has left in the kernel, or the one that stops `ip`."""
-    guarded = sorted({route.prefix for route in read_guard_routes() if not route.interface})
+    guarded = sorted(
+        {
+            route.prefix
+            for instance in INSTANCES
+            for route in read_guard_routes(instance.guard_protocol)
+            if not route.interface and route.table != instance.outside_table
+        }
+    )
     with contextlib.suppress(ValueError):  # With no daemon, a name leads to no address.
         guard = guard_over(parse_prefix(ip or "").address, guarded)
         return examine_guards([guard] if guard else [], running=False, level=PROBLEM)

@@ -25,6 +25,15 @@ def examine_host(status: Mapping[str, Any], host: Mapping[str, Any]) -> Iterator
     if host["guards_full"]:
         text = "there are too many to keep new ones; `genroutd unguard` lifts those at work"
         yield Finding(PROBLEM, "guards", text)
+    if host["shared_prefix"]:
+        text = (
+            f"another mesh on this host has {host['shared_prefix']} too, so a far node of this one"
+            " is reached only by its name, or once it has spoken; give `members init` a --prefix"
+        )
+        yield Finding(WARNING, "prefix", text)
+    for network in host["overlapped"]:
+        text = "the nodes' network overlaps this network of the host's, and the narrower wins"
+        yield Finding(PROBLEM, network, f"{text}; give the mesh another `ipv4` or `prefix`")
     if (reason := status["datapath"]["kernel_path_reason"]) not in (None, "turned off"):
         yield Finding(WARNING, "kernel path", f"the daemon forwards by itself: {reason}")
 
@@ -44,6 +53,21 @@ def examine_prefixes(status: Mapping[str, Any], host: Mapping[str, Any]) -> Iter
     for row in [row for row in withheld if row["prefix"] not in withdrawn][:_MOST_LISTED]:
         level = PROBLEM if row["prefix"] in host["refused"] else WARNING
         yield Finding(level, row["prefix"], f"gets no route into the mesh: {row['reason']}")
+    for row in [row for row in status["prefixes"] if row["prefix"] in host["doubled"]][
+        :_MOST_LISTED
+    ]:
+        text = (
+            f"{row['holders']} nodes announce it, and each packet goes to the nearest; if those are"
+            " different networks, renumber one, for the others are out of reach"
+        )
+        yield Finding(WARNING, row["prefix"], text)
+    if (chosen := status["exit"]) not in (
+        None,
+        "nearest",
+        *(row["name"] for row in status["exits"]),
+    ):
+        advice = "`genroutd exit` lists the others, and `genroutd exit --off` gives it up"
+        yield Finding(PROBLEM, "exit", f"{chosen!r} is not in reach, so nothing leaves; {advice}")
     if host["over_limit"]:
         text = "some routes are past the limit, and not announced; narrow the rules"
         yield Finding(PROBLEM, "redistribute", text)

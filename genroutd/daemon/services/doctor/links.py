@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 from genroutd.core.neighbours.data_check import BLOCKED, FULL, NEEDS_CHECKSUMS, explain
 from genroutd.core.neighbours.handshake import ONE_WAY, TOO_OLD
-from genroutd.core.peers.tunnel import PEER
+from genroutd.core.peers.tunnel import BY_TLS, PEER
+from genroutd.daemon.reports.ways import describe_way
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
 from genroutd.daemon.services.interfaces import MANAGER_ADVICE
 from genroutd.units import format_rate
 from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP, OUTER_HEADERS
 
 _LOSSY = 0.2
+_MOST_WAYS = 20
 _PORTS = f"UDP ports {CONTROL_PORT} and {DATA_PORT}"
 
 Row = dict[str, Any]
@@ -48,7 +50,13 @@ def examine_links(
         )
     for peer in status["peers"]:
         name = PEER + peer["address"]
-        if peer["problem"]:
+        if peer["by"] == "tls":
+            text = (
+                "UDP does not pass, so the link uses TLS, which is slower and has no direct links"
+            )
+            yield Finding(WARNING, name, text)
+            silence[name + BY_TLS] = "no answer"
+        elif peer["problem"]:
             yield idle(name, peer["problem"])
         else:
             silence[name] = (
@@ -61,6 +69,8 @@ def examine_links(
     for row in status["refused"]:
         if row["interface"].startswith(PEER) and row["interface"] not in silence:
             yield idle(row["interface"], f"is no neighbour: {row['reason']}")
+    if status["tls_problem"]:
+        yield Finding(WARNING, "accept_peers", status["tls_problem"])
     if status["accept_peers"] and not status["accepted_peers"]:
         yield idle("accept_peers", "no peer has dialled; firewalls must pass UDP to our peer_port")
     for name, silent in silence.items():
@@ -80,6 +90,12 @@ def examine_links(
             yield from _examine_link(row, status["datapath"]["needs_checksums"])
     if not (interfaces or status["peers"] or status["accept_peers"]):
         yield Finding(PROBLEM, "config", "it names no interface and no peer")
+
+
+def examine_ways(status: Mapping[str, Any]) -> Iterator[Finding]:
+    """A way by the hub works, so it is no fault."""
+    for row in status["direct"][:_MOST_WAYS]:
+        yield Finding(OK, "way", describe_way(row))
 
 
 def _examine_link(link: Row, needs_checksums: list[Row]) -> Iterator[Finding]:

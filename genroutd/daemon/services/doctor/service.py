@@ -11,7 +11,7 @@ from genroutd.daemon.services.destination import Address, address_of, parse_dest
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, Finding, counted
 from genroutd.daemon.services.doctor.guards import examine_guards, guard_over
 from genroutd.daemon.services.doctor.host import examine_host, examine_prefixes
-from genroutd.daemon.services.doctor.links import Troubles, examine_links
+from genroutd.daemon.services.doctor.links import Troubles, examine_links, examine_ways
 from genroutd.daemon.services.doctor.node import examine_member, examine_node, examine_transit
 from genroutd.daemon.services.service import Service
 from genroutd.errors import GenroutdError
@@ -36,6 +36,7 @@ class Doctor(Service):
         cut_off = [link.name for link in policy.dependants()] if policy.in_effect else []
         findings = [
             *examine_links(status, daemon.commands["interfaces"]({}), links, troubles),
+            *examine_ways(status),
             *examine_member(status),
             *examine_node(status),
             *examine_transit(status, cut_off),

@@ -3,6 +3,7 @@
 import asyncio
 import random
 from collections.abc import Callable, Collection
+from ipaddress import ip_network
 
 from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
 from genroutd.daemon.config.route_rules import PROTOCOLS, parse_rule
@@ -58,6 +59,12 @@ class Announcer:
     @property
     def unexported(self) -> Collection[Prefix]:
         return self._border.unexported
+
+    def doubled(self) -> list[Prefix]:
+        """Return the private networks that have several gateways, which may be different ones."""
+        counts = self._daemon.router.prefixes.announcements.counts
+        several = (p for p in counts if counts[p] > 1 and not (p.is_default or p.is_address))
+        return sorted(p for p in several if len(p.address) == 4 and ip_network(str(p)).is_private)
 
     def forwarding_off(self) -> list[str]:
         return [sysctl.FORWARDING[size] for size in self._forwarded if not sysctl.forwards(size)]

@@ -8,10 +8,11 @@ import asyncio
 import itertools
 from collections.abc import Callable, Collection, Mapping
 
-from genroutd.core.base.prefixes import Prefix, PrefixSet, parse_prefix
+from genroutd.core.base.prefixes import Prefix, PrefixSet, node_networks, parse_prefix
 from genroutd.daemon.config.route_rules import PROTOCOLS
 from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.linux.device import Device
+from genroutd.daemon.linux.instance import device_indexes
 from genroutd.daemon.linux.netlink import MAIN_TABLE, METRIC, PROTOCOL, Place
 from genroutd.daemon.linux.routes import LOCAL, UNICAST, Route
 from genroutd.daemon.linux.tun import MAX_SEGMENTS
@@ -66,6 +67,16 @@ class Installer:
                 return network
         return None
 
+    def overlapped(self) -> list[Prefix]:
+        """Return the host's own networks that lie in a network of the nodes, or hold one."""
+        settings = self._daemon.config.settings
+        ours = node_networks(settings.prefix, settings.ipv4)
+        return sorted(
+            network
+            for network in self._networks.prefixes
+            if any(network.covers(one) or one.covers(network) for one in ours)
+        )
+
     def reload(self) -> None:
         config, device = self._daemon.config, self._daemon.device
         is_gateway = bool(config.settings.announce or config.redistribute)
@@ -85,11 +96,13 @@ class Installer:
 
     def take_routes(self, routes: list[Route]) -> None:
         """`routes` are those that work, and do not lead into the mesh."""
+        meshes = device_indexes()
         own = [
             route
             for route in routes
             if (route.table, route.kind) == (MAIN_TABLE, UNICAST)
             and route.protocol in _HOST_PROTOCOLS
+            and route.interface not in meshes
         ]
         on_link = {(r.prefix, r.interface) for r in own if not (r.gateway or r.prefix.is_default)}
         subnets = PrefixSet(prefix for prefix, _ in on_link)

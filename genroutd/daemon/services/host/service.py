@@ -9,11 +9,10 @@ from genroutd.core.base.prefixes import Prefix, parse_prefix
 from genroutd.daemon.config.route_rules import parse_rule
 from genroutd.daemon.control.server import Request
 from genroutd.daemon.linux import rules
-from genroutd.daemon.linux.instance import GUARD_PROTOCOLS
+from genroutd.daemon.linux.instance import GUARD_PROTOCOLS, device_indexes
 from genroutd.daemon.linux.netlink import (
     BUFFER,
     LOCAL_TABLE,
-    PROTOCOL,
     ROUTE_EVENTS,
     open_netlink,
     raw_messages,
@@ -26,6 +25,7 @@ from genroutd.daemon.services.host.firewall import Firewall
 from genroutd.daemon.services.host.guards import Guards
 from genroutd.daemon.services.host.installer import Installer
 from genroutd.daemon.services.host.keeper import Keeper
+from genroutd.daemon.services.host.siblings import Siblings
 from genroutd.daemon.services.host.survey import Interest, Survey
 from genroutd.daemon.services.service import Service
 from genroutd.errors import InputError
@@ -50,6 +50,7 @@ class HostRouting(Service):
         self._reviewing = asyncio.Lock()
         self._resting_until = 0.0
         self._expected: set[Prefix] = set()  # Those that events have named since the last survey.
+        self._siblings = Siblings(daemon)
         self._keeper = keeper = Keeper(daemon)
         self._announcer = Announcer(daemon, self._on_announced)
         self._installer = Installer(daemon, guards, lambda prefix: self._survey.knows(prefix))
@@ -123,6 +124,9 @@ class HostRouting(Service):
             "unrouted": sorted(map(str, self._announcer.unrouted)),
             "forwarding_off": self._announcer.forwarding_off(),
             "over_limit": self._announcer.over_limit,
+            "doubled": list(map(str, self._announcer.doubled())),
+            "overlapped": list(map(str, self._installer.overlapped())),
+            "shared_prefix": self._siblings.is_needed and self.daemon.config.settings.prefix,
         }
 
     def _unguard(self, request: Request) -> list[str]:
@@ -220,8 +224,9 @@ class HostRouting(Service):
         if not self._survey.answers(self._interest([])._replace(addresses=frozenset())):
             self._changed.set()  # The survey was made for another config.
             return
-        own = self._host_routes()
-        self._guards.steering.take_routes([r for r in own if r.protocol != PROTOCOL])
+        own, meshes = self._host_routes(), device_indexes()
+        self._guards.steering.take_routes([r for r in own if r.interface not in meshes])
+        self._siblings.take_routes(own)
         self._installer.take_routes(own)
         self._firewall.take_routes(own)
         self._announcer.take_routes(own)

@@ -7,6 +7,7 @@ from typing import Any
 
 from genroutd.core.base.outputs import NameProgressed
 from genroutd.core.services.names.claims import name_pattern
+from genroutd.daemon.config.options import DNS_PORT
 from genroutd.daemon.control.server import Request
 from genroutd.daemon.services.destination import find, find_name, name_of, parse_destination
 from genroutd.daemon.services.names import resolved
@@ -32,14 +33,16 @@ class Names(Service):
     def reload(self) -> None:
         self._set_ipv4(self.daemon.config.settings.ipv4)
         config = self.daemon.config
-        endpoint = (config.dns_address, config.dns_port) if config.dns_port else None
+        # A second mesh on the host takes the next port.
+        port = config.dns_port + self.daemon.instance.number * (config.dns_port == DNS_PORT)
+        endpoint = (config.dns_address, port) if port else None
         if endpoint != (self._server.endpoint if self._server else None):
             self.stop()
             self._problem = None
             try:
                 self._server = DnsServer(self.daemon, endpoint) if endpoint else None
             except OSError as error:
-                self._problem = f"cannot answer DNS on port {config.dns_port} ({error.strerror})"
+                self._problem = f"cannot answer DNS on port {port} ({error.strerror})"
                 self.daemon.log.warning("dns", f"{self._problem}; see dns_address and dns_port")
         self._reloaded.set()
 

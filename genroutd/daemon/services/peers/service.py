@@ -9,7 +9,7 @@ from typing import Any
 from genroutd.core.base.outputs import SendToStranger, TunnelsChanged
 from genroutd.core.peers.tunnel import BY_TLS, PEER, Tunnel
 from genroutd.daemon.config.peer_address import objection_to, parse_peer
-from genroutd.daemon.linux.instance import INSTANCES
+from genroutd.daemon.linux.instance import device_indexes
 from genroutd.daemon.linux.interfaces import discard_events
 from genroutd.daemon.linux.netlink import LOCAL_TABLE, ROUTE_EVENTS, open_netlink
 from genroutd.daemon.linux.routes import LOCAL, LOOPBACK_INDEX, read_routes
@@ -211,8 +211,7 @@ class Peers(Service):
 
     def _own_addresses(self) -> list[str]:
         """Those toward our peers come first, for a host may have more than can be offered."""
-        meshes = {instance.device for instance in INSTANCES}
-        skipped = {LOOPBACK_INDEX, *(i for i, name in socket.if_nameindex() if name in meshes)}
+        skipped = {LOOPBACK_INDEX, *device_indexes()}
         local = (r for r in read_routes(table=LOCAL_TABLE) if r.kind == LOCAL)
         own = [ipaddress.ip_address(r.prefix.address) for r in local if r.interface not in skipped]
         used = [source for sources in self._sources.values() for source in sources.values()]
