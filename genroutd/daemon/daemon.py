@@ -88,6 +88,7 @@ class Daemon:
             self.flush,
             offloads=config.offloads,
             kernel_path=config.kernel_path,
+            instance=instance.number,
         )
         self.link_local = LinkLocal(self)
         self.path.add_transport(self.link_local)

@@ -82,6 +82,36 @@ async def test_two_nats_that_change_ports_are_passed_by_ipv6_or_else_by_the_hub(
     assert (await way(mesh))["endpoint"] == "[2001:db8:2::2]:7466"
 
 
+@pytest.mark.parametrize("offloads", ["on", "off"])
+async def test_a_hubs_kernel_relays_and_follows_a_site_that_moves(sites, offloads):
+    """With offloads off, the hosts on the way check every checksum that the relay has adjusted."""
+    mesh = await sites(a="changes", b="changes")
+    for link in mesh.links if offloads == "off" else ():
+        for node, other in (link.a, link.b), (link.b, link.a):
+            await mesh.run(
+                node, "ethtool", "-K", mesh.interface(node, other), "tx", "off", "rx", "off"
+            )
+    async with streaming(mesh, "a", "b") as stream:
+        for address in "198.18.1.2", "198.18.1.9":
+            outside = mesh.interface("nat-a", INTERNET)
+            await sh(
+                mesh, "nat-a", f"ip -4 a flush dev {outside}; ip a add {address}/24 dev {outside}"
+            )
+            await sh(mesh, "nat-a", "ip route add default via 198.18.1.1")
+            await stream.flows()
+            before = await counter(mesh, "hub", "kernel_forwarded")
+
+            async def is_relayed(before=before):
+                await transfer(mesh, "b", "a", 3_000_000)
+                return await counter(mesh, "hub", "kernel_forwarded") > before + 2000
+
+            await eventually(is_relayed)
+    await mesh.stop("hub")
+    assert not await sh(
+        mesh, "hub", f"tc filter show dev {mesh.interface('hub', INTERNET)} ingress"
+    )
+
+
 async def test_a_connection_outlives_its_direct_link_and_then_the_hub(sites):
     mesh = await sites(a="keeps", b="keeps")
     between = f"ip saddr != {HUB_ADDRESS} ip daddr != {HUB_ADDRESS} drop"

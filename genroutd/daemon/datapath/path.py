@@ -35,6 +35,7 @@ class DataPath:
         *,
         offloads: bool = True,
         kernel_path: bool = True,
+        instance: int = 0,
     ) -> None:
         offloads = offloads and _allowed("GENROUTD_OFFLOADS")
         kernel_path = kernel_path and _allowed("GENROUTD_KERNEL_PATH")
@@ -45,8 +46,9 @@ class DataPath:
         self.transport_of = port.transport_of
         self._tun_offload = bool(tun and tun.set_offloads(offloads))
         self._kernel = KernelPath(
-            router.data_plane, tun, settle, wanted=kernel_path, batches=port.gro
+            router.data_plane, tun, settle, wanted=kernel_path, batches=port.gro, instance=instance
         )
+        self.follow_peers = self._kernel.follow_peers
         router.data_plane.flows.is_new_to_data_path = self._kernel.is_new
         if self._kernel.loaded and port.take_wrapped():
             router.links.handshakes.offer(TAKES_WRAPPED)

@@ -152,20 +152,22 @@ class Netlink:
     def ipv6_addresses(self) -> list[Message]:
         return self._request(ifaddrmsg(), rtnl.RTM_GETADDR, NLM_F_DUMP, family=socket.AF_INET6)
 
-    def interface_towards(self, ip: str) -> int | None:
+    def interface_towards(self, ip: str, *more: tuple[str, object]) -> int | None:
         """Return the index of the interface by which the kernel would send to `ip`."""
-        index: int | None = self._route_attribute(ip, "RTA_OIF")
+        index: int | None = self._route_attribute(ip, "RTA_OIF", *more)
         return index
 
     def source_towards(self, ip: str) -> str | None:
         source: str | None = self._route_attribute(ip, "RTA_PREFSRC")
         return source
 
-    def _route_attribute(self, ip: str, name: str) -> Any:
+    def _route_attribute(self, ip: str, name: str, *more: tuple[str, object]) -> Any:
         address = ipaddress.ip_address(ip)
         fields = {"family": _family(address.version), "dst_len": address.max_prefixlen}
         try:
-            routes = self._request(rtmsg(), rtnl.RTM_GETROUTE, attrs=[("RTA_DST", ip)], **fields)
+            routes = self._request(
+                rtmsg(), rtnl.RTM_GETROUTE, attrs=[("RTA_DST", ip), *more], **fields
+            )
         except OSError:
             return None
         return routes[0].get_attr(name)

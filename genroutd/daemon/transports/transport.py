@@ -3,7 +3,7 @@
 import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from genroutd.core.base.outputs import SendControl
 from genroutd.core.router import Router
@@ -34,6 +34,17 @@ class Target:
     batches: bool = True
     remark: Callable[[int], int] | None = None  # Changes a traffic class to suit the path.
     too_large: Callable[[int], None] | None = None  # Told a size that the host would not send.
+
+
+class PeerWay(NamedTuple):
+    """How datagrams pass between this host and a peer, on an interface with Ethernet framing."""
+
+    index: int
+    local: bytes
+    remote: bytes
+    local_port: int
+    remote_port: int
+    room: int
 
 
 class Path(Protocol):

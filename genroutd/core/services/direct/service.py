@@ -107,7 +107,7 @@ class DirectLinks(Service):
             return
         node_id, now = link.neighbour.id, self._node.now
         partner = self._partner(node_id)
-        if link.working:
+        if link.ready and link.working:
             self._links[node_id], partner.used_at = link, now
             self._end_attempt(node_id)
             self._timer.by(now + REVIEW_GAP)

@@ -16,6 +16,7 @@ class Helper(IntEnum):
     KTIME_GET_NS = 5
     GET_PRANDOM_U32 = 7
     SKB_STORE_BYTES = 9
+    L3_CSUM_REPLACE = 10
     L4_CSUM_REPLACE = 11
     REDIRECT = 23
     SKB_LOAD_BYTES = 26

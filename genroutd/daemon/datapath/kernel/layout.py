@@ -13,10 +13,10 @@ SEEN_BUCKETS, BUCKET_SIZE = 4096, 16
 LONGEST_HEADER = 252  # Of a wrapped packet. The kernel's field for it has one byte.
 SAMPLE_SIZES = 240, 1456  # Records have fixed sizes, and most samples are small.
 
-# The interface it came in on, its flags, its outer source and destination, and its flow. For a
-# packet from the host: gen0, its IP version, its destination, and its lane plus one or else 0.
-KEY = struct.Struct("=IB3x32s24s")
-KEY_LANE_AT = 40
+# The interface it came in on, its flags, a peer's port, its outer source and destination, and its
+# flow. From the host: gen0, its IP version, its destination, and its lane plus one or else 0.
+KEY = struct.Struct("=IBx2s32s24s")
+KEY_PORT_AT, KEY_LANE_AT = 6, 40
 SAMPLE_HEAD = struct.Struct("=II")  # Its slot's serial number, and its size.
 
 
@@ -48,5 +48,5 @@ class Slot(ctypes.Structure):
         ("addresses", ctypes.c_uint8 * 32),
         ("next_hop", ctypes.c_uint8 * 24),  # struct bpf_redir_neigh, and padding.
         ("headers", ctypes.c_uint8 * (OUTER_HEADERS + LONGEST_HEADER)),  # If the flow begins here.
-        ("padding", ctypes.c_uint8 * 4),
+        ("ports", ctypes.c_uint8 * 4),  # The new ones, toward a peer.
     )

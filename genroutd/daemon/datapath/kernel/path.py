@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Sequence
 
@@ -9,10 +10,11 @@ from genroutd.core.data_plane import DataPlane
 from genroutd.core.forwarding.flows import Outbound
 from genroutd.core.neighbours.link import Link
 from genroutd.daemon.datapath.kernel import refusal, tc
-from genroutd.daemon.datapath.kernel.table import Carried, KernelTable, Onward, Way
+from genroutd.daemon.datapath.kernel.table import MAX_ENTRIES, Carried, KernelTable, Onward, Way
 from genroutd.daemon.datapath.port import Interface
 from genroutd.daemon.datapath.wrapped import unwrap
 from genroutd.daemon.linux.tun import Tun
+from genroutd.daemon.transports.transport import PeerWay
 from genroutd.wire import WireError
 from genroutd.wire.packet import KIND_AT, WRAPPED
 
@@ -30,6 +32,7 @@ class KernelPath:
         *,
         wanted: bool,
         batches: bool,
+        instance: int = 0,
     ) -> None:
         self._plane = plane
         self._settle = settle
@@ -46,7 +49,7 @@ class KernelPath:
         if wanted:
             refusal.allow_locked_memory()
             try:
-                self._table = KernelTable(batches=batches)
+                self._table = KernelTable(batches=batches, instance=instance)
             except OSError as error:
                 self._failure = refusal.explain(error)
         self._mend_device()
@@ -86,9 +89,20 @@ class KernelPath:
             self._clear()
             self._table.detach(name)
 
+    def follow_peers(self, way_to: Callable[[str], PeerWay | None]) -> None:
+        """Call it again whenever a peer, or the host's route to one, may have changed."""
+        if table := self._table:
+            table.peer_way = functools.lru_cache(MAX_ENTRIES)(way_to)
+            relayed = (
+                w for w in table.ways if w.interface_in and w.interface_in not in table.attached
+            )
+            self._withdraw([], list(relayed))
+
     def mend_filters(self) -> list[str]:
         """Put back the filters that someone has removed, and return their interfaces."""
         table, mended = self._table, []
+        if table:
+            table.relays.forget_removed()
         for name in table.attached if table else ():
             try:
                 if table and table.reattach(name):

@@ -1,4 +1,4 @@
-"""What both programs do. Neither decides anything: each repeats what a slot says.
+"""What all the programs do. None decides anything: each repeats what a slot says.
 
 Each jumps to "pass" for a packet that it does not know, to "hand back" for one of a known flow that
 needs the daemon, and to "drop" if it has changed a packet and cannot finish.
@@ -100,7 +100,7 @@ def count(code: Assembler, shared: Register) -> None:
     code.add_atomically(ENTRY, Slot.packets.offset, R1)
 
 
-def sample(code: Assembler, maps: Maps, then: str) -> None:
+def sample(code: Assembler, maps: Maps, then: str, datagram_at: int = DATAGRAM) -> None:
     """Copy a single datagram, for the router to send again if the link dies. Uses STRIDE."""
     code.load(R1, ENTRY, Slot.samples_wanted.offset, 4)
     code.jump_if(R1, "==", 0, then)
@@ -115,7 +115,7 @@ def sample(code: Assembler, maps: Maps, then: str) -> None:
         code.load(R1, ENTRY, Slot.serial.offset, 4)
         code.store(STRIDE, 0, R1, 4)
         code.store(STRIDE, 4, LENGTH, 4)
-        code.call(Helper.SKB_LOAD_BYTES, SKB, DATAGRAM, (STRIDE, SAMPLE_HEAD.size), LENGTH)
+        code.call(Helper.SKB_LOAD_BYTES, SKB, datagram_at, (STRIDE, SAMPLE_HEAD.size), LENGTH)
         code.call(Helper.RINGBUF_SUBMIT, STRIDE, _NO_WAKEUP)
         code.jump(then)
         code.label(f"over {size}")

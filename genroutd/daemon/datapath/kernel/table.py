@@ -8,6 +8,7 @@ import os
 import socket
 import struct
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -26,8 +27,10 @@ from genroutd.daemon.datapath.kernel.layout import (
     Maps,
     Slot,
 )
+from genroutd.daemon.datapath.kernel.relay import Relays
 from genroutd.daemon.datapath.kernel.samples import RING_SIZE, Samples
 from genroutd.daemon.datapath.port import MAX_BATCH, Interface, flow_label
+from genroutd.daemon.transports.transport import PeerWay
 from genroutd.wire import DATA_PORT, OUTER_HEADERS
 from genroutd.wire.packet import KIND_AT, WRAPPED, wrapped_at
 from genroutd.wire.traffic_class import MARKED
@@ -83,7 +86,7 @@ class _Entry:
 class KernelTable:
     """Raises OSError if the kernel, or our privileges, do not allow the programs."""
 
-    def __init__(self, *, batches: bool) -> None:
+    def __init__(self, *, batches: bool, instance: int = 0) -> None:
         slot_size = ctypes.sizeof(Slot)
         with contextlib.ExitStack() as stack:
 
@@ -108,6 +111,8 @@ class KernelTable:
         self._slots = (Slot * MAX_ENTRIES).from_buffer(memory)
         self._batches_to_come = batches
         self._batched = 0
+        self.relays = Relays(maps, instance)
+        self.peer_way: Callable[[str], PeerWay | None] = lambda _: None  # By interface.
         self._free = deque(range(MAX_ENTRIES))
         self._serials = itertools.count(1)
         self._entries: dict[Way, _Entry] = {}
@@ -233,12 +238,16 @@ class KernelTable:
         inward = self.attached.get(way.interface_in)
         if inward is None:
             return None
-        key = KEY.pack(inward.index, way.key[0], _packed(way.sender, inward.address), way.key[1:])
+        key = KEY.pack(
+            inward.index, way.key[0], b"", _packed(way.sender, inward.address), way.key[1:]
+        )
         return self._add(way, key, inward.mtu - OUTER_HEADERS, now)
 
     def _add_transit(self, way: Way, onward: Onward, header_size: int, now: float) -> _Entry | None:
         outward = self.attached.get(way.interface_out)
-        if not (outward and (entry := self._add_inward(way, now))):
+        if outward is None:
+            return self._add_relay(way, onward.room, now)
+        if not (entry := self._add_inward(way, now)):
             return None
         _lead_to(entry, outward, way.receiver, onward.room)
         entry.wrapped_at = wrapped_at(header_size)
@@ -246,12 +255,27 @@ class KernelTable:
         entry.slot.epoch[:] = way.key_out[KEY_STAMP]
         return entry
 
+    def _add_relay(self, way: Way, room: int, now: float) -> _Entry | None:
+        inward, outward = self.peer_way(way.interface_in), self.peer_way(way.interface_out)
+        if not (inward and outward and len(inward.remote) == len(outward.remote)):
+            return None
+        port, ends = inward.remote_port.to_bytes(2), inward.remote + inward.local
+        key = KEY.pack(inward.index, way.key[0], port, ends, way.key[1:])
+        entry = self.relays.serves(inward) and self._add(way, key, min(room, outward.room), now)
+        if not entry:
+            return None
+        slot, ends = entry.slot, outward.local + outward.remote
+        slot.interface, slot.room, slot.epoch[:] = outward.index, entry.room, way.key_out[KEY_STAMP]
+        slot.addresses[: len(ends)] = ends
+        slot.ports[:] = struct.pack("!HH", outward.local_port, outward.remote_port)
+        return entry
+
     def _add_departure(self, way: Way, header: bytes, room: int, now: float) -> _Entry | None:
         outward, size = self.attached.get(way.interface_out), wrapped_at(len(header))
         if not (outward and self.device and size <= LONGEST_HEADER):
             return None
         destination, lane = way.key[:-1], way.key[-1:]
-        key = KEY.pack(self.device, 4 if len(destination) == 4 else 6, destination, lane)
+        key = KEY.pack(self.device, 4 if len(destination) == 4 else 6, b"", destination, lane)
         if not (entry := self._add(way, key, room, now)):
             return None
         _lead_to(entry, outward, way.receiver, room)
@@ -341,6 +365,7 @@ class KernelTable:
         self.clear()
         for name in list(self.attached):
             self.detach(name)
+        self.relays.close()
         os.close(self._ingress)
         self._descriptors.close()
 

@@ -1,6 +1,7 @@
 """Peers: links over UDP, or else TLS, to nodes that multicast does not reach."""
 
 import asyncio
+import contextlib
 import ipaddress
 import socket
 from functools import partial
@@ -9,17 +10,19 @@ from typing import Any
 from genroutd.core.base.outputs import SendToStranger, TunnelsChanged
 from genroutd.core.peers.tunnel import BY_TLS, PEER, Tunnel
 from genroutd.daemon.config.peer_address import objection_to, parse_peer
-from genroutd.daemon.linux.instance import device_indexes
+from genroutd.daemon.datapath.port import is_ethernet
+from genroutd.daemon.linux.instance import MARK, device_indexes
 from genroutd.daemon.linux.interfaces import discard_events
 from genroutd.daemon.linux.netlink import LOCAL_TABLE, ROUTE_EVENTS, open_netlink
 from genroutd.daemon.linux.routes import LOCAL, LOOPBACK_INDEX, read_routes
-from genroutd.daemon.linux.udp import MAPPED, as_ipv6, stay_outside
+from genroutd.daemon.linux.udp import MAPPED, as_ipv6, route_room, stay_outside
 from genroutd.daemon.services.peers.host_name import HostName
 from genroutd.daemon.services.service import Service
 from genroutd.daemon.transports.peer_tls import PeerTls
 from genroutd.daemon.transports.peer_udp import PeerUdp, prefer_lasting_source
+from genroutd.daemon.transports.transport import PeerWay
 from genroutd.errors import GenroutdError
-from genroutd.wire.peering import TLS, Endpoint
+from genroutd.wire.peering import TLS, UDP, Endpoint
 
 REVIEW_DELAY = 0.05  # Gathers a burst of changes into one review.
 RESOLVING_AT_ONCE = 8
@@ -59,7 +62,7 @@ class Peers(Service):
             daemon.path.add_transport(self._udp)
             daemon.outputs[SendToStranger] = self._send_to_stranger
         self._listen(config.peer_port if config.accept_peers and config.membership else None)
-        if config.peers and not self._events:
+        if config.has_peers and not self._events:
             self._events = open_netlink(ROUTE_EVENTS)
             self._events.setblocking(False)
             loop.add_reader(self._events, self._on_events, self._events)
@@ -132,12 +135,14 @@ class Peers(Service):
     def _on_events(self, events: socket.socket) -> None:
         discard_events(events)
         self._addresses_known = False
+        self.daemon.path.follow_peers(self._way_to)
         self._soon()
 
     def _on_tunnels(self, _: TunnelsChanged) -> None:
         self.daemon.path.forget_targets()
         if self._udp:
             self._udp.follow_tunnels()
+            self.daemon.path.follow_peers(self._way_to)
         self._soon()
 
     def _soon(self) -> None:
@@ -217,6 +222,22 @@ class Peers(Service):
         used = [source for sources in self._sources.values() for source in sources.values()]
         others = sorted((a for a in own if not a.is_link_local), key=lambda a: -a.version)
         return list(dict.fromkeys([*used, *map(str, others)]))
+
+    def _way_to(self, interface: str) -> PeerWay | None:
+        """Only a peer that has dialled us is known to use one address of ours."""
+        tunnel = self._tunnels.by_interface.get(interface)
+        if not (tunnel and tunnel.local and tunnel.remote and tunnel.remote.via == UDP):
+            return None
+        ip, port, _ = tunnel.remote
+        index = self.daemon.netlink.interface_towards(
+            ip, ("RTA_SRC", tunnel.local), ("RTA_MARK", MARK)
+        )
+        with contextlib.suppress(OSError):
+            if index and is_ethernet(socket.if_indextoname(index)):
+                local, remote = (ipaddress.ip_address(one).packed for one in (tunnel.local, ip))
+                room = route_room((as_ipv6(ip), port, 0, 0))
+                return PeerWay(index, local, remote, self._tunnels.port, port, room)
+        return None
 
     def _endpoints(self, peer: str) -> list[Endpoint]:
         host, port, is_name = self._listed[peer]
