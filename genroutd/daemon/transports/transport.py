@@ -39,7 +39,7 @@ class Target:
 class PeerWay(NamedTuple):
     """How datagrams pass between this host and a peer, on an interface with Ethernet framing."""
 
-    index: int
+    interface: int
     local: bytes
     remote: bytes
     local_port: int

@@ -77,7 +77,7 @@ def _renew_hop_limit(code: Assembler, outer: Outer) -> None:
 
 
 class _Place(NamedTuple):
-    index: int
+    interface: int
     filter: tc.Filter
 
 
@@ -95,11 +95,11 @@ class Relays:
             code = build_relay(self._maps, _OUTERS[size], way.local_port)
             loop = asyncio.get_running_loop()
             self._programs[size] = loop.run_in_executor(None, bpf.load_classifier, code)
-        program, place = self._programs[size], _Place(way.index, tc.relay(size, self._instance))
+        program, place = self._programs[size], _Place(way.interface, tc.relay(size, self._instance))
         if program.done() and place not in self._attached:
             self._attached[place] = False
             with contextlib.suppress(OSError):
-                tc.attach(place.index, program.result(), place.filter)
+                tc.attach(place.interface, program.result(), place.filter)
                 self._attached[place] = True
         return self._attached.get(place, False)
 

@@ -260,12 +260,16 @@ class KernelTable:
         if not (inward and outward and len(inward.remote) == len(outward.remote)):
             return None
         port, ends = inward.remote_port.to_bytes(2), inward.remote + inward.local
-        key = KEY.pack(inward.index, way.key[0], port, ends, way.key[1:])
+        key = KEY.pack(inward.interface, way.key[0], port, ends, way.key[1:])
         entry = self.relays.serves(inward) and self._add(way, key, min(room, outward.room), now)
         if not entry:
             return None
         slot, ends = entry.slot, outward.local + outward.remote
-        slot.interface, slot.room, slot.epoch[:] = outward.index, entry.room, way.key_out[KEY_STAMP]
+        slot.interface, slot.room, slot.epoch[:] = (
+            outward.interface,
+            entry.room,
+            way.key_out[KEY_STAMP],
+        )
         slot.addresses[: len(ends)] = ends
         slot.ports[:] = struct.pack("!HH", outward.local_port, outward.remote_port)
         return entry
