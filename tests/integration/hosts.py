@@ -30,7 +30,7 @@ class Started:
 
     async def ready(self):
         await eventually(lambda: "is ready" in self.log or self.reading.done())
-        assert "is ready" in self.log
+        assert "is ready" in self.log, self.log
 
     async def stop(self):
         self.process.terminate()

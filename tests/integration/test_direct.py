@@ -41,7 +41,7 @@ async def test_a_running_flow_moves_to_a_direct_link_and_loses_nothing(sites, a,
         with timed(f"a direct link between NATs that are {a} and {b}"):
             await goes(mesh, "direct", timeout=60)
         await pings.answered(20)
-    assert pings.lost == 0
+    assert pings.lost == 0, [(await mesh.ask(n, "status"))["counters"] for n in ("a", "b", "hub")]
     relayed = await counter(mesh, "hub", "packets_forwarded")
     await transfer(mesh, "a", "b", 3_000_000)
     assert await counter(mesh, "hub", "packets_forwarded") < relayed + 100
@@ -175,7 +175,14 @@ async def test_a_user_builds_sites_with_one_command(lab_name):
     lab, named = (*GENROUTD, "lab"), ("--name", lab_name)
     built = await run(*lab, "sites", "home=keeps", "laptop=home", "--json", *named, timeout=60)
     await run(
-        *lab, "exec", *named, "home", "ping", "-c1", json.loads(built.stdout)["sites"]["laptop"]
+        *lab,
+        "exec",
+        *named,
+        "home",
+        "--",
+        "ping",
+        "-c1",
+        json.loads(built.stdout)["sites"]["laptop"],
     )
     await run(*lab, "check", *named)
     refused = await run(*lab, "sites", "home=cone", check=False)

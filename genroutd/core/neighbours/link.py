@@ -86,7 +86,7 @@ class Link:
         "suspect", "given_up", "channel", "meter", "ours", "theirs", "damped", "_hard", "unproven",
         "extra_costs", "degree", "_hello_sequence", "_data_arrived_at", "_data_heard_at",
         "keepalives", "exchanges",
-        "_samples", "data", "_fragments", "to_peer", "shortcut",
+        "_samples", "data", "_fragments", "to_peer", "shortcut", "_unready_there",
         "spreads", "spare", "label", "gauge",
     )  # fmt: skip
 
@@ -146,7 +146,7 @@ class Link:
 
     @property
     def working(self) -> bool:
-        return not (self.suspect or self.blocked)
+        return not (self.suspect or self.blocked or self._unready_there)
 
     @property
     def takes_wrapped(self) -> bool:
@@ -304,6 +304,10 @@ class Link:
         self._count(sequence, loss, bool(flags & CROWDED))
         channel.they_owe = owed
         channel.acknowledge(taken)
+        if self._unready_there and taken:  # Our profile is in the first batch.
+            self._unready_there = False
+            if self.ready:
+                self._owner.state_changed(self, self.state)
         if asked := self.keepalives.asked_with(ack):
             if flags & PROMPT:
                 self._time_round_trip(asked, clock, arrived)

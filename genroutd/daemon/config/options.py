@@ -399,8 +399,6 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
             raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
     if config.accept_peers and not (config.key_file or config.member_file):
         raise refusal("accept_peers", "would let anyone in; `genroutd keygen` makes a key_file")
-    if config.settings.exit and not config.member_file:
-        raise refusal("exit", "needs a member_file, since only a certificate proves a name")
     if config.member_key_file and not config.member_file:
         raise refusal("member_key_file", "needs a member_file, with the key's certificate")
     if config.settings.transitional and not (config.member_file and config.key_file):

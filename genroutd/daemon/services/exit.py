@@ -10,6 +10,7 @@ from genroutd.daemon.state import State
 from genroutd.errors import GenroutdError, InputError
 
 STORED_AS = "exit"
+NEEDS_MEMBERS = "only in a private mesh does a name prove who the exit is; see `members`"
 
 
 def with_chosen_exit(config: Config, state: State) -> Config:
@@ -26,6 +27,11 @@ def _settings_for(name: str) -> dict[str, Any]:
 class Exit(Service):
     def start(self) -> None:
         self.daemon.commands["exit"] = self._exit
+        self.reload()
+
+    def reload(self) -> None:
+        if self.daemon.config.settings.exit and not self.daemon.config.membership:
+            raise InputError(f"exit: {NEEDS_MEMBERS}")
 
     def status(self) -> dict[str, Any]:
         settings, routes = self.daemon.config.settings, self.daemon.router.prefixes.routes
@@ -41,7 +47,7 @@ class Exit(Service):
         if "name" not in request:
             return self.status()
         if not daemon.config.membership:
-            raise GenroutdError("only a private mesh has names that prove an exit; see `members`")
+            raise GenroutdError(NEEDS_MEMBERS)
         if not isinstance(name, str | None):
             raise InputError("name must be text or null")
         offered = {known.casefold(): known for known in daemon.router.prefixes.routes.exits()}

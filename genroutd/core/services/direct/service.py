@@ -112,6 +112,8 @@ class DirectLinks(Service):
             self._end_attempt(node_id)
             self._timer.by(now + REVIEW_GAP)
             return
+        if link.ready and not link.suspect and node_id in self._attempts:
+            return  # It is not ready at the other end yet.
         partner.why_not = LOST if link.ready else CLOSED
         if now > link.opened_at + PROVEN_AFTER:
             partner.wait = FIRST_RETRY

@@ -30,6 +30,7 @@ class Proofs:
         self._parts = parts
         self._changed = changed
         self._holders: dict[Prefix, Cache[int, int]] = {}
+        self._present: dict[Prefix, set[int]] = {}
         self._inquiries: dict[Prefix, Search] = {}
         self._last_start = -inf
         self._rechecks = Rate(RECHECKS_A_SECOND, RECHECKS_A_SECOND)
@@ -40,6 +41,10 @@ class Proofs:
     def holders(self, prefix: Prefix) -> Mapping[int, int]:
         """Return those that have proven it, each with the length of the grant that let it."""
         return self._holders.get(prefix, {})
+
+    def present(self, prefix: Prefix) -> set[int]:
+        """Return those of them that have answered since the number of holders last changed."""
+        return self._present.get(prefix, set()).intersection(self.holders(prefix))
 
     def inquire(self, prefixes: Iterable[Prefix]) -> None:
         for prefix in prefixes if self._parts.roster else ():
@@ -55,6 +60,7 @@ class Proofs:
 
     def forget(self, prefix: Prefix) -> None:
         self._holders.pop(prefix, None)
+        self._present.pop(prefix, None)
         self._end_inquiry(prefix)
 
     def doubt_lapsed(self) -> None:
@@ -83,6 +89,7 @@ class Proofs:
     def _begin(self, prefix: Prefix) -> None:
         """A proven prefix gets the usual patience. Any other is sought while it is announced."""
         now = self._parts.node.now
+        self._present[prefix] = set()
         self._last_start = max(now, self._last_start + GAP)
         self._inquiries[prefix] = Search(
             self._parts.searches,
@@ -110,6 +117,7 @@ class Proofs:
         holders = self._holders.setdefault(prefix, Cache(MAX_HOLDERS))
         member = roster.certificate_of(node_id) if roster else None
         grant = member.narrowest_grant(prefix) if member else 0
+        self._present[prefix] = {*self.present(prefix), node_id}
         if holders.get(node_id) != grant:
             holders.put(node_id, grant)
             self._parts.admission.forget()

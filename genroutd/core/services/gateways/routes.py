@@ -108,7 +108,7 @@ class Routes:
         """Return the members that have proven a default route, by name."""
         found: dict[str, list[Prefix]] = {}
         for prefix in sorted(prefix for prefix in self._taken if prefix.is_default):
-            for node_id in self.proofs.holders(prefix):
+            for node_id in self.proofs.present(prefix):
                 if member := self._roster and self._roster.certificate_of(node_id):
                     found.setdefault(member.name, []).append(prefix)
         return found

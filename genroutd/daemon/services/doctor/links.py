@@ -113,8 +113,8 @@ def _examine_link(link: Row, needs_checksums: list[Row]) -> Iterator[Finding]:
             yield Finding(OK, interface, text)
     if {"interface": interface, "link_address": link["link_address"]} in needs_checksums:
         yield Finding(WARNING, interface, f"{who}: {NEEDS_CHECKSUMS}")
-    rate = format_rate(link["rate_bps"]) if link["rate_bps"] else "an unknown rate"
-    load = f"{format_rate(link['load_bps'])} of {rate} ({link['rate_source']})"
+    rate = link["rate_bps"] and f"{format_rate(link['rate_bps'])} ({link['rate_source']})"
+    load = f"{format_rate(link['load_bps'])} of {rate or 'an unknown rate'}"
     if link["full"]:
         yield Finding(WARNING, interface, f"the link to {who} is full; we send {load}")
     else:

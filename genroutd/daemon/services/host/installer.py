@@ -160,6 +160,8 @@ class Installer:
         wanted = offered - self.withheld.keys()
         self._moving &= wanted
         self._apply(device, list(self._routed ^ wanted | self._moving), wanted)
+        if self.withheld.keys() != before.keys():
+            self.changed()
 
     def _apply(self, device: Device, changes: list[Prefix], wanted: frozenset[Prefix]) -> None:
         log, loop = self._daemon.log, asyncio.get_running_loop()

@@ -22,6 +22,7 @@ from genroutd.daemon.transports.peer_tls import PeerTls
 from genroutd.daemon.transports.peer_udp import PeerUdp, prefer_lasting_source
 from genroutd.daemon.transports.transport import PeerWay
 from genroutd.errors import GenroutdError
+from genroutd.wire import CONTROL_PORT
 from genroutd.wire.peering import TLS, UDP, Endpoint
 
 REVIEW_DELAY = 0.05  # Gathers a burst of changes into one review.
@@ -56,7 +57,9 @@ class Peers(Service):
         daemon, config, loop = self.daemon, self.daemon.config, asyncio.get_running_loop()
         if config.has_peers and not self._udp:
             # A member that only dials is found at any port, so it yields the usual one.
-            or_any = not config.accept_peers and bool(daemon.keys) and bool(daemon.instance.number)
+            or_any = (
+                not config.accept_peers and bool(daemon.keys) and config.peer_port == CONTROL_PORT
+            )
             self._udp = PeerUdp(daemon, config.peer_port, or_any=or_any)
             self._tunnels.port = self._udp.port
             daemon.path.add_transport(self._udp)
