@@ -103,6 +103,8 @@ class Link:
         self.name = self.member.name if self.member else theirs.name[:MAX_NAME]
         self.to_peer = bool(owner.discovery.up[self.interface].peer)
         self.shortcut = owner.discovery.up[self.interface].shortcut
+        # Traffic that has a way already must not move before the neighbour would take it.
+        self._unready_there = self.shortcut
         self.reads_wrapped = bool(theirs.features & TAKES_WRAPPED)
         self.spreads = bool(theirs.features & SPREADS)
         self.spare = False  # Either end has marked it so.
