@@ -122,8 +122,8 @@ async def test_a_link_follows_the_best_route_away_and_back_under_an_exit(with_ex
     """Each address has a table of its own, so the spare's keeps working when it is not the best."""
     mesh = await with_exits("--set", "exit=hub")
     main = mesh.interface("a", "nat-a")
-    await plug(mesh, "a", "wwan", INTERNET, "mast")
-    await sh(mesh, INTERNET, "ip address add 198.19.0.1/24 dev mast; ip link set mast up")
+    await plug(mesh, "a", "wwan", INTERNET, "tower")
+    await sh(mesh, INTERNET, "ip address add 198.19.0.1/24 dev tower; ip link set tower up")
     await sh(
         mesh,
         "a",

@@ -75,8 +75,8 @@ class Internet:
         if isinstance(output, SendToStranger):
             targets, local = [output.remote], output.local
         elif isinstance(output, SendControl | SendData):
-            tunnel = host.router.tunnels.by_interface[output.interface]
-            targets, local = tunnel.targets, tunnel.local
+            tunnel = host.router.tunnels.by_interface.get(output.interface)
+            targets, local = (tunnel.targets, tunnel.local) if tunnel else ((), "")
         else:
             host.delivered += [output.packet] if isinstance(output, Deliver) else []
             return

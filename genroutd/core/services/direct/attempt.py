@@ -5,6 +5,7 @@ came too early would there take the very port that is needed. Then both punch in
 one NAT changes ports, the member behind it opens many sockets, and the other guesses their ports.
 """
 
+import ipaddress
 from collections.abc import Callable, Sequence
 
 from genroutd.core.base.node import Node
@@ -61,14 +62,15 @@ class Attempt:
         self._deadline = node.timer(failed)
         self._deadline.at(node.now + ANSWER_WITHIN)
 
-    def begin(self, news: Introduced) -> None:
+    def begin(self, news: Introduced, own_addresses: Sequence[str]) -> None:
         """The other end's offer has come. With `is_reply`, that end has opened its NAT."""
         offer, now = news.offer, self._node.now
         assert offer
         if offer.nonce != self._theirs:
             self._theirs, self._seen_at = offer.nonce, news.their_endpoint
-            nearby = [Endpoint(ip, offer.port) for ip in offer.addresses]
-            self._targets = list(dict.fromkeys(filter(None, (*nearby, self._seen_at))))
+            ips = sorted(offer.addresses, key=lambda ip: _distance(ip, own_addresses))
+            own = [Endpoint(ip, offer.port) for ip in ips]
+            self._targets = list(dict.fromkeys(filter(None, (*own[:1], self._seen_at, *own))))
             self._judge(news.their_endpoint, offer.port, news.our_endpoint)
             if self._seen_at:
                 self._punch(self._seen_at, Stage.TRY, hop_limit=OPENING_HOPS)
@@ -111,7 +113,8 @@ class Attempt:
             self._answer()
         if self._chosen:
             return
-        for target in self._targets if tick in ROUNDS else ():
+        # A LAN that we share must win over other ways to the same host, so it has a head start.
+        for target in self._targets[: None if tick else 2] if tick in ROUNDS else ():
             self._punch(target, Stage.TRY)
         if tick == ROUNDS[-1] and self._they_change != self._we_change and not self._heard:
             self._begin_guessing()
@@ -146,3 +149,11 @@ class Attempt:
     def _punch(self, remote: Endpoint, stage: Stage, local: str = "", hop_limit: int = 0) -> None:
         self._node.counters["punches_sent"] += 1
         self._tunnels.send_to_stranger(remote, local, Punch(self._theirs, stage), hop_limit)
+
+
+def _distance(ip: str, others: Sequence[str]) -> float:
+    """Return the share of its bits that follow the longest prefix that it has with another."""
+    one = ipaddress.ip_address(ip)
+    alike = (other for other in map(ipaddress.ip_address, others) if other.version == one.version)
+    bits = ((int(one) ^ int(other)).bit_length() for other in alike)
+    return min(bits, default=one.max_prefixlen) / one.max_prefixlen

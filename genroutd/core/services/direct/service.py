@@ -189,7 +189,7 @@ class DirectLinks(Service):
             if link or not self._obstacle(node_id, hub):
                 attempt = self._begin(node_id)
         if attempt:
-            attempt.begin(news)
+            attempt.begin(news, self._addresses)
             if not news.offer.is_reply:
                 self._offer(attempt, hub, is_reply=True)
 
