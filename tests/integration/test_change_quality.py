@@ -16,8 +16,8 @@ from tests.integration.mesh import eventually
 def has_unread_control(mesh, name):
     table = Path(f"/proc/{mesh.node(name).process.pid}/net/udp6").read_text()
     rows = [line.split() for line in table.splitlines()]
-    (queues,) = [row[4] for row in rows if row[1].endswith(f":{CONTROL_PORT:04X}")]
-    return int(queues.partition(":")[2], 16) > 0
+    queues = [row[4] for row in rows if row[1].endswith(f":{CONTROL_PORT:04X}")]
+    return any(int(both.partition(":")[2], 16) for both in queues)
 
 
 async def starve(mesh, name, delay):

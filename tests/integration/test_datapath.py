@@ -358,12 +358,10 @@ async def test_a_device_that_refuses_batches_gets_each_datagram_alone(up):
     host = NodeOptions(start=False)
     mesh = await up("line:2", nodes={"0": host, "1": host}, wait=False)
     await mesh.run("0", "ip", "link", "set", "lo", "up")
-    with mesh.inside("0"):
-        transport = LinkLocal()
-    port = DataPort(Counter(), transport, offloads=True)
-    target = Target(port.socket, ("::1", DATA_PORT, 0, 0), [], 1000)
-    with closing(transport), port.socket as real:
-        target.socket = OldKernel(real)
+    port = DataPort(Counter(), offloads=True)
+    with mesh.socket("0", socket.AF_INET6, socket.SOCK_DGRAM) as real:
+        real.bind(("::1", DATA_PORT))
+        target = Target(OldKernel(real), ("::1", DATA_PORT, 0, 0), [], 1000)
         for _ in range(2):
             port.send_batch(target, b"aaabbbc", 3, 0)
         real.settimeout(10)

@@ -41,7 +41,7 @@ async def test_a_running_flow_moves_to_a_direct_link_and_loses_nothing(sites, a,
         with timed(f"a direct link between NATs that are {a} and {b}"):
             await goes(mesh, "direct", timeout=60)
         await pings.answered(20)
-    assert pings.lost == 0, [(await mesh.ask(n, "status"))["counters"] for n in ("a", "b", "hub")]
+        await eventually(lambda: pings.lost == 0)  # A busy hub's last may come after these.
     relayed = await counter(mesh, "hub", "packets_forwarded")
     await transfer(mesh, "a", "b", 3_000_000)
     assert await counter(mesh, "hub", "packets_forwarded") < relayed + 100

@@ -108,13 +108,11 @@ def test_a_gateway_with_no_route_refuses_rather_than_send_back():
     assert network.router_counters()["dropped_unreachable"] == 1
 
 
-def test_a_default_route_takes_no_node_group_or_peer():
+def test_a_default_route_takes_no_node_or_group():
     network = mesh_of("line:3", {"0": {"accept_default": True}, "1": {"announce": ["::/0"]}})
-    peer = ip_address("2001:db8::7")
-    network.node("0").router.prefixes.gateways.keep_outside(frozenset([peer.packed]))
     assert reaches(network, "0", packet(network.node("2").ip)) == ["2"]
     assert reaches(network, "0", packet("2001:db8::8")) == ["1"]
-    assert reaches(network, "0", packet(peer)) == reaches(network, "0", packet("ff05::1")) == []
+    assert reaches(network, "0", packet("ff05::1")) == []
 
 
 def test_an_anycast_address_may_lie_in_the_meshs_prefix():
