@@ -9,14 +9,12 @@ import signal
 import socket
 import struct
 from collections import Counter
-from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
 from genroutd.daemon.datapath.port import DataPort
 from genroutd.daemon.datapath.wrapped import unwrap
-from genroutd.daemon.transports.link_local import LinkLocal
 from genroutd.daemon.transports.transport import Target
 from genroutd.lab import NodeOptions
 from genroutd.wire import DATA_PORT

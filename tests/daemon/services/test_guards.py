@@ -39,7 +39,12 @@ def test_the_stored_guards_open_and_one_can_be_forgotten(tmp_path):
             [DEFAULT, route("192.0.2.0/24", gateway=b"")],
             {"0.0.0.0/0": ROUTER, "192.0.2.0/24": b""},
         ),
-        ("192.0.2.0/24", 50, [DEFAULT, route("192.0.0.0/16", kind=BLACKHOLE)], {"192.0.2.0/24": b""}),
+        (
+            "192.0.2.0/24",
+            50,
+            [DEFAULT, route("192.0.0.0/16", kind=BLACKHOLE)],
+            {"192.0.2.0/24": b""},
+        ),
     ],
 )
 def test_links_keep_the_hosts_own_way_to_what_the_mesh_takes(taken, metric, routes, copied):

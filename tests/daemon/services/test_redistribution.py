@@ -2,7 +2,6 @@ import pytest
 
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.daemon.config.route_rules import PROTOCOLS, parse_rule
-from genroutd.daemon.linux.instance import GUARD_PROTOCOLS
 from genroutd.daemon.linux.netlink import PROTOCOL
 from genroutd.daemon.linux.routes import BLACKHOLE, UNREACHABLE
 from genroutd.daemon.services.host.redistribution import (
@@ -30,7 +29,7 @@ ROUTES = [
     route("fd00:3::/64", protocol=BABEL, by_source=True),
     route("fd00:4::/64", protocol=BABEL, kind=UNREACHABLE),
     route("::/0", protocol=BIRD, kind=UNREACHABLE),
-    route("fd00:6::/64", protocol=GUARD_PROTOCOL, kind=UNREACHABLE),
+    route("fd00:6::/64", protocol=GUARD_PROTOCOLS[1], kind=UNREACHABLE),
     route("fd00:5::/64", protocol=PROTOCOL),
     route("fe80::/64"),
     route(str(MESH)),
