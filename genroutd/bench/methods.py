@@ -127,6 +127,8 @@ SET_UPS = {
     "yggdrasil": (
         "0.5 or later. Defaults, without the admin socket. It finds its neighbours by multicast."
     ),
+    "nebula": "Defaults, with the hub as lighthouse, and punching on; in `sites` only.",
+    "wireguard-go": "With its offloads, and each site's endpoint given by hand; in `sites` only.",
 }
 CAVEATS = (
     (

@@ -29,8 +29,10 @@ from genroutd.tomlfile import ConfigFile
 from genroutd.topology import formats, load
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, packet
 from genroutd.wire.control import pack
+from genroutd.wire.introductions import Introduced, Offer, encode_introduce
 from genroutd.wire.items import Item, Message
 from genroutd.wire.link_data import encode_tally
+from genroutd.wire.peering import Endpoint
 from tests.fuzz.network import Network
 from tests.topology.research_maps import SAME_MAP
 
@@ -117,6 +119,9 @@ class WirePrivate(Wire):
         a, c = network.routers["a"], network.routers["c"]
         revocation = network.members.authority.revoke(c.roster.own.key)
         items = [pack(Item.REVOKED, revocation), pack(Item.REVOKED_PAGES, [bytes(16)])]
+        offer = Offer(bytes(8), CONTROL_PORT, ["192.0.2.1", "2001:db8::1"], False)
+        ends = Endpoint("192.0.2.2", 1), Endpoint("2001:db8::2", 2)
+        items += [encode_introduce(c.node.id, offer), Introduced(c.node.id, offer, *ends).encode()]
         first = a.roster.initiate(b"genroutd session 1", pack(b"1234", 1, 1, b"")).first
         ours = a.node.id, a.views.current.tag, a.views.current.own
         items.append(pack(Item.LOOKUP, 1, node_pattern(2), 0, False, False, *ours, first))

@@ -9,6 +9,7 @@ import pytest
 from genroutd.lab import NodeOptions
 from tests.integration.mesh import run
 from tests.integration.stream import streaming
+from tests.integration.test_direct import goes
 
 RELEASE = "2d70fe5"
 ROOT = Path(__file__).parents[2]
@@ -62,3 +63,17 @@ async def test_a_ring_is_upgraded_under_traffic(up, release, scheme, private):
         await all_pairs_answer(mesh)
     assert pings.duplicates == 0
     assert {name: mesh.ip(name) for name in mesh.nodes} == ips
+
+
+async def test_sites_are_upgraded_under_traffic_and_then_link_directly(sites, release):
+    mesh = await sites(a="keeps", b="keeps", start=False)
+    await mesh.start("a")
+    for name in "hub", "b":
+        await mesh.start(name, program=release)
+    await mesh.reaches("a", "b")
+    async with streaming(mesh, "a", "b") as stream:
+        for name in "hub", "b":
+            await stream.flows()
+            await mesh.restart(name)
+            await mesh.reaches("a", "b")
+        await goes(mesh, "direct", timeout=60)

@@ -9,6 +9,7 @@ import pytest
 from genroutd.bench import results
 from genroutd.daemon.config.options import load_config
 from genroutd.daemon.members.authority_folder import AuthorityFolder
+from genroutd.daemon.services.exit import with_chosen_exit
 from genroutd.daemon.state import State
 from genroutd.experiments.sweep_store import Journal
 from genroutd.topology import load
@@ -30,6 +31,13 @@ def test_state(stored):
             "unsettled": 300,
             "written_off": 4000,
         }
+
+
+def test_what_a_laptop_chose(stored):
+    config = load_config(None, {"member_file": stored / "private" / "member.toml"})
+    with closing(State(stored / "state")) as state:
+        assert state.read_instance().device == "gen1"
+        assert with_chosen_exit(config, state).settings.exit == "office"
 
 
 def test_config(stored):
