@@ -41,7 +41,7 @@ METHODS = {
     "speed": (
         "A line of five nodes. The median of 100 round trips by `ping`; 2 s of one TCP stream; 2"
         " s of UDP with 64-byte payloads at no set rate, counted at the receiver. Then TCP again"
-        " with `gso_max_segs 1` on every link, since a veth otherwise passes 64 kB as one packet."
+        " with every link's offloads off, since a veth otherwise passes 64 kB as one packet."
     ),
     "sites": (
         "Two sites behind NATs that keep ports, and a hub. 4 s of one TCP stream, 2 s after the"

@@ -125,6 +125,7 @@ def _check_programs(plan: Plan) -> None:
         raise InputError("none of these measures is made with these routers; see --list")
     needed = {"ping", *(ROUTERS[router].program for *_, routers in rounds for router in routers)}
     needed |= {"iperf3" for name, *_ in rounds if MEASURES[name].needs_iperf}
+    needed |= {"ethtool" for name, *_ in rounds if name == "speed"}
     if missing := sorted(name for name in needed if name and not linux.find_program(name)):
         raise GenroutdError(f"not installed: {', '.join(missing)}; scripts/bench installs them")
     if YGGDRASIL in needed and is_old_yggdrasil(version := _package_version(YGGDRASIL)):

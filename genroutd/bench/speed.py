@@ -18,6 +18,10 @@ from genroutd.topology import load
 
 HOPS = (1, 4)
 SMALL_BYTES = 64
+_OFFLOADS = (
+    "tso", "gso", "gro", "tx-gso-list",
+    "tx-udp-segmentation", "tx-udp_tnl-segmentation", "tx-udp_tnl-csum-segmentation",
+)  # fmt: skip
 _PORT = 5201  # iperf3's.
 
 
@@ -39,8 +43,8 @@ async def speed(trial: Trial) -> None:
             udp = await received(lab, "0", target, lab.ip(target), seconds, *small)
             trial.note(f"small_{hops}_packets_per_s", udp["bytes"] / SMALL_BYTES / udp["seconds"])
         for name, neighbour in (ends for link in lab.graph().edges for ends in (link, link[::-1])):
-            one_by_one = "ip", "link", "set", lab.interface(name, neighbour), "gso_max_segs", "1"
-            await output_of(lab, name, *one_by_one)
+            off = (word for offload in _OFFLOADS for word in (offload, "off"))
+            await output_of(lab, name, "ethtool", "-K", lab.interface(name, neighbour), *off)
         tcp = await received(lab, "0", target, lab.ip(target), seconds)
         trial.note("tcp_frames_mbit_per_s", tcp["bits_per_second"] / 1e6)
 
