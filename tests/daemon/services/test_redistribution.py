@@ -2,6 +2,7 @@ import pytest
 
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.daemon.config.route_rules import PROTOCOLS, parse_rule
+from genroutd.daemon.linux.instance import GUARD_PROTOCOLS
 from genroutd.daemon.linux.netlink import PROTOCOL
 from genroutd.daemon.linux.routes import BLACKHOLE, UNREACHABLE
 from genroutd.daemon.services.host.redistribution import (
