@@ -17,7 +17,8 @@ from genroutd.errors import GenroutdError
 ROUTER_GROUPS = {
     "set up a router": {
         "run": ("router.run", "run the daemon in the foreground"),
-        "members": ("router.members", "make a private mesh, and add and expel its members"),
+        "members": ("router.members.commands", "make a private mesh, and manage its members"),
+        "join": ("router.members.join", "join by an invitation, and enable the service"),
         "keygen": ("router.config", "make a shared key"),
         "config": ("router.config", "check a config file"),
         "register": ("router.names", "tell systemd-resolved of the mesh's names"),
@@ -69,7 +70,7 @@ WHERE_TO_START = """\
 where to start:
   genroutd sim demo        simulate a small mesh; needs no root
   genroutd lab demo        build it of real daemons, in network namespaces
-  genroutd members -h      make a private mesh, and a file for each of its nodes
+  genroutd members -h      make a private mesh, and invite its nodes
   genroutd run -h          as root, join a mesh on an interface
   genroutd status          see how a running router is doing
 """

@@ -16,12 +16,14 @@ from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.data_plane import DataPlane
 from genroutd.core.describe import describe_address, describe_link
 from genroutd.core.neighbours.rate import Told
+from genroutd.core.services.access import Access
 from genroutd.core.services.capacity.service import Capacity
 from genroutd.core.services.direct.service import DirectLinks
 from genroutd.core.services.gateways.service import Prefixes
 from genroutd.core.services.multicast import Multicast
 from genroutd.core.services.names.service import Names
 from genroutd.core.services.pricing.pricing import Pricing
+from genroutd.core.services.questions import Questions
 from genroutd.core.services.transit.backbone import Backbone
 from genroutd.core.services.transit.power import Power
 from genroutd.core.services.transit.service import Transit
@@ -30,7 +32,7 @@ from genroutd.wire.peering import Endpoint
 
 if TYPE_CHECKING:
     from genroutd.core.members.authority import Membership
-    from genroutd.core.services.revocations import Revocations
+    from genroutd.core.services.statements import Statements
 
 
 class Router:
@@ -66,14 +68,27 @@ class Router:
         self.prefixes = wiring.attach(Prefixes)
         self.data_plane = DataPlane(node, wiring, lambda: self.names.claims.ipv4)
         self.roster, self.sessions = wiring.roster, wiring.sessions
-        self.revocations = self._attach_revocations(membership) if membership else None
+        self.questions = wiring.attach(Questions)
+        self.access = wiring.attach(lambda parts: Access(parts, self.questions))
+        self.statements = self._attach_statements() if membership else None
+        if self.roster and membership:
+            self.roster.take_file(membership)
 
-    def _attach_revocations(self, membership: "Membership") -> "Revocations":
-        from genroutd.core.services.revocations import Revocations
+    def _attach_statements(self) -> "Statements":
+        from genroutd.core.services.statements import Statements
 
-        revocations = self.wiring.attach(Revocations)
-        revocations.add(membership.revocations, self.node.now)
-        return revocations
+        return self.wiring.attach(Statements)
+
+    def take_membership(self, membership: "Membership", now: float) -> None:
+        """Take another member file, for the same address in the same mesh."""
+        assert self.roster
+        if not self.roster.register.vouches_for(membership.certificate):
+            raise SettingError("member_file", "this node does not know its authority; restart it")
+        self.node.set_time(now)
+        key = self.roster.own.key
+        self.roster.take_file(membership)
+        for link in list(self.links.ready) if self.roster.own.key != key else ():
+            self.links.close(link, "this node has a new key")
 
     def set_date(self, date: float, now: float) -> None:
         """Give the seconds since 1970, by which certificates expire."""
@@ -219,6 +234,7 @@ class Router:
             "neighbours": len({link.neighbour.id for link in self.links.ready if link.in_trees}),
             "address": describe_address(view, self.scheme),
             "clones": self.wiring.clones.names(),
+            "stands_aside": self.node.aside,
             "refused": self.links.handshakes.refusals(),
             "counters": dict(sorted(self.counters.items())),
         }

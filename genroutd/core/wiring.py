@@ -79,14 +79,14 @@ class Wiring:
         self.flows = flows = Flows(node, cache, self.carried)
         self.chooser = chooser = Chooser(node, scheme, views, cache, self)
         self.forwarder = forwarder = Forwarder(node, links, chooser, flows, self)
-        self.admission = admission = Admission(node, self.rival_prefix)
+        self.admission = admission = Admission(node, self.rival_prefix, self.source_admitted)
         self.sessions = sessions = self._sessions(node, roster) if roster else None
         self.outbox = outbox = Outbox(
             node, scheme, views, searches, cache, flows, forwarder, sessions, self
         )
         self.endpoint = endpoint = IpEndpoint(node, flows, outbox, admission, sessions, self.claim)
         self.tracer = Tracer(node, views, searches, flows, chooser, outbox)
-        self.clones = Clones(node, searches)
+        self.clones = Clones(node, searches, links.update_profiles, self.twin_yielded)
         self.notices = Notices(node, scheme, views, cache, chooser, outbox)
         self.refresh = Refresh(node, views, cache, directory, outbox)
         self.parking = Parking(node, searches, chooser, forwarder, outbox)
@@ -137,7 +137,7 @@ class Wiring:
     def _roster(self, node: Node, membership: "Membership") -> "Roster":
         from genroutd.core.members.roster import Roster
 
-        return Roster(node, membership, self.members_lapsed)
+        return Roster(node, membership, self)
 
     def _sessions(self, node: Node, roster: "Roster") -> "Sessions":
         from genroutd.core.endpoint.sessions import Sessions
@@ -186,7 +186,7 @@ class Wiring:
                 self._accountants.append(service)
 
     def reconfigured(self) -> None:
-        self.links.close_lapsed()
+        self.links.review_members()
         self.links.update_profiles()
         self.upkeep.reconfigured()
         self.flows.clear()
@@ -195,12 +195,17 @@ class Wiring:
 
     # From the roster.
 
-    def members_lapsed(self) -> None:
-        self.links.close_lapsed()
+    def members_changed(self) -> None:
+        self.links.review_members()
         if self.sessions:
-            self.sessions.end_lapsed()
+            self.sessions.review_members()
+        self.admission.forget()
         for service in self.services:
-            service.members_lapsed()
+            service.members_changed()
+
+    def statement_added(self, statement: bytes, sender: object) -> None:
+        for service in self.services:
+            service.statement_added(statement, sender)
 
     # From the links. `ways_changed` comes first, so that nobody chooses by outdated ways.
 
@@ -242,6 +247,8 @@ class Wiring:
 
     def link_repriced(self, link: Link) -> None:
         self.upkeep.link_repriced(link)
+        if link.theirs.aside:
+            self.directory.link_changed(link)
         for service in self.services:
             service.link_repriced(link)
 
@@ -255,7 +262,7 @@ class Wiring:
     def adjust(self, link: Link, profile: Profile) -> Profile:
         for service in self.services:
             profile = service.adjust(link, profile)
-        return profile
+        return profile._replace(transit=False, aside=1) if self._node.aside else profile
 
     # From convergence.
 
@@ -397,6 +404,16 @@ class Wiring:
         rivals = (service.rival_prefix(member, address) for service in self.services)
         return next(filter(None, rivals), None)
 
+    def source_admitted(self, sender: "Certificate", address: bytes) -> None:
+        for service in self.services:
+            service.source_admitted(sender, address)
+
+    def twin_yielded(self) -> None:
+        for node_id in self.sessions.partners() if self.sessions else ():
+            self.notices.tell(node_id)
+            if self.sessions and self.outbox.pursue(node_id):
+                self.sessions.open(node_id)
+
     def session_wanted(self, node_id: int, hearsay: bool) -> bool:
         return self.outbox.pursue(node_id, hearsay=hearsay)
 
@@ -413,8 +430,8 @@ class Wiring:
         for service in self.services:
             service.encrypted(packet, sealed)
 
-    def knows_revocations(self) -> bool:
-        return all(service.knows_revocations() for service in self.services)
+    def knows_statements(self) -> bool:
+        return all(service.knows_statements() for service in self.services)
 
     def membership_in_doubt(self, node_id: int) -> None:
         self.notices.tell(node_id, ask=True)

@@ -166,7 +166,7 @@ class Daemon:
         }
         for service in self.services:
             status |= service.status()
-        return status
+        return status | {"counters": dict(sorted(self.counters.items()))}
 
     def _neighbours(self) -> list[dict[str, Any]]:
         """The router takes every link for IPv6, whose header is longer than IPv4's."""
@@ -179,7 +179,13 @@ class Daemon:
         return rows
 
     def reconfigure(self, config: Config, keys: tuple[bytes, ...]) -> None:
-        self.router.reconfigure(config.settings, keys, self.now())
+        router, member = self.router, config.membership
+        if router.roster and member:
+            if member != self.config.membership:
+                router.take_membership(member, self.now())
+            config = config.certified_by(router.roster.own)
+            router.node.name = config.name
+        router.reconfigure(config.settings, keys, self.now())
         self.config, self.keys = config, keys
         for service in self.services:
             service.reload()

@@ -12,7 +12,6 @@ import stat
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from ipaddress import IPv6Network
 from typing import Any
 
 import uvloop
@@ -31,7 +30,7 @@ from genroutd.daemon.linux.tun import Tun
 from genroutd.daemon.reports.log import Logger
 from genroutd.daemon.services.catalogue import SERVICES
 from genroutd.daemon.services.exit import with_chosen_exit
-from genroutd.daemon.state import State
+from genroutd.daemon.state import State, other_address
 from genroutd.errors import GenroutdError, InputError
 
 LEAVING_TIME = 0.3  # For the neighbours to move their traffic to other paths.
@@ -128,17 +127,17 @@ def _start_daemon(
 
 
 def _identity(config: Config, state: State, log: Logger) -> int:
+    if config.membership and config.join:
+        from genroutd.daemon.members.invitation import keep_membership
+
+        keep_membership(state, config.settings.prefix, config.membership)
     node_id = state.read_identity()
     given = config.membership.certificate.node if config.membership else None
     if given and node_id is None:
         state.write_identity(node_id := given)
     elif given and node_id and given != node_id:
-        ip = IPv6Network(config.settings.prefix)[node_id % 2**64]
-        raise InputError(
-            f"{config.member_file} is for another address than this node's, {ip}. To keep that,"
-            f" give it to `genroutd members add --ip`; to take the new one, delete"
-            f" {state.directory / 'identity.json'}"
-        )
+        source = config.member_file or "its membership"
+        raise other_address(source, "add", config.settings.prefix, node_id, state)
     elif node_id is None:
         node_id = new_id(random.SystemRandom())
         state.write_identity(node_id)

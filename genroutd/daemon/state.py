@@ -6,14 +6,17 @@ import json
 import os
 import zlib
 from collections.abc import Mapping
+from ipaddress import IPv6Network
 from pathlib import Path
 from typing import Any
 
 from genroutd.atomic import write_atomically
 from genroutd.daemon.linux.instance import INSTANCES, Instance
-from genroutd.errors import GenroutdError
+from genroutd.errors import GenroutdError, InputError
 
 VERSION = 1
+JOINED = "member.toml"  # The membership that came by an invitation.
+CHANGED = "changed"  # A sign that the mesh has brought this member other rights.
 MAX_BYTES = 16 << 20
 
 
@@ -96,6 +99,14 @@ def write_identity(state_dir: Path, node_id: int) -> None:
     """Choose the identity of the daemon that will start on `state_dir`."""
     with contextlib.closing(State(state_dir)) as state:
         state.write_identity(node_id)
+
+
+def other_address(what: object, command: str, prefix: str, own: int, state: State) -> InputError:
+    return InputError(
+        f"{what} is for another address than this node's, {IPv6Network(prefix)[own % 2**64]}. To"
+        f" keep that, give it to `genroutd members {command} --ip`; to take the new one, delete"
+        f" {state.directory / 'identity.json'}"
+    )
 
 
 def _checksum(content: Mapping[str, Any]) -> int:

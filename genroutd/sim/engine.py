@@ -13,7 +13,7 @@ from typing import Any
 from genroutd.core.base.outputs import (
     Deliver,
     Log,
-    RevocationsChanged,
+    MembersChanged,
     SendControl,
     SendData,
     Traced,
@@ -228,8 +228,8 @@ class Engine:
                 self._deliver(node, output.packet)
             elif type(output) is Traced:
                 node.traces.append(output)
-            elif type(output) is RevocationsChanged and router.roster:
-                node.revocations = list(router.roster.revocations.values())
+            elif type(output) is MembersChanged and router.roster:
+                node.register = router.roster.register
             elif type(output) is Log:
                 node.logs.append(output)
                 for observer in self.observers:

@@ -143,6 +143,9 @@ class Trial(Observer):
         self._note("faults stop")
         for a, b in self._schedule.links:
             network.shape(a, b, False, **CLEAN)
+        # The authority's last word reaches each part of the mesh, by any one of its nodes.
+        for part in network.components() if network.members else ():
+            network.spread(part[0])
         network.run_for(1)  # A node that is stopping ends, and late datagrams land.
         self._check_packets()
         self._converge()
@@ -164,6 +167,7 @@ class Trial(Observer):
                 self._check_packets()
                 self._check_state()
                 self._check_trees()
+                self._check_members()
                 return
         raise Breach(
             "epochs_cease", f"addresses went on changing for {RECOVERY_S:g} s with no fault"
@@ -197,6 +201,14 @@ class Trial(Observer):
                 n: r.views.living.own for n, r in routers.items() if r and r.upkeep.repairing
             }
             self._insist("whole_trees", [invariants.broken_tree(addresses)])
+
+    def _check_members(self) -> None:
+        network = self._network
+        for first, *others in network.components() if network.members else ():
+            routers = (network.nodes[name].router for name in (first, *others))
+            said = {frozenset(r.roster.register.everything()) for r in routers if r and r.roster}
+            if len(said) > 1:
+                raise Breach("members_agree", f"the registers around {first!r} differ")
 
     def _check_state(self) -> None:
         for name, node in self._network.nodes.items():

@@ -10,6 +10,7 @@ from typing import Any
 
 from genroutd.core.base.identity import new_id
 from genroutd.core.base.settings import Settings
+from genroutd.core.members.certificate import Certificate
 from genroutd.core.neighbours.rate import Told
 from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
@@ -105,7 +106,7 @@ class Network(Engine):
         """Start a node anew, dead or alive. Without its state it has a new identity."""
         node = self.node(name)
         if not keep_state:
-            node.node_id, node.revocations = new_id(self._rng), []
+            node.node_id, node.register = new_id(self._rng), None
             if self.members and node.membership:
                 node.membership = self.members.admit(node)
         self._start(node)
@@ -113,12 +114,37 @@ class Network(Engine):
 
     def revoke(self, name: str, told: str) -> None:
         """Expel a member of a private mesh, and hand the news to the node `told`."""
-        membership = self.node(name).membership
-        with self.acting(told) as (router, now):
-            if not (self.members and membership and router.revocations):
-                raise InputError(f"{name!r} and {told!r} must be members of a private mesh")
-            statement = self.members.authority.revoke(membership.certificate.key)
-            router.revocations.add([statement], now)
+        authority, member = self._membership_of(name)
+        authority.revoke(member)
+        self.spread(told)
+
+    def reinvite(self, name: str) -> None:
+        """Restart a member with no state, but its address, and have it join by an invitation."""
+        node, (authority, _) = self.node(name), self._membership_of(name)
+        node.membership, node.register = authority.invite(node)(), None
+        self.restart(name)
+
+    def change_member(self, name: str, told: str, **changes: Any) -> None:
+        authority, member = self._membership_of(name)
+        authority.change(member, **changes)
+        self.spread(told)
+
+    def rotate(self, told: str, recovers: bool = False) -> None:
+        self._membership_of(told)[0].rotate(recovers=recovers)
+        self.spread(told)
+
+    def spread(self, told: str) -> None:
+        """Hand all that the authority has said to a node, if that is running."""
+        authority, _ = self._membership_of(told)
+        if self.node(told).router:
+            with self.acting(told) as (router, now):
+                assert router.statements
+                router.statements.add(authority.register.everything(), now)
+
+    def _membership_of(self, name: str) -> tuple[SimulatedAuthority, Certificate]:
+        if not (self.members and (membership := self.node(name).membership)):
+            raise InputError(f"{name!r} must be a member of a private mesh")
+        return self.members, membership.certificate
 
     def shift_clock(self, name: str, seconds: float) -> None:
         node = self.node(name)
@@ -319,8 +345,9 @@ class Network(Engine):
             keys=node.keys,
             membership=node.membership,
         )
-        if node.router.revocations:
-            node.router.revocations.add(node.revocations, now)
+        if node.router.roster:
+            node.router.roster.afresh = node.register is None
+            node.router.roster.restore(node.register or node.router.roster.register)
             node.router.wiring.attach(lambda _: Labeller(self._sealed_labels))
         node.ip = node.router.ip
         node.interfaces.clear()

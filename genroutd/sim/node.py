@@ -14,6 +14,7 @@ from genroutd.sim.links import LinkSpec, Queue
 
 if TYPE_CHECKING:
     from genroutd.core.members.authority import Membership
+    from genroutd.core.members.register import Register
 
 RADIO = "radio"  # The one interface of a node on a shared medium.
 RECORDS_KEPT = 100
@@ -58,7 +59,7 @@ class Node:
     keys: Sequence[bytes]
     ip: IPv6Address = field(init=False)
     membership: "Membership | None" = None
-    revocations: list[bytes] = field(default_factory=list)  # As it has stored them.
+    register: "Register | None" = None  # As it has stored it.
     router: Router | None = None  # None while the node is dead.
     links: dict[str, Link] = field(default_factory=dict)  # Outward, by the peer's name.
     interfaces: set[str] = field(default_factory=set)  # Those that the router knows to be up.

@@ -66,6 +66,7 @@ def draw_schedule(seed: int, private: bool = False) -> Schedule:
     losses = _draw_losses(rng, links) if rng.random() < 0.3 else ()
     if private:
         steps += _draw_direct_links(random.Random(f"direct {seed}"), links, span_s)
+        steps += _draw_member_changes(random.Random(f"members {seed}"), links, span_s)
     in_time = (step._replace(at_s=round(min(step.at_s, FAULTS_S), 3)) for step in steps)
     return Schedule(
         seed,
@@ -87,6 +88,21 @@ def _draw_direct_links(
         pair, start = tuple(rng.sample(nodes, 2)), rng.uniform(0, span_s)
         closing = Step(start + rng.choice((0.03, 0.5, 4.0)), "close_direct", pair, {})
         steps += [Step(start, "open_direct", pair, {}), closing][: rng.choice((1, 2))]
+    return steps
+
+
+def _draw_member_changes(
+    rng: random.Random, links: tuple[tuple[str, str], ...], span_s: float
+) -> list[Step]:
+    nodes, steps = list(dict.fromkeys(name for link in links for name in link)), []
+    for number in range(rng.choice((0, 1, 3, 6))):
+        at_s, (name, told) = rng.uniform(0, span_s), rng.sample(nodes, 2)
+        choices = (
+            Step(at_s, "reinvite", (name,), {}),
+            Step(at_s, "change_member", (name, told), {"groups": (f"group{number}",)}),
+            Step(at_s, "rotate", (told,), {"recovers": rng.random() < 0.3}),
+        )
+        steps.append(rng.choice(choices))
     return steps
 
 

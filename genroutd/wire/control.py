@@ -12,6 +12,7 @@ from genroutd.wire import VERSION, WireError
 
 HELLO, OPEN, EXCHANGE = range(3)
 SEALED_EXCHANGE = 6
+PAPER = 9
 
 # Flags of an exchange.
 ASK = 1  # Acknowledge this at once.
@@ -77,13 +78,20 @@ class SealedExchange(NamedTuple):
     sealed: bytes
 
 
-Control = Hello | Open | Exchange | SealedExchange
+class Paper(NamedTuple):
+    """A statement for a member with which no link opens. An empty one asks for the other's."""
+
+    statement: bytes
+
+
+Control = Hello | Open | Exchange | SealedExchange | Paper
 
 _TYPES: dict[int, tuple[Any, tuple[type, ...]]] = {
     HELLO: (Hello, (int, int, int, int)),
     OPEN: (Open, (int, int, int, int, str, dict)),
     EXCHANGE: (Exchange, (int,) * 9 + (tuple,)),
     SEALED_EXCHANGE: (SealedExchange, (bytes,)),
+    PAPER: (Paper, (bytes,)),
 }
 _EXCHANGE_TYPES = (int, int, *_TYPES[EXCHANGE][1])
 # One packer for all: making one costs more than packing a gene.
@@ -147,6 +155,10 @@ def encode_exchange(numbers: tuple[int, ...], items: Sequence[bytes]) -> bytes:
 
 def encode_sealed(sealed: bytes) -> bytes:
     return pack(VERSION, SEALED_EXCHANGE, sealed)
+
+
+def encode_paper(statement: bytes) -> bytes:
+    return pack(VERSION, PAPER, statement)
 
 
 def decode_control(datagram: bytes) -> Control:

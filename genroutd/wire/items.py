@@ -28,6 +28,7 @@ class Item(IntEnum):
     MARKS = 45
     REVOKED_PAGES = 46
     REVOKED = 47
+    STATEMENT = 50
     # Reliable messages: resent until they arrive, in order.
     LOOKUP = 16
     ANSWER = 17
@@ -62,6 +63,17 @@ class Message(IntEnum):
     INITIATE = 6
     RESPOND = 7
     CONFIRM = 8
+    QUESTION = 9
+
+
+class Statement(IntEnum):
+    """What is said of a private mesh's members. One may rest on those of an earlier kind."""
+
+    CHARTER = 0
+    KEPT = 1
+    REVOCATION = 2
+    CHANGE = 3
+    CLAIM = 4
 
 
 def is_notice(message: bytes) -> bool:

@@ -32,6 +32,7 @@ class Answer(NamedTuple):
     handshake: bytes = b""
     took_packet: int = 0
     packet: bytes = b""  # The host's reply to that.
+    uptime_ms: int = 0  # Only to a node with the same identity.
 
 
 def encode(message: Lookup | Answer) -> bytes:
@@ -50,9 +51,8 @@ def decode_lookup(item: tuple[Any, ...]) -> Lookup:
 
 def decode_answer(item: tuple[Any, ...]) -> Answer:
     known = fields(item, (int, bool, int, int, str, int, tuple))
-    answer = Answer._make(
-        (*known, optional_bytes(item, 8), optional(item, 9), optional_bytes(item, 10))
-    )
+    extras = optional_bytes(item, 8), optional(item, 9), optional_bytes(item, 10)
+    answer = Answer._make((*known, *extras, optional(item, 11)))
     if len(answer.name) > MAX_NAME:
         raise WireError("too long a name")
     return answer

@@ -157,7 +157,7 @@ class Members(Target):
 
     def seeds(self):
         contents = [(STORED / name).read_bytes() for name in self.FILES]
-        contents.append(read_member_file(STORED / "member.toml").certificate.encode())
+        contents.append(read_member_file(STORED / "member.toml").certificate.signed)
         return [bytes([number]) + content for number, content in enumerate(contents)]
 
 

@@ -46,7 +46,7 @@ def add_keygen(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(arguments: argparse.Namespace) -> None:
-    config = load_config(arguments.file)
+    config = load_config(arguments.file, of_host=True)
     fingerprints = [keys.fingerprint(key) for key in config.read_keys()]
     if arguments.json:
         print_json(config.flat() | {"key_fingerprints": fingerprints})

@@ -21,6 +21,8 @@ _FLAGS = (
     "accept_peers",
     "ipv4",
     "open",
+    "join",
+    "allow",
     "clear_peers",
 )
 
@@ -29,8 +31,9 @@ def add_run(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("interfaces", nargs="*", metavar="IFACE", help="a name or glob; it need not exist yet")
     add("--config", type=Path, metavar="FILE", help="TOML config; flags take precedence")
+    add("--join", metavar="LINE", help="join a private mesh; from `members invite`; needed once")
     add("--key-file", type=Path, metavar="FILE", help="the mesh's shared key, from `keygen`")
-    add("--member-file", type=Path, metavar="FILE", help="join a private mesh; from `members add`")
+    add("--member-file", type=Path, metavar="FILE", help="or by a file from `members add`")
     add("--member-key-file", type=Path, metavar="FILE", help="its secret, if from `members key`")
     add("--open", action="store_true", help="use no key: anyone on a link may join the mesh")
     add(
@@ -55,6 +58,7 @@ def add_run(parser: argparse.ArgumentParser) -> None:
         ("--peer", "peers", "HOST[:PORT]", "dial the node with this address or host name"),
         ("--announce", "announce", "PREFIX", "be a gateway to this prefix"),
         ("--anycast", "anycast", "ADDRESS", "serve this anycast address"),
+        ("--allow", "allow", "GROUP:PROTOCOL/PORT", "admit this group or member, and no others"),
     ):
         add(flag, dest=key, action="append", metavar=metavar, help=f"{meaning}; may be repeated")
     add_settings_flags(parser)
@@ -79,12 +83,12 @@ def _load_and_run(arguments: argparse.Namespace) -> None:
     overrides |= {key: value for key in _FLAGS if (value := getattr(arguments, key))}
 
     def load() -> Config:
-        config = load_config(arguments.config, overrides)
+        config = load_config(arguments.config, overrides, of_host=True)
         if problem := missing_consent(config):
             raise InputError(problem)
         return config
 
-    if not load_config(arguments.config, overrides).has_links:
+    if not load_config(arguments.config, overrides, of_host=True).has_links:
         raise InputError("name an interface or a peer, as in `genroutd run eth0`, or in the config")
     config = load()
 

@@ -27,7 +27,8 @@ class Node:
         self.name = name[:MAX_NAME]
         self.settings = settings
         self.rng = rng
-        self.now = now
+        self.now = self.started_at = now
+        self.aside = False  # It leaves its membership to a node that had it first.
         self.boot = rng.getrandbits(32)  # Tells this run from earlier ones, and from a clone.
         self.prefix = IPv6Network(settings.prefix).network_address.packed[:8]
         self.ip = self.ip_of(node_id)

@@ -88,8 +88,14 @@ class TunnelsChanged(NamedTuple):
     """A peer has come or gone, or is to be sent to at another endpoint."""
 
 
-class RevocationsChanged(NamedTuple):
-    """A member has been revoked, which must outlive this run."""
+class MembersChanged(NamedTuple):
+    """The register may have changed, which must outlive this run; or this node's certificate."""
+
+
+class SourceChanged(NamedTuple):
+    """What an address counts as has changed. The firewall must follow before the next packet."""
+
+    address: bytes
 
 
 class NodeHeard(NamedTuple):
@@ -110,7 +116,8 @@ Notification = (
     | DistanceProgressed
     | NameProgressed
     | TunnelsChanged
-    | RevocationsChanged
+    | MembersChanged
+    | SourceChanged
 )
 Output = (
     SendControl | SendToStranger | SendData | Deliver | DeliverSegment | Log | Traced | Notification

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from genroutd.core.base import rules
+from genroutd.core.base.access_rules import access_rules
 from genroutd.core.base.prefixes import checked_ipv4, checked_list
 from genroutd.errors import InputError
 
@@ -109,6 +110,9 @@ class Settings:
         30.0, "seconds between readings, and between the epochs they cause", limits=(0.05, 3600)
     )
     power_cost: tuple[str, ...] = setting((), 'power costs of links, as "NEIGHBOUR COST"')
+    allow: tuple[str, ...] = setting(
+        (), "admit a group or member, as admins:tcp/22; with any, all else is refused"
+    )
     direct_links: bool = setting(True, "link directly with the members that a hub carries us to")
     spare: tuple[str, ...] = setting(
         (), "links that carry only what has no other way: interfaces or neighbours"
@@ -136,7 +140,8 @@ class Settings:
                 object.__setattr__(self, key, checked_list(key, getattr(self, key), self.prefix))
             except ValueError as error:
                 raise SettingError(key, str(error)) from None
-        for key, read in (("pair_transit", rules.pair_rules), ("power_cost", rules.link_rules)):
+        readers = ("pair_transit", rules.pair_rules), ("power_cost", rules.link_rules)
+        for key, read in *readers, ("allow", access_rules):
             try:
                 read(getattr(self, key))
             except ValueError as error:

@@ -100,7 +100,7 @@ class Views:
     def links_to(self, node_id: int) -> Sequence[Link]:
         if self._by_id is None:
             self._by_id = {}
-            for link in self._links.ready:
+            for link in (link for link in self._links.ready if not link.theirs.aside):
                 self._by_id.setdefault(link.neighbour.id, []).append(link)
         return self._by_id.get(node_id, ())
 

@@ -28,10 +28,12 @@ class Admission:
         self,
         node: Node,
         rival_prefix: Callable[["Certificate", bytes], Prefix | None],
+        source_admitted: Callable[["Certificate", bytes], None],
     ) -> None:
         """`rival_prefix` returns the prefix by which an address is another's and not a member's."""
         self._node = node
         self._rival_prefix = rival_prefix
+        self._source_admitted = source_admitted
         # The longest of these that holds a destination says whether it is ours. The table is
         # replaced and never changed, so a data path can tell when its copy is out of date.
         self.destinations: dict[Prefix, bool] = {}
@@ -75,7 +77,7 @@ class Admission:
         if sender and about is not None:
             if not self._believes_error(sender, source, about):
                 raise NotGrantedError("an ICMP error that is not its sender's to report")
-        elif sender and not self.believes(sender, source):
+        elif sender and not self.admits_source(sender, source):
             raise NotGrantedError("a source address that its sender was not given")
         else:
             self._admitted.put(key, None)
@@ -86,6 +88,11 @@ class Admission:
             (sender, ends) in self._admitted and ends[0] not in ip.MAY_HOLD_ICMP
             for ends in set(map(ip.ends_of, headers))
         )
+
+    def admits_source(self, sender: "Certificate", source: bytes) -> bool:
+        if believed := self.believes(sender, source):
+            self._source_admitted(sender, source)
+        return believed
 
     def believes(self, sender: "Certificate", source: bytes) -> bool:
         if sender.has_address(source, self._networks[0]):

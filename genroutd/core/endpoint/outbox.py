@@ -90,7 +90,7 @@ class Outbox:
 
     def send(self, destination: int, kind: int, payload: bytes, path: bytes = b"") -> Sent | None:
         """Pin it to `path`, if any. Return None if it has to wait, for an address or for keys."""
-        if self._rides_with_answer(destination, kind, payload):
+        if self._node.aside or self._rides_with_answer(destination, kind, payload):
             return None
         route = self._route(destination, kind)
         if route is None or self._lacks_keys(destination, kind):

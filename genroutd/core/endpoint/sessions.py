@@ -30,7 +30,7 @@ from genroutd.core.members.session import Session, ip_at
 from genroutd.wire import ClearError, ForgedError, NoSessionError, WireError, ip, traffic_class
 from genroutd.wire.control import fields, pack
 from genroutd.wire.items import Message
-from genroutd.wire.packet import COUNTER_SIZE, IP, SEALED_IP, SESSION
+from genroutd.wire.packet import COUNTER_SIZE, IP, MESSAGE, SEALED_IP, SESSION
 
 MAX_PEERS = 4096
 MAX_OFFERS = 1024
@@ -73,7 +73,7 @@ def _name_of(first: bytes) -> bytes:
 
 class SessionEvents(Protocol):
     def encrypted(self, packet: bytes, sealed: bytes) -> None: ...
-    def knows_revocations(self) -> bool: ...
+    def knows_statements(self) -> bool: ...
     def membership_in_doubt(self, node_id: int) -> None: ...
     def session_wanted(self, node_id: int, hearsay: bool) -> bool: ...
     def session_decided(self, node_id: int) -> None: ...
@@ -98,7 +98,6 @@ class Sessions:
         self._flows = flows
         self._searches = searches
         self.numbering = Numbering(node)
-        self._started_at = node.now
         self._salt = node.rng.randbytes(16)
         self._peers: Cache[int, list[Session]] = Cache(MAX_PEERS)  # The newest of each is last.
         self._by_number: dict[bytes, Session] = {}
@@ -116,6 +115,9 @@ class Sessions:
     def count(self) -> int:
         """The members with which there is one."""
         return len(self._peers)
+
+    def partners(self) -> list[int]:
+        return list(self._peers)
 
     def current(self, node_id: int) -> Session | None:
         sessions = self._peers.get(node_id)
@@ -159,7 +161,7 @@ class Sessions:
         return self._admit(session, kind, plain)
 
     def _admit(self, session: Session, kind: int, plain: bytes) -> bytes:
-        if plain:
+        if plain and kind != MESSAGE:
             self._admission.check(plain[ip_at(kind) :], session.certificate)
         return plain
 
@@ -290,7 +292,7 @@ class Sessions:
     def _offer(self, source: int, first: bytes) -> bytes:
         """Return the second message, or nothing if the session is in use or must wait."""
         number = digest(self._salt + first, _NUMBER_SIZE)  # So that a repeat finds its offer.
-        if number in self._by_number or not self._events.knows_revocations():
+        if number in self._by_number or self._node.aside or not self._events.knows_statements():
             return b""
         if number not in self._offers:
             note = self._note(source, number)
@@ -304,7 +306,7 @@ class Sessions:
 
     def _finish(self, source: int, name: bytes, second: bytes) -> None:
         ours = self._openings.get(source)
-        if ours and name == _name_of(ours.initiator.first) and self._events.knows_revocations():
+        if ours and name == _name_of(ours.initiator.first) and self._events.knows_statements():
             met = self._roster.finish(_USE, source, ours.initiator, second, source)
             self._install(Session(met, ours.number, self._node.now))
 
@@ -337,7 +339,9 @@ class Sessions:
         if self._peers or self._offers:
             self._timer.at(now + REVIEW_GAP)
 
-    def end_lapsed(self) -> None:
+    def review_members(self) -> None:
+        for session in *self._by_number.values(), *(offer[0] for offer in self._offers.values()):
+            session.certificate = self._roster.newest(session.certificate)
         self._end(lambda session: bool(self._roster.objection(session.certificate)))
 
     def _end(self, is_over: Callable[[Session], bool]) -> None:
@@ -366,7 +370,7 @@ class Sessions:
         ended = self._last_ended.get(node_id, b"")
         if not unknown and ended in self._ended:  # Packets for it may still be on their way.
             unknown = ended + self._ended[ended].to_bytes(COUNTER_SIZE)
-        uptime_ms = int(1000 * (self._node.now - self._started_at))
+        uptime_ms = int(1000 * (self._node.now - self._node.started_at))
         return pack(number, self._node.boot, uptime_ms, unknown, self.numbering.first_recent())
 
     def _prompt(

@@ -104,7 +104,7 @@ class Directory:
     ) -> None:
         """Send one look-up. Successive attempts take different guides."""
         view, node = self._views.current, self._node
-        if view is None:
+        if view is None or (node.aside and pattern != self._own):
             return
         number = node.rng.getrandbits(64)
         guide = (pattern + attempt) % len(self._trees)
@@ -142,7 +142,7 @@ class Directory:
 
     def link_changed(self, link: Link) -> None:
         pattern = node_pattern(link.neighbour.id)
-        if link.ready and not link.suspect:
+        if link.ready and not (link.suspect or link.theirs.aside):
             self._neighbours[pattern] = link
         elif self._neighbours.get(pattern) is link:
             del self._neighbours[pattern]
@@ -162,13 +162,15 @@ class Directory:
         lookup = decode_lookup(item)
         if lookup.guide >= len(self._trees):
             raise WireError("no such guide")
-        held = lookup.pattern in self._trees[0].own
+        node = self._node
+        held = lookup.pattern in self._trees[0].own and (not node.aside or lookup.node == node.id)
         if lookup.number not in self._trails:
             self._trails.lay(lookup.number, link)
-            self._overhear(lookup)
+            if lookup.pattern != node_pattern(lookup.node):
+                self._overhear(lookup)
             if held:
                 self._answer(lookup, link)
-            elif mark_of(lookup.pattern) == mark_of(self._own):
+            elif mark_of(lookup.pattern) == mark_of(self._own) and lookup.pattern != self._own:
                 self._events.asked_by_twin()
             elif lookup.pattern == mark_of(lookup.pattern) << MARK_SHIFT:
                 self._events.mark_doubled(mark_of(lookup.pattern))
@@ -301,6 +303,8 @@ class Directory:
             took = int(for_us and bool(lookup.packet))
             ours = node.id, node.boot, node.name, view.tag, view.own
             answer = Answer(lookup.number, lookup.insist, *ours, reply, took)
+            if lookup.node == node.id:
+                answer = answer._replace(uptime_ms=1 + int(1000 * (node.now - node.started_at)))
             if took and lookup.node not in self._owed:
                 self._owed[lookup.node] = link, answer
                 self._owed_timer.by(node.now)
@@ -336,7 +340,8 @@ class Directory:
                 self._passed.remove(passed)
         back = self._trails[answer.number]
         if isinstance(back, Link):
-            self._overhear(answer)
+            if not answer.uptime_ms:
+                self._overhear(answer)
             if back.ready:
                 self._send_answer(back, answer)
             return

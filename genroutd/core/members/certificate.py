@@ -4,6 +4,7 @@ import ipaddress
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from genroutd.core.base.access_rules import is_group
 from genroutd.core.base.identity import is_valid_id
 from genroutd.core.base.prefixes import Prefix, checked_ipv4, is_unroutable, parse_prefix
 from genroutd.core.base.settings import Settings
@@ -11,13 +12,19 @@ from genroutd.wire import WireError
 from genroutd.wire.control import MAX_NAME, fields, pack, unpack
 
 VERSION = 1
+CLAIMED = 2  # The version of one that a node has made from an invitation.
 KEY_SIZE = 32
 SIGNATURE_SIZE = 64
 MAX_GRANTS = 32  # So that a handshake fits one datagram.
+MAX_GROUPS = 16
+MAX_SIZE = 1024  # With its signatures.
+PIN_SIZE = 16
 LAST_DATE = 253_402_300_799  # The end of the year 9999.
 
 
 class Certificate(NamedTuple):
+    """An invitation is one with no keys yet."""
+
     key: bytes  # X25519, for handshakes. A revocation names this.
     signing_key: bytes  # Ed25519.
     node: int
@@ -26,6 +33,32 @@ class Certificate(NamedTuple):
     prefixes: tuple[Prefix, ...] = ()
     anycast: tuple[Prefix, ...] = ()
     expires: int = 0  # In seconds since 1970, or 0 for never.
+    groups: tuple[str, ...] = ()
+    issued: int = 0  # Likewise, or 0 if release 0.2 made it.
+    replaces: bool = False  # It ends the earlier ones for its key, so every node must hear of it.
+    recovery: bytes = b""  # A hash of the mesh's recovery key, if that has one.
+    era: int = 0  # The date of the last recovery.
+    invitation: bytes = b""  # The public key of that by which the member came.
+    join_by: int = 0  # That invitation's end, until the authority has signed the member's own keys.
+    signed: bytes = b""  # The form in which it was read.
+
+    @property
+    def handle(self) -> bytes:
+        """What stays the same through all of a member's certificates."""
+        return self.invitation or self.key
+
+    @property
+    def terms(self) -> "Certificate":
+        """All but when and how it was signed."""
+        return self._replace(issued=0, replaces=False, recovery=b"", era=0, join_by=0, signed=b"")
+
+    @property
+    def authorised(self) -> tuple[bytes, bytes]:
+        """What the authority has signed, and its signature."""
+        body, signature = self.signed[:-SIGNATURE_SIZE], self.signed[-SIGNATURE_SIZE:]
+        if self.join_by and self.key:
+            return self._replace(key=b"", signing_key=b"").encode(), unpack(body)[-1]
+        return body, signature
 
     @property
     def packed_ipv4(self) -> bytes:
@@ -78,30 +111,41 @@ class Certificate(NamedTuple):
 
     def encode(self) -> bytes:
         """Return what the authority signs."""
-        return pack(VERSION, *self)
+        return pack(VERSION, *self[:-1])
 
 
-def decode_certificate(body: bytes) -> Certificate:
-    types = int, bytes, bytes, int, str, str, tuple, tuple, int
-    version, *values = fields(unpack(body), types, 0)
-    if version != VERSION:
+def decode_certificate(signed: bytes) -> Certificate:
+    """It checks no signature."""
+    values = unpack(signed[:-SIGNATURE_SIZE])
+    version, *known = fields(values, (int, bytes, bytes, int, str, str, tuple, tuple, int), 0)
+    if len(values) > 1 + len(known):
+        known += fields(values, (tuple, int, bool, bytes, int, bytes, int), 1 + len(known))
+    found = Certificate(*known)
+    is_claimed = bool(found.key and found.join_by)
+    if version != (CLAIMED if is_claimed else VERSION):
         raise WireError(f"a certificate of version {version}")
-    found = Certificate(*values)
     try:
         sound = (
-            len(found.key) == len(found.signing_key) == KEY_SIZE
+            len(found.key) == len(found.signing_key) == KEY_SIZE * bool(found.key)
+            and (len(found.invitation) == KEY_SIZE or not (found.invitation or found.join_by))
+            and bool(found.key or found.join_by)
+            and not (found.replaces and found.join_by)
+            and (not is_claimed or type(values[-1]) is bytes)
             and is_valid_id(found.node)
             and len(found.name) <= MAX_NAME
             and (not found.ipv4 or checked_ipv4(found.ipv4) == found.ipv4)
             and len(found.prefixes) + len(found.anycast) <= MAX_GRANTS
-            and found.expires <= LAST_DATE
+            and len(found.groups) <= MAX_GROUPS
+            and all(map(is_group, found.groups))
+            and len(found.recovery) in (0, PIN_SIZE)
+            and max(found.expires, found.issued, found.era, found.join_by) <= LAST_DATE
         )
     except ValueError:
         sound = False
     if not sound:
         raise WireError("not a certificate")
     prefixes, anycast = (tuple(map(_prefix, listed)) for listed in (found.prefixes, found.anycast))
-    return found._replace(prefixes=prefixes, anycast=anycast)
+    return found._replace(prefixes=prefixes, anycast=anycast, signed=signed)
 
 
 def _prefix(values: object) -> Prefix:

@@ -9,6 +9,13 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 class Purpose(Enum):
     CERTIFICATE = b"genroutd certificate\0"
     REVOCATION = b"genroutd revocation\0"
+    INVITATION = b"genroutd invitation\0"
+    CLAIM = b"genroutd claim\0"
+    WITNESS = b"genroutd witness\0"
+    SUCCESSION = b"genroutd succession\0"
+    RECOVERY = b"genroutd recovery\0"
+    CHARTER = b"genroutd charter\0"
+    KEPT = b"genroutd kept\0"
     KNOCK = b"genroutd knock\0"
     MULTICAST = b"genroutd multicast\0"
 

@@ -9,6 +9,7 @@ If both ends begin at once, the one with the higher cookie stays the initiator.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,6 +17,7 @@ from genroutd.core.base.bounded import Cache, SharedRate
 from genroutd.core.base.identity import digest
 from genroutd.core.base.node import Node
 from genroutd.core.neighbours.discovery import Discovery
+from genroutd.core.neighbours.papers import Papers, Send
 from genroutd.wire import BusyError, ForgedError, NoMemberError, WireError
 from genroutd.wire.control import (
     MAX_NAME,
@@ -97,6 +99,7 @@ class Handshakes:
         self._node = node
         self._discovery = discovery
         self._roster = roster
+        self.papers = Papers(node, roster)
         self._features = REPAIRS | TAKES_PARTS | RENEWS_KEYS | SPREADS
         self._pending: Cache[LinkKey, _Pending] = Cache(MAX_PENDING)
         self._refused: Cache[LinkKey, tuple[str, float]] = Cache(MAX_REFUSED)
@@ -120,6 +123,9 @@ class Handshakes:
         if pending and self._node.now >= pending.sent_at + RETRY:
             self._send(link_key, pending)
 
+    def sender(self, link_key: LinkKey) -> Send:
+        return partial(self._discovery.transmit, *link_key)
+
     def forget(self, interface: str) -> None:
         for link_key in [key for key in self._pending if key[0] == interface]:
             del self._pending[link_key]
@@ -139,6 +145,8 @@ class Handshakes:
             self._node.counters[error.counter] += 1
             if not isinstance(error, BusyError):
                 self.refuse(link_key, str(error))
+                if theirs.noise:
+                    self.papers.on_refusal(link_key, self.sender(link_key), error)
             if theirs.echo:  # Our first message may have had its one answer.
                 del self._pending[link_key]
             return None
@@ -199,7 +207,7 @@ class Handshakes:
                 self._send(link_key, pending)  # So that the other end learns why, too.
             return None
         if self._roster and pending.met:
-            if self._roster.objection(pending.met.certificate):
+            if self._roster.objection(self._roster.newest(pending.met.certificate)):
                 return None
             self._roster.remember(pending.met.certificate)
         taken = self._node.now - pending.began

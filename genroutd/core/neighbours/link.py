@@ -55,6 +55,7 @@ class Profile(NamedTuple):
     cost: int  # Of sending over the link.
     transit: bool  # Whether the sender takes packets for others.
     roaming: bool
+    aside: int = 0  # The sender has left its identity to another node, and takes no packets.
 
 
 class Neighbour(NamedTuple):

@@ -31,10 +31,12 @@ from genroutd.wire.control import (
     Exchange,
     Hello,
     Open,
+    Paper,
     SealedExchange,
     VersionError,
     decode_control,
     fields,
+    optional,
     pack,
 )
 from genroutd.wire.items import Item
@@ -186,9 +188,12 @@ class Links:
         self._leaving = True
         self.update_profiles()
 
-    def close_lapsed(self) -> None:
+    def review_members(self) -> None:
         """Close the links of those who are no members any more, or never were."""
         for link in list(self._links.values()):
+            if self._roster and link.member:
+                link.member = self._roster.newest(link.member)
+                link.name = link.member.name
             if self._roster and link.member and (problem := self._roster.objection(link.member)):
                 self.close(link, f"it {problem}")
             elif self._roster and self._roster.strict and not link.member:
@@ -231,6 +236,11 @@ class Links:
             self._on_exchange(link_key, message, arrived, None)
         elif isinstance(message, SealedExchange):
             self._on_sealed(link_key, message.sealed, arrived)
+        elif isinstance(message, Paper):
+            if message.statement:
+                self.handshakes.papers.take(message.statement, link_key[0])
+            else:
+                self.handshakes.papers.on_request(link_key, self.handshakes.sender(link_key))
         elif Neighbour(message.node, message.boot) != (self._node.id, self._node.boot):
             self._on_greeting(link_key, message)
 
@@ -493,6 +503,9 @@ class Links:
         if opened.met and len(list(its_links)) >= MAX_LINKS_A_MEMBER:
             self.handshakes.refuse(link_key, f"it has {MAX_LINKS_A_MEMBER} links with us already")
             return None
+        if self._roster and opened.met:  # It may have been replaced during the handshake.
+            newest = self._roster.newest(opened.met.certificate)
+            opened = opened._replace(met=opened.met._replace(certificate=newest))
         link = Link(self._node, self, link_key, opened, self._medium(link_key[0]))
         link.channel.is_modern = bool(opened.theirs.features & TAKES_PARTS)
         if self._roster and link.member and opened.theirs.features & RENEWS_KEYS:
@@ -505,7 +518,7 @@ class Links:
         return link
 
     def on_profile(self, link: Link, item: tuple[Any, ...]) -> None:
-        profile = Profile(*fields(item, (int, int, bool, bool)))
+        profile = Profile._make((*fields(item, (int, int, bool, bool)), optional(item, 5)))
         if profile.port >= MAX_PORTS or not 0 < profile.cost <= MAX_COST:
             raise WireError("a profile out of range")
         link.theirs = profile

@@ -11,6 +11,7 @@ it. So a link that works is moved only when a check of it, where it is, has had 
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from math import inf
 from typing import TYPE_CHECKING
 
@@ -20,8 +21,8 @@ from genroutd.core.neighbours.link import Link
 from genroutd.core.neighbours.links import Links
 from genroutd.core.peers.tokens import Tokens
 from genroutd.core.peers.tunnel import DIRECT, PEER, Move, Tunnel
-from genroutd.wire import CONTROL_PORT, NoMemberError, WireError, auth
-from genroutd.wire.control import Control, Hello, Open, decode_control
+from genroutd.wire import CONTROL_PORT, BusyError, NoMemberError, WireError, auth
+from genroutd.wire.control import Control, Hello, Open, Paper, decode_control
 from genroutd.wire.peering import UDP, Endpoint, Knock, Punch, Token, decode_peering, encode_peering
 
 if TYPE_CHECKING:
@@ -113,7 +114,10 @@ class Tunnels:
     def send_to_stranger(
         self, remote: Endpoint, local: str, message: Token | Punch, hop_limit: int = 0
     ) -> None:
-        datagram = self._links.discovery.sign(encode_peering(message))
+        self._send_body(remote, local, encode_peering(message), hop_limit)
+
+    def _send_body(self, remote: Endpoint, local: str, body: bytes, hop_limit: int = 0) -> None:
+        datagram = self._links.discovery.sign(body)
         self._node.outputs.append(SendToStranger(remote, local, datagram, hop_limit))
 
     def link_of(self, tunnel: Tunnel) -> Link | None:
@@ -138,6 +142,9 @@ class Tunnels:
             self._on_knock(remote, local, message)
         elif isinstance(message, Punch):
             self.on_punch(remote, local, message)
+        elif isinstance(message, Paper) and not tunnel:
+            if message.statement:  # A request gets no answer, for its source may be forged.
+                self._links.handshakes.papers.take(message.statement, remote.ip)
         elif tunnel and not _is_from_another(tunnel, message):
             # A peer that has listed us expects that address. A hub takes any, so the host chooses.
             expected = local if tunnel.knocked_at == -inf else ""
@@ -203,7 +210,7 @@ class Tunnels:
 
     def _on_knock(self, remote: Endpoint, local: str, knock: Knock) -> None:
         node, issued_at = self._node, self._tokens.issued_at(remote, knock.token)
-        admitted = issued_at is not None and self._is_members(remote, knock)
+        admitted = issued_at is not None and self._is_members(remote, local, knock)
         tunnel = self._tunnel_for(remote, knock) if admitted else None
         if issued_at is None or (tunnel and issued_at <= tunnel.proven_at):
             node.counters["dropped_stale"] += 1
@@ -213,12 +220,23 @@ class Tunnels:
             if remote == tunnel.remote:
                 self._move(tunnel, move)
             elif link and link.working:
-                if knock.boot != link.neighbour.boot and _has_answered(tunnel, link):
+                is_twin = knock.boot != link.neighbour.boot and _has_answered(tunnel, link)
+                if is_twin and link.member and self._accepting:
+                    self._take_twin(move)
+                    return
+                if is_twin:
                     self._refuse(remote, f"another peer has its identity, {node.ip_of(knock.node)}")
                 tunnel.waiting = move
                 link.keepalives.check()
             elif node.now >= tunnel.moved_at + MOVE_KEPT:
                 self._move(tunnel, move)
+
+    def _take_twin(self, move: Move) -> None:
+        """A second node with one membership gets a link too, so that the two learn of it."""
+        address = f"{self._node.ip_of(move.node)}/twin"
+        tunnel = self.by_interface.get(PEER + address) or Tunnel(address, False, slot=MAX_SLOTS)
+        if not self.link_of(tunnel):
+            self._move(tunnel, move)
 
     def link_failed(self, link: Link) -> None:
         tunnel = self.by_interface.get(link.interface)
@@ -238,7 +256,7 @@ class Tunnels:
         self._choose(tunnel, remote, move.local)
         self._open(tunnel)
 
-    def _is_members(self, remote: Endpoint, knock: Knock) -> bool:
+    def _is_members(self, remote: Endpoint, local: str, knock: Knock) -> bool:
         """One who has been revoked still has the shared key, and must not move others' links."""
         try:
             if self._roster and self._roster.strict:
@@ -248,6 +266,9 @@ class Tunnels:
         except WireError as error:
             self._node.counters[error.counter] += 1
             self._refuse(remote, str(error))
+            if knock.proof and not isinstance(error, BusyError):
+                send = partial(self._send_body, remote, local)
+                self._links.handshakes.papers.on_refusal(remote, send, error)
             return False
         return True
 

@@ -165,7 +165,7 @@ class Multicast(Service):
             return (
                 sessions.numbering.is_in_reach(packet.source, packet.sequence)
                 and roster.is_multicast_of(member, _signed_part(packet), signature)
-                and self._admission.believes(member, packet.payload[ip.V6_SOURCE])
+                and self._admission.admits_source(member, packet.payload[ip.V6_SOURCE])
             )
 
         def deliver_once() -> None:

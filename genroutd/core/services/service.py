@@ -111,8 +111,14 @@ class Service:
     def search_ended(self, node_id: int) -> None:
         """A search for a node has ended, with or without its address."""
 
-    def members_lapsed(self) -> None:
-        """A member may have been revoked, or its certificate may have expired."""
+    def members_changed(self) -> None:
+        """A certificate may have been replaced or revoked, or may have expired."""
+
+    def statement_added(self, statement: bytes, sender: object) -> None:
+        """The register has had news, by the link `sender` if by any."""
+
+    def source_admitted(self, sender: "Certificate", address: bytes) -> None:
+        """The host is about to get a member's packet from this address."""
 
     def encrypted(self, packet: bytes, sealed: bytes) -> None:
         """The router has sealed a packet from the host."""
@@ -133,7 +139,7 @@ class Service:
         """Return the prefix by which an address is another node's and not this member's."""
         return None
 
-    def knows_revocations(self) -> bool:
+    def knows_statements(self) -> bool:
         """Return False to put off sessions, since a member may have been revoked unknown to us."""
         return True
 

@@ -4,9 +4,10 @@ from genroutd.daemon.config.options import Config
 
 _PRIVATE_MESH = """\
 To make a private mesh:
-  genroutd members init mesh                     once, on any machine
-  genroutd members add mesh NAME member.toml     for each node; copy the file there
-  genroutd run {links} --member-file member.toml"""
+  genroutd members init mesh           once, on any machine
+  genroutd members invite mesh NAME    for each node; it prints a LINE
+  genroutd run {links} --join LINE
+Or `genroutd members add` writes a file for --member-file."""
 
 
 def missing_consent(config: Config) -> str | None:

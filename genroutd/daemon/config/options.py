@@ -5,6 +5,7 @@
 
 import dataclasses
 import ipaddress
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from genroutd.daemon.config.peer_address import parse_peer, split_port
 from genroutd.daemon.config.route_rules import MAIN, MAX_RULES, parse_rule
 from genroutd.daemon.control.client import default_socket
 from genroutd.daemon.linux.netlink import METRIC, Place
+from genroutd.daemon.state import CHANGED, JOINED
 from genroutd.errors import InputError
 from genroutd.tomlfile import ConfigFile
 from genroutd.units import parse_rate
@@ -27,6 +29,7 @@ from genroutd.wire.ip import MIN_MTU
 
 if TYPE_CHECKING:
     from genroutd.core.members.authority import Membership
+    from genroutd.core.members.certificate import Certificate
 
 T = TypeVar("T")
 
@@ -187,6 +190,12 @@ def _domain(value: Any) -> str:
     return domain
 
 
+def _secret(value: Any) -> str:
+    if not isinstance(value, str):
+        raise _Mistake("must be text")
+    return value
+
+
 def _path(value: Any) -> Path:
     return value if isinstance(value, Path) else Path(_text(value))
 
@@ -236,11 +245,12 @@ class Config:
     )
     key_file: Path | None = option(lambda: None, _path, "file that holds the mesh's shared key")
     member_file: Path | None = option(
-        lambda: None, _path, "file that makes this node a member of a private mesh", live=False
+        lambda: None, _path, "file that makes this node a member of a private mesh"
     )
     member_key_file: Path | None = option(
-        lambda: None, _path, "its secret, if the node made its own key", live=False
+        lambda: None, _path, "its secret, if the node made its own key"
     )
+    join: str = option(str, _secret, "an invitation; the membership is then kept in state_dir")
     open: bool = option(bool, _flag, "run with no key or membership: anyone on a link may join")
     clear_peers: bool = option(
         bool, _flag, "link to peers outside a private mesh, with payloads in the clear"
@@ -312,6 +322,10 @@ class Config:
         in_front = self.route_table == MAIN and self.route_metric < METRIC
         return bool(self.membership and (self.settings.exit or in_front))
 
+    def certified_by(self, member: "Certificate") -> "Config":
+        settings = self.settings.updated({"ipv4": member.ipv4})
+        return dataclasses.replace(self, name=member.name, settings=settings)
+
     def uses(self, interface: str) -> bool:
         return any(fnmatchcase(interface, pattern) for pattern in self.interfaces)
 
@@ -326,13 +340,20 @@ class Config:
         values = dataclasses.asdict(self)
         values |= values.pop("settings")
         del values["_key_place"], values["membership"]
+        values["join"] = "(secret)" if self.join else ""
         return {key: str(v) if isinstance(v, Path) else v for key, v in values.items()}
 
     def needs_restart(self, new: "Config") -> list[str]:
         """Return the keys that differ in `new` and cannot change under a running daemon."""
         fixed = [key for key, field in OPTIONS.items() if not field.metadata["live"]]
         before, after = self.flat(), new.flat()
-        before["member_file"], after["member_file"] = self.membership, new.membership
+        fixed = [key for key in fixed if key != "name" or not self.membership]
+        fixed.append(source := "member_file" if new.member_file or not new.join else "join")
+        for values, config in (before, self), (after, new):
+            member = config.membership
+            values[source] = member and (member.shared_key, member.certificate.node)
+            if member and not config.member_file:  # Only a start stores a new one.
+                values[source] = member.signed
         return [key for key in (*fixed, *self.settings.shared()) if before[key] != after[key]]
 
 
@@ -347,12 +368,19 @@ def normal_key(key: str) -> str:
     return key.strip().lower().replace("-", "_")
 
 
-def load_config(path: Path | None, overrides: Mapping[str, Any] | None = None) -> Config:
-    """Return the config of the file at `path`, if any, with `overrides` taking precedence."""
-    return build_config(ConfigFile.read(path) if path else None, overrides or {})
+def load_config(
+    path: Path | None, overrides: Mapping[str, Any] | None = None, *, of_host: bool = False
+) -> Config:
+    """Return the config of the file at `path`, if any, with `overrides` taking precedence.
+
+    `of_host` adds what the state directory has of the node's membership.
+    """
+    return build_config(ConfigFile.read(path) if path else None, overrides or {}, of_host=of_host)
 
 
-def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Config:
+def build_config(
+    file: ConfigFile | None, overrides: Mapping[str, Any], *, of_host: bool = False
+) -> Config:
     options: dict[str, Any] = {}
     settings: dict[str, Any] = {}
     spelled: dict[str, str] = {}
@@ -388,8 +416,9 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         options["_key_place"] = str(refusal("key_file", ""))
     try:
         config = Config(**options, settings=Settings().updated(settings))
-        if config.member_file:
-            config = _as_member(config, config.member_file, settings)
+        has_joined = of_host and os.path.lexists(config.state_dir / JOINED)
+        if config.member_file or config.join or has_joined:
+            config = _as_member(config, settings, of_host)
     except SettingError as error:
         raise refusal(error.key, error.problem) from None
     mesh = ipaddress.IPv6Network(config.settings.prefix)
@@ -397,12 +426,14 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
         host, _, is_name = parse_peer(peer)
         if not is_name and ipaddress.ip_address(host) in mesh:
             raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
-    if config.accept_peers and not (config.key_file or config.member_file):
+    if config.accept_peers and not (config.key_file or config.membership):
         raise refusal("accept_peers", "would let anyone in; `genroutd keygen` makes a key_file")
     if config.member_key_file and not config.member_file:
         raise refusal("member_key_file", "needs a member_file, with the key's certificate")
-    if config.settings.transitional and not (config.member_file and config.key_file):
+    if config.settings.transitional and not (config.membership and config.key_file):
         raise refusal("transitional", "needs a member_file, and the key_file that the mesh has had")
+    if config.settings.allow and (config.settings.transitional or not config.membership):
+        raise refusal("allow", "only in a private mesh, with no `transitional`, are groups proven")
     if config.peer_port == DATA_PORT:
         raise refusal("peer_port", f"{DATA_PORT} is the data port of the interfaces")
     announced = list(map(parse_prefix, config.settings.announce))
@@ -412,28 +443,47 @@ def build_config(file: ConfigFile | None, overrides: Mapping[str, Any]) -> Confi
     return config
 
 
-def _as_member(config: Config, path: Path, given: Mapping[str, Any]) -> Config:
-    """Take what the member file says. The config may only repeat that."""
+def _as_member(config: Config, given: Mapping[str, Any], of_host: bool) -> Config:
+    """Take what the membership says. The config may only repeat that."""
+    from genroutd.daemon.members.invitation import membership_in
     from genroutd.daemon.members.member_file import read_member_file, with_secret
 
+    if config.member_file and config.join:
+        raise SettingError("join", "a node has an invitation or a member_file, and not both")
     try:
-        file = read_member_file(path)
-        membership = with_secret(file, path, config.member_key_file)
-    except InputError as error:
-        raise SettingError("member_file", str(error)) from None
-    member = file.certificate
+        if config.member_file:
+            file = read_member_file(config.member_file)
+            membership = with_secret(file, config.member_file, config.member_key_file)
+        else:
+            file = membership_in(config.state_dir, config.join)
+            membership = file.membership
+        hubs = _peers(membership.hubs)
+    except (InputError, _Mistake) as error:
+        raise SettingError("member_file" if config.member_file else "join", str(error)) from None
+    member, source = file.certificate, config.member_file or "the invitation"
+    if "prefix" in given and config.settings.prefix != file.prefix:
+        raise SettingError("prefix", f"{source} gives this node {file.prefix!r}")
+    # The mesh may have brought other rights since, and that must not keep the node from starting.
+    if not (of_host and os.path.lexists(config.state_dir / f"{CHANGED}.json")):
+        _check_rights(config, member, file.prefix, str(source))
+    config = dataclasses.replace(
+        config,
+        peers=tuple(dict.fromkeys([*config.peers, *hubs])),
+        settings=config.settings.updated({"prefix": file.prefix}),
+        membership=membership,
+    )
+    return config.certified_by(member)
+
+
+def _check_rights(config: Config, member: "Certificate", mesh: str, source: str) -> None:
     for key, ours, theirs in (
         ("name", config.name.casefold(), member.name.casefold()),
         ("ipv4", config.settings.ipv4, member.ipv4),
-        ("prefix", config.settings.prefix if "prefix" in given else "", file.prefix),
     ):
         if ours and ours != theirs:
-            raise SettingError(key, f"{path} gives this node {theirs or 'none'!r}")
-    settings = config.settings.updated({"prefix": file.prefix, "ipv4": member.ipv4})
-    of_nodes = node_networks(file.prefix, member.ipv4)
+            raise SettingError(key, f"{source} gives this node {theirs or 'none'!r}")
     for key in "announce", "anycast":
-        for text in getattr(settings, key):
-            if not member.may_announce(parse_prefix(text), of_nodes):
-                advice = f"`genroutd members add --{key}` does"
-                raise SettingError(key, f"{path} does not give this node {text}; {advice}")
-    return dataclasses.replace(config, name=member.name, settings=settings, membership=membership)
+        for text in getattr(config.settings, key):
+            if not member.may_announce(parse_prefix(text), node_networks(mesh, member.ipv4)):
+                advice = f"`genroutd members set --{key}` does"
+                raise SettingError(key, f"{source} does not give this node {text}; {advice}")

@@ -252,6 +252,8 @@ class Receiver:
     def _unseal(self, kind: int, run: memoryview, size: int, payload_at: int, now: float) -> None:
         source, _ = _ORIGIN.unpack_from(run)
         opened, has_work = self._plane.unseal(source, kind, run, size, payload_at, now)
+        if has_work:  # First, since the firewall may have to hear of a new source.
+            self._routed()
         self._counters["packets_delivered"] += len(opened)
         if kind == SEALED_IP:
             self.end_burst()
@@ -259,8 +261,6 @@ class Receiver:
                 self._write((PLAIN, packet))
         elif opened:
             self._join(memoryview(b"".join(opened)), len(opened[0]), 0)
-        if has_work:
-            self._routed()
 
     def _deliver_each(self, run: memoryview, size: int, payload_at: int) -> None:
         self.end_burst()

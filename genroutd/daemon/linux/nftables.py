@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from genroutd.daemon.linux.interfaces import discard_events
-from genroutd.daemon.linux.netlink import BUFFER, ask, attribute, pack, raw_messages
+from genroutd.daemon.linux.netlink import BUFFER, ask, attribute, attributes, pack, raw_messages
 from genroutd.daemon.linux.rtnl import NLM_F_CREATE
 from genroutd.daemon.linux.udp import enlarge_buffers
 
@@ -21,10 +21,11 @@ PREROUTING, FORWARD, POSTROUTING = 0, 2, 4
 _NETLINK_NETFILTER, _SUBSYSTEM, _EVENTS, _INET = 12, 10, 1 << 6, 1
 _BEGIN, _END, _APPEND, _NESTED = 16, 17, 0x800, 0x8000
 _NEW_TABLE, _GET_TABLE, _DELETE_TABLE, _NEW_CHAIN, _NEW_RULE = 0, 1, 2, 3, 6
-_NEW_SET, _NEW_ELEMENTS = 9, 12
+_NEW_SET, _NEW_ELEMENTS, _DELETE_ELEMENTS, _NEW_OBJECT, _GET_OBJECT = 9, 12, 14, 18, 19
+_COUNTER = 1
 _VERDICT_REGISTER, _REGISTER = 0, 1
 _INTERVALS, _INTERVAL_END = 4, 1
-_NAME_SIZE, _NAME_TYPE, _ADDRESS_TYPES = 16, 41, {4: 7, 16: 8}
+_NAME_SIZE, _NAME_TYPE, _ADDRESS_TYPES = 16, 41, {2: 13, 4: 7, 16: 8}  # 2 is a port.
 _IN_HOST_ORDER = struct.pack("=BBI", 0, 4, 1)  # Without this note, `nft list` garbles a name.
 _ELEMENTS_AT_ONCE = 1024  # An attribute holds 64 KiB.
 _LARGEST_TABLE = 8 << 20
@@ -56,6 +57,10 @@ def _payload(header: int, offset: int, size: int) -> bytes:
     return _expression("payload", _number(1, _REGISTER), *places)
 
 
+def _tracked(key: int) -> bytes:
+    return _expression("ct", _number(1, _REGISTER), _number(2, key))
+
+
 def _fib(result: int, flags: int) -> bytes:
     return _expression("fib", _number(1, _REGISTER), _number(2, result), _number(3, flags))
 
@@ -74,6 +79,8 @@ def _verdict(code: int, chain: bytes = b"") -> bytes:
 IN_INDEX, IN_NAME, OUT_NAME, _VERSION, PROTOCOL = map(_meta, (4, 6, 7, 15, 16))
 MARK = _meta(3)
 ICMP_TYPE, DESTINATION_PORT = _payload(2, 0, 1), _payload(2, 2, 2)
+SOURCE_PORT, TCP_FLAGS = _payload(2, 0, 2), _payload(2, 13, 1)
+STATE, DIRECTION, LABELS = map(_tracked, (0, 1, 13))
 NAME_TOWARDS_SOURCE, NAME_TOWARDS_DESTINATION = _fib(2, 1), _fib(2, 2)
 INDEX_TOWARDS_SOURCE = _fib(1, 1)
 INDEX_IF_WAY_BACK = _fib(1, 1 | 8)  # 0 unless the route to the source leaves where it came in.
@@ -110,13 +117,34 @@ def differs(value: bytes) -> bytes:
     return _compare(1, value)
 
 
+def between(least: bytes, most: bytes) -> bytes:
+    return _compare(5, least) + _compare(3, most)
+
+
+def masked(mask: bytes) -> bytes:
+    registers = _number(1, _REGISTER), _number(2, _REGISTER), _number(3, len(mask))
+    operands = _nest(4, attribute(1, mask)), _nest(5, attribute(1, bytes(len(mask))))
+    return _expression("bitwise", *registers, *operands)
+
+
+def count(counter: str) -> bytes:
+    return _expression("objref", _number(1, _COUNTER), _text(2, counter))
+
+
+def set_label(label: bytes) -> bytes:
+    return _load(label) + _expression("ct", _number(2, 13), _number(4, _REGISTER))
+
+
+def _load(value: bytes) -> bytes:
+    return _expression("immediate", _number(1, _REGISTER), _nest(2, attribute(1, value)))
+
+
 def within(set_name: str, *, negated: bool = False) -> bytes:
     return _expression("lookup", _text(1, set_name), _number(2, _REGISTER), _number(5, negated))
 
 
 def set_mark(mark: int) -> bytes:
-    load = _expression("immediate", _number(1, _REGISTER), _nest(2, attribute(1, index(mark))))
-    return load + _expression("meta", _number(2, 3), _number(3, _REGISTER))
+    return _load(index(mark)) + _expression("meta", _number(2, 3), _number(3, _REGISTER))
 
 
 def jump(chain: str) -> bytes:
@@ -147,6 +175,17 @@ class Table:
             if edge < 1 << 8 * size
         ]
         self._add_set(set_name, _ADDRESS_TYPES[size], size, _number(3, _INTERVALS), keys)
+
+    def add_hosts(self, set_name: str, size: int, addresses: Iterable[bytes]) -> None:
+        self._add_set(set_name, _ADDRESS_TYPES[size], size, b"", [(one, 0) for one in addresses])
+
+    def change_host(self, set_name: str, address: bytes, *, present: bool) -> None:
+        """For `Nftables.amend`."""
+        element = _nest(3, _nest(1, _nest(1, attribute(1, address))))
+        self._add(_NEW_ELEMENTS if present else _DELETE_ELEMENTS, _text(2, set_name), element)
+
+    def add_counter(self, counter: str) -> None:
+        self._add(_NEW_OBJECT, _text(2, counter), _number(3, _COUNTER), _nest(4))
 
     def add_chain(self, chain: str, rules: Iterable[bytes], hook: Hook | None = None) -> None:
         base = b""
@@ -190,7 +229,17 @@ class Nftables:
         """Replace the table, or remove it, in one step that no packet can fall into."""
         create = _about(self._name, _NEW_TABLE, NLM_F_CREATE)
         delete = _about(self._name, _DELETE_TABLE)
-        steps = [create, delete, *([create, *table.messages] if table else ())]
+        self._commit([create, delete, *([create, *table.messages] if table else ())])
+
+    def amend(self, changes: Table) -> None:
+        self._commit(changes.messages)
+
+    def packets(self, counter: str) -> int:
+        question = _about(self._name, _GET_OBJECT, 0, _text(2, counter), _number(3, _COUNTER))
+        ((_, content),) = ask(self._socket, question)
+        return int.from_bytes(attributes(attributes(content[4:])[4])[2])
+
+    def _commit(self, steps: list[bytes]) -> None:
         begin, end = (_message(kind, 0, 0, _SUBSYSTEM, b"") for kind in (_BEGIN, _END))
         ask(self._socket, b"".join([begin, *steps, end]))
         discard_events(self.events)  # These tell of our own change.

@@ -1,10 +1,12 @@
-"""The authority's folder: its secret, every certificate that it has signed, and its revocations."""
+"""The authority's folder: its secret, every certificate that it has signed, and its register."""
 
 import contextlib
 import fcntl
+import functools
 import os
 import secrets
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Self
 
@@ -15,49 +17,74 @@ from genroutd.core.members.authority import (
     MAX_REVOKED,
     Authority,
     Membership,
-    read_certificate,
+    invitation_signer,
+    is_authorised,
 )
-from genroutd.core.members.certificate import KEY_SIZE, Certificate
+from genroutd.core.members.certificate import KEY_SIZE, MAX_SIZE, Certificate, decode_certificate
+from genroutd.core.members.charter import pin_of
+from genroutd.core.members.register import MAX_MEMBERS, Register, Trust, as_change, as_statement
+from genroutd.core.members.rotation import rotated
 from genroutd.core.services.names.claims import name_pattern
-from genroutd.daemon.members.documents import MAX_BYTES, Document, Value, write
-from genroutd.daemon.members.member_file import (
-    MemberFile,
-    read_member_file,
-    read_prefix,
-    write_member_file,
+from genroutd.daemon.members.authority_secret import (
+    MAX_ROTATIONS,
+    AuthoritySecret,
+    read_authority_secret,
 )
-from genroutd.daemon.members.revocation_list import read_revocations, write_revocations
+from genroutd.daemon.members.documents import MAX_BYTES, Document, Value, write
+from genroutd.daemon.members.invitation import SECRET_SIZE, Invitation
+from genroutd.daemon.members.member_file import MemberFile, read_member_file, write_member_file
+from genroutd.daemon.members.revocation_list import read_register, write_register
 from genroutd.errors import InputError
 from genroutd.wire import WireError
 
 SECRET, MEMBERS, REVOCATIONS = "authority.toml", "members.toml", "revocations.toml"
 # It names the certificate that `add` is handing out, until that is in the list of members.
 ADDING = ".adding.toml"
-MAX_CERTIFICATES = 16_384
+NEXT = ".next-"  # Before the names of a rotation's files, until both are written.
+_CLAIM_BYTES = 2 * KEY_SIZE + 70  # What an invitation grows by when it is used.
+_WITH_INVITATIONS = 2  # The version of the list of members.
 
 
 class AuthorityFolder:
     """Get one from `open`, which keeps other commands out of it."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, passphrase: Callable[[], str] = str) -> None:
+        """`passphrase` is called only if a locked secret is needed."""
         self.directory = directory
-        keys = "prefix", "authority", "secret", "shared_key"
-        document = Document(directory / SECRET, "an authority's secret", keys)
-        self._authority = Authority(document.hex("secret", KEY_SIZE))
-        self.public = self._authority.public
-        if document.hex("authority", KEY_SIZE) != self.public:
-            raise document.mistake("secret", "is damaged, or is not this authority's")
-        self._shared_key = document.hex("shared_key", KEY_SIZE)
-        self.prefix = read_prefix(document)
-        self.revocations = read_revocations(directory / REVOCATIONS, self.public)
-        self._revoked = {statement[:KEY_SIZE] for statement in self.revocations}
-        self._issued: dict[bytes, Certificate] = {}  # By its signed form, the oldest first.
+        self._passphrase = functools.cache(passphrase)
+        self._file = read_authority_secret(directory / SECRET)
+        self._unlocked: Authority | None = None
+        self.prefix = self._file.prefix
+        self.register = read_register(directory / REVOCATIONS, self._file.trust)
+        if self.register.trust.authority != self.public:
+            raise InputError(f"{directory / REVOCATIONS}: authority: is that of another mesh")
         document = _members_document(directory)
-        for signed in document.hex_list("certificates", MAX_CERTIFICATES):
-            self._issued[signed] = self._verified(document, "certificates", signed)
+        listed = document.hex_list("certificates", MAX_MEMBERS)
+        self._issued = [self._verified(document, "certificates", signed) for signed in listed]
+        self._add_changes()
+
+    @property
+    def public(self) -> bytes:
+        return self._file.trust.authority
+
+    @property
+    def keys(self) -> tuple[bytes, ...]:
+        """All that the authority has had, the newest first."""
+        return self.public, *reversed(self._file.former)
+
+    @property
+    def has_recovery_key(self) -> bool:
+        return bool(self._file.trust.pin)
+
+    @property
+    def _authority(self) -> Authority:
+        self._unlocked = self._unlocked or Authority(self._file.unlock(self._passphrase))
+        return self._unlocked
 
     @classmethod
-    def create(cls, directory: Path, prefix: str) -> bool:
+    def create(
+        cls, directory: Path, prefix: str, passphrase: str = "", recovery: bytes = b""
+    ) -> bool:
         """Return False if this very authority is there already, still with no member."""
         refusal = InputError(f"{directory}: exists, and is never written over; name a new folder")
         if os.path.lexists(directory) and not directory.is_dir():
@@ -67,57 +94,72 @@ class AuthorityFolder:
             if not _is_unused(directory):
                 raise refusal
             if os.path.lexists(directory / SECRET):
-                if cls(directory).prefix != prefix:
+                file = cls(directory)._file
+                made = file.prefix, bool(file.locked), file.trust.pin
+                if made != (prefix, bool(passphrase), recovery and pin_of(recovery)):
                     raise refusal
                 return False
-            secret = secrets.token_bytes(KEY_SIZE)
-            public = Authority(secret).public
-            write_revocations(directory / REVOCATIONS, public, ())
+            secret, shared_key = secrets.token_bytes(KEY_SIZE), secrets.token_bytes(KEY_SIZE)
+            trust = Trust(Authority(secret).public, pin=recovery and pin_of(recovery))
+            write_register(directory / REVOCATIONS, Register(trust))
             _write_members(directory, [])
             # The secret comes last, so a folder that has it is whole.
-            write(
-                directory / SECRET,
-                "The authority of a private genroutd mesh. Keep it secret, and off the routers.",
-                {
-                    "prefix": prefix,
-                    "authority": public,
-                    "secret": secret,
-                    "shared_key": secrets.token_bytes(KEY_SIZE),
-                },
-            )
+            file = AuthoritySecret(prefix, trust, shared_key)
+            file.holding(secret, passphrase).write(directory / SECRET)
         return True
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, directory: Path) -> Iterator[Self]:
+    def open(cls, directory: Path, passphrase: Callable[[], str] = str) -> Iterator[Self]:
         if not os.path.lexists(directory / SECRET) and os.access(directory.parent, os.X_OK):
             if directory.is_dir() and not os.access(directory, os.X_OK):
                 raise InputError(f"{directory}: Permission denied")
             raise InputError(f"{directory}: holds no authority; `genroutd members init` makes one")
         with _locked(directory):
-            folder = cls(directory)
+            _finish_rotation(directory)
+            folder = cls(directory, passphrase)
             folder._settle_killed_add()
             yield folder
 
     @property
     def members(self) -> list[Certificate]:
-        """The newest certificate of each key, revoked or not."""
-        return list({issued.key: issued for issued in self._issued.values()}.values())
+        """The newest certificate or invitation of each, revoked or not."""
+        return list(map(self._as_claimed, {one.handle: one for one in self._issued}.values()))
+
+    def _as_claimed(self, member: Certificate) -> Certificate:
+        claims = self.register.claims.get(member.invitation) if member.join_by else None
+        is_clear = claims and not self.register.is_disputed(member.invitation)
+        return claims[0].certificate if claims and is_clear else member
 
     def in_force(self, date: float) -> list[Certificate]:
-        """As `members`, but an older certificate stands in for a newer one that has expired."""
-        valid = {one.key: one for one in self._issued.values() if not one.has_expired(date)}
-        return [valid.get(member.key, member) for member in self.members]
+        """As `members`, but a renewal by release 0.2 left the older certificates standing."""
+        valid = {one.key: one for one in self._standing() if not one.has_expired(date)}
+        return [one if one.issued else valid.get(one.key, one) for one in self.members]
+
+    def _standing(self) -> list[Certificate]:
+        """Those that have been neither replaced nor revoked."""
+        changes = {one.handle: one for one in self._issued if one.replaces}
+        standing = (one for one in self._issued if changes.get(one.handle, one) is one)
+        return [one for one in standing if not self.is_revoked(one)]
 
     def handed_out(self, path: Path) -> MemberFile | None:
         """Return the file at `path`, if it is that of a member which is not revoked."""
         file = _member_file_at(path)
-        if file is None or file.membership.signed not in self._issued:
+        if file is None or file.certificate not in self._issued:
             return None
         return None if self.is_revoked(file.certificate) else file
 
     def is_revoked(self, certificate: Certificate) -> bool:
-        return certificate.key in self._revoked
+        return self.register.is_revoked(certificate)
+
+    def learn(self, statements: Iterable[bytes]) -> None:
+        """Take what a daemon knows, as far as this authority stands behind it."""
+        edition = self.register.edition
+        for statement in statements:
+            with contextlib.suppress(WireError):
+                self.register.add(statement)
+        if self.register.edition != edition:
+            write_register(self.directory / REVOCATIONS, self.register)
 
     def find(self, name: str) -> Certificate | None:
         """A name is free again once its member is revoked, so this is the last to have had it."""
@@ -135,43 +177,98 @@ class AuthorityFolder:
         """`secret` is empty for a member that has made its own key."""
         if os.path.lexists(path):
             raise InputError(f"{path}: exists, and is never written over")
-        if self.is_revoked(certificate):
-            raise InputError("that key has been revoked; the node must make a new one")
-        if len(self._issued) >= MAX_CERTIFICATES:
-            raise InputError(f"{self.directory}: has signed {MAX_CERTIFICATES:,}, the limit")
-        for other in self._issued.values():
-            if not self.is_revoked(other) and (problem := self._clash(certificate, other)):
-                raise InputError(problem)
-        signed = self._authority.certify(certificate)
+        certificate = self._signed(certificate)
+        signed = certificate.signed
         # A certificate that is on no record could never be revoked, so the note comes first.
         note: dict[str, Value] = {"certificate": signed}
         if secret:
             note["file"] = os.fsencode(path.absolute())
         write(self.directory / ADDING, "`genroutd members add` is under way.", note)
         try:
-            revoked = tuple(self.revocations)
-            membership = Membership(self.public, signed, self._shared_key, secret, revoked)
+            revoked = tuple(self.register.revocations.values())
+            membership = Membership(self.public, signed, self._file.shared_key, secret, revoked)
             write_member_file(path, self.prefix, membership)
         except (OSError, InputError):
             if not _holds(path, signed):
                 (self.directory / ADDING).unlink()
             raise
-        self._record(signed, certificate)
+        self._record([certificate])
         (self.directory / ADDING).unlink()
 
-    def revoke(self, certificate: Certificate) -> None:
-        if self.is_revoked(certificate):
-            return
-        if len(self.revocations) >= MAX_REVOKED:
-            raise InputError(f"{self.directory}: has revoked {MAX_REVOKED:,}, which is the limit")
-        self.revocations.append(self._authority.revoke(certificate.key))
-        self._revoked.add(certificate.key)
-        write_revocations(self.directory / REVOCATIONS, self.public, self.revocations)
+    def invite(self, terms: Certificate, join_by: int, hubs: tuple[str, ...]) -> Invitation:
+        secret = secrets.token_bytes(SECRET_SIZE)
+        terms = terms._replace(invitation=invitation_signer(secret).public, join_by=join_by)
+        self._record([certificate := self._signed(terms)])
+        return Invitation(
+            secret, self.public, self._file.shared_key, self.prefix, hubs, certificate
+        )
 
-    def _record(self, signed: bytes, certificate: Certificate) -> None:
-        issued = {known: one for known, one in self._issued.items() if known != signed}
-        _write_members(self.directory, [*issued, signed])
-        self._issued = issued | {signed: certificate}
+    def change(self, members: Iterable[Certificate]) -> None:
+        """Give members certificates that end their earlier ones."""
+        self._record([self._signed(member._replace(join_by=0)) for member in members])
+
+    def revoke(self, certificate: Certificate) -> None:
+        revoked = self.register.revocations
+        keys = {certificate.key, certificate.handle} - {b"", *revoked}
+        if len(revoked) + len(keys) > MAX_REVOKED:
+            raise InputError(f"{self.directory}: has revoked {MAX_REVOKED:,}, which is the limit")
+        self.learn([as_statement(self._authority.revoke(key)) for key in keys])
+
+    def rotate(self, recovery: Authority | None = None, *, recovers: bool = False) -> None:
+        """Take a new key. The mesh is given `recovery` if it has none, or with `recovers`, that
+        key signs in place of the present one."""
+        file, secret = self._file, secrets.token_bytes(KEY_SIZE)
+        pin = pin_of(recovery.public) if recovery else file.trust.pin
+        if pin != file.trust.pin and (recovers or file.trust.pin):
+            has = "has another recovery key" if file.trust.pin else "has no recovery key"
+            raise InputError(f"{self.directory}: {has}, and that cannot change")
+        if len(file.former) >= MAX_ROTATIONS:
+            raise InputError(f"{self.directory}: has had {MAX_ROTATIONS} keys, the limit")
+        new, era = Authority(secret), max(int(time.time()), file.trust.era + 1) * recovers
+        signer = recovery if recovery and recovers else self._authority
+        register = rotated(self.register, signer, new, self._standing(), era=era, pin=pin)
+        file = file._replace(trust=register.trust, former=(*file.former, self.public))
+        file = file.holding(secret, self._passphrase() if file.locked else "")
+        write_register(self.directory / (NEXT + REVOCATIONS), register)
+        file.write(self.directory / (NEXT + SECRET))
+        _finish_rotation(self.directory)
+        self._file, self.register, self._unlocked = file, register, new
+
+    def set_passphrase(self, new: Callable[[], str]) -> None:
+        self._file = self._file.holding(self._file.unlock(self._passphrase), new())
+        self._file.write(self.directory / SECRET, replace=True)
+
+    def _signed(self, new: Certificate) -> Certificate:
+        if self.is_revoked(new):
+            raise InputError("that key has been revoked; the node must make a new one")
+        if len(self._issued) >= MAX_MEMBERS and not any(
+            o.handle == new.handle for o in self._issued
+        ):
+            raise InputError(f"{self.directory}: has signed {MAX_MEMBERS:,}, the limit")
+        for other in self._standing():
+            if problem := other.handle != new.handle and self._clash(new, other):
+                raise InputError(problem)
+        earlier = [one.issued for one in self._issued if one.handle == new.handle]
+        if change := self.register.changes.get(new.key):  # This folder may be from a backup.
+            earlier.append(change.issued)
+        trust, issued = self._file.trust, max(int(time.time()), max(earlier, default=0) + 1)
+        new = new._replace(issued=issued, replaces=bool(earlier), recovery=trust.pin, era=trust.era)
+        signed = self._authority.certify(new)
+        if len(signed) + _CLAIM_BYTES * bool(new.join_by) > MAX_SIZE:
+            raise InputError(f"its rights and groups need more than {MAX_SIZE:,} bytes; give fewer")
+        return decode_certificate(signed)
+
+    def _record(self, certificates: list[Certificate]) -> None:
+        """A change takes the place of its member's earlier ones, but for the first."""
+        handles = {one.handle for one in certificates}
+        kept = (one for one in self._issued if not (one.replaces and one.handle in handles))
+        issued = list(dict.fromkeys([*kept, *certificates]))
+        _write_members(self.directory, issued)
+        self._issued = issued
+        self._add_changes()
+
+    def _add_changes(self) -> None:
+        self.learn(as_change(one.signed) for one in self._standing() if one.replaces)
 
     def _settle_killed_add(self) -> None:
         """Finish it, unless the new member's secret is lost."""
@@ -181,30 +278,33 @@ class AuthorityFolder:
         signed = note.hex("certificate")
         certificate = self._verified(note, "certificate", signed)
         path = Path(os.fsdecode(note.hex("file"))) if "file" in note else None
-        if path is None or signed in self._issued or _holds(path, signed):
-            self._record(signed, certificate)
+        if path is None or certificate in self._issued or _holds(path, signed):
+            self._record([certificate])
         else:
             with contextlib.suppress(OSError):
                 draft_of(path).unlink()
             # The file was most likely never written, but it may have been moved.
-            if len(self.revocations) < MAX_REVOKED:
+            if len(self.register.revocations) < MAX_REVOKED:
                 self.revoke(certificate)
         (self.directory / ADDING).unlink()
 
     def _verified(self, document: Document, key: str, signed: bytes) -> Certificate:
-        try:
-            return read_certificate(self.public, signed)
-        except WireError:
-            problem = "one is damaged, or is not this authority's"
-            raise document.mistake(key, problem, signed.hex()) from None
+        with contextlib.suppress(WireError):
+            certificate = decode_certificate(signed)
+            if any(is_authorised(certificate, authority) for authority in self.keys):
+                return certificate
+        raise document.mistake(key, "one is damaged, or is not this authority's", signed.hex())
 
     def _clash(self, new: Certificate, other: Certificate) -> str | None:
         who = f"{other.name!r:.80}"
         if name_pattern(new.name) == name_pattern(other.name):
-            renewal = "to renew it, give its --public-key; to replace it, revoke it first"
-            return None if new.key == other.key else f"{who} is a member already; {renewal}"
-        if new.key == other.key:
+            advice = "to change it, use `members set`; to replace it, revoke it first"
+            return f"{who} is {'invited' if other.join_by else 'a member'} already; {advice}"
+        if new.key and new.key == other.key:
             return f"that is the key of {who}"
+        for one, another in (new, other), (other, new):
+            if one.name.casefold() in another.groups:  # A rule could not tell them apart.
+                return f"{one.name!r:.80} would be both a member's name and a group"
         mesh = parse_prefix(self.prefix)
         for owner, rival in (other, new), (new, other):
             of_nodes = [mesh, *filter(None, [owner.ipv4_network])]
@@ -225,6 +325,18 @@ def _locked(directory: Path) -> Iterator[None]:
         os.close(lock)
 
 
+def _finish_rotation(directory: Path) -> None:
+    """The new secret is written last. Without it, the rotation has not happened."""
+    is_whole = (directory / (NEXT + SECRET)).exists()
+    for name in REVOCATIONS, SECRET:
+        with contextlib.suppress(FileNotFoundError):
+            draft = directory / (NEXT + name)
+            if is_whole:
+                draft.replace(directory / name)
+            else:
+                draft.unlink()
+
+
 def _is_unused(directory: Path) -> bool:
     """Tell whether a folder holds at most what `create` writes, with both lists empty."""
     own = [directory / name for name in (SECRET, MEMBERS, REVOCATIONS)]
@@ -232,10 +344,10 @@ def _is_unused(directory: Path) -> bool:
     if found - {*own, *map(draft_of, own)}:
         return False
     try:
-        if directory / REVOCATIONS in found and read_revocations(directory / REVOCATIONS):
+        if directory / REVOCATIONS in found and read_register(directory / REVOCATIONS).edition:
             return False
         return directory / MEMBERS not in found or not _members_document(directory).hex_list(
-            "certificates", MAX_CERTIFICATES
+            "certificates", MAX_MEMBERS
         )
     except InputError:
         return False
@@ -254,9 +366,13 @@ def _holds(path: Path, signed: bytes) -> bool:
 
 
 def _members_document(directory: Path) -> Document:
-    return Document(directory / MEMBERS, "a list of members", ["certificates"], MAX_BYTES)
+    return Document(
+        directory / MEMBERS, "a list of members", ["certificates"], MAX_BYTES, _WITH_INVITATIONS
+    )
 
 
-def _write_members(directory: Path, signed: list[bytes]) -> None:
-    comment = "Every certificate that this authority has signed. `genroutd members list` reads it."
-    write(directory / MEMBERS, comment, {"certificates": signed}, replace=True)
+def _write_members(directory: Path, issued: list[Certificate]) -> None:
+    comment = "The certificates that this authority has signed. `genroutd members list` reads it."
+    version = _WITH_INVITATIONS if any(one.invitation for one in issued) else 1
+    values = {"certificates": [one.signed for one in issued]}
+    write(directory / MEMBERS, comment, values, replace=True, version=version)

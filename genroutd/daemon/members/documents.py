@@ -14,10 +14,10 @@ from genroutd.textfile import read_text
 from genroutd.tomlfile import ConfigFile
 
 VERSION = 1
-MAX_BYTES = 32 << 20
+MAX_BYTES = 128 << 20
 SMALL = 64 << 10
 
-Value = str | bytes | list[bytes]
+Value = str | int | bytes | list[bytes] | list[str]
 
 
 class Document:
@@ -41,6 +41,18 @@ class Document:
         value = self._value(key)
         if not isinstance(value, str):
             raise self.mistake(key, "must be text")
+        return value
+
+    def texts(self, key: str) -> list[str]:
+        values = self._value(key)
+        if not isinstance(values, list) or not all(isinstance(one, str) for one in values):
+            raise self.mistake(key, "must be a list of texts")
+        return values
+
+    def number(self, key: str) -> int:
+        value = self._value(key)
+        if type(value) is not int or value < 0:
+            raise self.mistake(key, "must be a whole number")
         return value
 
     def hex(self, key: str, size: int = 0) -> bytes:
@@ -89,7 +101,7 @@ def write(
         raise InputError(f"{path}: exists, and is never written over") from None
 
 
-def _in_hex(value: Value) -> str | list[str]:
+def _in_hex(value: object) -> object:
     if isinstance(value, list):
-        return [item.hex() for item in value]
+        return list(map(_in_hex, value))
     return value.hex() if isinstance(value, bytes) else value

@@ -9,12 +9,14 @@ from genroutd.core.base.settings import SettingError, Settings
 from genroutd.core.members.authority import MemberKeys, Membership, read_certificate
 from genroutd.core.members.certificate import KEY_SIZE, Certificate
 from genroutd.daemon.members.documents import Document, Value, write
-from genroutd.daemon.members.revocation_list import MAX_BYTES, revocations_in
+from genroutd.daemon.members.revocation_list import revocations_in
 from genroutd.errors import InputError
 from genroutd.wire import WireError
 
-_KEYS = "prefix", "authority", "certificate", "shared_key", "secret", "revocations"
-_WITH_REVOCATIONS = 2  # The version. A file with none stays at 1, which release 0.2 reads too.
+_KEYS = "prefix", "authority", "certificate", "shared_key", "secret", "revocations", "peers"
+# Versions. A file that needs neither stays at 1, which release 0.2 reads too.
+_WITH_REVOCATIONS, _BY_INVITATION = 2, 3
+MAX_BYTES = 4 << 20
 
 
 class MemberFile(NamedTuple):
@@ -36,7 +38,7 @@ def read_member_file(path: Path) -> MemberFile:
         "a member file, which `genroutd members add` writes",
         _KEYS,
         MAX_BYTES,
-        _WITH_REVOCATIONS,
+        _BY_INVITATION,
     )
     authority, signed = document.hex("authority", KEY_SIZE), document.hex("certificate")
     try:
@@ -47,9 +49,9 @@ def read_member_file(path: Path) -> MemberFile:
     if secret and not _is_of(certificate, secret):
         raise document.mistake("secret", "is damaged, or is not this certificate's")
     revoked = tuple(revocations_in(document, authority)) if "revocations" in document else ()
-    membership = Membership(
-        authority, signed, document.hex("shared_key", KEY_SIZE), secret, revoked
-    )
+    hubs = tuple(document.texts("peers")) if "peers" in document else ()
+    shared_key = document.hex("shared_key", KEY_SIZE)
+    membership = Membership(authority, signed, shared_key, secret, revoked, hubs)
     return MemberFile(read_prefix(document), certificate, membership)
 
 
@@ -73,15 +75,19 @@ def write_member_file(path: Path, prefix: str, membership: Membership) -> None:
     }
     values |= {"secret": membership.secret} if membership.secret else {}
     values |= {"revocations": [*membership.revocations]} if membership.revocations else {}
+    values |= {"peers": [*membership.hubs]} if membership.hubs else {}
     values["shared_key"] = membership.shared_key  # Last, so that a file cut short is seen to be.
     comment = "A member of a private genroutd mesh. Keep it secret, and on one node."
-    write(path, comment, values, version=_WITH_REVOCATIONS if membership.revocations else 1)
+    version = _WITH_REVOCATIONS if membership.revocations else 1
+    write(
+        path, comment, values, version=_BY_INVITATION if membership.certificate.join_by else version
+    )
 
 
 def read_secret(path: Path) -> bytes:
     """A member file serves too, so that a renewed certificate can go with its old key."""
     what = "a member's key file, which `genroutd members key` writes"
-    document = Document(path, what, _KEYS, MAX_BYTES, _WITH_REVOCATIONS)
+    document = Document(path, what, _KEYS, MAX_BYTES, _BY_INVITATION)
     if "authority" in document and "certificate" not in document:
         raise InputError(f"{path}: is an authority's secret, which no node may have")
     return document.hex("secret", KEY_SIZE)

@@ -97,6 +97,8 @@ MEANINGS = {
     "dropped_no_session": "Packets of an unknown session, as after a restart",
     "dropped_clear": "Packets that should have been encrypted",
     "dropped_not_member": "Packets and handshakes from no member, or from a former one",
+    "dropped_not_allowed": "Packets from members that no rule of `allow` admits",
+    "dropped_question_rate": "Questions from other nodes that came too fast",
     "dropped_not_granted": "Uses of an address, name or prefix that the sender was not given",
     "dropped_not_announced": "Packets for an address that this node neither has nor announces",
     "dropped_not_neighbour": "Data datagrams from no open link",

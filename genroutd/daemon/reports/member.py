@@ -14,5 +14,6 @@ def describe_member(member: Certificate) -> dict[str, Any]:
         "ipv4": member.ipv4 or None,
         "announce": list(map(str, member.prefixes)),
         "anycast": [str(ip_address(prefix.address)) for prefix in member.anycast],
+        "groups": list(member.groups),
         "expires": str(last_day) if member.expires else None,
     }

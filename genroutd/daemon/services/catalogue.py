@@ -1,5 +1,6 @@
 """Every service of the daemon, in the order in which they start."""
 
+from genroutd.daemon.services.access import Access
 from genroutd.daemon.services.battery import Battery
 from genroutd.daemon.services.distance import Distance
 from genroutd.daemon.services.doctor.service import Doctor
@@ -19,6 +20,7 @@ from genroutd.daemon.services.trace import Tracer
 
 SERVICES: tuple[type[Service], ...] = (
     Members,
+    Access,
     Rates,
     Interfaces,
     HostRouting,

@@ -22,7 +22,7 @@ from genroutd.lab import linux
 _PRELOADED = ("genroutd.cli.main", "genroutd.cli.router.run", "genroutd.daemon.main")
 _FOR_MEMBERS = (
     "genroutd.core.endpoint.sessions",
-    "genroutd.core.services.revocations",
+    "genroutd.core.services.statements",
     "genroutd.daemon.members.member_file",
 )
 

@@ -28,7 +28,7 @@ def admit(directory: Path, nodes: Sequence[tuple[Node, list[str]]], keep_state: 
                 folder.revoke(read_member_file(node.member_file).certificate)
                 node.member_file.unlink()
             # A node with credentials of its own stands for an outsider.
-            if not (node.member_file.exists() or config.key_file or config.member_file):
+            if not (node.member_file.exists() or config.key_file or config.membership):
                 _add(folder, node, config)
 
 
@@ -38,7 +38,8 @@ def _config_of(arguments: list[str]) -> Config:
         parser.add_argument(flag, type=Path)
     for flag in "--set", "--announce", "--anycast":
         parser.add_argument(flag, action="append", default=[])
-    parser.add_argument("--ipv4")
+    for flag in "--ipv4", "--join":
+        parser.add_argument(flag)
     try:
         given = {key: v for key, v in vars(parser.parse_known_args(arguments)[0]).items() if v}
     except argparse.ArgumentError as error:

@@ -2,6 +2,7 @@ import dataclasses
 
 import pytest
 
+from genroutd.core.members.register import as_statement
 from genroutd.sim.links import LinkSpec
 from genroutd.sim.members import SimulatedAuthority
 from genroutd.wire import ForgedError
@@ -9,7 +10,11 @@ from tests.core.members.mesh import Tap, neighbours, private, reissue, router, s
 
 
 def known(network):
-    return {len(node.router.roster.revocations) for node in network.nodes.values() if node.router}
+    return {
+        len(node.router.roster.register.revocations)
+        for node in network.nodes.values()
+        if node.router
+    }
 
 
 @pytest.mark.parametrize("told", ["0", "5"])
@@ -46,7 +51,7 @@ def test_lists_that_grew_apart_are_joined_over_a_lossy_link():
     revoke = network.members.authority.revoke
     for name, numbers in ("0", range(150)), ("4", range(140, 200)):
         with network.acting(name) as (one, now):
-            one.revocations.add([revoke(bytes([number]) * 32) for number in numbers], now)
+            one.statements.add([as_statement(revoke(bytes([n]) * 32)) for n in numbers], now)
     network.run_for(5)
     assert known(network) == {150, 60}
     network.heal("2", "3")
@@ -58,9 +63,8 @@ def test_lists_that_grew_apart_are_joined_over_a_lossy_link():
 def test_lists_that_agree_are_not_sent_again():
     network = private("line:2")
     with network.acting("0") as (one, now):
-        one.revocations.add(
-            [network.members.authority.revoke(bytes([n]) * 32) for n in range(200)], now
-        )
+        revoked = (network.members.authority.revoke(bytes([n]) * 32) for n in range(200))
+        one.statements.add(map(as_statement, revoked), now)
     network.run_for(3)
     network.cut("0", "1")
     before = network.counters["control_bytes"]
@@ -73,7 +77,7 @@ def test_only_the_authority_revokes():
     network = private("line:2")
     key = network.node("1").membership.certificate.key
     with network.acting("0") as (one, now), pytest.raises(ForgedError):
-        one.revocations.add([SimulatedAuthority(99).authority.revoke(key)], now)
+        one.statements.add([as_statement(SimulatedAuthority(99).authority.revoke(key))], now)
     assert known(network) == {0}
 
 
@@ -81,7 +85,7 @@ def test_a_node_that_has_not_heard_gives_the_revoked_no_way_to_those_who_have():
     network = private("line:3")
     tap = Tap(network)
     network.deliver([("2", "0")])
-    router(network, "1").revocations._take = lambda *_: None
+    router(network, "1").roster.learn = lambda *_, **__: None
     network.revoke("2", "0")
     send(network, "2", udp(network.node("2").ip, network.node("0").ip, b"still here"), wait=5)
     assert neighbours(network, "2") == ["1"]
@@ -95,14 +99,14 @@ def test_a_node_that_lost_its_state_takes_no_packet_from_the_revoked(told_by):
     network.revoke("2", "0")
     network.run_for(1)
     node, tap = network.node("1"), Tap(network)
-    stored, node.revocations, network.node("2").revocations = tuple(node.revocations), [], []
+    stored = tuple(node.register.revocations.values())
+    node.register = network.node("2").register = None
     if told_by == "its member file":
         node.membership = dataclasses.replace(node.membership, revocations=stored)
         network.kill("0")
     else:
         network.shape("0", "1", delay_s=0.2)
     network.restart("1")
-    node.router.revocations.afresh = True
     network.restart("2")
     for _ in range(200):
         send(network, "2", udp(network.node("2").ip, node.ip, b"still here"), wait=0.02)

@@ -99,9 +99,8 @@ class Anycast:
         self._changed(holder.prefix)
 
     def lose_lapsed(self) -> None:
-        roster = self._parts.roster
         for holder in [h for known in self._known.values() for h in known.by_node.values()]:
-            if roster and roster.has_lapsed(holder.node):
+            if self._routes.proofs.has_lapsed(holder.prefix, holder.node):
                 self.lose(holder)
 
     def _attempt(self, prefix: Prefix, known: Holders, search: Search) -> None:

@@ -63,10 +63,17 @@ class Proofs:
         self._present.pop(prefix, None)
         self._end_inquiry(prefix)
 
-    def doubt_lapsed(self) -> None:
+    def has_lapsed(self, prefix: Prefix, node_id: int) -> bool:
+        """Whether a holder is known to have lost its membership, or its right to the prefix."""
         roster = self._parts.roster
+        if not (roster and roster.has_met(node_id)):
+            return False
+        member = roster.certificate_of(node_id)
+        return not (member and member.may_announce(prefix, roster.of_nodes))
+
+    def doubt_lapsed(self) -> None:
         for prefix, holders in self._holders.items():
-            for node_id in [one for one in holders if roster and roster.has_lapsed(one)]:
+            for node_id in [one for one in holders if self.has_lapsed(prefix, one)]:
                 del holders[node_id]
                 self.inquire([prefix])
 

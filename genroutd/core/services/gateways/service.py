@@ -74,7 +74,7 @@ class Prefixes(Service):
         self.announcements.on_settled(view)
         self._anycast.on_settled(view)
 
-    def members_lapsed(self) -> None:
+    def members_changed(self) -> None:
         self._anycast.lose_lapsed()
         self.routes.proofs.doubt_lapsed()
 

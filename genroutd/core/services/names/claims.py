@@ -69,6 +69,7 @@ class Claims:
 
     def configure(self) -> None:
         name, address = self._node.name, self._node.settings.ipv4.partition("/")[0]
+        self._name = name_pattern(name)
         self.ipv4 = ipaddress.IPv4Address(address).packed if address else b""
         wanted = {self._name: Claim("name", name), ipv4_pattern(self.ipv4): Claim("ipv4", address)}
         self.by_pattern = {p: self.by_pattern.get(p, c) for p, c in wanted.items() if c.text}

@@ -43,7 +43,7 @@ class Names(Service):
         self.claims.configure()
         self.ipv4.configure()
 
-    def members_lapsed(self) -> None:
+    def members_changed(self) -> None:
         self._finder.forget()
 
     def mark_doubled(self, mark: int) -> None:

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.describe import describe_link
+from genroutd.core.services.questions import Topic
 from genroutd.daemon.control.server import Request
+from genroutd.daemon.services.asking import ask_node
 from genroutd.daemon.services.destination import Address, address_of, parse_destination
-from genroutd.daemon.services.doctor.finding import OK, PROBLEM, Finding, counted
+from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
 from genroutd.daemon.services.doctor.guards import examine_guards, guard_over
 from genroutd.daemon.services.doctor.host import examine_host, examine_prefixes
 from genroutd.daemon.services.doctor.links import Troubles, examine_links, examine_ways
@@ -17,6 +19,7 @@ from genroutd.daemon.services.service import Service
 from genroutd.errors import GenroutdError
 
 CHECKING_TIME = 5.0
+RULES_PATIENCE = 2.0
 POLL = 0.02
 
 
@@ -75,7 +78,26 @@ class Doctor(Service):
             return [Finding(OK, "destination", f"{ip} is served by this node")]
         who = ip if node == str(ip) else f"{node}, which serves {ip},"
         found = [*self._examine_route(ip)] or [*self._examine_source(ip)]
+        found += await self._examine_rules(node)
         return [*found, Finding(OK, "destination", f"{who} answers, {hops} away")]
+
+    async def _examine_rules(self, node: str) -> list[Finding]:
+        router = self.daemon.router
+        if not router.roster:
+            return []
+        node_id = router.node.id_of(ipaddress.IPv6Address(node).packed) or 0
+        answer = await ask_node(self.daemon, node_id, Topic.ACCESS, (), RULES_PATIENCE)
+        if not (answer and answer[0] is True and type(answer[-1]) is tuple):
+            return []
+        own, admitted = router.roster.own, ", ".join(map(str, answer[-1]))
+        groups = f"the groups {', '.join(own.groups)}" if own.groups else "no group"
+        what = f"only to {admitted}" if admitted else "to nothing"
+        text = (
+            f"its `allow` admits {own.name!r}, which is in {groups}, {what}, and refuses the rest"
+        )
+        if "any" in answer[-1]:
+            return []
+        return [Finding(WARNING if admitted else PROBLEM, "access", text)]
 
     def _examine_route(self, ip: Address) -> Iterator[Finding]:
         device = self.daemon.device
