@@ -8,7 +8,7 @@ import pytest
 from genroutd.cli.main import main
 from genroutd.daemon.config.options import load_config
 from genroutd.daemon.members.authority_folder import AuthorityFolder
-from genroutd.daemon.members.revocation_list import read_revocations
+from genroutd.daemon.members.revocation_list import read_register
 from genroutd.errors import InputError
 
 IP = "fd67:656e:726f:7574::7"
@@ -119,7 +119,7 @@ def test_a_revocation_is_kept_without_a_daemon_and_frees_the_name_but_not_the_ke
     public = members("key mill").strip()
     assert "It is recorded" in members("revoke mesh mill --socket none", status=1)
     members("revoke mesh mill --offline")
-    assert len(read_revocations(tmp_path / "mesh" / "revocations.toml")) == 1
+    assert len(read_register(tmp_path / "mesh" / "revocations.toml").revocations) == 1
     assert "has been revoked" in members(f"add mesh back new --public-key {public}", status=2)
     members(f"add mesh mill new --ip {IP} --ipv4 10.44.0.7/16")
     assert [row["state"] for row in json.loads(members("list mesh --json"))] == [
@@ -159,7 +159,7 @@ def test_a_file_that_is_cut_or_changed_is_refused_with_no_secret_shown(members, 
         return (
             load_config(None, {"member_file": "mill"}).membership,
             folder.members,
-            folder.revocations,
+            folder.register.revocations,
         )
 
     true = read()
@@ -175,7 +175,7 @@ def test_a_file_that_is_cut_or_changed_is_refused_with_no_secret_shown(members, 
     for encoding in "utf-8-sig", "utf-16":
         path.write_bytes(text.replace("\n", " \r\n").encode(encoding))
         assert read() == true
-    path.write_text(text.replace("version = 1", "version = 3"))
+    path.write_text(text.replace("version = 1", "version = 4"))
     with pytest.raises(InputError, match="upgrade"):
         read()
 
@@ -185,4 +185,8 @@ def test_a_member_file_carries_what_was_revoked_when_it_was_made(members, tmp_pa
     members("revoke mesh mill --offline")
     members("add mesh roof roof")
     carried = load_config(None, {"member_file": "roof"}).membership.revocations
-    assert [*carried] == read_revocations(tmp_path / "mesh" / "revocations.toml") != []
+    assert (
+        [*carried]
+        == [*read_register(tmp_path / "mesh" / "revocations.toml").revocations.values()]
+        != []
+    )

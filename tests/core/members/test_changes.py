@@ -100,7 +100,7 @@ def test_the_first_node_of_a_mesh_may_wait_long_for_the_second():
 def test_an_invitation_is_withdrawn(used):
     network = private("line:2")
     membership = network.members.invite(network.node("1"))()
-    network.kill("1")
+    network.kill("1", carrier=True)
     if used:
         start_with(network, "1", membership)
         network.converge()
@@ -227,7 +227,7 @@ def test_the_later_of_two_nodes_with_one_membership_stands_aside_until_the_other
     assert all(j.delivered and [d.node for d in j.deliveries] == ["3"] for j in journeys)
     states = [router(network, name).status() for name in ("3", "twin")]
     assert [(s["clones"], s["stands_aside"], s["neighbours"]) for s in states] == [
-        (["3"], False, 1),
+        (["twin"], False, 1),
         (["3"], True, 1),
     ]
     network.kill("3")

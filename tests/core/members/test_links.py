@@ -131,7 +131,7 @@ def test_a_date_that_ends_no_certificate_disturbs_nothing(monkeypatch):
     network.converge()
     with network.acting("1") as (one, now):
         lapses = []
-        monkeypatch.setattr(one.roster, "_lapsed", lambda: lapses.append(one.roster.date))
+        monkeypatch.setattr(one.wiring, "members_changed", lambda: lapses.append(one.roster.date))
         for date in 1_999_999_999, 2_000_000_001, 2_000_000_031:
             one.set_date(date, now)
     assert lapses == [2_000_000_001]
