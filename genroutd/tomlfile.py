@@ -74,7 +74,8 @@ class ConfigFile:
         for number, line in enumerate(self._lines, 1):
             if line.count(".") > MAX_DOTS:
                 raise InputError(f"{self.path}:{number}: more than {MAX_DOTS} dots; split the line")
-            if re.search("0[xob][0-9a-fA-F_]{1000}", line):  # Too long for Python to print.
+            # Python refuses to print such a number. The same digits in quotes are a text.
+            if re.search(r"""(?<![\w"'])0[xob][0-9a-fA-F_]{1000}""", line):
                 raise InputError(f"{self.path}:{number}: the number is too long")
         try:
             return tomllib.loads(text)

@@ -16,13 +16,13 @@ from genroutd.daemon.config.options import OPTIONS
 FOR_STUDY_ALONE = ("beautifulsoup4", "highspy", "networkx", "pyyaml")
 FOR_ROUTERS = [name for group in ROUTER_GROUPS.values() for name in group]
 START = """\
-# Name the interfaces or peers, and then: systemctl enable --now genroutd
+# To start: genroutd join LINE IFACE, with a line from `genroutd members invite`.
 # Each key stands with its default. `genroutd config check FILE` finds mistakes.
 version = 1
 
 #interfaces = ["eth1", "wlan*"]
 
-# The daemon needs a member file, which `genroutd members` makes. Then:
+# A node that has not joined by a line needs a file from `genroutd members add`. Then:
 #   chown root:genroutd /etc/genroutd/member.toml && chmod 640 /etc/genroutd/member.toml
 #member_file = "member.toml"
 #key_file = "key"

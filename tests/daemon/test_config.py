@@ -20,6 +20,7 @@ name = "Dachterrasse Süd"
 "wlan*" = 30
 wlan1 = 15
 """
+from genroutd.tomlfile import ConfigFile
 
 
 @pytest.fixture
@@ -166,3 +167,9 @@ def test_a_config_with_the_retired_key_still_opens(tmp_path):
 def test_run_needs_an_interface_or_a_peer(capsys):
     assert main(["run"]) == 2
     assert "name an interface or a peer" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("start", ["0b", "ab0b"])
+def test_a_long_text_of_hex_digits_is_not_taken_for_a_number(start):
+    digits = start + "f" * 2000
+    assert ConfigFile("file", f'a = ["{digits}"]').values == {"a": [digits]}

@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from genroutd.core.members.register import Register, Trust
+from genroutd.core.members.authority import MemberKeys, claim
+from genroutd.core.members.certificate import decode_certificate
+from genroutd.core.members.register import Register, Trust, witness
 from genroutd.daemon.config.options import load_config
 from genroutd.daemon.members import authority_folder
 from genroutd.daemon.members.invitation import keep_membership, read_line
@@ -96,6 +98,18 @@ def test_a_change_ends_the_old_certificate_and_frees_what_that_had(members):
     register, old = told()
     assert (register.read(old).name, register.read(old).prefixes) == ("barn", ())
     members("invite mesh mill --ipv4 10.44.0.7/16")
+
+
+def test_a_claim_with_anothers_key_does_not_get_that_one_revoked(members):
+    invitation = read_line(members("invite mesh guest"))
+    mill = load_config(None, {"member_file": "mill"}).membership
+    signed = claim(invitation.certificate, invitation.secret, mill.secret)
+    seen = witness(decode_certificate(signed), 1, mill.certificate, MemberKeys(mill.secret).signer)
+    with authority_folder.AuthorityFolder.open(Path("mesh")) as folder:
+        folder.learn([seen])
+        assert folder.register.claims
+    members("revoke mesh guest --offline")
+    assert not told()[0].objection(mill.certificate)
 
 
 def test_all_that_are_about_to_expire_are_renewed(members, monkeypatch):

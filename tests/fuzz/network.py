@@ -32,19 +32,13 @@ class Network:
         self.control, self.data = [], []  # What b has heard.
         settings = Settings(scheme=scheme, chromosomes=3, gene_count=2, **SERVICES)
         self.members = members = SimulatedAuthority(0)
-        self.routers = {
-            name: Router(
-                number,
-                settings,
-                Random(number),
-                self.now,
-                name=name,
-                membership=members.admit(Node(name, number, name, settings, ()))
-                if private
-                else None,
+        self.routers, self.secrets = {}, {}
+        for number, name in enumerate("abc", 1):
+            member = members.admit(Node(name, number, name, settings, ())) if private else None
+            self.secrets[name] = member and member.secret
+            self.routers[name] = Router(
+                number, settings, Random(number), self.now, name=name, membership=member
             )
-            for number, name in enumerate("abc", 1)
-        }
         for near, far in "ab", "ba", "bc", "cb":
             self.routers[near].interface_up(far, self.now, address=near)
         for name in "bc":

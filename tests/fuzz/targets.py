@@ -1,6 +1,7 @@
 """What scripts/fuzz feeds bytes to. A target raises only when it has found a fault."""
 
 import asyncio
+import base64
 import contextlib
 import io
 import json
@@ -13,22 +14,29 @@ from pathlib import Path
 
 import dpkt
 
+from genroutd.core.base.identity import digest
 from genroutd.core.base.patterns import node_pattern
+from genroutd.core.base.settings import Settings
+from genroutd.core.members.authority import MemberKeys
 from genroutd.core.members.certificate import decode_certificate
+from genroutd.core.members.register import witness
+from genroutd.core.services.questions import Topic
 from genroutd.daemon.config import keys
 from genroutd.daemon.config import options as config
 from genroutd.daemon.control import server as control
-from genroutd.daemon.members.authority_folder import AuthorityFolder
+from genroutd.daemon.members.authority_folder import MEMBERS, REVOCATIONS, SECRET, AuthorityFolder
+from genroutd.daemon.members.invitation import MARK, read_line
 from genroutd.daemon.members.member_file import read_member_file
 from genroutd.daemon.reports import capture
 from genroutd.daemon.reports.member import describe_member
 from genroutd.daemon.services.destination import parse_ip
 from genroutd.errors import InputError
+from genroutd.sim.node import Node
 from genroutd.textfile import decode
 from genroutd.tomlfile import ConfigFile
 from genroutd.topology import formats, load
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, packet
-from genroutd.wire.control import pack
+from genroutd.wire.control import encode_paper, pack
 from genroutd.wire.introductions import Introduced, Offer, encode_introduce
 from genroutd.wire.items import Item, Message
 from genroutd.wire.link_data import encode_tally
@@ -36,7 +44,7 @@ from genroutd.wire.peering import Endpoint
 from tests.fuzz.network import Network
 from tests.topology.research_maps import SAME_MAP
 
-STORED = Path(__file__).parents[1] / "stored" / "1" / "private"
+STORED = Path(__file__).parents[1] / "stored"
 SEPARATOR = b"\xc1\xc1"  # msgpack never uses this byte.
 CONTROL, STRANGER, ITEM, DATA, FROM_HOST, WAIT = range(6)
 
@@ -130,34 +138,69 @@ class WirePrivate(Wire):
                 packet.MESSAGE, 0, 9, 0, 2, 1, message, b"", b"", pack(message, first)
             )
             items.append(pack(Item.ROUTED, routed.encode()))
-        return super().seeds() + [bytes([ITEM]) + item for item in items]
+        statements = _statements(network)
+        items += [pack(Item.STATEMENT, statement) for statement in statements]
+        papers = [bytes([STRANGER]) + encode_paper(one) for one in (b"", *statements)]
+        return super().seeds() + papers + [bytes([ITEM]) + item for item in items]
+
+
+def _statements(network):
+    """Return one of each kind."""
+    members, own = network.members, network.routers["a"].roster.own
+    guest = members.invite(Node("d", 4, "d", Settings(), ()))()
+    seen = witness(guest.certificate, 1, own, MemberKeys(network.secrets["a"]).signer)
+    members.change(own, groups=("admins",))
+    before = members.register.everything()
+    members.rotate()
+    members.rotate(recovers=True)
+    return [seen, *before, *members.register.everything()]
+
+
+class Questions(Target):
+    """What one member asks or answers another, before it is sealed."""
+
+    def __call__(self, data):
+        network = Network("lineage", private=True)
+        a, c = network.routers["a"], network.routers["c"]
+        a.questions.ask(c.node.id, Topic.VERSION, (), lambda _: None, 5)
+        network.run(0.5)
+        assert a.questions._send(c.node.id, data)
+        network.run(0.1)
+
+    def seeds(self):
+        return [pack(1, False, topic, (0,)) for topic in Topic]
 
 
 class Members(Target):
-    """The files of a private mesh. The first byte picks one, or a certificate that is signed."""
+    """The files of a private mesh. The first byte picks one, a certificate or an invitation."""
 
-    FILES = (
-        "member.toml",
-        "authority/authority.toml",
-        "authority/members.toml",
-        "authority/revocations.toml",
+    FILES = tuple(
+        Path(mesh, name)
+        for mesh in ("1/private", "3")
+        for name in ("member.toml", *(f"authority/{n}" for n in (SECRET, MEMBERS, REVOCATIONS)))
     )
 
     def __call__(self, data):
-        choice = sum(data[:1]) % (len(self.FILES) + 1)
+        choice, content = sum(data[:1]) % (len(self.FILES) + 2), data[1:]
         if choice == len(self.FILES):
             with contextlib.suppress(WireError):
-                json.dumps(describe_member(decode_certificate(data[1:])))
+                json.dumps(describe_member(decode_certificate(content)))
             return
         with tempfile.TemporaryDirectory() as name, contextlib.suppress(InputError):
-            folder = shutil.copytree(STORED, Path(name) / "copy")
-            (folder / self.FILES[choice]).write_bytes(data[1:])
+            if choice > len(self.FILES):  # A fuzzer would never guess the line's check.
+                read_line(MARK + base64.urlsafe_b64encode(content + digest(content, 4)).decode())
+                return
+            mesh = "3" if self.FILES[choice].parts[0] == "3" else "1/private"
+            folder = shutil.copytree(STORED / mesh, Path(name, mesh))
+            Path(name, self.FILES[choice]).write_bytes(content)
             config.load_config(None, {"member_file": folder / "member.toml"})
             AuthorityFolder(folder / "authority").require("mill")
 
     def seeds(self):
         contents = [(STORED / name).read_bytes() for name in self.FILES]
-        contents.append(read_member_file(STORED / "member.toml").certificate.signed)
+        contents.append(read_member_file(STORED / "3" / "member.toml").certificate.signed)
+        line = (STORED / "3" / "invitation.txt").read_text().strip().removeprefix(MARK)
+        contents.append(base64.urlsafe_b64decode(line + "==")[:-4])
         return [bytes([number]) + content for number, content in enumerate(contents)]
 
 
@@ -253,6 +296,7 @@ TARGETS = {
     "wire": Wire,
     "wire-drift": WireDrift,
     "wire-private": WirePrivate,
+    "questions": Questions,
     "members": Members,
     "control": Control,
     "config": Config,

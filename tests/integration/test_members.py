@@ -101,21 +101,13 @@ async def test_rights_names_and_the_key_change_under_traffic_with_no_loss(up, tm
         await members(mesh, "2", "recover", tmp_path / "rescue")
         await members(mesh, "0", "set", "barn", "--announce", "10.2.0.0/16")
         await mesh.reaches("0", "10.2.0.1")
-        public = await mesh.run("0", "genroutd", "members", "key", mesh.node("2").member_file)
-        await members(
-            mesh,
-            "0",
-            "add",
-            "barn",
-            tmp_path / "new",
-            "--public-key",
-            public.stdout,
-            "--group",
-            "a",
-        )
-        shutil.move(mesh.node("2").member_file, tmp_path / "old")
-        shutil.move(tmp_path / "new", mesh.node("2").member_file)
-        config.write_text(f'{text}member_key_file = "old"\n')
+        file = mesh.node("2").member_file
+        public = await mesh.run("0", "genroutd", "members", "key", file)
+        terms = "--public-key", public.stdout, "--group", "a"
+        await members(mesh, "0", "add", "barn", tmp_path / "new", *terms)
+        shutil.move(file, tmp_path / "old")
+        shutil.move(tmp_path / "new", file)
+        config.write_text(f'{text}member_key_file = "old"\nmember_file = "{file}"\n')
         await mesh.run("2", "genroutd", "reload")
         assert (await member(mesh, "2"))["groups"] == ["a"]
         await pings.answered(20)

@@ -1,5 +1,6 @@
 """Follow docs/operations.md, with a namespace for each host and a directory for its files."""
 
+import asyncio
 import re
 import shlex
 import shutil
@@ -16,15 +17,16 @@ PAGE = (ROOT / "docs" / "operations.md").read_text()
 UNIT = (ROOT / "scripts" / "genroutd.service").read_text()
 ROUTERS = "abc"
 CABLES = [("a", "eth1", "b", "eth1"), ("b", "eth2", "c", "eth1"), ("c", "lan0", "d", "eth0")]
-SERVICE_GROUP = 61466  # The test makes no user on this machine.
 QUESTIONS = re.compile(r"ping|curl|genroutd (status|trace|doctor)")  # A reader would ask again.
 
 # Stand-ins for what needs real machines. Each host's files are under $HOSTS/$HOST.
 PRELUDE = f"""
-export GENROUTD_SOCKET=$HOSTS/$HOST/socket no_proxy='*'
-mkdir -p $HOSTS/$HOST && cd $HOSTS/$HOST
+export GENROUTD_SOCKET=$HOSTS/$HOST/socket no_proxy='*' PATH=$HOSTS:$PATH
+cd $HOSTS/$HOST
 genroutd() {{ {shlex.quote(sys.executable)} -m genroutd "$@"; }}
-scp() {{ cp "$1" "${{2#*:}}"; }}
+"""
+SYSTEMCTL = """#!/bin/sh
+[ "$1" != enable ] || { touch enabled; until [ -e started ]; do sleep 0.05; done; }
 """
 
 
@@ -59,37 +61,39 @@ async def test_the_page_works_as_written(up, tmp_path):
         await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
         await plug(mesh, a, a_end, b, b_end)
 
+    (tmp_path / "systemctl").write_text(SYSTEMCTL)
+    (tmp_path / "systemctl").chmod(0o755)
+    for host in hosts:
+        (tmp_path / host).mkdir()
+        (tmp_path / host / "genroutd.toml").write_text('state_dir = "state"\n')
+    printed, daemons = {}, {}
+
     def shell(host, command):
-        command = re.sub(r"(\w):/etc/genroutd", rf"\1:{tmp_path}/\1/ETC", command)
-        command = command.replace("/etc/genroutd", f"{tmp_path}/{host}/etc/genroutd")
-        command = command.replace("/ETC", "/etc/genroutd")
-        command = command.replace("root:genroutd", f"root:{SERVICE_GROUP}")
+        command = command.replace("/etc/genroutd", f"{tmp_path}/{host}")
         environment = f"HOSTS={tmp_path}", f"HOST={host}"
         return host, "env", *environment, "bash", "-eo", "pipefail", "-c", PRELUDE + command
 
     async def succeeds(step):
         done = await mesh.run(*shell(step.host, step.command), check=False)
-        printed = [line.split() for line in done.stdout.splitlines()]
-        as_shown = all(line.split() in printed for line in step.shown)
+        printed["last"] = done.stdout.strip()
+        lines = [line.split() for line in done.stdout.splitlines()]
         print(f"{step.host}# {step.command}\n{done.stdout}{done.stderr}")
-        return done.returncode == 0 and as_shown
+        return done.returncode == 0 and all(line.split() in lines for line in step.shown)
 
-    daemons = {}
+    async def be_systemd(host):
+        await eventually((tmp_path / host / "enabled").exists)
+        run = f"exec {shlex.quote(sys.executable)} -m {unit_command('ExecStart')}"
+        daemons[host] = Started(await mesh.spawn(*shell(host, run)))
+        await daemons[host].ready()
+        (tmp_path / host / "started").touch()
+
     for step in steps():
-        if re.match("systemctl|genroutd reload", step.command):
-            key = (tmp_path / step.host / "etc/genroutd/member.toml").stat()
-            assert (key.st_gid, key.st_mode & 0o777) == (SERVICE_GROUP, 0o640), step
-        step.command = {
-            "systemctl enable --now genroutd": unit_command("ExecStart") + " &",
-            "systemctl reload genroutd": unit_command("ExecReload"),
-        }.get(step.command, step.command)
-        if step.command.endswith("&"):
-            run = f"exec {shlex.quote(sys.executable)} -m {step.command[:-1]}"
-            run += f"--state-dir {tmp_path}/{step.host}/state"
-            daemons[step.host] = Started(await mesh.spawn(*shell(step.host, run)))
-            await daemons[step.host].ready()
-        elif step.command == "kill %1":
-            await daemons.pop(step.host).stop()
+        step.command = step.command.replace("systemctl reload genroutd", unit_command("ExecReload"))
+        if step.command.startswith("genroutd join"):
+            step.command = step.command.replace("LINE", printed["last"])
+            step.command += " --config /etc/genroutd/genroutd.toml"
+            assert (await asyncio.gather(succeeds(step), be_systemd(step.host)))[0]
+            assert printed["last"].startswith("Running as a" if step.host == "a" else "Joined as")
         elif QUESTIONS.match(step.command):
             await eventually(lambda step=step: succeeds(step))
         else:

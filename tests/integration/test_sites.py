@@ -1,6 +1,7 @@
 """Sites behind NATs, and a hub, across a namespace that stands for the Internet."""
 
 import asyncio
+import re
 import socket
 
 import pytest
@@ -100,7 +101,9 @@ async def test_two_sites_meet_through_a_hub_and_tcp_outlives_a_new_address(inter
 @pytest.mark.parametrize("icmp", ["passes", "is filtered"])
 async def test_a_narrow_path_to_a_peer_gets_no_ip_fragments_and_no_cs6(internet, icmp):
     mesh = await internet(hub=["--accept-peers"], a=["--peer", HUB])
-    count = "ip frag-off & 0x3fff != 0 counter drop; ip dscp >= cs6 counter drop"
+    # Linux marks its own ICMP errors CS6, and sends one if a site dials before its hub is up.
+    marked = "ip protocol != icmp ip dscp >= cs6"
+    count = f"ip frag-off & 0x3fff != 0 counter drop; {marked} counter drop"
     chain = f"type filter hook prerouting priority -500; {count}"
     await mesh.run("net", "nft", f"table ip odd {{ chain odd {{ {chain}; }}; }}")
     if icmp == "is filtered":
@@ -122,7 +125,7 @@ async def test_a_narrow_path_to_a_peer_gets_no_ip_fragments_and_no_cs6(internet,
             await pings.answered(10)
             await transfer(mesh, "a", "hub", 1_000_000)
     print(f"{pings.lost} pings were lost")
-    assert (await sh(mesh, "net", "nft list table ip odd")).count("packets 0 ") == 2
+    assert re.findall(r"packets (\d+)", await sh(mesh, "net", "nft list table ip odd")) == ["0"] * 2
     await doctor_is_content(mesh, "a")
 
 

@@ -1,6 +1,7 @@
 """The live page in a browser, and its server, on a testbed of real daemons."""
 
 import asyncio
+import functools
 import itertools
 import re
 import signal
@@ -118,12 +119,17 @@ async def test_the_scores_shown_are_those_that_the_daemons_used(up, scheme):
     own = {"carried": 1} if scheme == "lineage" else {"evaluation": "rarity", "base": 16}
     mesh = await up("grid:3x3", scheme=scheme, settings=own)
     watcher = await Watcher.attach(mesh)
-    for source, target in itertools.permutations(mesh.nodes, 2):
+
+    async def agree(source, target):
         probe = await watcher.probe(source, target)
         traced = (await mesh.ask(source, "trace", ip=mesh.ip(target)))["path"]
-        assert len(probe["hops"]) == len(traced)
+        if not all(hop["options"] for hop in probe["hops"][:-1]):  # An address has moved.
+            return await watcher.poll()
         chosen = [hop["options"][0][1] for hop in probe["hops"][:-1]]
-        assert chosen == [hop["score"] for hop in traced[1:]]
+        return chosen == [hop["score"] for hop in traced[1:]]
+
+    for pair in itertools.permutations(mesh.nodes, 2):
+        await eventually(functools.partial(agree, *pair))
 
 
 async def test_the_server_answers_only_its_own_page(up):

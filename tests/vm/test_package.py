@@ -9,7 +9,6 @@ from tests.vm.hosts import booted
 
 OFFLINE = {"PIP_NO_INDEX": "1", "PIP_FIND_LINKS": "/var/cache/wheels"}
 OURS = "-path /var/lib/containers -prune -o -name '*genroutd*' -print"
-MEMBER = "/etc/genroutd/member.toml"
 
 
 async def install(hosts, package):
@@ -20,12 +19,8 @@ async def install(hosts, package):
         await host.must("ln -sf /run/systemd/resolve/stub-resolv.conf /etc/resolv.conf")
     await hosts["a"].must("genroutd members init /root/mesh")
     for name, host in hosts.items():
-        await hosts["a"].must(f"genroutd members add /root/mesh {name} /root/{name}.toml")
-        (host.root / MEMBER[1:]).write_text((hosts["a"].root / f"root/{name}.toml").read_text())
-        await host.must(f"chown root:genroutd {MEMBER} && chmod 640 {MEMBER}")
-        lines = 'interfaces = ["eth1"]\\nmember_file = "member.toml"\\n'
-        await host.must(f"printf '{lines}' >>/etc/genroutd/genroutd.toml")
-        await host.must("systemctl enable --now genroutd")
+        line = await hosts["a"].must(f"genroutd members invite /root/mesh {name}")
+        await host.must(f"echo {line} | genroutd join - eth1")
 
 
 async def test_install_start_upgrade_and_purge(up):

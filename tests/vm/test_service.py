@@ -17,21 +17,23 @@ async def hosts(up):
 
 
 async def install(hosts):
-    program, unit, *_ = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
+    commands, *_ = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
     for name in ROUTERS:
-        for line in (program + unit).splitlines():
+        for line in commands.splitlines():
             await hosts[name].must(line)
 
 
 async def follow(hosts, some_steps):
+    line = ""
     for step in some_steps:
         host = hosts[step.host]
+        step.command = step.command.replace("LINE", line)
         if QUESTIONS.match(step.command):
             await eventually(lambda host=host, step=step: host.shows(step.command, step.shown))
+        elif "members invite" in step.command:
+            line = await host.must(step.command)
         else:
             assert await host.shows(step.command, step.shown), step
-        if step.command.startswith("kill"):
-            await host.must("wait")
 
 
 async def test_the_page_works_under_systemd(hosts):

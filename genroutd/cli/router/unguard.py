@@ -51,6 +51,7 @@ def _lift(chosen: set[Prefix], state_dir: Path) -> list[Prefix]:
     from genroutd.daemon.linux.netlink import Netlink
     from genroutd.daemon.linux.nftables import Nftables
     from genroutd.daemon.linux.rules import set_rules
+    from genroutd.daemon.services.access_table import table_name
     from genroutd.daemon.services.host import guard_file
     from genroutd.daemon.state import State
 
@@ -70,8 +71,8 @@ def _lift(chosen: set[Prefix], state_dir: Path) -> list[Prefix]:
             raise GenroutdError("lifting a guard needs CAP_NET_ADMIN; try sudo") from None
         guards = (route for route in routes if route.table != instance.outside_table)
         lifted = {route.prefix for route in guards if not route.interface}
-        if not chosen:
-            with suppress(OSError), closing(Nftables(instance.firewall_table)) as kernel:
+        for table in () if chosen else (instance.firewall_table, table_name(instance)):
+            with suppress(OSError), closing(Nftables(table)) as kernel:
                 kernel.write(None)
         if state:
             lifted.update(guard_file.forget(state, chosen))

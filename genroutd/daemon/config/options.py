@@ -219,7 +219,8 @@ def option(
 ) -> T:
     """Declare an option. One that is not `live` changes only with a restart."""
     notes = {"check": check, "meaning": meaning, "live": live}
-    return dataclasses.field(default_factory=default, metadata=notes)
+    is_open = check is not _secret
+    return dataclasses.field(default_factory=default, metadata=notes, repr=is_open, compare=is_open)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,6 +6,7 @@ import functools
 import os
 import secrets
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Self
@@ -124,7 +125,13 @@ class AuthorityFolder:
     @property
     def members(self) -> list[Certificate]:
         """The newest certificate or invitation of each, revoked or not."""
-        return list(map(self._as_claimed, {one.handle: one for one in self._issued}.values()))
+        issued = {one.handle: one for one in self._issued}.values()
+        claimed = list(map(self._as_claimed, issued))
+        # A claim does not prove that its key is its own, and must not get another's revoked.
+        users = Counter(one.key for one in claimed)
+        return [
+            new if users[new.key] == 1 else old for old, new in zip(issued, claimed, strict=True)
+        ]
 
     def _as_claimed(self, member: Certificate) -> Certificate:
         claims = self.register.claims.get(member.invitation) if member.join_by else None
@@ -177,6 +184,9 @@ class AuthorityFolder:
         """`secret` is empty for a member that has made its own key."""
         if os.path.lexists(path):
             raise InputError(f"{path}: exists, and is never written over")
+        before = next((one for one in self.members if one.key == certificate.key), certificate)
+        if before.name.casefold() != certificate.name.casefold() and not self.is_revoked(before):
+            raise InputError(f"that is the key of {before.name!r:.80}")
         certificate = self._signed(certificate)
         signed = certificate.signed
         # A certificate that is on no record could never be revoked, so the note comes first.

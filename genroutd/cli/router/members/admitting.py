@@ -80,8 +80,6 @@ def add(arguments: argparse.Namespace) -> None:
             keys = written.certificate.key, written.certificate.signing_key
         before = next((member for member in folder.members if member.key == keys[0]), None)
         base = before or Certificate(*keys, new_id(random.SystemRandom()), name)
-        if before and before.name.casefold() != name.casefold():
-            raise InputError(f"that is the key of {before.name!r:.80}")
         certificate = with_terms(base._replace(name=name, join_by=0), arguments, folder.prefix)
         is_new = not written or written.certificate.terms != certificate.terms
         if is_new:

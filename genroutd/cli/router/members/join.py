@@ -21,7 +21,7 @@ from genroutd.textfile import read_text
 from genroutd.tomlfile import MAX_BYTES, ConfigFile
 
 CONFIG = Path("/etc/genroutd/genroutd.toml")
-PATIENCE, POLL = 15.0, 0.2
+PATIENCE, POLL = 8.0, 0.2
 
 
 def add_join(parser: argparse.ArgumentParser) -> None:
@@ -29,21 +29,13 @@ def add_join(parser: argparse.ArgumentParser) -> None:
     add("line", metavar="LINE", help="from `members invite`; - reads it from standard input")
     add("interfaces", nargs="*", metavar="IFACE", help="a name or glob, for the config")
     add("--accept-peers", action="store_true", help="be a hub")
-    add(
-        "--config",
-        type=Path,
-        default=CONFIG,
-        metavar="FILE",
-        help=f"the unit's (default: {CONFIG})",
-    )
+    add("--config", type=Path, default=CONFIG, metavar="FILE", help=f"(default: {CONFIG})")
     parser.set_defaults(handler=_join)
 
 
 def _join(arguments: argparse.Namespace) -> None:
-    path, line = (
-        arguments.config,
-        sys.stdin.read(MAX_LINE) if arguments.line == "-" else arguments.line,
-    )
+    path = arguments.config
+    line = sys.stdin.read(MAX_LINE) if arguments.line == "-" else arguments.line
     text = read_text(path, MAX_BYTES) if path.exists() else "version = 1\n"
     given = {key: v for key in ("interfaces", "accept_peers") if (v := getattr(arguments, key))}
     present = ConfigFile(path, text).values
