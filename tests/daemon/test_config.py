@@ -8,6 +8,7 @@ from genroutd.cli.main import main
 from genroutd.core.base.settings import Settings
 from genroutd.daemon.config.options import OPTIONS, Config, load_config
 from genroutd.errors import InputError
+from genroutd.tomlfile import ConfigFile
 
 SAMPLE = """\
 version = 1
@@ -20,7 +21,6 @@ name = "Dachterrasse Süd"
 "wlan*" = 30
 wlan1 = 15
 """
-from genroutd.tomlfile import ConfigFile
 
 
 @pytest.fixture

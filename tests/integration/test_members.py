@@ -84,7 +84,8 @@ async def test_a_laptop_joins_through_a_hub_and_catches_up_after_rotations(sites
 
 async def test_rights_names_and_the_key_change_under_traffic_with_no_loss(up, tmp_path):
     config = tmp_path / "config"
-    text = 'announce = ["10.2.0.0/24"]\nipv4 = "10.44.0.2/24"\n'
+    announce = 'announce = ["10.2.0.0/24"]\n'
+    text = f'{announce}ipv4 = "10.44.0.2/24"\n'
     nodes = {"0": NodeOptions(["--ipv4", "10.44.0.1/24"]), "2": configured(config, text)}
     mesh = await up("line:4", private=True, nodes=nodes)
     await sh(mesh, "2", "ip address add 10.2.0.1/24 dev lo")
@@ -99,15 +100,16 @@ async def test_rights_names_and_the_key_change_under_traffic_with_no_loss(up, tm
         await doctor_blames(mesh, "2", "10.2.0.0/24", "not given")
         assert not await mesh.ping("0", "10.2.0.1")
         await members(mesh, "2", "recover", tmp_path / "rescue")
-        await members(mesh, "0", "set", "barn", "--announce", "10.2.0.0/16")
+        await doctor_is_content(mesh, "0", "barn")
+        await members(mesh, "0", "set", "barn", "--announce", "10.2.0.0/16", "--name", "2")
         await mesh.reaches("0", "10.2.0.1")
         file = mesh.node("2").member_file
         public = await mesh.run("0", "genroutd", "members", "key", file)
         terms = "--public-key", public.stdout, "--group", "a"
-        await members(mesh, "0", "add", "barn", tmp_path / "new", *terms)
+        await members(mesh, "0", "add", "2", tmp_path / "new", *terms)
         shutil.move(file, tmp_path / "old")
         shutil.move(tmp_path / "new", file)
-        config.write_text(f'{text}member_key_file = "old"\nmember_file = "{file}"\n')
+        config.write_text(f'{announce}member_key_file = "old"\nmember_file = "{file}"\n')
         await mesh.run("2", "genroutd", "reload")
         assert (await member(mesh, "2"))["groups"] == ["a"]
         await pings.answered(20)
@@ -116,15 +118,10 @@ async def test_rights_names_and_the_key_change_under_traffic_with_no_loss(up, tm
     for action in ["revoke", stolen, "1"], ["rotate", stolen]:
         assert (await mesh.run("0", "genroutd", "members", *action, check=False)).returncode == 1
     rows = json.loads(await members(mesh, "0", "list", "--online", "--json"))
-    assert [(row["name"], row["online"]) for row in rows] == [
-        ("0", True),
-        ("1", True),
-        ("barn", True),
-        ("3", False),
-    ]
+    assert [(row["name"], row["online"]) for row in rows] == [(n, n != "3") for n in "0123"]
     await mesh.restart("2")
     await mesh.start("3")
-    await doctor_is_content(mesh, "3", "barn")
+    await doctor_is_content(mesh, "3", "2")
 
 
 async def test_two_hosts_with_one_membership_at_a_hub_are_named_and_the_first_goes_on(sites):

@@ -11,14 +11,10 @@ from tests.integration.mesh import run
 from tests.integration.test_operations import CABLES, ROOT
 
 FOLDER = Path("/run/genroutd-hosts")
-# The hosts have no network but the page's cables, so these go by the guest's own /proc.
 PRELUDE = f"""
 cd {ROOT}
 export PIP_NO_INDEX=1 PIP_FIND_LINKS=/var/cache/wheels
 set -o pipefail
-init_of() {{ echo /guest/proc/$(cat /guest/pids/$1); }}
-ssh() {{ local to=$(init_of $1); shift; nsenter --mount=$to/ns/mnt --net=$to/ns/net "$@"; }}
-scp() {{ local to=${{!#}}; cp "${{@:1:$#-1}}" "$(init_of ${{to%%:*}})/root${{to#*:}}"; }}
 """
 
 
@@ -43,10 +39,8 @@ class Host:
             *(f"--machine={self.name}", f"--directory={self.root}"),
             f"--network-namespace-path={mesh.node(self.name).namespace_path}",
             *("--capability=all", "--system-call-filter=bpf"),
-            *("--bind=/proc:/guest/proc", f"--bind={FOLDER}/pids:/guest/pids"),
         )
         leader = await run("machinectl", "show", "--property=Leader", "--value", self.name)
-        (FOLDER / "pids" / self.name).write_text(leader.stdout)
         self._shell = await asyncio.create_subprocess_exec(
             *("nsenter", "--all", f"--target={leader.stdout.strip()}", "env", "-i", "bash", "-l"),
             stdin=asyncio.subprocess.PIPE,
@@ -89,7 +83,6 @@ async def booted(up, names):
     for a, a_end, b, b_end in CABLES:
         await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
         await plug(mesh, a, a_end, b, b_end)
-    (FOLDER / "pids").mkdir(parents=True)
     hosts = {name: Host(name) for name in names}
     for host in hosts.values():
         await host.boot(mesh)

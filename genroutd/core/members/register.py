@@ -5,8 +5,7 @@ and registers that have had the same ones agree. The one exception is deliberate
 from one key, a register takes the first that it hears.
 """
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -25,6 +24,8 @@ MAX_STATEMENT = 3 * MAX_SIZE
 NOT_OURS = "its certificate is not from this mesh's authority"
 USED_TWICE = "joined by an invitation that two nodes have used, so both are shut out"
 USED = "joined by an invitation that another node had used"
+
+Admits = Callable[[Certificate], bool]
 
 
 class Trust(NamedTuple):
@@ -183,8 +184,9 @@ class Register:
                 return USED
         return None if self.vouches_for(certificate) else "was not kept when the key was rotated"
 
-    def add(self, statement: bytes, *, hearsay: bool = False) -> bool:
-        """Return whether it is news, or raise `WireError`. With `hearsay`, no member brought it."""
+    def add(self, statement: bytes, admits: Admits | None = None) -> bool:
+        """Return whether it is news, or raise `WireError`. If no member has brought it, `admits`
+        must take its witness."""
         if len(statement) > MAX_STATEMENT:
             raise WireError("too long a statement")
         values = unpack(statement)
@@ -198,7 +200,7 @@ class Register:
             case Statement.CHANGE:
                 is_news = self._add_change(decode_certificate(*fields(values, (bytes,))))
             case Statement.CLAIM:
-                is_news = self._add_claim(statement, values, hearsay)
+                is_news = self._add_claim(statement, values, admits)
             case _:
                 return False
         self.edition += is_news
@@ -279,7 +281,7 @@ class Register:
         self.changes[change.key] = change
         return True
 
-    def _add_claim(self, statement: bytes, values: tuple[Any, ...], hearsay: bool) -> bool:
+    def _add_claim(self, statement: bytes, values: tuple[Any, ...], admits: Admits | None) -> bool:
         """A member that passes a claim on has checked its witness, who may since have left."""
         signed, date, their_signed, signature = fields(values, (bytes, int, bytes, bytes))
         claim = Claim(date, statement, *map(decode_certificate, (signed, their_signed)))
@@ -291,7 +293,7 @@ class Register:
             raise ForgedError(NOT_OURS)
         if not verify(key, Purpose.WITNESS, pack(signed, date, their_signed), signature):
             raise ForgedError("a claim that its witness has not signed")
-        if hearsay and not self._is_credible(claim):
+        if admits and not admits(claim.witness):
             raise ForgedError("a claim whose witness is not known as a member")
         _check_room({} if known else self.claims, MAX_MEMBERS)
         users: dict[bytes, Claim] = {}
@@ -299,14 +301,6 @@ class Register:
             users.setdefault(one.certificate.key, one)
         self.claims[certificate.invitation] = first_two = list(users.values())[:2]
         return first_two != known
-
-    def _is_credible(self, claim: Claim) -> bool:
-        with contextlib.suppress(WireError):
-            witness = self.read(claim.witness.signed)
-            is_known = not witness.join_by or self.claim_of(witness)
-            has_signed = witness.signing_key == claim.witness.signing_key
-            return bool(is_known and has_signed and not self.objection(witness))
-        return False
 
 
 def _check_room(held: dict[bytes, Any], limit: int) -> None:

@@ -85,7 +85,7 @@ class Roster:
                 self._review()
 
     def _add(self, statement: bytes, sender: object, *, hearsay: bool) -> None:
-        if self.register.add(statement, hearsay=hearsay):
+        if self.register.add(statement, self._would_admit if hearsay else None):
             self._events.statement_added(statement, sender)
 
     def _review(self) -> None:
@@ -210,6 +210,13 @@ class Roster:
         if self.is_unseen(certificate) and self._is_too_late(certificate):
             raise Refused(certificate, "was seen by no member before its invitation ended")
         return certificate
+
+    def _would_admit(self, shown: Certificate) -> bool:
+        """Such a node could link, and then say what it likes as a member."""
+        try:
+            return self._check(shown.node, shown.signed).signing_key == shown.signing_key
+        except WireError:
+            return False
 
     def _is_too_late(self, certificate: Certificate) -> bool:
         """The first node of a mesh may have waited long for the second. So a node that has never

@@ -54,6 +54,17 @@ def test_an_invitation_works_once():
     assert network.deliver([("2", "0")])[0].delivered
 
 
+def test_a_second_user_is_told_why_where_all_have_come_by_invitation():
+    network = private("line:3")
+    network.kill("2")
+    uses = {name: network.members.invite(network.node(name)) for name in "01"}
+    network.kill("1")
+    for name, use in *uses.items(), ("2", uses["0"]):
+        start_with(network, name, use())
+        network.run_for(5)
+    assert objection(network, "2") == USED
+
+
 def test_an_invitation_used_on_both_sides_of_a_partition_admits_neither():
     network = private("line:4")
     network.cut("1", "2")
