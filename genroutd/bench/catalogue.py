@@ -27,6 +27,7 @@ from genroutd.bench.routers import (
     PRIVATE,
     PYTHON_PATH,
     WIREGUARD_GO,
+    WITH_RULES,
     YGGDRASIL,
 )
 from genroutd.bench.trial import Trial
@@ -130,9 +131,9 @@ MEASURES = {
     "speed": Measure(
         speed.speed,
         "TCP, small packets and round trip over 1 and 4 hops",
-        (OURS, PYTHON_PATH, PRIVATE, BABELD, YGGDRASIL),
+        (OURS, PYTHON_PATH, PRIVATE, WITH_RULES, BABELD, YGGDRASIL),
         repeats=3,
-        round_s=75,
+        round_s=90,
         figures=_SPEED,
         needs_iperf=True,
     ),

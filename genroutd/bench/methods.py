@@ -119,6 +119,7 @@ SET_UPS = {
     "genroutd": ("Default settings, no key."),
     "genroutd-python": ("The same without its kernel path; in `speed` only."),
     "genroutd-private": ("Default settings, as members of a private mesh."),
+    "genroutd-rules": ("The same with four rules in `allow`; in `speed` only."),
     "babeld": (
         "Defaults, with an empty config file. On the radio and the lossy map it gets `-w`, since"
         " it cannot tell that the interface is wireless."

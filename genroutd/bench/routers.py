@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from genroutd.lab import Router
 
 OURS, PYTHON_PATH, PRIVATE = "genroutd", "genroutd-python", "genroutd-private"
+WITH_RULES = "genroutd-rules"
 BABELD, BABELD_FAST, YGGDRASIL = "babeld", "babeld-fast", "yggdrasil"
 NEBULA, WIREGUARD_GO = "nebula", "wireguard-go"  # Only between sites.
 COMPARED = (OURS, BABELD, BABELD_FAST, YGGDRASIL)
@@ -44,6 +45,7 @@ class Contender:
     environment: Mapping[str, str] = field(default_factory=dict)
     quietest_s: float = 0
     private: bool = False
+    settings: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def on_radio(self) -> Router | None:
@@ -65,6 +67,11 @@ ROUTERS = {
     OURS: Contender(environment={"GENROUTD_KERNEL_PATH": "1"}),
     PYTHON_PATH: Contender(environment={"GENROUTD_KERNEL_PATH": "0"}),
     PRIVATE: Contender(environment={"GENROUTD_KERNEL_PATH": "1"}, private=True),
+    WITH_RULES: Contender(
+        environment={"GENROUTD_KERNEL_PATH": "1"},
+        private=True,
+        settings={"allow": ["admins:any", "*:icmp", "*:tcp/5201", "*:udp/5201"]},
+    ),
     BABELD: _babeld(""),
     BABELD_FAST: _babeld(_FAST),
     YGGDRASIL: Contender("yggdrasil", Router(_YGGDRASIL, _OWN_ADDRESS), quietest_s=_BEACON_RAMP_S),

@@ -14,6 +14,7 @@ from genroutd.bench.routers import (
     OURS,
     PRIVATE,
     WIREGUARD_GO,
+    WITH_RULES,
     YGGDRASIL,
     is_old_yggdrasil,
 )
@@ -45,7 +46,7 @@ class Target:
             base = " x the better peer at its defaults"
         else:
             base = "".join(f" x {router}" for router in self.against)
-        mode = "private: " * (self.router == PRIVATE)
+        mode = {PRIVATE: "private: ", WITH_RULES: "with rules: "}.get(self.router, "")
         return f"{mode}{self.relation} {self.limit:g}{base}" + " in the worst run" * self.in_worst
 
 
@@ -72,6 +73,7 @@ TARGETS = (
     Target("tcp_4_mbit_per_s", "≥", 2, (YGGDRASIL,), router=PRIVATE),
     Target("small_4_packets_per_s", "≥", 2, (YGGDRASIL,), router=PRIVATE),
     Target("round_trip_4_ms", "≤", 0.5, (YGGDRASIL,), router=PRIVATE),
+    Target("tcp_4_mbit_per_s", "≥", 0.9, (PRIVATE,), router=WITH_RULES),
     Target("sites_mbit_per_s", "≥", 1, (WIREGUARD_GO,), router=PRIVATE),
     Target("sites_mbit_per_s", "≥", 4, (NEBULA,), router=PRIVATE),
     Target("sites_by_tls_mbit_per_s", "≥", 100, router=PRIVATE),

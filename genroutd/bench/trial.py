@@ -68,6 +68,7 @@ class Trial:
         options.setdefault(
             "router", contender.on_radio if options.get("radio") else contender.router
         )
+        options["settings"] = {**contender.settings, **options.get("settings", {})}
         return await _Testbed.up(
             graph,
             LabOptions(
