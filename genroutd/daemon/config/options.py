@@ -370,17 +370,27 @@ def normal_key(key: str) -> str:
 
 
 def load_config(
-    path: Path | None, overrides: Mapping[str, Any] | None = None, *, of_host: bool = False
+    path: Path | None,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    of_host: bool = False,
+    will_join: bool = False,
 ) -> Config:
     """Return the config of the file at `path`, if any, with `overrides` taking precedence.
 
-    `of_host` adds what the state directory has of the node's membership.
+    `of_host` adds what the state directory has of the node's membership. With `will_join`, it is
+    yet to be given one.
     """
-    return build_config(ConfigFile.read(path) if path else None, overrides or {}, of_host=of_host)
+    file = ConfigFile.read(path) if path else None
+    return build_config(file, overrides or {}, of_host=of_host, will_join=will_join)
 
 
 def build_config(
-    file: ConfigFile | None, overrides: Mapping[str, Any], *, of_host: bool = False
+    file: ConfigFile | None,
+    overrides: Mapping[str, Any],
+    *,
+    of_host: bool = False,
+    will_join: bool = False,
 ) -> Config:
     options: dict[str, Any] = {}
     settings: dict[str, Any] = {}
@@ -427,13 +437,14 @@ def build_config(
         host, _, is_name = parse_peer(peer)
         if not is_name and ipaddress.ip_address(host) in mesh:
             raise refusal("peers", f"{peer} is inside the mesh, so cannot carry a link of it", peer)
-    if config.accept_peers and not (config.key_file or config.membership):
+    is_member = config.membership or will_join
+    if config.accept_peers and not (config.key_file or is_member):
         raise refusal("accept_peers", "would let anyone in; `genroutd keygen` makes a key_file")
     if config.member_key_file and not config.member_file:
         raise refusal("member_key_file", "needs a member_file, with the key's certificate")
     if config.settings.transitional and not (config.membership and config.key_file):
         raise refusal("transitional", "needs a member_file, and the key_file that the mesh has had")
-    if config.settings.allow and (config.settings.transitional or not config.membership):
+    if config.settings.allow and (config.settings.transitional or not is_member):
         raise refusal("allow", "only in a private mesh, with no `transitional`, are groups proven")
     if config.peer_port == DATA_PORT:
         raise refusal("peer_port", f"{DATA_PORT} is the data port of the interfaces")

@@ -45,7 +45,7 @@ def _config_of(arguments: list[str]) -> Config:
     except argparse.ArgumentError as error:
         raise InputError(str(error)) from None
     path, assignments = given.pop("config", None), given.pop("set", [])
-    return load_config(path, parse_assignments(assignments) | given)
+    return load_config(path, parse_assignments(assignments) | given, will_join=True)
 
 
 def _add(folder: AuthorityFolder, node: Node, config: Config) -> None:

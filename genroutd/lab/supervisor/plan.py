@@ -30,7 +30,7 @@ def plan(graph: "nx.Graph[Any]", options: LabOptions) -> Plan:
         raise InputError("only genroutd can run a private mesh")
     if options.radio and options.hidden_rates:
         raise InputError("a radio has no cable in which to hide its rate")
-    load_config(None, dict(options.settings))
+    load_config(None, dict(options.settings), will_join=options.private)
     for name in options.nodes:
         if name not in graph:
             raise InputError(f"there are options for node {name!r}, which is not in the map")
