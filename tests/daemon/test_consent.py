@@ -53,7 +53,8 @@ def test_the_refusals_commands_make_a_private_mesh(started, capsys):
     assert main(["run", "eth1"]) == 2
     lines = [line for line in capsys.readouterr().err.splitlines() if line.startswith("  genroutd")]
     for line in lines:
-        assert main(shlex.split(line.strip().partition("  ")[0])[1:]) == 0
+        command = line.strip().partition("  ")[0].replace("LINE", capsys.readouterr().out)
+        assert main(shlex.split(command)[1:]) == 0
     assert started[0]().membership.certificate.name == "NAME"
 
 

@@ -12,9 +12,11 @@ from pathlib import Path
 import pytest
 
 from genroutd.cli.main import main
+from genroutd.core.members.certificate import Certificate
 from genroutd.daemon.config.keys import read_keys
 from genroutd.daemon.members.authority_folder import AuthorityFolder
 from genroutd.daemon.members.member_file import read_member_file
+from genroutd.wire.control import pack
 
 OPERATIONS = "open", "mkdir", "fsync", "fchmod", "link", "rename", "replace", "unlink"
 MESH = {"mesh/authority.toml", "mesh/members.toml", "mesh/revocations.toml"}
@@ -127,12 +129,20 @@ def test_commands_side_by_side_lose_no_member(tmp_path, monkeypatch):
     assert set(members()) == {read_member_file(Path(name)).certificate for name in names}
 
 
-def test_a_member_is_not_expired_while_an_earlier_certificate_holds(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("by_0_2", [True, False])
+def test_a_member_is_not_expired_while_an_earlier_certificate_holds(
+    tmp_path, monkeypatch, capsys, by_0_2
+):
+    """Only a renewal by release 0.2 leaves one standing."""
     monkeypatch.chdir(tmp_path)
     main(INIT.split())
     for file, day in ("one", "2099-01-01"), ("two", "2098-01-01"):
-        main(f"members add mesh mill {file} --public-key {PUBLIC} --expires {day}".split())
-    for year, state, expires in (2098.5, "member", "2099-01-01"), (2100, "expired", "2098-01-01"):
+        with monkeypatch.context() as patch:
+            if by_0_2:
+                patch.setattr(Certificate, "encode", lambda one: pack(1, *one[:8]))
+            main(f"members add mesh mill {file} --public-key {PUBLIC} --expires {day}".split())
+    between = ("member", "2099-01-01") if by_0_2 else ("expired", "2098-01-01")
+    for year, state, expires in (2098.5, *between), (2100, "expired", "2098-01-01"):
         monkeypatch.setattr("time.time", lambda year=year: (year - 1970) * 365.25 * 86400)
         capsys.readouterr()
         main(["members", "list", "mesh", "--json"])

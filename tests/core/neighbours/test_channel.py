@@ -103,7 +103,7 @@ def test_oversize_traces_hold_up_no_revocation_where_fragments_are_dropped(monke
     network.run_for(0.01)
     network.revoke("3", "2")
     network.run_for(0.02)
-    assert router(network, "0").roster.revocations
+    assert router(network, "0").roster.register.revocations
     network.run_for(30)
     assert not any(link.channel.in_flight for link in router(network, "2").links.ready)
     assert network.router_counters()["links_suspected"] == 0
