@@ -11,6 +11,7 @@ from typing import Any
 from genroutd.core.base.identity import new_id
 from genroutd.core.base.settings import Settings
 from genroutd.core.members.certificate import Certificate
+from genroutd.core.neighbours.links import MAX_LINKS
 from genroutd.core.neighbours.rate import Told
 from genroutd.core.router import Router
 from genroutd.errors import GenroutdError, InputError
@@ -164,6 +165,9 @@ class Network(Engine):
         first, second, spec = self.node(a), self.node(b), spec or LinkSpec()
         if first is second or b in first.links:
             raise InputError(f"{a!r} and {b!r} are the same node, or are linked already")
+        for node in first, second:
+            if len(node.links) >= MAX_LINKS:
+                raise InputError(f"{node.name!r} has more links than a router takes: {MAX_LINKS:,}")
         for sender, receiver, its_spec in ((first, second, spec), (second, first, back or spec)):
             interface, queue = (RADIO, sender.radio_queue) if self.radio else (sender.name, Queue())
             sender.links[receiver.name] = Link(

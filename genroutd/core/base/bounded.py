@@ -1,7 +1,7 @@
 """Containers and rates that cannot grow past their limits."""
 
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from typing import Generic, TypeVar
 
 K = TypeVar("K")
@@ -10,6 +10,8 @@ V = TypeVar("V")
 
 class Cache(OrderedDict[K, V]):
     """A mapping that forgets the entry that was `put` longest ago."""
+
+    __slots__ = ("limit",)
 
     def __init__(self, limit: int = 0) -> None:
         super().__init__()
@@ -36,7 +38,7 @@ class Recent:
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._young: set[Hashable] = set()
-        self._old: set[Hashable] = set()
+        self._old: Container[Hashable] = ()
 
     def is_new(self, key: Hashable) -> bool:
         """Remember `key`, and tell whether it was unknown."""

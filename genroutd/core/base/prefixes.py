@@ -125,9 +125,12 @@ def node_networks(prefix: str, ipv4: str) -> tuple[Prefix, ...]:
     return tuple(Prefix(net.network_address.packed, net.prefixlen) for net in networks)
 
 
+_NONE: frozenset[Prefix] = frozenset()  # Shared, since a simulation has many empty sets.
+
+
 class PrefixSet:
     def __init__(self, prefixes: Iterable[Prefix] = ()) -> None:
-        self.prefixes = frozenset(prefixes)
+        self.prefixes = frozenset(prefixes) or _NONE
         self._lengths = sorted({(len(p.address), p.length) for p in self.prefixes}, reverse=True)
 
     def matches(self, address: bytes) -> Iterator[Prefix]:

@@ -20,7 +20,7 @@ from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.lanes import next_label
 from genroutd.core.forwarding.recovery import MAX_TRAIL, Trail, decode_trail, mark_of
 from genroutd.core.lookup.address_cache import AddressCache
-from genroutd.core.neighbours.link import Link
+from genroutd.core.neighbours.link import HUB_LINKS, Link
 from genroutd.wire.packet import (
     GUESSED,
     GUIDED,
@@ -36,7 +36,7 @@ from genroutd.wire.packet import (
 
 DETOUR_CHANCE = 0.9  # Of a round trip.
 _TIE = 1e-9  # Small enough that a tie-break never outweighs a difference in cost.
-_LONGEST_TIE = 1e8
+_LONGEST_TIE = 1e7
 _COST_IN_SIMILARITY = 1e-6  # Cost only chooses among equally similar neighbours.
 _FAR = 1e12  # Stands for an unknown distance where one must still choose.
 
@@ -212,7 +212,10 @@ class Chooser:
                 remaining = 0 if scores.weighted else -_FAR
             elif link.theirs.transit:
                 distance, tie = scores.distance[1 + place], scores.tie[1 + place]
-                remaining = min(distance, _FAR) + min(tie, _LONGEST_TIE) * _TIE
+                # The larger a hub, the likelier it is to have a shortcut that no tree shows.
+                hub = (link.degree // HUB_LINKS).bit_length() if scores.weighted else 0
+                tie = min(tie, _LONGEST_TIE) - hub * _LONGEST_TIE
+                remaining = min(distance, _FAR) + tie * _TIE
             else:
                 continue
             cost = link.ours.cost if scores.weighted else link.ours.cost * _COST_IN_SIMILARITY

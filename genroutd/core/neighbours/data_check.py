@@ -17,7 +17,6 @@ The path to a peer often has a small MTU, which is no fault. Its room is found t
 """
 
 from bisect import bisect_right
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -137,7 +136,7 @@ class DataCheck:
         self._ended_at = -inf
         self._due = self._full_due = node.now + (0 if link.to_peer else GAP)
         self._retry = FIRST_RETRY
-        self._sending_times = deque([0.0], maxlen=TIMED_PROBES)  # Of the last full probes.
+        self._sending_times = [0.0]  # Of the last full probes.
         self._carries_large = self._requested = self._owed = self._awaited = False
         self._their_trial = self._largest_heard = 0
         self._timer = node.timer(self._on_timer)
@@ -288,6 +287,7 @@ class DataCheck:
         if largest >= trial.size and not trial.tries_zero:
             if round_number & ~NO_CHECKSUM == _FIRST and trial.size == FULL:
                 self._sending_times.append(now - trial.began - meter.rtt)
+                del self._sending_times[:-TIMED_PROBES]
             self._room_in_doubt &= trial.size < self.room
             self._end(max(self.room, trial.size))
         elif not trial.too_large:

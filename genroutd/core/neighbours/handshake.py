@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from genroutd.core.members.noise import Initiator
     from genroutd.core.members.roster import Met, Roster
 
-MAX_PENDING = 2048
+MAX_PENDING = 4096
 HANDSHAKES_A_SECOND = 200
 MAX_REFUSED = 64
 REFUSAL_SHOWN = 30.0

@@ -41,6 +41,7 @@ from genroutd.wire.control import (
 )
 
 GOODBYE = "it said goodbye"
+HUB_LINKS = 16  # A neighbour with so many is a hub.
 UNASKED_GAP = 0.6  # Data that comes for so long with no exchange calls for one of ours.
 SHORTCUT_COST = 2 * SHUNNED  # In trees: more than any measured cost, and less than a spare's.
 CLEAN_CHANCE = 0.99  # Of a round trip.

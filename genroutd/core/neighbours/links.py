@@ -45,9 +45,9 @@ if TYPE_CHECKING:
     from genroutd.core.members.cipher import Cipher
     from genroutd.core.members.roster import Roster
 
-MAX_LINKS = 2048
+MAX_LINKS = 4096
 MAX_LINKS_A_MEMBER = 64
-MAX_PORTS = 2 * MAX_LINKS
+MAX_PORTS = MAX_LINKS  # Release 0.2 takes no higher port.
 ONE_BYTE_PORTS = 128  # In an address.
 PORT_REST = 600.0  # Far longer than any node trusts an address.
 DAMPED_COST = 8 * HOP

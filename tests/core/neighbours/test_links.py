@@ -176,10 +176,10 @@ def test_hellos_from_forged_addresses_draw_a_bounded_number_of_answers():
     pair = Pair()
     pair.run(1)
     hello, router = pair.heard[0][0], pair.routers[0]
-    for number in range(3000):
+    for number in range(5000):
         pair.give(0, hello, sender=f"fe80::1:{number}")
-    assert len(router.take_outputs()) == 2048 + 20  # The burst, and the reserve of one interface.
-    assert router.counters["dropped_handshake_rate"] == 3000 - 2048 - 20
+    assert len(router.take_outputs()) == 4096 + 20  # The burst, and the reserve of one interface.
+    assert router.counters["dropped_handshake_rate"] == 5000 - 4096 - 20
     assert pair.run(0.1) == [1, 1]
 
 

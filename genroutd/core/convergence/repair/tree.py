@@ -10,7 +10,7 @@ chromosome of the node nearest to the fault. Its neighbours set aside every offe
 that, and pass the break on if their own did. One wave thus mends the subtree.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -73,10 +73,10 @@ class Tree:
         self.own: Offer | None = None
         self.parent: Link | None = None
         self.claim: bytes | None = None  # Our rank, while we stand as the founder.
-        self.causes: list[Break] = []  # Why `own` has lately got worse.
+        self.causes: Sequence[Break] = ()  # Why `own` has lately got worse.
         self.held_back = False  # A break keeps us from a better offer.
-        self._former: list[Offer] = []
-        self._breaks: list[Break] = []
+        self._former: Sequence[Offer] = ()
+        self._breaks: Sequence[Break] = ()
 
     def is_child(self, link: Link) -> bool:
         offer = self.offers.get(link)
@@ -113,9 +113,7 @@ class Tree:
 
     def forget_past(self) -> None:
         """Nothing has changed for long, so no offer still runs through an old chromosome."""
-        self._former.clear()
-        self._breaks.clear()
-        self.causes = []
+        self._former = self._breaks = self.causes = ()
 
     def choose(self, costs: Mapping[Link, int], news: Collection[Link] | None) -> bool:
         """Take the best offer, and return whether `own` has changed.

@@ -62,7 +62,7 @@ class Updates:
                 self.send()
                 break
             entries.append(_entry(tree.index, own, told, causes))
-            self._told[tree.index], self._causes[tree.index] = own, tree.causes or ()
+            self._told[tree.index], self._causes[tree.index] = own, tree.causes
         # Other changes of degree only break ties, and are not worth a datagram.
         degree = len(self._links.ready)
         if not entries and self._leaf == (degree == 1):
@@ -73,7 +73,7 @@ class Updates:
 
 
 def _entry(
-    index: int, own: Offer | None, told: Offer | None, causes: list[Break]
+    index: int, own: Offer | None, told: Offer | None, causes: Sequence[Break]
 ) -> tuple[Any, ...]:
     last = told.founder if told else None
     entry: tuple[Any, ...] = (index, None, 0, b"")
@@ -94,6 +94,8 @@ def hear_entry(trees: Sequence[Tree], link: Link, entry: Any) -> tuple[Tree, boo
         raise WireError("a chromosome out of range")
     tree = trees[index]
     last, doubted = tree.offers.get(link), False
+    if tree.own and founder == tree.own.founder:
+        founder = tree.own.founder  # One copy serves all the offers.
     offer = None if lacking else Offer(_founder(founder, last), packed, up_port, _depth(packed))
     for cause in entry[4][:MAX_CAUSES] if len(entry) > 4 and type(entry[4]) is tuple else ():
         broken, number, founder = fields(cause, (bytes, int, bytes), 0)
