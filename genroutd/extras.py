@@ -17,12 +17,11 @@ def require(module: str, extra: str, purpose: str) -> None:
         raise GenroutdError(f"{purpose} needs {module}; {advice(extra)}")
 
 
-def advice(extra: str = "") -> str:
+def advice(extra: str) -> str:
     """Return a command that suits this installation. No index has genroutd under its name."""
-    suffix = f"[{extra}]" if extra else ""
+    suffix = f"[{extra}]"
     if Path(__file__).is_relative_to(DEBIAN_HOME):
-        use = f"`scripts/setup {extra}`" if extra else "`scripts/setup`"
-        return f"the Debian package is for routers, so run {use} in a clone, and use its .venv"
+        return f"the package lacks it, so run `scripts/setup {extra}` in a clone, and use its .venv"
     python = shlex.quote(sys.executable)
     if importlib.util.find_spec("pip"):
         install = f"{python} -m pip install"

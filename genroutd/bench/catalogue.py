@@ -17,6 +17,7 @@ from genroutd.bench import (
     slow_link,
     speed,
     startup,
+    twin,
 )
 from genroutd.bench.routers import (
     BABELD,
@@ -126,6 +127,21 @@ MEASURES = {
             "lossy_map_later_share": "Lossy map: share of the best paths' pings, next 60 s",
             "lossy_map_after_bytes_per_s": "Lossy map: bytes a second a node, just after the pings",
             "lossy_map_idle_bytes_per_s": "Lossy map: idle bytes a second a node",
+            "lossy_map_walk_s": "Lossy map: `genroutd map`, s",
+            "lossy_map_walk_share": "Lossy map: share of the nodes that answered it",
+        },
+    ),
+    "twin": Measure(
+        twin.twin,
+        "a map of 20 nodes, and its twin's forecast beside real daemons",
+        (OURS,),
+        repeats=3,
+        round_s=100,
+        figures={
+            "map_s": "`genroutd map` of 20 nodes, s",
+            "twin_answered_error": "Forecast: error in the share of pings answered",
+            "twin_round_trip_error": "Forecast: relative error in the round trip",
+            "twin_rate_error": "Forecast: relative error in the rate behind the bottleneck",
         },
     ),
     "speed": Measure(

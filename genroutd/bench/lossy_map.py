@@ -1,6 +1,7 @@
 """Pings and idle bytes on a map whose links lose frames, as a community's radios do."""
 
 import asyncio
+import json
 import random
 import time
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from genroutd.bench.probes import Pair, open_sockets
 from genroutd.bench.radio_map import generated
 from genroutd.bench.routers import BABELD_FAST, ROUTERS
 from genroutd.bench.trial import Trial
+from genroutd.bench.twin import timed_map
 from genroutd.lab.traffic.ping import Pinger
 from genroutd.topology.best_paths import BestPaths
 
@@ -45,6 +47,11 @@ async def lossy_map(trial: Trial) -> None:
             )
         trial.note("lossy_map_after_bytes_per_s", after)
         trial.note("lossy_map_idle_bytes_per_s", rate)
+        if not lab.router:
+            text, took = await timed_map(lab, pairs[0][0])
+            states = [node["properties"]["state"] for node in json.loads(text)["nodes"]]
+            trial.note("lossy_map_walk_s", took)
+            trial.note("lossy_map_walk_share", states.count("answered") / len(graph))
 
 
 async def _ping_in_turn(pinger: Pinger, pairs: Sequence[Pair], started: float) -> list[bool]:

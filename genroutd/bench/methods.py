@@ -36,7 +36,13 @@ METHODS = {
         " under running routers, and ten pings a second go between usable pairs, the same for"
         " every router. The figure is the pings answered within 1 s over what the best paths would"
         " answer, for the first 20 s and the next 60 s. Then come the bytes in the 16 s just after"
-        " the pings, and the idle bytes as on the grids."
+        " the pings, and the idle bytes as on the grids. Last, one node maps the mesh."
+    ),
+    "twin": (
+        "5 by 4 grid of 2 to 20 Mbit/s and 2 to 10 ms, with 10% loss on five links. It is mapped,"
+        " and the map goes to `forecast`. Every pair is then pinged ten times: as it is, without"
+        " the worst link, without the worst node, and with a new link. The errors are the worst of"
+        " those four. The rate is TCP's, to all nodes behind the bottleneck at once."
     ),
     "speed": (
         "A line of five nodes. The median of 100 round trips by `ping`; 2 s of one TCP stream; 2"

@@ -1,5 +1,6 @@
 """A bar chart for each figure that several routers have, and idle bytes against size."""
 
+import itertools
 import math
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from genroutd.view.plots import MARKERS, PALETTE, plot_file
 
 FILES = ("comparison.png", "idle-bytes.png")
 _COLUMNS = 3
-_COLOURS = dict(zip(ROUTERS, PALETTE, strict=False))
+_COLOURS = dict(zip(ROUTERS, itertools.cycle(PALETTE)))
 
 
 def draw(results: Results, directory: Path) -> None:
@@ -29,7 +30,7 @@ def _bars(results: Results, path: Path) -> None:
     if not panels:
         return
     rows = math.ceil(len(panels) / _COLUMNS)
-    with plot_file(path, (4.2 * _COLUMNS, 1.5 * rows)) as figure:
+    with plot_file(path, results.setup, (4.2 * _COLUMNS, 1.5 * rows)) as figure:
         for place, (label, summaries) in enumerate(panels.items(), 1):
             axes = figure.add_subplot(rows, _COLUMNS, place)
             for row, (name, s) in enumerate(summaries.items()):
@@ -49,7 +50,7 @@ def _idle_bytes(results: Results, path: Path) -> None:
     }
     if not any(len(points) > 1 for points in lines.values()):
         return
-    with plot_file(path) as figure:
+    with plot_file(path, results.setup) as figure:
         axes = figure.add_subplot(xlabel="Nodes", ylabel="Idle bytes a second a node")
         for (name, points), marker in zip(lines.items(), MARKERS, strict=False):
             if points:

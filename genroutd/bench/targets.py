@@ -74,6 +74,8 @@ TARGETS = (
     Target("small_4_packets_per_s", "≥", 2, (YGGDRASIL,), router=PRIVATE),
     Target("round_trip_4_ms", "≤", 0.5, (YGGDRASIL,), router=PRIVATE),
     Target("tcp_4_mbit_per_s", "≥", 0.9, (PRIVATE,), router=WITH_RULES),
+    Target("map_s", "<", 5),
+    Target("lossy_map_walk_s", "<", 30),
     Target("sites_mbit_per_s", "≥", 1, (WIREGUARD_GO,), router=PRIVATE),
     Target("sites_mbit_per_s", "≥", 4, (NEBULA,), router=PRIVATE),
     Target("sites_by_tls_mbit_per_s", "≥", 100, router=PRIVATE),

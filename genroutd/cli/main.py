@@ -31,6 +31,7 @@ ROUTER_GROUPS = {
         ),
         "doctor": ("router.doctor", "explain why a node has no neighbours or no route"),
         "neighbours": ("router.node", "list a daemon's neighbours"),
+        "map": ("router.mesh_map", "ask the whole mesh for its nodes and links"),
         "trace": ("router.node", "send a probe and show the nodes that it crosses"),
         "resolve": ("router.names", "find a node by its name"),
         "distance": ("router.distance", "rank nodes by the distance that their addresses give"),
@@ -49,6 +50,7 @@ ROUTER_GROUPS = {
 STUDY_GROUPS = {
     "try a mesh on one machine": {
         "sim": ("study.sim", "simulate a map in virtual time"),
+        "forecast": ("study.forecast", "find a map's weak spots, and try a new link on its twin"),
         "lab": ("lab.commands", "run a testbed of real daemons in network namespaces"),
         "topology": ("study.topology", "describe and convert maps"),
         "tune": ("study.tune", "recommend settings for a map"),
@@ -148,13 +150,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except GenroutdError as error:
         print(f"genroutd: {error}", file=sys.stderr)
         return error.exit_status
-    except ModuleNotFoundError as error:
-        if error.name not in ("networkx", "yaml"):
-            raise
-        from genroutd.extras import advice
-
-        print(f"genroutd: this command needs {error.name}; {advice()}", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:

@@ -4,6 +4,7 @@ from math import inf
 from typing import Any
 
 from genroutd.core.addresses import chromosome
+from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.scheme import Scheme
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View
@@ -17,10 +18,15 @@ def describe_address(view: View | None, scheme: Scheme) -> dict[str, Any] | None
     return {
         "digits": scheme.unpack_digits(view.own.digits),
         "chromosomes": [None if c is None else chromosome.digits(c) for c in view.own.chromosomes],
-        "packed": {
-            "digits": view.own.digits.hex(),
-            "chromosomes": [None if c is None else c.hex() for c in view.own.chromosomes],
-        },
+        "packed": packed_address(view.own),
+    }
+
+
+def packed_address(address: Address) -> dict[str, Any]:
+    return {
+        "digits": address.digits.hex(),
+        "chromosomes": [None if c is None else c.hex() for c in address.chromosomes],
+        "founders": address.founders.hex(),
     }
 
 

@@ -18,6 +18,7 @@ import uvloop
 
 from genroutd import __version__
 from genroutd.core.base.identity import is_valid_id, new_id
+from genroutd.core.base.settings import SettingError, refuse_idle
 from genroutd.core.router import Router
 from genroutd.daemon.config.options import Config
 from genroutd.daemon.control.server import ControlServer
@@ -76,7 +77,7 @@ async def _live(
 
         gc.freeze()  # A full collection would otherwise walk every module, and stall packets.
         log.info("life", f"genroutd {__version__} is ready as {daemon.router.ip}")
-        _warn_of_keys(daemon)
+        _warn_of_config(daemon)
         systemd.notify("READY=1", f"STATUS=Routing as {daemon.router.ip}")
         daemon.spawn(systemd.feed_watchdog())
         daemon.spawn(_collect_garbage())
@@ -182,11 +183,15 @@ def _set_up(tun: Tun, config: Config, router: Router, netlink: Netlink) -> Devic
     return device
 
 
-def _warn_of_keys(daemon: Daemon) -> None:
+def _warn_of_config(daemon: Daemon) -> None:
     config = daemon.config
     if not daemon.keys:
         advice = "`genroutd members` makes a private mesh, and `genroutd keygen` a shared key"
         daemon.log.warning("key", f"no key: anyone on a link can join the mesh; {advice}")
+    try:
+        refuse_idle(config.settings.changed(), [config.settings.scheme])
+    except SettingError as error:  # A config that has had it must still start.
+        daemon.log.warning("config", str(error))
     for path in filter(None, (config.key_file, config.member_file, config.member_key_file)):
         with contextlib.suppress(OSError):
             if path.stat().st_mode & stat.S_IROTH:
@@ -215,7 +220,7 @@ def _reload(daemon: Daemon, load: Callable[[], Config]) -> None:
         systemd.notify("READY=1")
     daemon.counters["reloads"] += 1
     daemon.log.info("reload", "config reloaded")
-    _warn_of_keys(daemon)
+    _warn_of_config(daemon)
 
 
 def _on_hangup(daemon: Daemon, load: Callable[[], Config]) -> None:

@@ -22,6 +22,8 @@ LOADS = (0.0, 0.5, 0.9, 1.1, 1.5, 2.0)  # Other traffic, as a share of the link'
 FILLER_BYTES = 500
 FILLING_S = 0.5  # For the queues to fill before the routers start.
 
+SCHEMES = ("drift",)
+
 
 def run(study: Study) -> dict[str, Any]:
     graph, settings = study.graph("ring:8"), study.settings.updated({"scheme": "drift"})

@@ -1,8 +1,12 @@
 """Means and spreads over seeds, for tables and plots."""
 
+import functools
+import math
 import statistics
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
+
+import numpy as np
 
 from genroutd.sim.report import DIGITS
 from genroutd.view.plots import MARKERS, PALETTE
@@ -31,6 +35,29 @@ def spread_of(rows: Iterable[Mapping[str, Any]], key: str) -> Spread | None:
 def mean_of(rows: Iterable[Mapping[str, Any]], key: str) -> float | None:
     values = spread_of(rows, key)
     return values["mean"] if values else None
+
+
+def half_interval(rows: Iterable[Mapping[str, Any]], key: str) -> float | None:
+    """Return half the width of the mean's 95% confidence interval, by Student's t."""
+    values = [row[key] for row in rows if row.get(key) is not None]
+    if len(values) < 2:
+        return None
+    error: float = statistics.stdev(values) / math.sqrt(len(values))
+    return round(_student_95(len(values) - 1) * error, DIGITS)
+
+
+@functools.cache
+def _student_95(freedom: int) -> float:
+    """With t = sqrt(freedom) * tan(angle), the density is cos(angle) ** (freedom - 1)."""
+    angles = np.linspace(0, np.pi / 2, 200_001)
+    density = np.cos(angles) ** (freedom - 1)
+    below = density.cumsum() - (density + density[0]) / 2
+    return math.sqrt(freedom) * math.tan(np.interp(0.95 * below[-1], below, angles))
+
+
+def confidence_of(rows: Sequence[Mapping[str, Any]], key: str) -> Spread | None:
+    mean, half = mean_of(rows, key), half_interval(rows, key) or 0
+    return None if mean is None else {"mean": mean, "min": mean - half, "max": mean + half}
 
 
 def median_and_worst(

@@ -1,4 +1,4 @@
-"""A sweep's directory: the journal of finished runs, and the CSV made from it."""
+"""A sweep's directory: the journal of finished runs, and the tables made from it."""
 
 import csv
 import fcntl
@@ -18,9 +18,9 @@ Row = dict[str, Any]
 
 FORMAT = 1
 JOURNAL = "runs.jsonl"
-RESULTS = "results.csv"
-MAX_JOURNAL_BYTES = 500_000_000
-MAX_LINE = 100_000
+RESULTS, SUMMARY = "results.csv", "summary.csv"
+MAX_JOURNAL_BYTES = 1_000_000_000
+MAX_LINE = 1_000_000
 MAX_FIGURE = 1e18
 _LABELS = {"topology", "scheme", "seed"}
 _LINE_START = '{"format": '
@@ -32,9 +32,11 @@ class Journal:
 
     def __init__(self, directory: Path) -> None:
         self.results: dict[str, Row] = {}
+        self._inputs: dict[str, object] = {}
         self._path = directory / JOURNAL
-        if (directory / RESULTS).exists() and not self._path.exists():
-            raise InputError(f"{directory / RESULTS}: not from a sweep; choose another --out")
+        for table in directory / RESULTS, directory / SUMMARY:
+            if table.exists() and not self._path.exists():
+                raise InputError(f"{table}: not from a sweep; choose another --out")
         make_folder(directory)
 
     def __enter__(self) -> Self:
@@ -52,8 +54,8 @@ class Journal:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
-    def add(self, key: str, figures: Row) -> None:
-        rest, end = _line(key, figures), self._file.seek(0, os.SEEK_END)
+    def add(self, key: str, figures: Row, inputs: Row) -> None:
+        rest, end = _line(key, figures, inputs), self._file.seek(0, os.SEEK_END)
         try:
             while rest:  # A disk that fills takes a part, and fails only at the next write.
                 rest = rest[self._file.write(rest) :]
@@ -78,7 +80,7 @@ class Journal:
             if line.strip():
                 self._read_line(line, f"{self._path}: line {number}", last=number == len(lines))
         # Appending needs UTF-8 and a whole last line, which an editor or a crash may have taken.
-        clean = b"".join(_line(key, figures) for key, figures in self.results.items())
+        clean = b"".join(_line(k, figures, self._inputs[k]) for k, figures in self.results.items())
         if clean != data:
             write_atomically(self._path, clean)
             with self._file:
@@ -94,8 +96,10 @@ class Journal:
         match record:
             case {"format": int(version)} if version > FORMAT:
                 raise InputError(f"{place}: format {version} needs a newer genroutd")
-            case {"format": 1, "run": str(key), "figures": dict(figures)} if _plain(figures):
-                self.results[key] = figures
+            case {"format": 1, "run": str(key), "figures": dict(figures), **rest} if _plain(
+                figures
+            ):
+                self.results[key], self._inputs[key] = figures, rest.get("inputs")
             case _:
                 raise InputError(f"{place}: not a sweep's run; remove the line to run it again")
 
@@ -111,22 +115,24 @@ def _plain(figures: Row) -> bool:
     )
 
 
-def _line(key: str, figures: Row) -> bytes:
-    return json.dumps({"format": FORMAT, "run": key, "figures": figures}).encode() + b"\n"
+def _line(key: str, figures: Row, inputs: object) -> bytes:
+    known = {"inputs": inputs} if inputs else {}
+    return json.dumps({"format": FORMAT, "run": key, "figures": figures} | known).encode() + b"\n"
 
 
-def write_csv(directory: Path, rows: Sequence[Row]) -> None:
-    columns = list(dict.fromkeys(key for row in rows for key in row if key != "error"))
+def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    columns = list(dict.fromkeys(key for row in rows for key in row))
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(map(as_text, [*columns, "error", "format"]))
-    for row in rows:
-        writer.writerow([*(as_text(row.get(key)) for key in (*columns, "error")), FORMAT])
-    write_output(directory / RESULTS, text.getvalue().encode(errors="backslashreplace"))
+    writer.writerow(map(as_text, columns))
+    writer.writerows([as_text(row.get(key)) for key in columns] for row in rows)
+    write_output(path, text.getvalue().encode(errors="backslashreplace"))
 
 
 def as_text(cell: object) -> object:
     """Keep a spreadsheet from running a map's name as a formula."""
+    if isinstance(cell, bool | tuple | list | dict):
+        return json.dumps(cell)
     if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS):
         return "'" + cell
     return cell

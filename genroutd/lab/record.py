@@ -30,6 +30,7 @@ class Node:
     arguments: list[str] = field(default_factory=list)
     environment: dict[str, str] = field(default_factory=dict)
     position: tuple[float, float] | None = None
+    label: str | None = None
     ip: str | None = None
     process: Process | None = None
 
@@ -113,7 +114,11 @@ class Record:
         return self.directory / "authority"
 
     def node(self, name: str) -> Node:
+        """Find a node by its name, or by a label that no other has."""
         if name not in self.nodes:
+            labelled = [node for node in self.nodes.values() if node.label == name]
+            if len(labelled) == 1:
+                return labelled[0]
             near = difflib.get_close_matches(name, self.nodes, n=1)
             hint = f"; did you mean {near[0]!r}?" if near else ""
             raise InputError(f"testbed {self.name} has no node {name!r}{hint}")

@@ -10,6 +10,7 @@ from functools import partial
 from ipaddress import IPv6Address
 from typing import Any
 
+from genroutd.core.base.node import RULE
 from genroutd.core.base.outputs import (
     Deliver,
     Log,
@@ -231,6 +232,8 @@ class Engine:
             elif type(output) is MembersChanged and router.roster:
                 node.register = router.roster.register
             elif type(output) is Log:
+                if output.topic == RULE:  # A daemon goes on without it, but a study must not.
+                    raise InputError(output.text)
                 node.logs.append(output)
                 for observer in self.observers:
                     observer.logged(node, output)

@@ -1,6 +1,7 @@
 """A mesh of real routers in virtual time, and the ways in which it can change."""
 
 import dataclasses
+import itertools
 import math
 import random
 from collections import Counter
@@ -51,6 +52,16 @@ class Network(Engine):
         self.keys = [self.members.shared_key] if self.members else keys
         self._rng = random.Random(f"nodes {seed}")
         self._laggard: Node | None = None
+        self.stage, self.stage_at = "building", 0.0
+
+    def enter(self, stage: str) -> None:
+        """Say what a run is doing, for those who watch it."""
+        self.stage, self.stage_at = stage, self.now
+
+    def progress(self) -> str:
+        """Another thread may call this."""
+        left = f"{len(self.unconverged):,} of " * (self.stage == "converging")
+        return f"{self.stage}: {left}{len(self.nodes):,} nodes, at {self.now - self.stage_at:.2f} s"
 
     def add_node(
         self,
@@ -94,6 +105,8 @@ class Network(Engine):
             return
         with self.acting(name) as (router, now):
             router.leave(now)
+        node.leaving = True
+        self._announce("stop", name)
 
         def close() -> None:
             if node.router is router:
@@ -306,9 +319,21 @@ class Network(Engine):
                 self.run_for(max(POLL_S, (self.now - start) / 100))
         return max(0.0, self.last_converged_at - start)
 
-    def deliver(self, pairs: Iterable[tuple[str, str]], timeout: float = 10.0) -> list[Journey]:
+    def chance_of(self, journey: Journey | None) -> float:
+        """Return the chance that an ordinary packet has on this one's way, and any reply on its."""
+        if not (journey and journey.delivered):
+            return 0.0
+        links = (self.nodes[a].links[b] for a, b in itertools.pairwise(journey.path))
+        there = math.prod(1 - link.spec.loss for link in links)
+        return there * self.chance_of(journey.reply) if journey.wants_reply else there
+
+    def deliver(
+        self, pairs: Iterable[tuple[str, str]], timeout: float = 10.0, *, spared: bool = False
+    ) -> list[Journey]:
         """Send a packet for each pair, and run until all have arrived or been refused."""
         journeys = [self.send(source, target) for source, target in pairs]
+        for journey in journeys:
+            journey.spared = spared
         waiting = journeys.copy()
 
         def ended() -> bool:
@@ -353,7 +378,7 @@ class Network(Engine):
             node.router.roster.afresh = node.register is None
             node.router.roster.restore(node.register or node.router.roster.register)
             node.router.wiring.attach(lambda _: Labeller(self._sealed_labels))
-        node.ip = node.router.ip
+        node.ip, node.leaving = node.router.ip, False
         node.interfaces.clear()
         self._stirred[node] = self.unconverged[node] = None
         if self.radio:

@@ -61,6 +61,7 @@ class Node:
     membership: "Membership | None" = None
     register: "Register | None" = None  # As it has stored it.
     router: Router | None = None  # None while the node is dead.
+    leaving: bool = False  # It has been told to stop.
     links: dict[str, Link] = field(default_factory=dict)  # Outward, by the peer's name.
     interfaces: set[str] = field(default_factory=set)  # Those that the router knows to be up.
     radio_queue: Queue = field(default_factory=Queue)

@@ -4,7 +4,6 @@ import itertools
 import multiprocessing
 import os
 import signal
-import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
@@ -14,6 +13,7 @@ from typing import Any, TypeVar
 from genroutd import extras
 from genroutd.errors import GenroutdError, InputError
 from genroutd.sim.garbage import rare_collections
+from genroutd.sim.progress import showing_progress
 
 T = TypeVar("T")
 Calls = Sequence[tuple[Any, ...]]
@@ -45,17 +45,16 @@ def run_each(
         results = _on_cores(function, calls, jobs)
     else:
         results = ((index, _run(function, call)) for index, call in enumerate(calls))
-    terminal = sys.stderr.isatty()
-    start = shown = time.monotonic()
-    for done, result in enumerate(results, 1):
-        yield result
-        now = time.monotonic()
-        if now - shown > (0.2 if terminal else 10) and done < len(calls):
-            shown, left = now, (now - start) / done * (len(calls) - done)
-            line = f"{label}: {done} of {len(calls)}, about {left:.0f} s left"
-            print(line, end="\x1b[K\r" if terminal else "\n", file=sys.stderr, flush=True)
-    if terminal:
-        print("\x1b[K", end="", file=sys.stderr, flush=True)
+    start, done = time.monotonic(), 0
+
+    def progress() -> str:
+        left = done and (time.monotonic() - start) / done * (len(calls) - done)
+        return f"{label}: {done} of {len(calls)}" + f", about {left:.0f} s left" * bool(done)
+
+    with showing_progress(progress):
+        for result in results:
+            done += 1
+            yield result
 
 
 def _run(function: Callable[..., T], call: tuple[Any, ...]) -> T:

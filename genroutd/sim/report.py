@@ -1,8 +1,9 @@
 """What a simulation found. docs/api.md defines each figure."""
 
 import dataclasses
+import json
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,6 +60,12 @@ class Report:
         """Return every figure, ready for JSON, without `packets`."""
         names = (field.name for field in dataclasses.fields(self) if field.name != "packets")
         return {name: getattr(self, name) for name in names}
+
+    def paths_as_lines(self, made_by: Mapping[str, Any]) -> str:
+        """Return a JSON line for each packet. The first also says how they were made."""
+        rows = [dataclasses.asdict(packet) for packet in self.packets]
+        rows[:1] = [{**row, **made_by} for row in rows[:1]]
+        return "".join(json.dumps(row) + "\n" for row in rows)
 
 
 def ratio(part: float, whole: float) -> float | None:

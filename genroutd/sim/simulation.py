@@ -1,9 +1,9 @@
 """One whole simulation: build the network, let it converge, send packets and report."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from genroutd.core.base.settings import Settings
+from genroutd.core.base.settings import Settings, refuse_idle
 from genroutd.errors import InputError
 from genroutd.sim.build import DEFAULT_LINK, populate
 from genroutd.sim.garbage import rare_collections
@@ -45,8 +45,36 @@ def simulate(
     has one transmitter, which all its neighbours hear. With `airtime` too, and they take turns.
     `traffic` follows the test packets. The same arguments give the same report.
     """
-    network = Network(settings, seed=seed, radio=radio, airtime=airtime)
-    return run(network, normalise(graph), pairs, link, traffic)
+    settings = settings or Settings()
+    refuse_idle(settings.changed(), [settings.scheme])
+    return Setup(normalise(graph), settings, seed, pairs, link, radio, airtime, traffic).run()
+
+
+class Setup(NamedTuple):
+    """All that a report depends on."""
+
+    world: Map | Scenario
+    settings: Settings
+    seed: int
+    pairs: int
+    link: LinkSpec
+    radio: bool = False
+    airtime: bool = False
+    traffic: Traffic | None = None
+    private: bool = False
+
+    @property
+    def graph(self) -> Map:
+        return self.world.full_graph if isinstance(self.world, Scenario) else self.world
+
+    def network(self) -> Network:
+        radio = self.radio or (isinstance(self.world, Scenario) and self.world.radio)
+        return Network(
+            self.settings, seed=self.seed, radio=radio, airtime=self.airtime, private=self.private
+        )
+
+    def run(self, network: Network | None = None) -> Report:
+        return run(network or self.network(), self.world, self.pairs, self.link, self.traffic)
 
 
 def run(
@@ -73,17 +101,22 @@ def run(
             populate(network, world, link)
         if traffic:
             check_load(network, traffic)
+        network.enter("converging")
         convergence_s = network.converge()
         control_bytes = network.counters["control_bytes"]
         states = _weigh(network)
         lossy = _lossy_graph(network)
         survey, scenario = Survey(network, network.seed), None
         if isinstance(world, Scenario):
+            network.enter("playing")
             play(network, world, link)
             scenario = survey.throughout(pairs, world.duration_s)
         else:
+            network.enter("sending test packets")
             survey.at_rest(pairs)
         packets = survey.records()
+        if traffic:
+            network.enter("carrying traffic")
         load = measure_load(network, traffic) if traffic else None
     return Report(
         scheme=network.settings.scheme,

@@ -5,7 +5,6 @@ that the links spare, and scores the chance that an ordinary packet has on the s
 """
 
 import itertools
-import math
 import random
 from typing import NamedTuple
 
@@ -85,7 +84,7 @@ class RunningFlows:
 
         paths = BestPaths(remaining)
         best = [(paths.chance if f.answered else paths.one_way)(*f[:2]) for f in self.flows]
-        got = [self._chance(probe) for probe in self._probe()]
+        got = [network.chance_of(probe) for probe in self._probe()]
         scores = zip(self.flows, got, best, strict=True)
         dead = [
             flow
@@ -103,13 +102,6 @@ class RunningFlows:
             probe.spared = True
         self.network.run_for(ANSWER_WITHIN_S)
         return probes
-
-    def _chance(self, probe: Journey | None) -> float:
-        if not (probe and probe.delivered):
-            return 0.0
-        links = (self.network.nodes[a].links[b] for a, b in itertools.pairwise(probe.path))
-        there = math.prod(1 - link.spec.loss for link in links)
-        return there * self._chance(probe.reply) if probe.wants_reply else there
 
     def _addresses(self) -> dict[str, object]:
         routers = {name: node.router for name, node in self.network.nodes.items()}

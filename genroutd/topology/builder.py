@@ -89,6 +89,8 @@ class MapBuilder:
         if isinstance(position, list | tuple) and len(position) in (2, 3):
             flat = {"x": position[0], "y": position[1]} | flat
         values = self._node_values(place, flat)
+        if str(flat.get("isgateway")).lower() in ("true", "1"):
+            values["is_gateway"] = 1
         if name in self._nodes and self.declares_nodes:
             self.repaired("repeated ids merged", f"{place}, {name!r}")
         self._nodes.setdefault(name, {}).update(values)
@@ -197,6 +199,10 @@ def _directed(a: str, b: str, values: dict[str, Any]) -> dict[str, Any]:
     ways = {a: values.pop("source_tq", both), b: values.pop("target_tq", both)}
     if quality := {end: share for end, share in ways.items() if share is not None}:
         values["quality"] = quality
+    if "source_loss" in values or "target_loss" in values:
+        usual = values.get("loss", 0.0)
+        there, back = (values.pop(key, usual) for key in ("source_loss", "target_loss"))
+        values |= {"loss_from": {a: there, b: back}, "loss": 1 - ((1 - there) * (1 - back)) ** 0.5}
     return values
 
 
@@ -206,6 +212,9 @@ def _merge(link: dict[str, Any], parallel: dict[str, Any]) -> None:
         if key == "quality":
             quality = link.setdefault(key, {})
             quality.update({end: max(share, quality.get(end, 0)) for end, share in value.items()})
+        elif key == "loss_from":
+            known = link.get(key) or dict.fromkeys(value, link.get("loss", 1.0))
+            link[key] = {end: min(share, known[end]) for end, share in value.items()}
         else:
             link[key] = (max if key in ("rate", "queue") else min)(value, link.get(key, value))
 

@@ -12,6 +12,7 @@ from genroutd.errors import InputError
 from genroutd.textfile import read_text
 from genroutd.topology import Map
 from genroutd.topology.formats.delimited import lines_of, rows_of
+from genroutd.topology.labels import ids_by_title, no_such_node, node_called
 from genroutd.units import parse_number, parse_rate
 
 MAX_BYTES = 10_000_000
@@ -65,7 +66,8 @@ def load_demands(spec: str | os.PathLike[str], graph: Map, seed: int = 0) -> lis
 
 def check_demand(demand: Demand, graph: Map) -> Demand:
     for name in demand.source, demand.target:
-        _check_node(name, graph)
+        if name not in graph:
+            raise no_such_node(graph, name)
     if demand.source == demand.target:
         raise InputError(f"{demand.source!r:.60} is both source and target")
     if demand.rate_bps is not None and not demand.rate_bps >= LEAST_RATE:
@@ -75,12 +77,6 @@ def check_demand(demand: Demand, graph: Map) -> Demand:
     if not 1 <= demand.connections <= MAX_CONNECTIONS:
         raise InputError(f"connections must be from 1 to {MAX_CONNECTIONS:,}")
     return demand
-
-
-def _check_node(name: str, graph: Map) -> str:
-    if name not in graph:
-        raise InputError(f"the map has no node {name!r:.60}{suggestion(name[:60], list(graph))}")
-    return name
 
 
 def _rate(text: str, unit: str = "bit") -> float | None:
@@ -97,6 +93,7 @@ def _read(text: str, graph: Map) -> list[Demand]:
     first = next((line for line in lines_of(text) if line.strip()), "")
     delimiter = next((mark for mark in "\t;," if mark in first), " ")
     columns, unit, demands = list(_COLUMNS), "bit", []
+    ids = ids_by_title(graph)
     for place, (line, cells) in enumerate(rows_of(text, delimiter)):
         try:
             if place == 0 and any(
@@ -109,7 +106,8 @@ def _read(text: str, graph: Map) -> list[Demand]:
                 found = sum(map(bool, cells))
                 raise InputError(f"expected {', '.join(columns):.200}; found {found} values")
             connections = _whole(row.get("connections") or str(DEFAULT_CONNECTIONS))
-            demand = Demand(row["source"], row["target"], _rate(row["rate"], unit), connections)
+            source, target = (ids.get(row[end], row[end]) for end in ("source", "target"))
+            demand = Demand(source, target, _rate(row["rate"], unit), connections)
             demands.append(check_demand(demand, graph))
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
@@ -138,7 +136,7 @@ def _header(cells: list[str]) -> tuple[list[str], str]:
 
 def _generate(graph: Map, seed: int, kind: str, who: str, rate: str) -> list[Demand]:
     if kind == "to":
-        pairs = _to_nearest(graph, [_check_node(name.strip(), graph) for name in who.split(",")])
+        pairs = _to_nearest(graph, [node_called(graph, name.strip()) for name in who.split(",")])
     elif not 0 < (count := _whole(who)) <= MAX_DEMANDS:
         raise InputError(f"the count must be from 1 to {MAX_DEMANDS:,}")
     elif kind == "gateways":

@@ -35,6 +35,8 @@ _EXACT = {
     "linkspeedraw": LinkKey("rate", parse_rate),  # The Internet Topology Zoo.
     "sourcetq": LinkKey("source_tq", parse_loss),  # Freifunk.
     "targettq": LinkKey("target_tq", parse_loss),
+    "sourceloss": LinkKey("source_loss", parse_loss),  # `genroutd map`.
+    "targetloss": LinkKey("target_loss", parse_loss),
     "linkquality": LinkKey("target_tq", parse_loss),  # OLSR: how well the source hears the target.
     "neighborlinkquality": LinkKey("source_tq", parse_loss),
     "etx": LinkKey("quality", _quality_of_etx),

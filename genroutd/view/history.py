@@ -3,13 +3,14 @@
 import itertools
 import json
 from collections import deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from genroutd.core.addresses.distance import Floats
+from genroutd.topology.labels import titles
 from genroutd.view.colours import address_colours
 from genroutd.view.layout import lay_out
 from genroutd.view.sample import Sample, Trip
@@ -68,10 +69,12 @@ class History:
             return part.number
 
         nodes = sample.nodes
-        places = tuple((node.name, node.ip, node.position) for node in nodes)
+        places = tuple(
+            (node.name, node.ip, node.position, node.label, node.facts) for node in nodes
+        )
         addresses = tuple(node.address for node in nodes)
         answering = tuple(node.answers for node in nodes)
-        scored = (addresses, answering, self._scorer.families(sample), tuple(sample.graph.edges))
+        scored = (addresses, answering, tuple(sample.graph.edges))
         document = {
             "number": self._frames[-1].number + 1 if self._frames else 0,
             "at_s": round(sample.at_s, 4),
@@ -113,7 +116,9 @@ class History:
 
     def _map(self, sample: Sample) -> dict[str, Any]:
         return {
-            "names": [node.name for node in sample.nodes],
+            "ids": [node.name for node in sample.nodes],
+            "names": list(titles({node.name: node.label for node in sample.nodes}).values()),
+            "facts": [node.facts for node in sample.nodes],
             "ips": [node.ip for node in sample.nodes],
             "positions": [[float(f"{v:.7g}") for v in at] for at in self._positions(sample)],
             "links": sample.links,
@@ -164,19 +169,19 @@ def _traffic(last: Sample | None, sample: Sample, trips: Sequence[Trip]) -> dict
 
 def _loads(before: Sample | None, sample: Sample) -> list[tuple[int, int, int]]:
     """Return the place of each loaded link, with its bit/s there and back."""
-    if before is None or sample.at_s - before.at_s < LOAD_OVER_S / 4:
-        return []
-    loads = []
+    rates, loads = sample.load_bps or _rates_between(before, sample), []
     for place, link in enumerate(sample.links):
-        there, back = (
-            max(sample.sent.get(ends, 0) - before.sent.get(ends, inf), 0)
-            * 8
-            / (sample.at_s - before.at_s)
-            for ends in ((link.a, link.b), (link.b, link.a))
-        )
+        there, back = (rates.get(ends, 0) for ends in ((link.a, link.b), (link.b, link.a)))
         if max(there, back) >= min(LEAST_LOAD_BPS, LEAST_USE * link.rate_bps or inf):
             loads.append((place, round(there), round(back)))
     return loads
+
+
+def _rates_between(before: Sample | None, sample: Sample) -> Mapping[tuple[int, int], float]:
+    if before is None or (seconds := sample.at_s - before.at_s) < LOAD_OVER_S / 4:
+        return {}
+    grown = ((ends, sent - before.sent.get(ends, sent)) for ends, sent in sample.sent.items())
+    return {ends: 8 * max(size, 0) / seconds for ends, size in grown}
 
 
 def _genes_between(last: Sample, sample: Sample) -> int:

@@ -6,21 +6,27 @@ import hashlib
 from importlib import resources
 from typing import NamedTuple
 
+from genroutd.view.history import History, to_json
+
 # They share one scope, and each uses only those before it while it loads.
 SCRIPTS = (
     "dom",
     "palette",
     "model",
+    "ways",
     "sources",
     "camera",
     "map",
     "sparks",
     "charts",
+    "changes",
     "timeline",
     "route",
     "details",
     "repair",
     "picking",
+    "pointer",
+    "search",
     "main",
 )
 STYLES = ("page", "map", "panels")
@@ -55,6 +61,11 @@ def build_page(document: str, *, live: bool) -> Page:
         scripts="\n".join(f"<script>{script}</script>" for script in scripts),
     )
     return Page(html, policy)
+
+
+def saved_page(about: object, history: History, probes: object = ()) -> str:
+    parts = f'"about":{to_json(about)},"history":{history.since(-1)},"probes":{to_json(probes)}'
+    return build_page(f"{{{parts}}}", live=False).html
 
 
 def _read(name: str) -> str:

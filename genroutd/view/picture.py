@@ -1,6 +1,6 @@
 """A simulation as a figure: addresses before and after convergence, and one packet's way."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,10 +27,11 @@ def draw_run(
     samples: Sequence[Sample],
     probes: Sequence[dict[str, Any]],
     report: Report,
+    made_by: Mapping[str, Any],
 ) -> None:
     first, last = samples[0], samples[-1]
     timeline = report.scenario["timeline"] if report.scenario else []
-    with plot_file(path, size=(11, 5.6 if timeline else 4.2)) as figure:
+    with plot_file(path, made_by, size=(11, 5.6 if timeline else 4.2)) as figure:
         figure.set_layout_engine("constrained", h_pad=0.12)
         grid = figure.add_gridspec(
             2 if timeline else 1, 3, height_ratios=(3, 1)[: 1 + bool(timeline)]
@@ -78,7 +79,7 @@ def _draw_mesh(axes: "Axes", sample: Sample, at: Floats, colours: Sequence[Any])
     axes.scatter(x, y, s=_node_area(sample), c=fills, edgecolors=INK, linewidths=0.35, zorder=3)
     if len(at) <= MOST_NAMED:
         for node, point in zip(sample.nodes, at, strict=True):
-            name = "".join(c if c.isprintable() else "?" for c in node.name[:16])
+            name = "".join(c if c.isprintable() else "?" for c in (node.label or node.name)[:16])
             place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "top"}
             axes.annotate(name, tuple(point), (0, -9), size=7, color=INK, zorder=6, **place)
     axes.set_aspect("equal", adjustable="datalim")

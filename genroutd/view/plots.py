@@ -1,7 +1,8 @@
 """What every plot shares: colours that colour-blind readers can tell apart, and PNG or SVG."""
 
 import io
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,8 +42,10 @@ def check_plot_format(path: str | Path) -> None:
 
 
 @contextmanager
-def plot_file(path: str | Path, size: tuple[float, float] = (7, 4)) -> Iterator["Figure"]:
-    """Give a figure of `size` inches to draw on, and then write it to `path`."""
+def plot_file(
+    path: str | Path, made_by: Mapping[str, Any], size: tuple[float, float] = (7, 4)
+) -> Iterator["Figure"]:
+    """Give a figure of `size` inches to draw on, and then write it, with `made_by` inside."""
     check_plot_format(path)
     import matplotlib
     from matplotlib.figure import Figure
@@ -53,7 +56,10 @@ def plot_file(path: str | Path, size: tuple[float, float] = (7, 4)) -> Iterator[
         yield figure
         _label_log_axes(figure)
         kind, picture = Path(path).suffix.lower()[1:], io.BytesIO()
-        figure.savefig(picture, format=kind, metadata={"Date": None} if kind == "svg" else None)
+        undated = {"Date": None} if kind == "svg" else {}
+        figure.savefig(
+            picture, format=kind, metadata={"Description": json.dumps(made_by)} | undated
+        )
     write_output(Path(path), picture.getvalue())
 
 

@@ -32,17 +32,20 @@ class _Reel:
         self._size = size
         self._step = step
         self._marks: list[float] = []  # Each sample's progress.
+        self._events: list[bool] = []  # Whether each shows an event. Those are thinned last.
 
     def wants(self, progress: float) -> bool:
         return not self._marks or progress >= self._marks[-1] + self._step
 
-    def add(self, sample: Sample, progress: float) -> None:
-        marks = self._marks
+    def add(self, sample: Sample, progress: float, *, is_event: bool = False) -> None:
+        marks, events = self._marks, self._events
         self.samples.append(sample)
         marks.append(progress)
+        events.append(is_event)
         if len(marks) > self._size:
-            crowded = min(range(1, len(marks) - 1), key=lambda i: marks[i + 1] - marks[i - 1])
-            del self.samples[crowded], marks[crowded]
+            inner = range(1, len(marks) - 1)
+            crowded = min(inner, key=lambda i: (events[i], marks[i + 1] - marks[i - 1]))
+            del self.samples[crowded], marks[crowded], events[crowded]
             self._step = max(self._step, (progress - marks[0]) / self._size)
 
 
@@ -65,14 +68,17 @@ class Recorder(Observer):
         self._seen = 0
         self._waiting: deque[Journey] = deque()
         self._truth: Sample | None = None
-        self._tables: Cache[int, Table] = Cache(8)
+        self._tables: Cache[int | None, Table] = Cache(8)
         self._finished = False
         network.observers.append(self)
         network.at(network.now, self._tick)
 
     def changed(self, what: str, *names: str) -> None:
-        self._truth = None
-        self._eventful = not self._network.radio  # Moving radios change links all the time.
+        network, self._truth = self._network, None
+        # Moving radios change links all the time.
+        if self._opened and not (network.radio or self._eventful):
+            self._eventful = True
+            network.at(network.now, self._add_sample)
 
     def finish(self) -> list[Sample]:
         self._explain_arrivals(give_up=True)
@@ -80,28 +86,31 @@ class Recorder(Observer):
         return [*self._opening.samples, *self._rest.samples, sample_network(self._network)]
 
     def probe_more(self) -> None:
-        """Send a packet between every pair or, in a large mesh, from all nodes to a few."""
-        network = self._network
-        groups = {name: group for group in network.components() for name in group}
-        stride = -(-sum(map(len, groups.values())) // MOST_PROBES) or 1
-        for target in list(groups)[::stride]:
-            pairs = [(source, target) for source in groups[target] if source != target]
-            for first in range(0, len(pairs), 50):
-                journeys = network.deliver(pairs[first : first + 50])
-                self.probes += map(self._explain, journeys)
+        """Send a packet between every pair of a small mesh."""
+        network, self._truth = self._network, None
+        groups = network.components()
+        if sum(len(group) * (len(group) - 1) for group in groups) <= MOST_PROBES:
+            for group in groups:
+                for target in group:
+                    pairs = [(source, target) for source in group if source != target]
+                    self.probes += map(self._explain, network.deliver(pairs))
+
+    def _add_sample(self) -> None:
+        sample = sample_network(self._network)
+        self._rest.add(sample, self._network.now, is_event=self._eventful)
+        self._eventful, self._truth = False, None
 
     def _tick(self) -> None:
         if self._finished:
             return
         network = self._network
         if self._opened:
-            if self._eventful or self._rest.wants(network.now):
-                self._rest.add(sample_network(network), network.now)
+            if self._rest.wants(network.now):
+                self._add_sample()
             self._explain_arrivals()
         else:
             self._opened = not network.unconverged
             self._watch_opening()
-        self._eventful = False
         busy = not self._opened or self._waiting
         network.at(network.now + (BUSY_STEP_S if busy else CALM_STEP_S), self._tick)
 
@@ -129,7 +138,10 @@ class Recorder(Observer):
                 self._waiting.append(journey)
 
     def _explain(self, journey: Journey) -> dict[str, Any]:
-        truth = self._truth = self._truth or sample_network(self._network)
+        if self._truth is None:
+            self._truth = sample_network(self._network)
+            self._tables.pop(None, None)
+        truth = self._truth
         visits = journey.way()
         known: dict[object, Floats] = {}
         way = [
@@ -158,13 +170,12 @@ class Recorder(Observer):
 
     def _table(self, tag: int | None) -> Table:
         """Return every node's address in an epoch, or with no `tag` as it is under repair."""
-        if tag is None:
+        if tag not in self._tables:
             assert self._truth
-            return self.scorer.table([node.address for node in self._truth.nodes])
-        table = self._tables.get(tag)
-        if table is None:
-            routers = (node.router for node in self._network.nodes.values())
-            views = (router.views.by_tag.get(tag) if router else None for router in routers)
-            table = self.scorer.table([view.own if view else None for view in views])
-            self._tables.put(tag, table)
-        return table
+            addresses = [node.address for node in self._truth.nodes]
+            if tag is not None:
+                routers = (node.router for node in self._network.nodes.values())
+                views = (router.views.by_tag.get(tag) if router else None for router in routers)
+                addresses = [view.own if view else None for view in views]
+            self._tables.put(tag, self.scorer.table(addresses))
+        return self._tables[tag]

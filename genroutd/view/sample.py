@@ -30,7 +30,8 @@ class NeighbourSample(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class NodeSample:
-    """`state` is converged, converging, stopped or silent: running, but with no answer."""
+    """`state` is converged, converging, stopped, absent (yet to join), or why a running node gave
+    no answer: silent, declined or old."""
 
     name: str
     state: str
@@ -41,6 +42,12 @@ class NodeSample:
     address: Address | None = None
     counters: Mapping[str, int] = field(default_factory=dict)
     neighbours: tuple[NeighbourSample, ...] | None = None  # None if the router was not asked.
+    label: str | None = None
+    facts: tuple[str, ...] = ()
+
+    @property
+    def runs(self) -> bool:
+        return self.state not in ("stopped", "absent")
 
     @property
     def answers(self) -> bool:
@@ -78,6 +85,7 @@ class Sample:
     nodes: tuple[NodeSample, ...]
     links: tuple[LinkSample, ...]
     sent: Mapping[tuple[int, int], int] = field(default_factory=dict)  # Bytes so far, by places.
+    load_bps: Mapping[tuple[int, int], int] | None = None  # In its place, where routers told it.
 
     @functools.cached_property
     def places(self) -> dict[str, int]:
@@ -87,7 +95,7 @@ class Sample:
     def graph(self) -> "nx.Graph[int]":
         """The running nodes, and the links between them that carry packets."""
         graph: nx.Graph[int] = nx.Graph()
-        graph.add_nodes_from(i for i, node in enumerate(self.nodes) if node.state != "stopped")
+        graph.add_nodes_from(i for i, node in enumerate(self.nodes) if node.runs)
         for link in self.links:
             carries = link.state == "up" and max(link.loss, link.loss_back) < 1
             if carries and link.a in graph and link.b in graph:

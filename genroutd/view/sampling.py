@@ -28,7 +28,7 @@ def sample_network(network: Network, *, drafts: bool = False) -> Sample:
 
 def _node(node: Node, names: dict[str, str], drafts: bool) -> NodeSample:
     router = node.router
-    if router is None:
+    if router is None or node.leaving:
         return NodeSample(node.name, "stopped", str(node.ip))
     wave = router.upkeep.wave if isinstance(router.upkeep, Epochs) else None
     label, address = wave.label if wave else Label(0, 0), None

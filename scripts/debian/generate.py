@@ -13,7 +13,7 @@ from genroutd.cli.main import ROUTER_GROUPS, build_parser
 from genroutd.core.base.settings import Settings
 from genroutd.daemon.config.options import OPTIONS
 
-FOR_STUDY_ALONE = ("beautifulsoup4", "highspy", "networkx", "pyyaml")
+FOR_STUDY_ALONE = ("highspy",)
 FOR_ROUTERS = [name for group in ROUTER_GROUPS.values() for name in group]
 START = """\
 # To start: genroutd join LINE IFACE, with a line from `genroutd members invite`.

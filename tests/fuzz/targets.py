@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import dataclasses
 import io
 import json
 import shutil
@@ -11,6 +12,7 @@ import tempfile
 import zlib
 from ipaddress import IPv6Address
 from pathlib import Path
+from types import SimpleNamespace
 
 import dpkt
 
@@ -29,14 +31,20 @@ from genroutd.daemon.members.invitation import MARK, read_line
 from genroutd.daemon.members.member_file import read_member_file
 from genroutd.daemon.reports import capture
 from genroutd.daemon.reports.member import describe_member
+from genroutd.daemon.reports.mesh_map import as_meshviewer, as_netjson
 from genroutd.daemon.services.destination import parse_ip
+from genroutd.daemon.services.doctor.finding import Finding
+from genroutd.daemon.services.doctor.mesh import examine_mesh
+from genroutd.daemon.services.mapping import description
+from genroutd.daemon.services.mapping.walk import Walk
 from genroutd.errors import InputError
 from genroutd.sim.node import Node
 from genroutd.textfile import decode
 from genroutd.tomlfile import ConfigFile
 from genroutd.topology import formats, load
+from genroutd.view.live.mesh import saved_page
 from genroutd.wire import CONTROL_PORT, DATA_PORT, WireError, packet
-from genroutd.wire.control import encode_paper, pack
+from genroutd.wire.control import encode_paper, pack, unpack
 from genroutd.wire.introductions import Introduced, Offer, encode_introduce
 from genroutd.wire.items import Item, Message
 from genroutd.wire.link_data import encode_tally
@@ -171,6 +179,32 @@ class Questions(Target):
         return [pack(1, False, topic, (0,)) for topic in Topic]
 
 
+class Descriptions(Target):
+    """What a node says of itself for a map, through to every form in which that is shown."""
+
+    def __init__(self):
+        router = Network("lineage").routers["b"]
+        self._daemon = SimpleNamespace(
+            router=router, config=config.Config(position="1,2"), now=float
+        )
+
+    def __call__(self, data):
+        walk, router = Walk(self._daemon, True), self._daemon.router
+        walk._tasks = SimpleNamespace(create_task=lambda work: work.close())
+        walk._meet(router.node.id)
+        with contextlib.suppress(WireError):
+            walk._take(router.node.id, description.read(self._daemon, unpack(data)))
+        found = walk.result()
+        for document in as_netjson(found), as_meshviewer(found), examine_mesh(found):
+            json.dumps(document, allow_nan=False)
+        saved_page(found, dataclasses.asdict(router.node.settings))
+
+    def seeds(self):
+        findings = [Finding("problem", "eth1", "down")]
+        answers = description.describe(self._daemon, findings), description.decline(self._daemon)
+        return [pack(*answer) for answer in answers]
+
+
 class Members(Target):
     """The files of a private mesh. The first byte picks one, a certificate or an invitation."""
 
@@ -297,6 +331,7 @@ TARGETS = {
     "wire-drift": WireDrift,
     "wire-private": WirePrivate,
     "questions": Questions,
+    "descriptions": Descriptions,
     "members": Members,
     "control": Control,
     "config": Config,

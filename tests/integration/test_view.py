@@ -14,9 +14,9 @@ from yarl import URL
 
 from genroutd.errors import GenroutdError
 from genroutd.lab import Lab
-from genroutd.view import controls
-from genroutd.view.server import serving
-from genroutd.view.watcher import Watcher
+from genroutd.view.live import controls, testbed
+from genroutd.view.live.server import serving
+from genroutd.view.live.watcher import Watcher
 from tests.integration.mesh import GENROUTD, SCHEMES, eventually, run
 from tests.view.browser import MARKUP, click_link, click_node, opened, type_node, way
 
@@ -30,7 +30,7 @@ def press(page, label):
 
 async def test_a_person_sends_a_probe_and_sees_it_go_round_what_they_break(up):
     mesh = await up(RING)
-    async with serving(Lab.open(mesh.name)) as address, opened(address) as page:
+    async with serving(testbed.Testbed(Lab.open(mesh.name))) as address, opened(address) as page:
         await expect(page.locator("#state")).to_have_text("converged")
         await click_node(page, "east")
         await expect(page.locator("#nodes .score")).to_have_text(["2", "1", "0", "2", "1"])
@@ -72,7 +72,7 @@ async def test_a_person_sends_a_probe_and_sees_it_go_round_what_they_break(up):
 
 async def test_the_page_shows_a_repair_and_losses_and_finds_nodes_by_typing(up):
     mesh = await up(RING)
-    async with serving(Lab.open(mesh.name)) as address, opened(address) as page:
+    async with serving(testbed.Testbed(Lab.open(mesh.name))) as address, opened(address) as page:
         await type_node(page, "Destination", "EA")
         await type_node(page, "Source", mesh.ip("west"))
         await expect(way(page)).to_have_text(["west", "north", "east"])
@@ -94,7 +94,7 @@ async def test_converging_afresh_leaves_a_history_and_the_links_as_they_were(up,
     mesh = await up("grid:3x3", scheme="drift")
     cut = mesh.links[0]
     await mesh.set_link(cut.a, cut.b, state="down")
-    async with serving(Lab.open(mesh.name)) as address, opened(address) as page:
+    async with serving(testbed.Testbed(Lab.open(mesh.name))) as address, opened(address) as page:
         await press(page, "Converge afresh")
         await expect(page.locator("#note")).to_be_visible()
         await expect(page.locator("#note")).to_be_hidden()
@@ -118,7 +118,7 @@ async def test_converging_afresh_leaves_a_history_and_the_links_as_they_were(up,
 async def test_the_scores_shown_are_those_that_the_daemons_used(up, scheme):
     own = {"carried": 1} if scheme == "lineage" else {"evaluation": "rarity", "base": 16}
     mesh = await up("grid:3x3", scheme=scheme, settings=own)
-    watcher = await Watcher.attach(mesh)
+    watcher = await Watcher.attach(testbed.Testbed(mesh))
 
     async def agree(source, target):
         probe = await watcher.probe(source, target)
@@ -134,7 +134,7 @@ async def test_the_scores_shown_are_those_that_the_daemons_used(up, scheme):
 
 async def test_the_server_answers_only_its_own_page(up):
     mesh = await up([("a", "b")])
-    async with serving(mesh) as address, aiohttp.ClientSession() as session:
+    async with serving(testbed.Testbed(mesh)) as address, aiohttp.ClientSession() as session:
         url = URL(address)
         site, bearer = url.origin(), {"Authorization": f"Bearer {url.query['token']}"}
         cut = {"a": "a", "b": "b", "state": "down"}
@@ -183,14 +183,14 @@ async def test_the_server_answers_only_its_own_page(up):
         assert Lab.open(mesh.name).link("a", "b").state == "down"
 
         with pytest.raises(GenroutdError, match=f"port {url.port}: Address already in use"):
-            async with serving(mesh, url.port):
+            async with serving(testbed.Testbed(mesh), url.port):
                 pass
 
 
 async def test_ending_the_server_in_mid_convergence_brings_the_links_back(up):
     mesh = await up("line:3")
     async with aiohttp.ClientSession() as session:
-        async with serving(mesh) as address:
+        async with serving(testbed.Testbed(mesh)) as address:
             url = URL(address)
             bearer = {"Authorization": f"Bearer {url.query['token']}"}
             asking = asyncio.create_task(

@@ -14,6 +14,8 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
+LAPTOP = {"viewport": {"width": 1280, "height": 800}}
+PHONE = {"viewport": {"width": 390, "height": 750}, "is_mobile": True, "has_touch": True}
 MARKUP = ["<script>document.title='run'</script>", '"><img src=x onerror=alert(1)>']
 
 expect.set_options(timeout=30_000)
@@ -28,7 +30,7 @@ async def opened(address, **options):
     faults, requests = [], []
     async with async_playwright() as playwright:
         browser = await playwright.chromium.launch(executable_path=program, args=FLAGS)
-        page = await browser.new_page(viewport={"width": 1280, "height": 800}, **options)
+        page = await browser.new_page(**LAPTOP | options)
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("dialog", lambda dialog: faults.append(dialog.message))
         page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
@@ -59,6 +61,36 @@ async def type_node(page, label, text):
 async def click_link(page, a, b):
     ends = zip(await centre(page, a), await centre(page, b), strict=True)
     await page.mouse.click(*((one + other) / 2 for one, other in ends))
+
+
+async def pinch(page, middle, start, end):
+    """Move two fingers apart, from `start` pixels each side of `middle` to `end`."""
+    session, (x, y) = await page.context.new_cdp_session(page), middle
+    for kind, gap in ("Start", start), ("Move", (start + end) / 2), ("Move", end), ("End", 0):
+        fingers = [{"x": x + side * gap, "y": y, "id": side + 1} for side in (-1, 1) if gap]
+        await session.send(
+            "Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": fingers}
+        )
+
+
+async def finds_zooms_and_selects(page, typed, name):
+    """Do as a user does, who must see the search and the map together."""
+    await type_node(page, "Destination", typed)
+    await expect(page.locator("#details h2 span").first).to_have_text(name)
+    await expect(page.locator("#names .stressed")).to_have_text([name])
+    await expect(page.get_by_label("Destination")).to_be_in_viewport(ratio=1)
+    await expect(page.locator("#names .stressed")).to_be_in_viewport(ratio=1)
+    await expect(page.locator("#stage")).to_be_in_viewport(ratio=0.9)
+    for _ in range(3):
+        await page.get_by_label("Zoom in").click()
+    await drawn(page)
+    stage, (x, y) = await page.locator("#stage").bounding_box(), await centre(page, name)
+    assert abs(x - stage["x"] - stage["width"] / 2) < 20
+    assert abs(y - stage["y"] - stage["height"] / 2) < 20
+
+
+async def drawn(page):
+    await page.evaluate("new Promise(requestAnimationFrame)")
 
 
 def way(page):

@@ -3,13 +3,12 @@
 import argparse
 from typing import Any
 
+from genroutd.core.base.settings import SCHEMES, Settings, refuse_idle
 from genroutd.tomlfile import parse_assignments
 
 
 def add_settings_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--scheme", choices=("lineage", "drift"), help="address scheme (default: lineage)"
-    )
+    parser.add_argument("--scheme", choices=SCHEMES, help="address scheme (default: lineage)")
     parser.add_argument(
         "--set",
         action="append",
@@ -24,4 +23,11 @@ def settings_from_flags(arguments: argparse.Namespace) -> dict[str, Any]:
     values = parse_assignments(arguments.set)
     if arguments.scheme:
         values["scheme"] = arguments.scheme
+    return values
+
+
+def acting_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The same, for a command that runs one scheme. It refuses those of the other."""
+    values = settings_from_flags(arguments)
+    refuse_idle(values, [Settings(scheme=values.get("scheme", Settings.scheme)).scheme])
     return values

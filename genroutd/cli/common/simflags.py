@@ -49,6 +49,14 @@ def add_plot_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the plot, as PNG or SVG")
 
 
+def add_world_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--scenario", metavar="FILE", help="play timed events, and spread the packets over them")
+    add("--radio", action="store_true", help="give each node one radio, which its neighbours share")
+    add("--private", action="store_true", help="make the nodes members, and encrypt their packets")
+    add("--quality-as-loss", action="store_true", help="turn the map's link quality into loss")
+
+
 def add_link_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("links, where the map does not say")
     group.add_argument("--rate", help="such as 10mbit or 10KB/s (default: no limit)")

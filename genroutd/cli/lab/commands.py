@@ -147,7 +147,7 @@ def _link(arguments: argparse.Namespace) -> None:
         asyncio.run(lab.set_links(LinkChange(link.a, link.b, **values) for link in lab.links))
         print(f"{len(lab.links)} links changed.")
         return
-    change = LinkChange(arguments.a, arguments.b, **values)
+    change = LinkChange(lab.node(arguments.a).name, lab.node(arguments.b).name, **values)
     if not lab.link(change.a, change.b) and change.state != "up":
         raise InputError(f"{change.a!r} and {change.b!r} have no link; --up makes one")
     asyncio.run(lab.set_links([change]))
@@ -181,6 +181,7 @@ async def _node(arguments: argparse.Namespace) -> None:
     if arguments.fresh and arguments.action not in ("start", "restart"):
         raise InputError("--fresh goes with --start or --restart")
     lab, name = Lab.open(arguments.name), arguments.node
+    name = lab.node(name).name if arguments.action else name
     match arguments.action:
         case "kill":
             await lab.kill(name)

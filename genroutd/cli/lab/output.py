@@ -65,8 +65,11 @@ def _both_ways(link: Link) -> tuple[tuple[str, str], ...]:
 
 
 def print_status(lab: Lab) -> None:
+    from genroutd.topology.labels import titles  # `lab exec` starts sooner without networkx.
+
     nodes = status_document(lab)["nodes"]
-    rows = [(n["name"], n["ip"], n["pid"] or "stopped", n["namespace"]) for n in nodes]
+    called = titles({name: node.label for name, node in lab.nodes.items()})
+    rows = [(called[n["name"]], n["ip"], n["pid"] or "stopped", n["namespace"]) for n in nodes]
     print_table(rows, header=("node", "ip", "pid", "namespace"))
     sizes = [node["pss_kb"] for node in nodes if node["pss_kb"]]
     memory = f"; {sum(sizes) / len(sizes) / 1000:.1f} MB (PSS) a router" if sizes else ""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from genroutd.cli.common.mapflags import add_reading_flags
 from genroutd.cli.common.output import add_json_flag, print_json, print_table
-from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
+from genroutd.cli.common.settings import acting_settings, add_settings_flags
 from genroutd.cli.lab.output import ProgressLine, percent, print_report, print_weakly_linked
 from genroutd.errors import InputError
 from genroutd.lab import Lab, LabOptions, NodeOptions, Router
@@ -112,7 +112,7 @@ def daemon_options(arguments: argparse.Namespace) -> LabOptions:
     hosts = getattr(arguments, "host", [])
     return LabOptions(
         name=arguments.name,
-        settings=settings_from_flags(arguments),
+        settings=acting_settings(arguments),
         arguments=_words(arguments.args),
         nodes={name: NodeOptions(own[name], start=name not in hosts) for name in [*own, *hosts]},
     )

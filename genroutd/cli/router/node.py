@@ -11,6 +11,7 @@ from genroutd.daemon.reports.ways import describe_way
 from genroutd.units import format_rate
 
 PATIENCE = 30  # Seconds, for a command that waits for several answers from the mesh in turn.
+MAP_PATIENCE = 300
 
 
 def add_node_flags(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from genroutd.analysis import assignment, backtracking, exchange
-from genroutd.cli.common.output import add_json_flag, print_json, print_table, printable
+from genroutd.cli.common.inputs import print_result
+from genroutd.cli.common.output import add_json_flag, print_table, printable
 from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.study.topology import (
     add_map_arguments,
@@ -13,7 +14,7 @@ from genroutd.cli.study.topology import (
     map_from_flags,
     write_map,
 )
-from genroutd.core.base.settings import Settings
+from genroutd.core.base.settings import Settings, refuse_idle
 from genroutd.errors import InputError
 from genroutd.experiments.appendix import distance_graph, flow_estimate
 from genroutd.topology.formats import WRITERS
@@ -100,6 +101,7 @@ def _settings(arguments: argparse.Namespace) -> Settings:
 def _drift_settings(arguments: argparse.Namespace) -> Settings:
     if arguments.scheme == "lineage":
         raise InputError("the appendices are about the scheme drift, not lineage")
+    refuse_idle(settings_from_flags(arguments), ["drift"])
     return _settings(arguments)
 
 
@@ -126,7 +128,9 @@ def _assign(arguments: argparse.Namespace) -> int:
         list(graph), wanted, length, base, seed=arguments.seed, steps=arguments.steps
     )
     if arguments.json:
-        print_json({"found": bool(outcome.addresses), "pairs": len(wanted), **vars(outcome)})
+        print_result(
+            arguments, {"found": bool(outcome.addresses), "pairs": len(wanted), **vars(outcome)}
+        )
     elif outcome.addresses:
         print_table((name, bytes(digits).hex()) for name, digits in outcome.addresses.items())
         print(f"\nVerified: all {len(wanted)} pairs have their prescribed similarity.")
@@ -148,7 +152,7 @@ def _assign(arguments: argparse.Namespace) -> int:
 def _backtracking(arguments: argparse.Namespace) -> None:
     result = backtracking.check_claim()
     if arguments.json:
-        print_json(result)
+        print_result(arguments, result)
         return
     print("Every set of similarities in which the last node meets the paper's condition 2:\n")
     _print_rows(result["rows"])
@@ -169,7 +173,7 @@ def _lifetime(arguments: argparse.Namespace) -> None:
     length = _drift_settings(arguments).gene_length
     rows = exchange.lifetime_table(length, arguments.trials, arguments.seed)
     if arguments.json:
-        print_json({"rows": rows})
+        print_result(arguments, {"rows": rows})
     else:
         _print_rows(rows)
 
@@ -179,7 +183,7 @@ def _similarity(arguments: argparse.Namespace) -> None:
         _drift_settings(arguments), arguments.trials, arguments.seed
     )
     if arguments.json:
-        print_json(tables)
+        print_result(arguments, tables)
         return
     print("Equal digits after wholly active genes are pasted once:\n")
     _print_rows(tables["exchanges"])
@@ -192,7 +196,7 @@ def _flow(arguments: argparse.Namespace) -> None:
     seeds = range(arguments.seed, arguments.seed + arguments.seeds)
     result = flow_estimate(graph, _drift_settings(arguments), seeds, arguments.pairs)
     if arguments.json:
-        print_json(result)
+        print_result(arguments, result)
         return
     _print_rows(result.pop("rows"))
     print()

@@ -4,11 +4,11 @@ import argparse
 from typing import Any
 
 from genroutd.cli.common import simflags
-from genroutd.cli.common.inputs import inputs_of
+from genroutd.cli.common.inputs import inputs_of, made_by
 from genroutd.cli.common.output import add_json_flag, print_json, print_table
 from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.study.topology import TOPOLOGY_HELP, load_map
-from genroutd.core.base.settings import Settings
+from genroutd.core.base.settings import Settings, refuse_idle
 from genroutd.experiments import catalogue
 from genroutd.experiments.study import Study
 from genroutd.outputs import check_outputs
@@ -43,10 +43,12 @@ def _experiment(arguments: argparse.Namespace) -> None:
         topology=arguments.topology,
         jobs=arguments.jobs,
     )
+    schemes = getattr(experiment, "SCHEMES", [study.settings.scheme])
+    refuse_idle(settings_from_flags(arguments), schemes)
     result = experiment.run(study)
-    show(result)
+    show({**result, **made_by(arguments)} if arguments.json else result)
     if arguments.plot:
-        with plot_file(arguments.plot) as figure:
+        with plot_file(arguments.plot, made_by(arguments)) as figure:
             experiment.draw(result, figure)
 
 

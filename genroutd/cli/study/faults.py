@@ -8,11 +8,12 @@ from collections.abc import Callable
 from functools import partial
 
 from genroutd.cli.common import simflags
+from genroutd.cli.common.inputs import print_result
 from genroutd.cli.common.mapflags import add_reading_flags
-from genroutd.cli.common.output import add_json_flag, print_json, printable
+from genroutd.cli.common.output import add_json_flag, printable
 from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
 from genroutd.cli.study.topology import map_from_flags
-from genroutd.core.base.settings import Settings
+from genroutd.core.base.settings import Settings, refuse_idle
 from genroutd.errors import InputError
 from genroutd.sim.faults import Outcome, Trial, run_on_map, run_seed, shrink
 from genroutd.sim.parallel import run_each
@@ -57,6 +58,7 @@ def _faults(arguments: argparse.Namespace) -> int:
     schemes = [values["scheme"]] if "scheme" in values else ["lineage", "drift"]
     if arguments.map:
         schemes = schemes[:1]
+    refuse_idle(values, schemes)
     variants = [Settings().updated({**values, "scheme": scheme}) for scheme in schemes]
     if arguments.map:
         outcomes = _run_on_map(arguments, variants)
@@ -72,7 +74,7 @@ def _faults(arguments: argparse.Namespace) -> int:
     packets = sum(outcome.packets for outcome in outcomes)
     if arguments.json:
         listed = [dataclasses.asdict(failure) for failure in failures]
-        print_json({"runs": len(outcomes), "packets": packets, "failures": listed})
+        print_result(arguments, {"runs": len(outcomes), "packets": packets, "failures": listed})
     else:
         print(f"{len(outcomes):,} runs, {packets:,} packets, {len(failures):,} failed")
         if failures and arguments.replay is None and not arguments.map:

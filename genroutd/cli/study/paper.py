@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from genroutd.cli.common import simflags
-from genroutd.cli.common.output import add_json_flag, print_json, print_table
+from genroutd.cli.common.inputs import made_by, print_result
+from genroutd.cli.common.output import add_json_flag, print_table
 from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper.plots import draw_tables
 from genroutd.experiments.paper.rerun import rerun
@@ -77,15 +78,15 @@ def _paper(arguments: argparse.Namespace) -> None:
     settings = Settings(distribution=arguments.distribution)
     result = rerun(settings, range(arguments.seeds), arguments.jobs)
     if arguments.json:
-        print_json(result)
+        print_result(arguments, result)
     else:
-        print_result(result)
+        _print_tables(result)
     if arguments.plot:
-        with plot_file(arguments.plot, (12, 7)) as figure:
+        with plot_file(arguments.plot, made_by(arguments), (12, 7)) as figure:
             draw_tables(result, figure)
 
 
-def print_result(result: dict[str, Any]) -> None:
+def _print_tables(result: dict[str, Any]) -> None:
     print(f"Means of {result['seeds']} networks a row, with the least and the most in brackets.")
     for table, title, columns in SECTIONS:
         print(f"\n{title}")

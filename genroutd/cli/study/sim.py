@@ -1,16 +1,14 @@
 """`genroutd sim`: simulate a map in virtual time."""
 
 import argparse
-import dataclasses
-import json
 from pathlib import Path
 from typing import Any
 
 from genroutd.cli.common import simflags
-from genroutd.cli.common.inputs import inputs_of
+from genroutd.cli.common.inputs import inputs_of, made_by
 from genroutd.cli.common.mapflags import add_reading_flags
 from genroutd.cli.common.output import add_json_flag, print_json, print_table
-from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
+from genroutd.cli.common.settings import acting_settings, add_settings_flags
 from genroutd.cli.common.simflags import percent
 from genroutd.cli.study.topology import TOPOLOGY_HELP, load_scenario, map_from_flags
 from genroutd.core.base.settings import Settings
@@ -18,11 +16,11 @@ from genroutd.errors import InputError
 from genroutd.outputs import check_outputs, write_output
 from genroutd.sim.load.trial import Traffic
 from genroutd.sim.network import Network
+from genroutd.sim.progress import showing_progress
 from genroutd.sim.report import Report
-from genroutd.sim.simulation import run
+from genroutd.sim.simulation import Setup
 from genroutd.topology import Map, quality_as_loss
 from genroutd.topology.demands import load_demands
-from genroutd.topology.events import Scenario
 from genroutd.units import format_rate
 
 LINKS_SHOWN = 5
@@ -36,18 +34,7 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
         "--seed", type=simflags.SEED, default=0, metavar="N", help="seed of all chance (default: 0)"
     )
     simflags.add_pairs_flag(parser)
-    parser.add_argument(
-        "--scenario", metavar="FILE", help="play timed events, and spread the packets over them"
-    )
-    parser.add_argument(
-        "--radio", action="store_true", help="give each node one radio, which its neighbours share"
-    )
-    parser.add_argument(
-        "--private", action="store_true", help="make the nodes members, and encrypt their packets"
-    )
-    parser.add_argument(
-        "--quality-as-loss", action="store_true", help="turn the map's link quality into loss"
-    )
+    simflags.add_world_flags(parser)
     parser.add_argument(
         "--paths", type=Path, metavar="FILE", help="write a JSON line for each packet"
     )
@@ -62,51 +49,62 @@ def add_sim(parser: argparse.ArgumentParser) -> None:
 
 
 def _sim(arguments: argparse.Namespace) -> None:
-    settings = Settings().updated(settings_from_flags(arguments))
-    link = simflags.link_from_flags(arguments)
+    settings = Settings().updated(acting_settings(arguments))
     check_outputs([arguments.paths, arguments.html, arguments.plot], inputs_of(arguments))
-    world = _load_world(arguments)
-    radio = arguments.radio or (isinstance(world, Scenario) and world.radio)
-    seconds, traffic = simflags.seconds_from_flags(arguments), None
-    if arguments.traffic is not None:
-        graph = world.full_graph if isinstance(world, Scenario) else world
-        traffic = Traffic(load_demands(arguments.traffic, graph, arguments.seed), seconds)
-    network = Network(
-        settings,
-        seed=arguments.seed,
-        radio=radio,
-        airtime=arguments.airtime,
-        private=arguments.private,
-    )
-    if arguments.html or arguments.plot:
-        from genroutd.view.replay import run_and_show
-
-        report = run_and_show(
-            network, world, arguments.pairs, link, traffic, arguments.html, arguments.plot
-        )
-    else:
-        report = run(network, world, arguments.pairs, link, traffic)
+    graph = graph_from_flags(arguments, arguments.topology, arguments.seed)
+    setup = setup_from_flags(arguments, graph, arguments.seed)._replace(settings=settings)
+    network, origin = setup.network(), made_by(arguments)
+    with showing_progress(network.progress):
+        if arguments.html or arguments.plot:
+            report = _run_and_draw(arguments, setup, network, origin)
+        else:
+            report = setup.run(network)
     if arguments.paths:
-        lines = (json.dumps(dataclasses.asdict(packet)) + "\n" for packet in report.packets)
-        write_output(arguments.paths, "".join(lines).encode())
+        write_output(arguments.paths, report.paths_as_lines(origin).encode())
     if arguments.json:
-        print_json(report.as_dict())
+        print_json(report.as_dict() | origin)
     else:
         _print_report(report)
 
 
-def _load_world(arguments: argparse.Namespace) -> Map | Scenario:
-    graph = None
-    if arguments.topology is not None:
-        graph = map_from_flags(arguments)
-        graph = quality_as_loss(graph) if arguments.quality_as_loss else graph
-    elif arguments.quality_as_loss:
-        raise InputError("--quality-as-loss needs a TOPOLOGY")
-    if arguments.scenario is not None:
-        return load_scenario(arguments.scenario, graph, arguments.seed)
-    if graph is None:
+def _run_and_draw(
+    arguments: argparse.Namespace, setup: Setup, network: Network, origin: dict[str, Any]
+) -> Report:
+    from genroutd.view.plots import check_plot_format
+    from genroutd.view.replay import Replay
+
+    if arguments.plot:
+        check_plot_format(arguments.plot)
+    replay = Replay(setup, network, origin)
+    if arguments.plot:
+        replay.draw(arguments.plot)
+    if arguments.html:
+        write_output(arguments.html, replay.page().encode())
+    return replay.report
+
+
+def graph_from_flags(arguments: argparse.Namespace, spec: str | None, seed: int) -> Map | None:
+    if spec is None:
+        if arguments.quality_as_loss:
+            raise InputError("--quality-as-loss needs a TOPOLOGY")
+        return None
+    graph = map_from_flags(arguments, spec, seed)
+    return quality_as_loss(graph) if arguments.quality_as_loss else graph
+
+
+def setup_from_flags(arguments: argparse.Namespace, graph: Map | None, seed: int) -> Setup:
+    """It has the default settings."""
+    link, seconds = simflags.link_from_flags(arguments), simflags.seconds_from_flags(arguments)
+    world = graph if arguments.scenario is None else load_scenario(arguments.scenario, graph, seed)
+    if world is None:
         raise InputError("give a TOPOLOGY, such as grid:7x7, or a --scenario")
-    return graph
+    setup = Setup(
+        world, Settings(), seed, arguments.pairs, link, arguments.radio, arguments.airtime
+    )
+    if arguments.traffic is not None:
+        demands = load_demands(arguments.traffic, setup.graph, seed)
+        setup = setup._replace(traffic=Traffic(demands, seconds))
+    return setup._replace(private=arguments.private)
 
 
 def _print_report(report: Report) -> None:

@@ -21,10 +21,12 @@ TOPOLOGY_HELP = (
 )
 
 
-def map_from_flags(arguments: argparse.Namespace, spec: str | None = None) -> Map:
+def map_from_flags(
+    arguments: argparse.Namespace, spec: str | None = None, seed: int | None = None
+) -> Map:
     return load_map(
         spec or arguments.topology,
-        getattr(arguments, "seed", 0),
+        getattr(arguments, "seed", 0) if seed is None else seed,
         format=arguments.map_format,
         delimiter=arguments.delimiter,
         encoding=arguments.encoding,

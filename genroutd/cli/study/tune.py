@@ -3,8 +3,9 @@
 import argparse
 import sys
 
-from genroutd.cli.common.output import add_json_flag, print_json, printable
-from genroutd.cli.common.settings import add_settings_flags, settings_from_flags
+from genroutd.cli.common.inputs import print_result
+from genroutd.cli.common.output import add_json_flag, printable
+from genroutd.cli.common.settings import acting_settings, add_settings_flags
 from genroutd.cli.study.appendix import bounded
 from genroutd.cli.study.topology import add_map_arguments, map_from_flags
 from genroutd.experiments.tune import Trial, as_config, as_document, describe, tune
@@ -35,7 +36,7 @@ def add_tune(parser: argparse.ArgumentParser) -> None:
 def _tune(arguments: argparse.Namespace) -> None:
     advice = tune(
         map_from_flags(arguments),
-        settings_from_flags(arguments),
+        acting_settings(arguments),
         stretch=arguments.stretch,
         seeds=range(arguments.seed, arguments.seed + arguments.seeds),
         pairs=arguments.pairs,
@@ -44,7 +45,7 @@ def _tune(arguments: argparse.Namespace) -> None:
     if not advice.goal_met:
         print("genroutd: warning: nothing tried met the goal; this came nearest", file=sys.stderr)
     if arguments.json:
-        print_json(as_document(advice))
+        print_result(arguments, as_document(advice))
     else:
         print(as_config(advice), end="")
 

@@ -6,9 +6,12 @@ from ipaddress import IPv6Address, IPv6Network
 from random import Random
 
 from genroutd.core.base.outputs import Log, Output
+from genroutd.core.base.own_rules import own_rules
 from genroutd.core.base.settings import Settings
 from genroutd.core.base.timers import Timer, Timers
 from genroutd.wire.control import MAX_NAME
+
+RULE = "rule"  # The topic in the log.
 
 
 class Node:
@@ -25,7 +28,7 @@ class Node:
         self.id = node_id
         self.member = member  # Of a private mesh.
         self.name = name[:MAX_NAME]
-        self.settings = settings
+        self.configure(settings)
         self.rng = rng
         self.now = self.started_at = now
         self.aside = False  # It leaves its membership to a node that had it first.
@@ -41,7 +44,13 @@ class Node:
         self.now = now
 
     def configure(self, settings: Settings) -> None:
+        self.own_rules = own_rules(settings)
         self.settings = settings
+
+    def rule_failed(self, key: str, error: Exception) -> None:
+        """The built-in rule serves in its place, so a daemon goes on."""
+        self.counters["rule_failed"] += 1
+        self.log(RULE, f"{key}: {getattr(self.settings, key)} failed: {error!r:.200}", warning=True)
 
     def take_outputs(self) -> list[Output]:
         outputs, self.outputs = self.outputs, []

@@ -2,7 +2,7 @@
 
 import dataclasses
 import ipaddress
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -18,6 +18,8 @@ MAX_COST = 60_000
 # Costs that mean "only if there is no other way" are multiples of this, and a measured cost is
 # less, so that they can be told apart again.
 SHUNNED = 2000
+SCHEMES = "lineage", "drift"
+BUILT_IN = "builtin"
 
 
 class SettingError(InputError):
@@ -38,8 +40,11 @@ def setting(
     choices: tuple[str, ...] = (),
     shared: bool = False,
 ) -> T:
-    """Declare a setting. A `shared` one must be the same on every node of a mesh."""
+    """Declare a setting. A `shared` one must be the same on every node of a mesh. One that acts
+    under one scheme alone has that at the start of its `meaning`."""
+    scheme = next((one for one in SCHEMES if meaning.startswith(f"{one}:")), None)
     notes = {"meaning": meaning, "limits": limits, "choices": choices, "shared": shared}
+    notes["scheme"] = scheme
     return dataclasses.field(default=default, metadata=notes)
 
 
@@ -47,7 +52,7 @@ def setting(
 class Settings:
     """The settings of one router. docs/reference.md describes each."""
 
-    scheme: str = setting("lineage", "address scheme", choices=("lineage", "drift"), shared=True)
+    scheme: str = setting("lineage", "address scheme", choices=SCHEMES, shared=True)
     prefix: str = setting(
         "fd67:656e:726f:7574::/64", "the /64 that holds every node's IPv6 address", shared=True
     )
@@ -56,6 +61,8 @@ class Settings:
         16, "lineage: chromosomes in an address", limits=(1, 32), shared=True
     )
     carried: int = setting(4, "lineage: most chromosomes in a packet", limits=(1, 32))
+    link_cost: str = setting(BUILT_IN, "lineage: your own cost of a link, as module:function")
+    next_hop: str = setting(BUILT_IN, "lineage: your own choice of next hop, as module:function")
 
     address_length: int = setting(100, "drift: digits in an address", limits=(1, 1024), shared=True)
     base: int = setting(32, "drift: values of a digit", limits=(2, 256), shared=True)
@@ -69,11 +76,13 @@ class Settings:
     )
 
     hello_interval: float = setting(20.0, "seconds between hellos when idle", limits=(0.05, 600))
-    hold_down: float = setting(0.05, "least seconds from a change to an epoch", limits=(0, 3600))
+    hold_down: float = setting(
+        0.05, "drift: least seconds from a change to an epoch", limits=(0, 3600)
+    )
     epoch_period: float = setting(
         0.0, "seconds between epochs when nothing changes; 0 for never", limits=(0, 1e7)
     )
-    epochs_kept: int = setting(4, "epochs whose addresses a node keeps (K)", limits=(2, 16))
+    epochs_kept: int = setting(4, "drift: epochs whose addresses a node keeps (K)", limits=(2, 16))
     reflect_traffic: bool = setting(
         True, "let rate, delay and loss set a link's cost, and spread load"
     )
@@ -159,10 +168,22 @@ class Settings:
                 raise SettingError(key, "no such setting" + suggestion(key, names))
         return dataclasses.replace(self, **values)
 
+    def changed(self) -> list[str]:
+        """Return the keys that are not at their defaults."""
+        return [f.name for f in dataclasses.fields(self) if getattr(self, f.name) != f.default]
+
     def shared(self) -> dict[str, Any]:
         """Return the settings that neighbours must agree on."""
         fields = dataclasses.fields(self)
         return {f.name: getattr(self, f.name) for f in fields if f.metadata["shared"]}
+
+
+def refuse_idle(keys: Iterable[str], schemes: Collection[str]) -> None:
+    """A study of a setting that does nothing would look like a result."""
+    acts_under = {field.name: field.metadata["scheme"] for field in dataclasses.fields(Settings)}
+    for key in keys:
+        if (scheme := acts_under.get(key)) and scheme not in schemes:
+            raise SettingError(key, f"does nothing under {', '.join(schemes)}; it is for {scheme}")
 
 
 def suggestion(word: str, known: "list[str] | tuple[str, ...]") -> str:

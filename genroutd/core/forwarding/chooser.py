@@ -18,6 +18,7 @@ from genroutd.core.addresses.scheme import Scheme, Scores
 from genroutd.core.base.node import Node
 from genroutd.core.convergence.views import View, Views
 from genroutd.core.forwarding.lanes import next_label
+from genroutd.core.forwarding.own_choice import OwnChoice
 from genroutd.core.forwarding.recovery import MAX_TRAIL, Trail, decode_trail, mark_of
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import HUB_LINKS, Link
@@ -25,6 +26,7 @@ from genroutd.wire.packet import (
     GUESSED,
     GUIDED,
     IP,
+    MESSAGE,
     NO_WATERMARK,
     PINNED,
     PRUNED,
@@ -65,6 +67,7 @@ class Chooser:
         self._views = views
         self._cache = cache
         self._expected: int | None = None
+        self._own_choice = OwnChoice(node)
 
     def choose(self, packet: Packet, incoming: Link | None = None) -> Link | None:
         """Return the next hop. A change of mode is written into `packet`."""
@@ -86,6 +89,9 @@ class Chooser:
             place = self._views.ways.links.index(incoming)
             agreed = scores.distance[0] < scores.distance[1 + place]
         if link := self._greedy(packet, scores, agreed):
+            if (rule := self._node.own_rules.next_hop) and packet.kind != MESSAGE:
+                ways = self._totals(packet, scores, scores.nearer if agreed else (), working=True)
+                return self._own_choice.choose(rule, packet, ways)
             return link
         if self._scheme.needs_guide and not packet.flags & GUIDED:
             self._node.counters["dead_ends"] += 1
@@ -194,16 +200,24 @@ class Chooser:
     def _best(
         self, packet: Packet, scores: Scores, onward: Iterable[int], *, working: bool = True
     ) -> Link | None:
-        """Of the links that lead onward or to the destination itself, take the cheapest.
+        best, least = None, inf
+        for total, link in self._totals(packet, scores, onward, working=working):
+            if total < least:
+                best, least = link, total
+        return best
+
+    def _totals(
+        self, packet: Packet, scores: Scores, onward: Iterable[int], *, working: bool
+    ) -> Iterator[tuple[float, Link]]:
+        """Yield the links that lead onward or to the destination itself, with what each costs.
 
         `onward` has places in `ways.links`. They are few, so arrays would only be slower.
         """
         links = self._views.ways.links
         if not links:
-            return None
+            return
         bias = self._events.bias(packet, scores)
         last_hops = [links.index(link) for link in self._views.links_to(packet.destination)]
-        best, least = None, inf
         for place in sorted({*onward, *last_hops}) if last_hops else onward:
             link = links[place]
             if link.working != working:
@@ -219,10 +233,7 @@ class Chooser:
             else:
                 continue
             cost = link.ours.cost if scores.weighted else link.ours.cost * _COST_IN_SIMILARITY
-            total = remaining + (cost if bias is None else cost + bias.item(place))
-            if total < least:
-                best, least = link, total
-        return best
+            yield remaining + (cost if bias is None else cost + bias.item(place)), link
 
     def _recover(self, packet: Packet, scores: Scores, trail: Trail) -> Link | None:
         ways, ours = self._views.ways, mark_of(self._node.id)

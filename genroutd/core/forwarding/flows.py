@@ -7,6 +7,7 @@ from genroutd.core.addresses.address import ALL_TREES, trees_in
 from genroutd.core.base.bounded import Recent
 from genroutd.core.base.node import Node
 from genroutd.core.forwarding.lanes import Lane, lane_of
+from genroutd.core.forwarding.own_choice import HELD_FOR
 from genroutd.core.lookup.address_cache import AddressCache
 from genroutd.core.neighbours.link import Link
 from genroutd.wire import OUTER_HEADERS
@@ -176,7 +177,7 @@ class Flows:
         if len(self._trees) >= MAX_FLOWS:
             self.clear()
         self._trees[key] = trees_in(route)
-        self._expiry.by(self._node.now + LIFETIME)
+        self._expiry.by(self._node.now + (HELD_FOR if self._node.own_rules.next_hop else LIFETIME))
 
     def remove_outbound(self, destination: bytes) -> None:
         self._forget(self.outbound, [destination] if destination in self.outbound else [])

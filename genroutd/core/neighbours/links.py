@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.node import Node
+from genroutd.core.base.own_rules import LinkFacts
 from genroutd.core.base.settings import HOP, MAX_COST, SHUNNED
 from genroutd.core.neighbours.damping import Damping
 from genroutd.core.neighbours.data_check import FULL, explain
@@ -379,6 +380,8 @@ class Links:
             inward = link.meter.inward
             unproven = link.unproven and inward.heard < FIRST_SAMPLES
             measured = link.meter.cost(link.gauge.rate.cost_factor) + UNPROVEN_COST * unproven
+        if node.own_rules.link_cost:
+            measured = self._own_cost(node.own_rules.link_cost, link, measured)
         cost = self._fixed_costs.get(link.interface, measured) + DAMPED_COST * link.damped
         cost += NARROW_COST * link.narrow + BLOCKED_COST * link.blocked
         transit = not (self._leaving or settings.roaming)
@@ -391,6 +394,16 @@ class Links:
             self._events.ways_changed()
         if link.ready:
             self._events.link_repriced(link)
+
+    def _own_cost(self, rule: Callable[[LinkFacts], Any], link: Link, built_in: int) -> int:
+        facts = LinkFacts(
+            built_in, link.gauge.rate.bps, link.meter.least_delay, link.meter.loss_out
+        )
+        try:
+            return min(max(round(float(rule(facts))), 1), SHUNNED - 1)
+        except Exception as error:  # It is the user's code, and may fail in any way.
+            self._node.rule_failed("link_cost", error)
+            return built_in
 
     def _tell_quality(self, link: Link) -> None:
         inward = link.meter.inward

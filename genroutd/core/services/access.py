@@ -6,13 +6,13 @@ members send from counts only for what they all have.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from genroutd.core.base.access_rules import EVERYONE, access_rules
 from genroutd.core.base.bounded import Cache
 from genroutd.core.base.outputs import SourceChanged
 from genroutd.core.base.prefixes import Prefix
-from genroutd.core.services.questions import Questions, Topic
+from genroutd.core.services.questions import Question, Questions, Reply, Topic
 from genroutd.core.services.service import Parts, Service
 
 if TYPE_CHECKING:
@@ -84,8 +84,8 @@ class Access(Service):
             self._node.outputs.append(SourceChanged(address))
         self._parts.admission.forget()
 
-    def _describe(self, asker: "Certificate | None", _: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _describe(self, question: Question, reply: Reply) -> None:
         """A member is told only of its own rules."""
-        names = self._names_of(asker) if asker else frozenset()
+        names = self._names_of(question.member) if question.member else frozenset()
         its = dict.fromkeys(rule.what for rule in self.rules if rule.who in names)
-        return bool(self.rules), list(its)[:MAX_TOLD]
+        reply((bool(self.rules), list(its)[:MAX_TOLD]))

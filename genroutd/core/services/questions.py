@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from genroutd import __version__
 from genroutd.core.base.bounded import Cache, Rate
@@ -27,12 +27,23 @@ MAX_ASKERS = 256
 FIRST_GAP = 1.0
 
 Values = tuple[Any, ...]
-Answerer = Callable[["Certificate | None", Values], Values]
+Reply = Callable[[Values], None]
+
+
+class Question(NamedTuple):
+    asker: int
+    member: "Certificate | None"
+    values: Values
+
+
+Answerer = Callable[[Question, Reply], None]  # It may reply later, or never.
 
 
 class Topic(IntEnum):
     VERSION = 0
     ACCESS = 1
+    DESCRIPTION = 2
+    TRACE = 3
 
 
 @dataclass(slots=True)
@@ -46,12 +57,16 @@ class _Open:
     needs_session: bool = False
 
 
+def _tell_version(_: Question, reply: Reply) -> None:
+    reply((__version__,))
+
+
 class Questions(Service):
     dormant = True
 
     def __init__(self, parts: Parts) -> None:
         self._parts, self._node = parts, parts.node
-        self._answerers: dict[int, Answerer] = {Topic.VERSION: lambda *_: (__version__,)}
+        self._answerers: dict[int, Answerer] = {Topic.VERSION: _tell_version}
         self._open: dict[int, _Open] = {}
         self._rates: Cache[int, Rate] = Cache(MAX_ASKERS)
         self._rate = Rate(10 * ANSWERS_A_SECOND, 10 * ANSWERS_AT_ONCE)
@@ -69,10 +84,7 @@ class Questions(Service):
     ) -> None:
         """`then` is given the answer, or None. It may be called at once."""
         node = self._node
-        if node_id == node.id:
-            own = self._parts.roster.own if self._parts.roster else None
-            then(unpack(pack(*self._answerers[topic](own, values))))
-        elif len(self._open) >= MAX_OPEN:
+        if len(self._open) >= MAX_OPEN:
             then(None)
         else:
             self._parts.wake(self)
@@ -96,13 +108,16 @@ class Questions(Service):
         if now >= one.until:
             self._open.pop(number).then(None)
             return
+        one.timer.at(min(now + max(one.gap, self._parts.searches.crossing_time), one.until))
+        one.gap *= 1.5
         one.needs_session = not self._send(one.node, one.payload)
         if one.needs_session and sessions and self._parts.outbox.pursue(one.node):
             sessions.open(one.node)
-        one.timer.at(min(now + max(one.gap, self._parts.searches.crossing_time), one.until))
-        one.gap *= 1.5
 
     def _send(self, node_id: int, payload: bytes) -> bool:
+        if node_id == self._node.id:
+            self._take(node_id, payload)
+            return True
         if self._parts.sessions:
             if not (session := self._parts.sessions.current(node_id)):
                 return False
@@ -114,20 +129,31 @@ class Questions(Service):
         parts, (payload,) = self._parts, fields(message, (bytes,))
         if parts.sessions:
             payload = parts.sessions.unseal(source, MESSAGE, payload)
+        if source != self._node.id:
+            self._take(source, payload)
+
+    def _take(self, source: int, payload: bytes) -> None:
         number, is_answer, topic, values = fields(unpack(payload), (int, bool, int, tuple), 0)
         if is_answer:
             if (one := self._open.get(number)) and one.node == source:
                 one.timer.stop()
                 self._open.pop(number).then(values)
         elif topic in self._answerers and self._may_answer(source):
-            asker = parts.roster.certificate_of(source) if parts.roster else None
-            self._send(source, pack(number, True, topic, self._answerers[topic](asker, values)))
+            roster = self._parts.roster
+            member = roster.certificate_of(source) if roster else None
+            if roster and source == self._node.id:
+                member = roster.own
+            reply = partial(self._reply, source, number, topic)
+            self._answerers[topic](Question(source, member, values), reply)
+
+    def _reply(self, asker: int, number: int, topic: int, values: Values) -> None:
+        self._send(asker, pack(number, True, topic, values))
 
     def _may_answer(self, asker: int) -> bool:
-        rate, now = (
-            self._rates.get(asker) or Rate(ANSWERS_A_SECOND, ANSWERS_AT_ONCE),
-            self._node.now,
-        )
+        if asker == self._node.id:
+            return True
+        rate = self._rates.get(asker) or Rate(ANSWERS_A_SECOND, ANSWERS_AT_ONCE)
+        now = self._node.now
         self._rates.put(asker, rate)
         allowed = rate.allows(now) and self._rate.allows(now)
         self._node.counters["dropped_question_rate"] += not allowed

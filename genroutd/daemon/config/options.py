@@ -3,6 +3,7 @@
 # `option` returns a dataclass field, not a shared default.
 # ruff: noqa: RUF009
 
+import contextlib
 import dataclasses
 import ipaddress
 import os
@@ -190,6 +191,17 @@ def _domain(value: Any) -> str:
     return domain
 
 
+def _position(value: Any) -> str:
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    if not text:
+        return ""
+    with contextlib.suppress(ValueError):
+        latitude, longitude = map(float, text.split(","))
+        if abs(latitude) <= 90 and abs(longitude) <= 180:
+            return f"{latitude},{longitude}"
+    raise _Mistake(f'must be latitude and longitude in degrees, as "51.34,12.37", not {text!r:.60}')
+
+
 def _secret(value: Any) -> str:
     if not isinstance(value, str):
         raise _Mistake("must be text")
@@ -259,6 +271,8 @@ class Config:
     name: str = option(
         str, _name, "by which others find it; the host's first label if empty", live=False
     )
+    position: str = option(str, _position, "latitude and longitude for the map, as 51.34,12.37")
+    mapped: bool = option(lambda: True, _flag, "describe this node to `genroutd map` on others")
     state_dir: Path = option(
         lambda: Path("/var/lib/genroutd"), _path, "where the node's identity lives", live=False
     )

@@ -7,6 +7,7 @@ from genroutd.daemon.services.doctor.service import Doctor
 from genroutd.daemon.services.exit import Exit
 from genroutd.daemon.services.host.service import HostRouting
 from genroutd.daemon.services.interfaces import Interfaces
+from genroutd.daemon.services.mapping.service import Mapper
 from genroutd.daemon.services.members import Members
 from genroutd.daemon.services.metrics import Metrics
 from genroutd.daemon.services.multicast import Multicast
@@ -34,5 +35,6 @@ SERVICES: tuple[type[Service], ...] = (
     Ledger,
     Tracer,
     Doctor,
+    Mapper,
     Metrics,
 )

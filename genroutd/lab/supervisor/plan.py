@@ -51,6 +51,7 @@ def node_fields(
         "name": name,
         "arguments": [str(argument) for argument in options.arguments],
         "environment": dict(options.environment),
+        "label": attributes.get("label") if attributes else None,
         "position": (attributes["x"], attributes["y"]) if attributes and placed else None,
     }
 

@@ -16,6 +16,7 @@ from genroutd.topology.builder import (
     link_record,
 )
 from genroutd.topology.formats import mesh_dumps
+from genroutd.topology.link_keys import link_key
 
 MAX_CONTAINERS = 10_000_000  # Each costs far more memory than the two bytes that make it.
 
@@ -32,6 +33,8 @@ def read(text: str, builder: MapBuilder) -> None:
         record = flatten(node) if isinstance(node, dict) else {"id": node}
         builder.add_node(place, record.get("id", record.get("nodeid")), record)
     etx = str(document.get("metric")).lower().startswith("etx")
+    if (version := document.get("genroutdmap")) is not None:
+        builder.read_header({"genroutd_format": version})
     for place, link in _entries(document, links_key):
         if isinstance(link, list) and len(link) == 2:
             link = {"source": link[0], "target": link[1]}
@@ -45,6 +48,8 @@ def read(text: str, builder: MapBuilder) -> None:
             continue
         if etx and "cost" in record:
             record.setdefault("etx", record.pop("cost"))
+        if version is not None:  # Costs and loads are what routers made of the links.
+            record = {key: value for key, value in record.items() if link_key(key)}
         builder.add_link(place, a, b, record)
 
 

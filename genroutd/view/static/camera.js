@@ -2,6 +2,8 @@
 "use strict";
 
 const PARTING_ROUNDS = 12;
+const ZOOM_STEP = 1.4;
+const NAMED_SPACING = 75; // With more room than this, every node shows its name.
 const MARGIN = { side: 56, top: 68, bottom: 84 };
 
 const camera = {
@@ -50,6 +52,30 @@ const camera = {
     this.pan = this.pan.map((at, axis) => held[axis] + ((at - held[axis]) * zoom) / this.zoom);
     this.zoom = zoom;
     update();
+  },
+
+  // A picked node that is in view comes to the middle.
+  step(direction) {
+    const [x, y] = this.points[model.node] ?? [-1, -1];
+    this.zoomBy(ZOOM_STEP ** direction);
+    if (x >= 0 && x <= this.width && y >= 0 && y <= this.height) this.centreOn(model.node);
+  },
+
+  centreOn(node) {
+    this.aim(model.frame.map);
+    this.panBy(...this.middle().map((at, axis) => at - this.points[node][axis]));
+  },
+
+  // Zoom in until names show, but keep `other` in view. A map that shows all names stays put.
+  closeInOn(node, other) {
+    if (!this.points[node]) return;
+    const room = [this.width / 2 - MARGIN.side, (this.height - MARGIN.top - MARGIN.bottom) / 2];
+    const [here, there = here] = [this.points[node], this.points[other]];
+    const factors = room.map((most, axis) => most / Math.abs(there[axis] - here[axis]));
+    if (this.zoom <= 1 && this.spacing > NAMED_SPACING) return this.reveal(node);
+    const factor = Math.min(Math.max((1.1 * NAMED_SPACING) / this.spacing, 1), ...factors);
+    this.zoomBy(factor);
+    this.centreOn(node);
   },
 
   panBy(dx, dy) {

@@ -53,8 +53,10 @@ function geneRate(place) {
   return before && frame.at_s > before.at_s ? frame.genes / (frame.at_s - before.at_s) : null;
 }
 
-function formatTime(seconds) {
-  return `${seconds.toFixed(model.live || seconds >= 100 ? 1 : seconds < 10 ? 3 : 2)} s`;
+// A scenario's clock starts when the mesh has converged, so the time before is negative.
+function formatTime(at) {
+  const seconds = Math.round((at - (model.about.start_s ?? 0)) * 1000) / 1000;
+  return `${(seconds || 0).toFixed(model.live || seconds >= 100 ? 1 : seconds < 10 ? 3 : 2)} s`;
 }
 
 function drawCharts() {

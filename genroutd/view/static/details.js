@@ -1,8 +1,7 @@
 // The panel for the picked node or link, with the controls that change a testbed.
 "use strict";
 
-const LINK_STATES = { up: "up", down: "cut", silent: "cut silently" };
-const MOST_STEPS_SHOWN = 18;
+const STEPS_IN_A_COLUMN = 10;
 
 function drawDetails() {
   const link = model.pickedLink();
@@ -11,6 +10,7 @@ function drawDetails() {
   fill(byId("details"), link ? aboutLink(link) : known && aboutNode(model.node));
 }
 
+const short = (value, digits = 6) => Number(value.toPrecision(digits));
 const pill = (state, text = state) => html("span", { class: `pill ${state}` }, text);
 const row = (...cells) =>
   html(
@@ -21,18 +21,21 @@ const row = (...cells) =>
 
 function aboutNode(node) {
   const { map, states, epochs } = model.frame;
-  const run = (label, action) =>
-    button(label, () => act("node", { node: map.names[node], action }));
-  const stopped = states[node] === "stopped";
+  const run = (label, action) => button(label, () => act("node", { node: map.ids[node], action }));
+  const stopped = !model.runs(node);
+  const isRenamed = ![map.names[node], map.ips[node]].includes(map.ids[node]);
+  const facts = [isRenamed && `id ${map.ids[node]}`, ...map.facts[node]];
+  if (model.frame.addresses.spelled[node]) facts.push(`epoch ${epochs[node]}`);
   return [
     html("h2", {}, html("span", {}, map.names[node]), pill(states[node])),
-    aside(html("code", {}, map.ips[node]), !stopped && [html("br"), `epoch ${epochs[node]}`]),
+    aside(html("code", {}, map.ips[node]), html("br"), facts.filter(Boolean).join(" \u00b7 ")),
     html(
       "div",
       { class: "buttons" },
       button("Send to", () => pickTarget(node)),
       button("Send from", () => pickSource(node)),
-      model.live && (stopped ? run("Start", "start") : [run("Stop", "stop"), run("Kill", "kill")]),
+      model.about.is_testbed &&
+        (stopped ? run("Start", "start") : [run("Stop", "stop"), run("Kill", "kill")]),
     ),
     aboutAddress(node),
     html("h3", {}, "Neighbours"),
@@ -57,11 +60,12 @@ function aboutAddress(node) {
   if (!ours) return [heading, aside("It has none.")];
   const chromosome = (steps, index) =>
     html("li", {}, spellChromosome(steps, theirs?.chromosomes[index] ?? []));
+  const long = ours.chromosomes.some((steps) => steps?.length > STEPS_IN_A_COLUMN);
   return [
     heading,
     html(
       "div",
-      { id: "address" },
+      { id: "address", class: long && "long" },
       ours.digits.length > 0 && spellDigits(ours.digits, theirs?.digits ?? []),
       ours.digits.length > 0 && aside("Guide chromosomes"),
       html("ol", { class: "chromosomes", start: 0 }, ours.chromosomes.map(chromosome)),
@@ -76,13 +80,10 @@ function spellDigits(digits, theirs) {
 
 function spellChromosome(steps, theirs) {
   if (!steps?.length) return html("span", { class: "quiet" }, steps ? "founder" : "none");
-  const shown = steps.slice(0, MOST_STEPS_SHOWN);
-  const fork = shown.findIndex((step, at) => step !== theirs[at]);
-  const shared = fork < 0 ? shown.length : fork;
+  const shared = sharedSteps(steps, theirs);
   return [
-    shared > 0 && html("mark", {}, shown.slice(0, shared).join(".")),
-    shown.slice(shared).map((step, at) => (shared + at ? `.${step}` : String(step))),
-    steps.length > shown.length && "\u2026",
+    shared > 0 && html("mark", {}, steps.slice(0, shared).join(".")),
+    steps.slice(shared).map((step, at) => (shared + at ? `.${step}` : String(step))),
   ];
 }
 
@@ -117,7 +118,8 @@ function aboutCounters(node) {
 
 function aboutLink(link) {
   const ends = { a: model.name(link.a), b: model.name(link.b) };
-  const set = (label, state) => button(label, () => act("link", { ...ends, state }));
+  const ids = { a: model.id(link.a), b: model.id(link.b) };
+  const set = (label, state) => button(label, () => act("link", { ...ids, state }));
   const end = (node) => button(model.name(node), () => pickNode(node), { class: "plain" });
   const title = html("span", {}, end(link.a), " \u2013 ", end(link.b));
   return [
@@ -128,7 +130,7 @@ function aboutLink(link) {
         `It loses ${percent(link.losses[0])} from ${shorten(ends.a)}, `,
         `and ${percent(link.losses[1])} from ${shorten(ends.b)}.`,
       ),
-    model.live &&
+    model.about.is_testbed &&
       html(
         "div",
         { class: "buttons" },
@@ -136,28 +138,28 @@ function aboutLink(link) {
           ? [set("Cut", "down"), set("Cut silently", "silent")]
           : set("Heal", "up"),
       ),
-    shapeForm(link, ends),
+    shapeForm(link, ids),
   ];
 }
 
 function aboutLoad(link, ends) {
   const { ways, most, use } = model.loadOf(link);
-  const [there, back] = ways.map((bps) => `${short(bps / 1e6)} Mbit/s`);
+  const [there, back] = ways.map((bps) => `${short(bps / 1e6, 3)} Mbit/s`);
   const share = use > 0 ? ` That is up to ${percent(Math.min(use, 1))} of its rate.` : "";
   const text = `It carries ${there} from ${shorten(ends.a)}, and ${back} from ${shorten(ends.b)}.`;
   return most > 0 && html("p", {}, text + share);
 }
 
 function shapeForm(link, ends) {
-  const short = (value) => Number(value.toPrecision(6));
   const unit = link.rate >= 1e6 ? [1e6, "mbit"] : [1e3, "kbit"];
   const fields = [
     ["rate", "Rate", link.rate ? short(link.rate / unit[0]) + unit[1] : "", "no limit"],
     ["delay", "Delay, ms", short(link.delay) || "", "0"],
     ["loss", "Loss, %", short(link.loss * 100) || "", "0"],
   ];
+  const readonly = !model.about.is_testbed;
   const field = ([name, label, value, placeholder]) =>
-    html("label", {}, label, html("input", { name, value, placeholder, readonly: !model.live }));
+    html("label", {}, label, html("input", { name, value, placeholder, readonly }));
   // Only what was changed is sent, so that a loss that differs each way is left alone.
   const onsubmit = (event) => {
     event.preventDefault();
@@ -169,6 +171,6 @@ function shapeForm(link, ends) {
     "form",
     { class: "shape", "data-key": `${link.a} ${link.b}`, autocomplete: "off", onsubmit },
     fields.map(field),
-    model.live && html("button", {}, "Shape"),
+    !readonly && html("button", {}, "Shape"),
   );
 }

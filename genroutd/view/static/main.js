@@ -10,18 +10,19 @@ function showText(id, text) {
 
 function drawHeader() {
   const { map, states, note } = model.frame;
-  const facts = [count(map.names.length, "node"), count(map.links.length, "link")];
+  const facts = [count(model.present.length, "node"), count(map.links.length, "link")];
   setText(byId("facts"), [...facts, model.about.scheme].join(" \u00b7 "));
-  const busy = states.filter((state) => state === "converging" || state === "silent").length;
-  setText(byId("state"), busy ? `${count(busy, "node")} converging` : "converged");
-  setAttributes(byId("state"), { class: `pill ${busy ? "converging" : "converged"}` });
+  const state = ["converging", "silent"].find((one) => states.includes(one));
+  const nodes = count(states.filter((one) => one === state).length, "node");
+  setText(byId("state"), state ? `${nodes} ${state}` : "converged");
+  setAttributes(byId("state"), { class: `pill ${state ?? "converged"}` });
   showText("note", note);
 }
 
 function draw() {
   showText("problem", model.problem ?? model.refusal);
   if (!model.frames.length) return;
-  const probe = model.source === null ? null : model.probe();
+  const probe = model.probe();
   // Most live frames bring only new counters.
   const { map, addresses, states } = model.frame;
   const picks = [model.node, model.link, model.source, model.target, model.hovered, model.byScore];
@@ -34,7 +35,8 @@ function draw() {
   drawnPicture = picture;
   sparks.show(model.frame, probe);
   drawHeader();
-  drawPicks();
+  drawModes();
+  drawSearch();
   drawRoute(probe);
   drawRepair(repair);
   drawDetails();
@@ -50,17 +52,21 @@ async function start() {
   if (history) {
     model.take(history);
     Object.assign(model, { probes, shown: model.playing ? 0 : model.frames.length - 1 });
+    byId("past").hidden = model.isMeasured;
+    setText(byId("inputs"), JSON.stringify(about.made_by, null, 1));
+    byId("made-by").hidden = false;
   } else {
     await fetchFrames();
-    followTestbed();
+    followMesh();
     keepProbing();
-    byId("afresh").hidden = false;
+    byId("afresh").hidden = !about.is_testbed;
     byId("afresh").onclick = () => {
       update({ byScore: false });
       act("afresh");
     };
   }
   startPicking();
+  startSearch();
   startTimeline();
   new ResizeObserver(() => update()).observe(byId("stage"));
 }

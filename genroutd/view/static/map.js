@@ -124,7 +124,8 @@ function drawNodes(colours, scores, deadEnds, onWay) {
       "font-size": tenth(Math.min(13, r * (value.length > 2 ? 0.85 : 1.1))),
     });
     const stressed = role || picked || node === model.hovered;
-    if (stressed || camera.spacing > (onWay.has(node) ? 55 : 75)) {
+    if (states[node] === "absent") return;
+    if (stressed || camera.spacing > (onWay.has(node) ? 55 : NAMED_SPACING)) {
       const [x, y] = camera.points[node].map(tenth);
       const place = { x, y: y + r + (role || picked ? 20 : 16), class: stressed && "stressed" };
       labels.push(svg("text", place, shorten(map.names[node])));
@@ -143,6 +144,7 @@ function shorten(name) {
 function drawLegend(shading, deadEnds, probe, moved) {
   const key = (kind, ...words) => html("span", {}, html("i", { class: `key ${kind}` }), words);
   const { map, states } = model.frame;
+  const traveller = model.live ? "probe" : "packet";
   const measure = model.bySimilarity ? "similarity" : "distance";
   fill(
     byId("legend"),
@@ -157,7 +159,7 @@ function drawLegend(shading, deadEnds, probe, moved) {
         )
       : key("plane", "alike addresses have alike colours"),
     deadEnds.size > 0 && key("dead-end", count(deadEnds.size, "dead end")),
-    probe?.hops.length > 1 && key("way", model.live ? "probe" : "packet"),
+    probe?.hops.length > 1 && key("way", probe.foreseen ? "by the scores" : traveller),
     probe?.shortest && key("shortest", "shortest"),
     map.links.some((link) => link.state !== "up") && key("cut", "cut"),
     moved.length > 0 && key("readdressed", "readdressed"),

@@ -1,6 +1,8 @@
 // All that the page knows, and what is picked. Nodes are numbers: places in the map's names.
 "use strict";
 
+const isRunning = (state) => state !== "stopped" && state !== "absent";
+
 const model = {
   about: null,
   live: false,
@@ -31,6 +33,24 @@ const model = {
   },
   get scores() {
     return this.frame.addresses.scores[this.target] ?? null;
+  },
+
+  get isMeasured() {
+    return this.about.start_s === undefined && !this.about.is_testbed;
+  },
+  // The nodes that have joined so far.
+  get present() {
+    const { states } = this.frame;
+    return [...states.keys()].filter((node) => states[node] !== "absent");
+  },
+
+  runs(node) {
+    return isRunning(this.frame.states[node] ?? "absent");
+  },
+
+  // What the server calls a node. Its name is for people.
+  id(node) {
+    return this.frames.at(-1).map.ids[node];
   },
 
   name(node) {
@@ -65,7 +85,7 @@ const model = {
   },
 
   // Of those from the source, the last so far, or else the first to come.
-  probe() {
+  realProbe() {
     const own = this.currentProbes().filter((probe) => probe.source === this.source);
     const soFar = own.findLast((probe) => probe.frame <= this.shown);
     if (soFar || !this.live) return soFar ?? own[0];
@@ -75,20 +95,26 @@ const model = {
     return ours && last.frame >= this.shown - 3 ? last : own[0];
   },
 
+  probe() {
+    if (this.source === null || this.target === null) return null;
+    return this.realProbe() ?? (this.live && this.atEnd ? null : foreseeWay());
+  },
+
   take({ frames, parts, oldest }) {
     const last = this.frames.at(-1);
     const held = last
       ? { [last.map.number]: last.map, [last.addresses.number]: last.addresses }
       : {};
     for (const [number, part] of Object.entries(parts)) {
-      part.links &&= part.links.map(([a, b, state, rate, delay, ...losses]) => {
+      part.allLinks = part.links?.map(([a, b, state, rate, delay, ...losses]) => {
         return { a, b, state, rate, delay, losses, loss: Math.max(...losses) };
       });
+      part.links = part.allLinks?.filter((link) => link.state !== "absent");
       held[number] ??= Object.assign(part, { number });
     }
     for (const frame of frames) {
       const map = held[frame.map];
-      const loads = new Map(frame.loads.map((load) => [map.links[load[0]], load]));
+      const loads = new Map(frame.loads.map((load) => [map.allLinks[load[0]], load]));
       this.frames.push({ ...frame, map, loads, addresses: held[frame.addresses] });
     }
     this.frames = this.frames.filter((frame) => frame.number >= oldest);

@@ -35,26 +35,6 @@ function findRepair() {
   };
 }
 
-function changesAt(place) {
-  const [before, frame] = [model.frames[place - 1], model.frames[place]];
-  if (frame.changes) return frame.changes;
-  const { names, links } = frame.map;
-  frame.changes = frame.states.flatMap((state, node) => {
-    const [was, is] = [before.states[node] ?? "stopped", state].map((s) => s === "stopped");
-    return was === is ? [] : `${shorten(names[node])} ${is ? "stopped" : "started"}`;
-  });
-  if (before.map === frame.map) return frame.changes;
-  const ends = ({ a, b }) => `${a} ${b}`;
-  const [old, now] = [before.map.links, links].map((all) => new Map(all.map((l) => [ends(l), l])));
-  for (const [key, { a, b }] of new Map([...old, ...now])) {
-    const [was, is] = [old, now].map((all) => all.get(key) ?? { state: "down" });
-    let what = was.loss !== is.loss && is.state === "up" && `loses ${percent(is.loss)}`;
-    if (was.state !== is.state) what = LINK_STATES[is.state];
-    if (what) frame.changes.push(`${shorten(names[a])} \u2013 ${shorten(names[b])} ${what}`);
-  }
-  return frame.changes;
-}
-
 function readdressed(before, after) {
   if (before.addresses === after.addresses) return [];
   const [old, now] = [before, after].map(
@@ -77,20 +57,19 @@ function drawRepair(repair) {
   byId("repair").hidden = !repair;
   if (!repair) return;
   const { changes, nodes, seconds, genes, bytes } = repair;
-  const more = changes.length > 1 && `, and ${changes.length - 1} more`;
   const size = bytes < 1e6 ? `${Math.ceil(bytes / 1e3)} kB` : `${tenth(bytes / 1e6)} MB`;
   const pick = (node) => button(shorten(model.name(node)), () => pickNode(node));
   fill(
     byId("repair"),
     html("h3", {}, "Last change"),
-    paragraph(changes[0], more),
+    paragraph(summarise(changes)),
     nodes.length === 0
       ? aside("No node has taken a new address.")
       : [
           html(
             "div",
             { class: "figures" },
-            figure(nodes.length, `of ${model.frame.states.length} readdressed`),
+            figure(nodes.length, `of ${model.present.length} readdressed`),
             figure(compact.format(genes), "genes"),
             figure(size, `of control in ${seconds.toFixed(2)} s`),
           ),

@@ -50,57 +50,23 @@ function aboutScores() {
         : "There is no dead end: each node with a score has a better neighbour.",
     ),
     html("p", { class: "prompt" }, "Click another node to send from it."),
-    !model.live && offerSources(),
   ];
 }
 
-// A replay can show only the packets that the simulation sent.
-function offerSources() {
-  const sources = [...new Set(model.currentProbes().map((probe) => probe.source))];
-  const others = model.frame.states.filter((state) => state !== "stopped").length - 1;
-  if (sources.length >= others) return null;
-  const offer = (source) => button(shorten(model.name(source)), () => pickSource(source));
-  const complete = completeTargets();
-  return [
-    aside(
-      sources.length
-        ? "With these addresses, the run has packets from:"
-        : "With these addresses, the run has no packet to this node.",
-    ),
-    html("div", { class: "buttons" }, sources.slice(0, MOST_OFFERED).map(offer)),
-    complete.length > 0 && aside("It has packets from every node to:"),
-    html(
-      "div",
-      { class: "buttons" },
-      complete.map((target) => button(shorten(model.name(target)), () => pickTarget(target))),
-    ),
-  ];
-}
-
-function completeTargets() {
-  const { addresses, states } = model.frame;
-  const sources = states.map(() => new Set());
-  for (const probe of model.probes) {
-    if (model.frameOf(probe).addresses === addresses) sources[probe.target].add(probe.source);
-  }
-  const others = states.filter((state) => state !== "stopped").length - 1;
-  return [...states.keys()].filter((node) => sources[node].size >= others).slice(0, MOST_OFFERED);
-}
-
-function withoutProbe() {
-  if (model.live) return aside(model.atEnd ? "Sending a probe\u2026" : "No probe was sent then.");
+// Where a real packet went between the two, it is worth a look.
+function aboutForeseen() {
   const own = model.probes.filter((p) => p.source === model.source && p.target === model.target);
-  const frames = [...new Set(own.map((probe) => probe.frame))].slice(-MOST_OFFERED);
+  const first = model.frames[0].number;
+  const places = [...new Set(own.map((probe) => probe.frame - first))].slice(-MOST_OFFERED);
   const jump = (at) => button(`go to ${formatTime(model.frames[at].at_s)}`, () => seek(at));
   return [
-    paragraph("The run has no packet between these two with these addresses."),
-    html("div", { class: "buttons" }, frames.map(jump)),
-    offerSources(),
+    aside("No packet went between these two with these addresses. The map's scores give this way."),
+    html("div", { class: "buttons" }, places.map(jump)),
   ];
 }
 
 function aboutWay(probe) {
-  if (!probe) return withoutProbe();
+  if (!probe) return aside("Sending a probe\u2026");
   const hops = probe.hops.length - 1;
   const fewest = shortestBeside(probe).length - 1;
   return [
@@ -118,8 +84,10 @@ function aboutWay(probe) {
       { class: "hops" },
       probe.hops.map((_, place) => describeHop(probe, place)),
     ),
-    !model.bySimilarity &&
-      aside("These scores use the few chromosomes that the packet carries. The map's use all."),
+    probe.foreseen
+      ? aboutForeseen()
+      : !model.bySimilarity &&
+        aside("These scores use the few chromosomes that the packet carries. The map's use all."),
   ];
 }
 

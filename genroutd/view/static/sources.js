@@ -1,4 +1,4 @@
-// Where frames come from: the page's own document in a replay, and the server for a testbed.
+// Where frames come from: the page's own document in a replay, and the server for a live mesh.
 "use strict";
 
 const POLL_MS = 250;
@@ -21,13 +21,13 @@ async function ask(path, fields) {
   const headers = { Authorization: `Bearer ${token}` };
   const post = fields && { method: "POST", body: JSON.stringify(fields) };
   const response = await fetch(path, { headers, ...post }).catch(() => {
-    throw new Error("genroutd lab view does not answer. Is it still running?");
+    throw new Error("genroutd does not answer. Is it still running?");
   });
   if (!response.ok) throw new Error(await response.text());
   return response.json();
 }
 
-async function followTestbed() {
+async function followMesh() {
   for (;;) {
     if (!document.hidden || !model.frames.length) await fetchFrames();
     await pause(POLL_MS);
@@ -36,7 +36,7 @@ async function followTestbed() {
 
 async function fetchFrames() {
   const query = new URLSearchParams({ after: model.frames.at(-1)?.number ?? -1 });
-  if (model.node !== null) query.set("node", model.name(model.node));
+  if (model.node !== null) query.set("node", model.id(model.node));
   try {
     const news = await ask(`/frames?${query}`);
     if (!news.frames.length && !model.problem) return;
@@ -59,7 +59,7 @@ async function keepProbing() {
 
 async function sendProbe(source, target) {
   const frame = model.frame.number;
-  const names = { source: model.name(source), target: model.name(target) };
+  const names = { source: model.id(source), target: model.id(target) };
   const failed = (error) => ({ source, target, hops: [], error: error.message });
   const probe = await ask("/probe", names).catch(failed);
   update({ probes: [...model.probes.slice(-MOST_LIVE_PROBES), { ...probe, frame }] });

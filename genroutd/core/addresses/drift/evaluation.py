@@ -54,8 +54,13 @@ def find_evaluation(name: str, address_length: int) -> Evaluation:
         known = list(EVALUATIONS)
         problem = f"must be {', '.join(known)} or module:function, not {name!r:.60}"
         raise SettingError("evaluation", problem + suggestion(name, known))
+
+    def function(addresses: Digits, destination: Digits) -> NDArray[Any]:
+        """Bytes would wrap round in silence when they are subtracted."""
+        return np.asarray(theirs(addresses.astype(np.int64), destination.astype(np.int64)))
+
     try:
-        function: Evaluation = pkgutil.resolve_name(name)
+        theirs = pkgutil.resolve_name(name)
         trial = np.zeros((3, address_length), np.uint8)
         shape = np.asarray(function(trial, trial[0]), np.float64).shape
     except Exception as error:  # It is the user's code, and may fail in any way.

@@ -13,6 +13,7 @@ from genroutd.wire.items import Item
 
 class Capacity(Service):
     def __init__(self, parts: Parts) -> None:
+        self._node = parts.node
         self._scouts = Scouts(parts)
         self._jams = Jams(parts.node, parts.flows, Spreading(parts, self._scouts).on_jam)
 
@@ -29,7 +30,8 @@ class Capacity(Service):
             self._scouts.forget(link)
 
     def link_filled(self, link: Link) -> None:
-        self._jams.on_full(link)
+        if not self._node.own_rules.next_hop:  # That takes the place of spreading.
+            self._jams.on_full(link)
 
     def path_broken(self, incoming: Link | None, flow: bytes) -> None:
         self._jams.on_broken(incoming, flow)

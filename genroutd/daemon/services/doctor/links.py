@@ -12,7 +12,7 @@ from genroutd.daemon.services.interfaces import MANAGER_ADVICE
 from genroutd.units import format_rate
 from genroutd.wire import CONTROL_PORT, DATA_PORT, MULTICAST_GROUP, OUTER_HEADERS
 
-_LOSSY = 0.2
+LOSSY = 0.2
 _MOST_WAYS = 20
 _PORTS = f"UDP ports {CONTROL_PORT} and {DATA_PORT}"
 
@@ -26,7 +26,7 @@ class Troubles(NamedTuple):
     lost: Mapping[str, str]
 
 
-def examine_links(
+def examine_interfaces(
     status: Mapping[str, Any], interfaces: list[Row], links: list[Row], troubles: Troubles
 ) -> Iterator[Finding]:
     def idle(name: str, text: str, *, faulty: bool = False) -> Finding:
@@ -86,8 +86,6 @@ def examine_links(
             yield idle(name, silent)
         if working := sum(not row["suspect"] for row in here):
             yield Finding(OK, name, counted(working, "neighbour"))
-        for row in here:
-            yield from _examine_link(row, status["datapath"]["needs_checksums"])
     if not (interfaces or status["peers"] or status["accept_peers"]):
         yield Finding(PROBLEM, "config", "it names no interface and no peer")
 
@@ -98,7 +96,7 @@ def examine_ways(status: Mapping[str, Any]) -> Iterator[Finding]:
         yield Finding(OK, "way", describe_way(row))
 
 
-def _examine_link(link: Row, needs_checksums: list[Row]) -> Iterator[Finding]:
+def examine_link(link: Row, needs_checksums: list[Row]) -> Iterator[Finding]:
     interface, who = link["interface"], link["name"] or link["ip"]
     if link["suspect"]:
         advice = f"check that it runs, the link, and that firewalls pass {_PORTS} and ICMPv6"
@@ -119,5 +117,5 @@ def _examine_link(link: Row, needs_checksums: list[Row]) -> Iterator[Finding]:
         yield Finding(WARNING, interface, f"the link to {who} is full; we send {load}")
     else:
         yield Finding(OK, interface, f"{who}: we send {load}" + "; it is a spare" * link["spare"])
-    if (loss := max(link["loss"], link["reverse_loss"])) >= _LOSSY:
+    if (loss := max(link["loss"], link["reverse_loss"])) >= LOSSY:
         yield Finding(WARNING, interface, f"the link to {who} loses {loss:.0%} of datagrams")

@@ -2,18 +2,25 @@
 
 import asyncio
 import ipaddress
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from genroutd.core.base.prefixes import parse_prefix
 from genroutd.core.describe import describe_link
 from genroutd.core.services.questions import Topic
 from genroutd.daemon.control.server import Request
+from genroutd.daemon.daemon import Daemon
 from genroutd.daemon.services.asking import ask_node
 from genroutd.daemon.services.destination import Address, address_of, parse_destination
 from genroutd.daemon.services.doctor.finding import OK, PROBLEM, WARNING, Finding, counted
 from genroutd.daemon.services.doctor.guards import examine_guards, guard_over
 from genroutd.daemon.services.doctor.host import examine_host, examine_prefixes
-from genroutd.daemon.services.doctor.links import Troubles, examine_links, examine_ways
+from genroutd.daemon.services.doctor.links import (
+    Troubles,
+    examine_interfaces,
+    examine_link,
+    examine_ways,
+)
 from genroutd.daemon.services.doctor.node import examine_member, examine_node, examine_transit
 from genroutd.daemon.services.service import Service
 from genroutd.errors import GenroutdError
@@ -21,6 +28,27 @@ from genroutd.errors import GenroutdError
 CHECKING_TIME = 5.0
 RULES_PATIENCE = 2.0
 POLL = 0.02
+
+
+async def examine_locally(
+    daemon: Daemon, status: Mapping[str, Any], *, each_link: bool
+) -> list[Finding]:
+    """Judge what the node knows already, with no probe."""
+    router, host = daemon.router, await daemon.commands["host"]({})
+    links = [describe_link(link, router.node) for link in router.links.ready]
+    troubles = Troubles(daemon.last_send_error, router.links.lost)
+    policy, unchecked = router.transit.policy, status["datapath"]["needs_checksums"]
+    cut_off = [link.name for link in policy.dependants()] if policy.in_effect else []
+    return [
+        *examine_interfaces(status, daemon.commands["interfaces"]({}), links, troubles),
+        *(found for link in links if each_link for found in examine_link(link, unchecked)),
+        *examine_ways(status),
+        *examine_member(status),
+        *examine_node(status),
+        *examine_transit(status, cut_off),
+        *examine_host(status, host),
+        *examine_prefixes(status, host),
+    ]
 
 
 class Doctor(Service):
@@ -32,20 +60,8 @@ class Doctor(Service):
         ip = None if request.get("ip") is None else parse_destination(request["ip"])
         if request.get("probe", True):
             await self._check_links()
-        host, status = await daemon.commands["host"]({}), daemon.status()
-        links = [describe_link(link, router.node) for link in router.links.ready]
-        troubles = Troubles(daemon.last_send_error, router.links.lost)
-        policy = router.transit.policy
-        cut_off = [link.name for link in policy.dependants()] if policy.in_effect else []
-        findings = [
-            *examine_links(status, daemon.commands["interfaces"]({}), links, troubles),
-            *examine_ways(status),
-            *examine_member(status),
-            *examine_node(status),
-            *examine_transit(status, cut_off),
-            *examine_host(status, host),
-            *examine_prefixes(status, host),
-        ]
+        status = daemon.status()
+        findings = await examine_locally(daemon, status, each_link=True)
         at_work = [parse_prefix(row["prefix"]) for row in status["guards"] if row["at_work"]]
         if ip and not isinstance(ip, str) and (guard := guard_over(ip.packed, at_work)):
             findings += examine_guards([guard], running=True, level=PROBLEM)

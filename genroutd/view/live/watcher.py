@@ -1,37 +1,41 @@
-"""Watch a testbed: ask its daemons how they are, and send probes through it."""
+"""Watch a mesh: ask its daemons how they are, and send probes through it."""
 
 import asyncio
 import contextlib
+import dataclasses
 import random
 import time
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.base.settings import Settings
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import Lab, usage
-from genroutd.lab.waiting import map_bounded
 from genroutd.view.history import History
 from genroutd.view.probes import Decision, explain
-from genroutd.view.sample import LinkSample, NeighbourSample, NodeSample, Sample, Trip, check_size
+from genroutd.view.sample import NodeSample, Sample, Trip
 from genroutd.view.scoring import Scorer
 
-STATUSES_A_SECOND = 100
-LEAST_INTERVAL_S = 0.5
-PROBES_A_SECOND = 10
-ANSWER_WITHIN_S = 2.0
 UNWATCHED_AFTER_S = 10.0
-_AT_ONCE = 8
+
+
+class Source(Protocol):
+    title: str
+    least_interval_s: float
+    nodes_a_second: float  # That are asked how they are.
+    probes_a_second: float
+
+    async def settings(self) -> Settings: ...
+    async def sample(self, scorer: Scorer, picked: str | None) -> Sample: ...
+    async def trace(self, source: NodeSample, target: NodeSample) -> dict[str, Any]: ...
 
 
 class Watcher:
     """It asks and sends nothing unless a page has lately shown interest."""
 
-    def __init__(self, lab: Lab, settings: Settings) -> None:
-        self.lab = lab
+    def __init__(self, source: Source, settings: Settings) -> None:
+        self.source = source
         self.scorer = Scorer(settings)
         self.history = History(self.scorer)
         self.sample = Sample(0, (), ())
@@ -44,14 +48,8 @@ class Watcher:
         self._polling = asyncio.Lock()
 
     @classmethod
-    async def attach(cls, lab: Lab) -> "Watcher":
-        check_size(len(lab.nodes))
-        if lab.router:
-            raise GenroutdError(f"testbed {lab.name} runs another router, which has no addresses")
-        running = next((name for name, node in lab.nodes.items() if node.running), None)
-        if running is None:
-            raise GenroutdError(f"no router is running in testbed {lab.name}")
-        watcher = cls(lab, Settings().updated(await lab.ask(running, "settings")))
+    async def attach(cls, source: Source) -> "Watcher":
+        watcher = cls(source, await source.settings())
         await watcher.poll()
         return watcher
 
@@ -68,39 +66,16 @@ class Watcher:
     async def poll(self) -> None:
         """Add a frame to the history."""
         async with self._polling:
-            lab = self.lab
-            lab.refresh()
-            check_size(len(lab.nodes))
-            places = {name: place for place, name in enumerate(lab.nodes)}
-            links = tuple(
-                LinkSample(
-                    *(places[link.a], places[link.b], link.state, link.rate_bps, link.delay_ms),
-                    *(link.loss, link.loss_back),
-                )
-                for link in lab.links
-            )
-            nodes = await map_bounded(self._ask, list(places), _AT_ONCE)
-            self.sample = Sample(
-                time.monotonic() - self._started, tuple(nodes), links, self._sent(places)
-            )
+            sample = await self.source.sample(self.scorer, self._picked)
+            self.sample = dataclasses.replace(sample, at_s=time.monotonic() - self._started)
             trips, self._trips = self._trips, []
             await asyncio.to_thread(self.history.add, self.sample, trips, self.note)
-
-    def _sent(self, places: dict[str, int]) -> dict[tuple[int, int], int]:
-        """A radio has one interface for all its links, so their loads cannot be told apart."""
-        lab, counts = self.lab, {} if self.lab.radio else usage.traffic(self.lab)
-        return {
-            (places[a], places[b]): counts[a, lab.interface(a, b)]
-            for link in lab.links
-            for a, b in ((link.a, link.b), (link.b, link.a))
-            if (a, lab.interface(a, b)) in counts
-        }
 
     async def probe(self, source: str, target: str) -> dict[str, Any]:
         """Send a real probe, and explain its way by the addresses of the last poll."""
         sample = self.sample
         if source == target or not {source, target} <= sample.places.keys():
-            raise InputError("a probe needs two different nodes of the testbed")
+            raise InputError("a probe needs two different nodes of the mesh")
         ends = sample.places[source], sample.places[target]
         try:
             hops, rtt_ms = await self._trace(sample, *ends)
@@ -123,17 +98,18 @@ class Watcher:
                 self.problem = None
             except GenroutdError as error:
                 self.problem = str(error)
+            source = self.source
             took = time.monotonic() - started
-            interval = max(LEAST_INTERVAL_S, len(self.sample.nodes) / STATUSES_A_SECOND)
+            interval = max(source.least_interval_s, len(self.sample.nodes) / source.nodes_a_second)
             await asyncio.sleep(max(interval - took, min(took, 2 * interval)))
 
     async def _keep_probing(self, tasks: asyncio.TaskGroup) -> None:
         while True:
             await self._until_wanted()
-            running = list(self.sample.graph)
+            running = [place for place, node in enumerate(self.sample.nodes) if node.answers]
             if len(running) > 1 and not self.problem:
                 tasks.create_task(self._try_pair(self.sample, *random.sample(running, 2)))
-            await asyncio.sleep(1 / PROBES_A_SECOND)
+            await asyncio.sleep(1 / self.source.probes_a_second)
 
     async def _try_pair(self, sample: Sample, source: int, target: int) -> None:
         shortest, path = sample.shortest(source, target), None
@@ -151,13 +127,9 @@ class Watcher:
     ) -> tuple[list[dict[str, Any]], float]:
         start, end = sample.nodes[source], sample.nodes[target]
         for node in (start, end):
-            if node.state == "stopped":
-                raise GenroutdError(f"{node.name} is stopped")
-        asking = self.lab.ask(start.name, "trace", ip=end.ip)
-        try:
-            traced = await asyncio.wait_for(asking, ANSWER_WITHIN_S)
-        except TimeoutError:
-            raise GenroutdError(f"no answer within {ANSWER_WITHIN_S:g} s") from None
+            if not node.runs:
+                raise GenroutdError(f"{node.label or node.name} is stopped")
+        traced = await self.source.trace(start, end)
         places = {node.ip: place for place, node in enumerate(sample.nodes)}
         if any(hop["ip"] not in places for hop in traced["path"]):
             raise GenroutdError("it crossed a node that has only just joined")
@@ -195,43 +167,3 @@ class Watcher:
         return {
             mode: np.array(table.score(carried, guided=mode).distance) for mode in (False, True)
         }
-
-    async def _ask(self, name: str) -> NodeSample:
-        node = self.lab.node(name)
-        neighbours = None
-        try:
-            status = await self.lab.ask(name, "status", timeout=ANSWER_WITHIN_S)
-            if name == self._picked:
-                neighbours = await self._neighbours(name)
-        except GenroutdError:
-            return NodeSample(name, "silent" if node.running else "stopped", node.ip, node.position)
-        return NodeSample(
-            name,
-            "converged" if status["converged"] else "converging",
-            status["ip"],
-            node.position,
-            status["epoch"],
-            status["epoch_tag"],
-            self._address(status),
-            status["counters"],
-            neighbours,
-        )
-
-    async def _neighbours(self, name: str) -> tuple[NeighbourSample, ...]:
-        names = {node.ip: node.name for node in self.lab.nodes.values()}
-        found = await self.lab.ask(name, "neighbours", timeout=ANSWER_WITHIN_S)
-        return tuple(
-            NeighbourSample(names[n["ip"]], n["cost"], n["suspect"])
-            for n in found
-            if n["ip"] in names
-        )
-
-    def _address(self, status: dict[str, Any]) -> Address | None:
-        """A node that was given other shared settings has an address that cannot be scored."""
-        if status["address"] is None:
-            return None
-        packed, scheme = status["address"]["packed"], self.scorer.scheme
-        chromosomes = tuple(c if c is None else bytes.fromhex(c) for c in packed["chromosomes"])
-        digits = bytes.fromhex(packed["digits"])
-        fits = len(digits) == scheme.digit_bytes and len(chromosomes) == scheme.chromosomes
-        return Address(digits, chromosomes) if fits else None

@@ -13,11 +13,11 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import Lab
-from genroutd.view.controls import Controls, text_of
 from genroutd.view.history import to_json
+from genroutd.view.live.controls import Controls, text_of
+from genroutd.view.live.testbed import Testbed
+from genroutd.view.live.watcher import Source, Watcher
 from genroutd.view.page import build_page
-from genroutd.view.watcher import Watcher
 
 LOOPBACK = "127.0.0.1"
 MAX_REQUEST_BYTES = 16_384
@@ -34,18 +34,22 @@ _HEADERS = {
 
 
 class _Site:
-    def __init__(self, watcher: Watcher, controls: Controls) -> None:
+    def __init__(self, watcher: Watcher, controls: Controls | None) -> None:
         self.token = secrets.token_urlsafe(24)
         self._watcher = watcher
-        about = {"title": watcher.lab.name, "scheme": watcher.scorer.settings.scheme}
+        scheme = watcher.scorer.settings.scheme
+        about = {"title": watcher.source.title, "scheme": scheme, "is_testbed": bool(controls)}
         self._page = build_page(to_json({"about": about}), live=True)
         self._room = asyncio.Semaphore(MOST_AT_ONCE)
         self._actions: dict[str, Callable[[dict[str, Any]], Awaitable[object]]] = {
             "probe": lambda r: watcher.probe(text_of(r, "source"), text_of(r, "target")),
-            "link": controls.link,
-            "node": controls.node,
-            "afresh": controls.afresh,
         }
+        if controls:
+            self._actions |= {
+                "link": controls.link,
+                "node": controls.node,
+                "afresh": controls.afresh,
+            }
 
     def application(self) -> web.Application:
         application = web.Application(middlewares=[self._guard], client_max_size=MAX_REQUEST_BYTES)
@@ -79,7 +83,7 @@ class _Site:
         if request.path == "/":
             given = request.query.get("token", "")
         if not (given.isascii() and secrets.compare_digest(given, self.token)):
-            return "wrong token: open the whole address that `genroutd lab view` printed"
+            return "wrong token: open the whole address that genroutd printed"
         return None
 
     async def _add_headers(self, _: web.Request, response: web.StreamResponse) -> None:
@@ -110,10 +114,10 @@ class _Site:
 
 
 @contextlib.asynccontextmanager
-async def serving(lab: Lab, port: int = 0) -> AsyncIterator[str]:
+async def serving(source: Source, port: int = 0) -> AsyncIterator[str]:
     """Serve the page, and give its address, token included. Port 0 is any that is free."""
-    watcher = await Watcher.attach(lab)
-    controls = Controls(watcher)
+    watcher = await Watcher.attach(source)
+    controls = Controls(watcher, source.lab) if isinstance(source, Testbed) else None
     site = _Site(watcher, controls)
     runner = web.AppRunner(site.application(), access_log=None, shutdown_timeout=0.5)
     await runner.setup()
@@ -126,7 +130,8 @@ async def serving(lab: Lab, port: int = 0) -> AsyncIterator[str]:
         yield f"http://{LOOPBACK}:{runner.addresses[0][1]}/?token={site.token}"
     finally:
         watching.cancel()
-        await controls.close()
+        if controls:
+            await controls.close()
         await runner.cleanup()
         with contextlib.suppress(asyncio.CancelledError):
             await watching

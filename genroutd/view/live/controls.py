@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from genroutd.errors import GenroutdError, InputError
-from genroutd.lab import LinkChange
+from genroutd.lab import Lab, LinkChange
 from genroutd.lab.record import Link
 from genroutd.units import parse_delay_ms, parse_loss, parse_rate
-from genroutd.view.watcher import Watcher
+from genroutd.view.live.watcher import Watcher
 
 MAX_TEXT = 1000
 # The share of the links that is back after each step. Islands merge fastest near the start.
@@ -30,9 +30,9 @@ def text_of(request: Mapping[str, Any], key: str) -> str:
 class Controls:
     """Each change returns when the history shows it."""
 
-    def __init__(self, watcher: Watcher) -> None:
+    def __init__(self, watcher: Watcher, lab: Lab) -> None:
         self._watcher = watcher
-        self._lab = watcher.lab
+        self._lab = lab
         self._rebuilding: asyncio.Task[None] | None = None
         self._setting = asyncio.Lock()
 

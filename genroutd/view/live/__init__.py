@@ -1,0 +1,1 @@
+"""The live page, of a testbed or of a real mesh."""
