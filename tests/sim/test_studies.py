@@ -106,7 +106,10 @@ def test_every_file_of_a_run_has_the_version_and_the_inputs(command):
 
 def test_a_sweep_says_all_its_inputs_and_gives_intervals(command):
     command("sweep geometric:12 --set carried=2 --rate 1mbit --seed 5 --jobs 1")
-    tables = ([*csv.DictReader(Path("sweep", n).open())] for n in ("results.csv", "summary.csv"))
+    tables = (
+        csv.DictReader(Path(f"sweep/{n}.csv").read_text().splitlines())
+        for n in ("results", "summary")
+    )
     (*rows,), (summary,) = tables
     line = json.loads(Path("sweep/runs.jsonl").read_text().splitlines()[0])["inputs"]
     for row in *rows, summary, line:

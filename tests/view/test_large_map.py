@@ -16,9 +16,9 @@ version = 1
 topology = "grid:7x7"
 duration_s = 9
 event = [
-    { at_s = 1.5, cut = ["24", "25"] },
-    { at_s = 4, stop = "17" },
-    { at_s = 7, add = "late", links = ["0"] },
+    { at_s = 1.5, action = "fail", link = ["24", "25"] },
+    { at_s = 4, action = "stop", node = "17" },
+    { at_s = 7, action = "join", node = "late", neighbours = ["0"] },
 ]
 """
 

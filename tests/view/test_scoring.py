@@ -79,3 +79,16 @@ def test_each_node_gets_a_place_of_its_own(graph, share_placed):
     assert np.isfinite(at).all()
     assert len({tuple(point) for point in at.round(2)}) == len(graph)
     assert all(tuple(at[node]) == place for node, place in enumerate(given) if place)
+
+
+@pytest.mark.parametrize("spec", ["line:9", "star:20", "geometric:40"])
+def test_all_distances_at_once_are_those_that_routers_work_out(spec):
+    graph = load(spec)
+    for number, (*_, link) in enumerate(graph.edges(data=True)):
+        link["rate"] = (1e6, 5e6, 1e9)[number % 3]
+    network = build_network(graph)
+    network.converge()
+    sample, scorer = sample_network(network), Scorer(network.settings)
+    table = scorer.table(addresses := [node.address for node in sample.nodes])
+    theirs = [table.score(address, guided=False).distance for address in addresses]
+    assert scorer.distances(sample).tolist() == theirs
