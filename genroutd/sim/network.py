@@ -60,8 +60,9 @@ class Network(Engine):
 
     def progress(self) -> str:
         """Another thread may call this."""
-        left = f"{len(self.unconverged):,} of " * (self.stage == "converging")
-        return f"{self.stage}: {left}{len(self.nodes):,} nodes, at {self.now - self.stage_at:.2f} s"
+        settled = len(self.nodes) - len(self.unconverged)
+        virtual = f"{self.now - self.stage_at:.2f} s of virtual time"
+        return f"{self.stage}: {virtual}; {settled:,} of {len(self.nodes):,} nodes have converged"
 
     def add_node(
         self,

@@ -39,7 +39,7 @@ def test_an_interrupted_sweep_goes_on_where_it_stopped(sweep, monkeypatch, tmp_p
     perform = sweeping.perform
 
     def interrupted(run):
-        if run.seed == 2:
+        if run.setup.seed == 2:
             raise KeyboardInterrupt
         return perform(run)
 

@@ -65,7 +65,7 @@ async def test_the_map_has_every_node_and_link_and_goes_into_sim_and_lab(up, tmp
     if not private:
         copy = await up(twin)
         assert copy.link("b", "c").rate_bps == links["bc"]["properties"]["rate_bps"]
-        await eventually(lambda: copy.ping("a", "c"))
+        await eventually(lambda: copy.ping("a", copy.ip("c")))
 
 
 async def test_those_that_decline_or_are_silent_are_named_and_hide_nobody_needlessly(up):
@@ -98,7 +98,7 @@ async def test_the_doctor_lists_the_meshs_troubles_worst_first(up):
     async def lists_them():
         done = await mesh.run("b", "genroutd", "doctor", "--mesh", check=False)
         print(done.stdout)
-        order = r"(?s)^problem +c +transit: .*warning +a - c +the link loses.*ok +mesh"
+        order = r"(?s)^problem +d .*problem +c +transit: .*warning +a - c +the link loses.*ok +mesh"
         return done.returncode == 1 and re.search(order, done.stdout)
 
     await eventually(lists_them, 60)
@@ -133,7 +133,9 @@ async def test_the_page_of_a_real_mesh_traces_any_pair_and_changes_nothing(up, t
                 assert (await session.post(url.origin() / action, json={})).status == 404
 
 
-async def test_an_own_rule_runs_in_the_testbed(up, tmp_path):
+async def test_an_own_rule_runs_in_the_testbed(up, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", ".")
     (tmp_path / "mine.py").write_text(
         "def by_name(options, flow): return max(options, key=lambda option: option.name)\n"
         "def by_other_name(options, flow): return min(options, key=lambda option: option.name)\n"
@@ -144,7 +146,6 @@ async def test_an_own_rule_runs_in_the_testbed(up, tmp_path):
         nx.cycle_graph("abcd"),
         settings={"link_cost": "mine:dear"},
         nodes={"a": NodeOptions(["--config", config])},
-        environment={"PYTHONPATH": str(tmp_path)},
     )
     assert {row["cost"] for row in await mesh.ask("b", "neighbours")} == {70}
     async with streaming(mesh, "a", "c") as stream:

@@ -127,7 +127,7 @@ def test_an_interval_is_students(count, t):
 
 def test_a_sweep_takes_what_sim_takes_and_gets_the_same(command):
     Path("map.csv").write_text("source,target,quality\na,b,0.9\nb,c,1\nc,a,1")
-    Path("s.toml").write_text('version = 1\nduration_s = 2\nevent = [{at_s = 1, stop = "a"}]')
+    Path("s.toml").write_text('version = 1\nduration_s = 2\nevent = [{at_s = 1, action = "heal"}]')
     flags = "map.csv --scenario s.toml --radio --quality-as-loss --private --seed 3 --pairs 30"
     (row,) = command(f"sweep {flags} --seeds 1 --paths paths --html pages")["rows"]
     alone = command(f"sim {flags}")

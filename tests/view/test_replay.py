@@ -83,7 +83,7 @@ async def test_the_page_replays_a_scenario_by_pointer_and_by_keyboard(tmp_path, 
         await expect(page.locator("#afresh")).to_be_hidden()
         converged = await colours(page)
         await page.locator("#scrub").press("Home")
-        await expect(page.locator("#clock")).to_have_text("0.000 s")
+        await expect(page.locator("#clock")).to_contain_text("-0.")  # Before the scenario.
         assert await colours(page) != converged
 
         await page.locator("#scrub").press("End")
@@ -91,7 +91,7 @@ async def test_the_page_replays_a_scenario_by_pointer_and_by_keyboard(tmp_path, 
         await expect(page.locator("#nodes .score")).to_have_text(["3", "4", "0", "1", "2"])
         await click_node(page, "west")
         await expect(way(page)).to_have_text(["west", *MARKUP[::-1], "east"])
-        before = "String(model.frames.findIndex(frame => frame.at_s > 1))"
+        before = "String(model.frames.findIndex(frame => frame.at_s > model.about.start_s + 0.5))"
         await page.locator("#scrub").fill(await page.evaluate(before))
         await expect(way(page)).to_have_text(["west", "north", "east"])
 
@@ -122,7 +122,7 @@ async def test_the_page_marks_and_explains_a_dead_end(tmp_path):
 
 def test_a_plot_is_png_or_svg_and_names_stay_text(tmp_path, scenario):
     assert main(["sim", *scenario, "--plot", str(tmp_path / "run.svg")]) == 0
-    assert not any("script" in e.tag for e in ElementTree.parse(tmp_path / "run.svg").iter())
+    assert not any(e.tag.endswith("}script") for e in ElementTree.parse(tmp_path / "run.svg").iter())
     assert main(["sim", "line:1", "--plot", str(tmp_path / "run.png")]) == 0
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 

@@ -106,7 +106,11 @@ def _setups(arguments: argparse.Namespace, spec: str | None) -> list[Setup]:
 
 def _with_interval(row: Row, key: str) -> str | None:
     mean, half = row.get(key), row.get(f"{key}_ci95")
-    return None if mean is None else f"{mean:.6g}" + (f" +-{half:.2g}" if half else "")
+    return None if mean is None else _short(mean, 5) + (f" +-{_short(half, 2)}" if half else "")
+
+
+def _short(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):.12g}"
 
 
 def _varied(assignments: list[str]) -> dict[str, list[Any]]:

@@ -10,6 +10,7 @@ from genroutd.core.base.settings import Settings
 from genroutd.sim.build import build_network, link_spec
 from genroutd.sim.forecast.bottleneck import Bottleneck, find_bottleneck
 from genroutd.sim.links import LinkSpec
+from genroutd.sim.report import DIGITS
 from genroutd.topology import Map
 
 AT_ONCE = 100
@@ -54,5 +55,5 @@ def simulate_state(twin: Twin, pairs: Sequence[Pair]) -> State:
             hops = itertools.pairwise(there.path + again.path[1:])
             if chance := network.chance_of(there) * network.chance_of(again):
                 delay_s = sum(link_spec(graph.edges[hop], twin.link).delay_s for hop in hops)
-                pings[pair] = Ping(chance, 1000 * delay_s)
+                pings[pair] = Ping(round(chance, DIGITS), round(1000 * delay_s, DIGITS))
     return State(pings, find_bottleneck(graph, twin.gateways, twin.link))
