@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from genroutd.core.addresses.address import Address
 from genroutd.core.addresses.distance import Floats
 from genroutd.core.addresses.scheme import Table
 from genroutd.core.base.bounded import Cache
@@ -24,6 +25,10 @@ BUSY_STEP_S, CALM_STEP_S = 0.001, 0.02
 LOST_AFTER_S = 10.0
 
 
+def _addresses(sample: Sample) -> list[Address | None]:
+    return [node.address for node in sample.nodes]
+
+
 class _Reel:
     """At most `size` samples, evenly spaced in a measure of progress whose end is not known."""
 
@@ -31,11 +36,15 @@ class _Reel:
         self.samples: list[Sample] = []
         self._size = size
         self._step = step
+        self._asked_at = 0.0
         self._marks: list[float] = []  # Each sample's progress.
         self._events: list[bool] = []  # Whether each shows an event. Those are thinned last.
 
     def wants(self, progress: float) -> bool:
-        return not self._marks or progress >= self._marks[-1] + self._step
+        """One that is wanted need not be added, and the next is still a step later."""
+        if due := not self._marks or progress >= self._asked_at + self._step:
+            self._asked_at = progress
+        return due
 
     def add(self, sample: Sample, progress: float, *, is_event: bool = False) -> None:
         marks, events = self._marks, self._events
@@ -98,7 +107,9 @@ class Recorder(Observer):
     def _add_sample(self) -> None:
         sample = sample_network(self._network)
         self._rest.add(sample, self._network.now, is_event=self._eventful)
-        self._eventful, self._truth = False, None
+        self._eventful = False
+        if self._truth and _addresses(self._truth) != _addresses(sample):
+            self._truth = None
 
     def _tick(self) -> None:
         if self._finished:
@@ -118,8 +129,7 @@ class Recorder(Observer):
         reel, progress = self._opening, self._network.counters["control_datagrams"]
         if reel.wants(progress):
             sample = sample_network(self._network, drafts=True)
-            addresses = [node.address for node in sample.nodes]
-            if not reel.samples or addresses != [node.address for node in reel.samples[-1].nodes]:
+            if not reel.samples or _addresses(sample) != _addresses(reel.samples[-1]):
                 reel.add(sample, progress)
 
     def _explain_arrivals(self, *, give_up: bool = False) -> None:
@@ -172,7 +182,7 @@ class Recorder(Observer):
         """Return every node's address in an epoch, or with no `tag` as it is under repair."""
         if tag not in self._tables:
             assert self._truth
-            addresses = [node.address for node in self._truth.nodes]
+            addresses = _addresses(self._truth)
             if tag is not None:
                 routers = (node.router for node in self._network.nodes.values())
                 views = (router.views.by_tag.get(tag) if router else None for router in routers)

@@ -68,7 +68,7 @@ class Scorer:
             return None
         return {
             "digits": self.scheme.unpack_digits(address.digits),
-            "chromosomes": [c if c is None else chromosome.digits(c) for c in address.chromosomes],
+            "chromosomes": [c if c is None else _steps(c)[0] for c in address.chromosomes],
         }
 
 
@@ -83,7 +83,7 @@ def _by_founder(addresses: Sequence[Address | None], index: int) -> list[dict[in
     ]
 
 
-@functools.lru_cache(maxsize=MAX_NODES)
+@functools.lru_cache(maxsize=16 * MAX_NODES)
 def _steps(packed: bytes) -> tuple[list[int], list[int]]:
     """Return the digits, and the cost of each number of first steps."""
     steps = chromosome.steps(packed)

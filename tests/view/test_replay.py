@@ -122,7 +122,9 @@ async def test_the_page_marks_and_explains_a_dead_end(tmp_path):
 
 def test_a_plot_is_png_or_svg_and_names_stay_text(tmp_path, scenario):
     assert main(["sim", *scenario, "--plot", str(tmp_path / "run.svg")]) == 0
-    assert not any(e.tag.endswith("}script") for e in ElementTree.parse(tmp_path / "run.svg").iter())
+    assert not any(
+        e.tag.endswith("}script") for e in ElementTree.parse(tmp_path / "run.svg").iter()
+    )
     assert main(["sim", "line:1", "--plot", str(tmp_path / "run.png")]) == 0
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
 

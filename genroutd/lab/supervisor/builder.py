@@ -123,5 +123,7 @@ class Builder:
 
 
 def _name_flag(node: Node) -> str:
-    shown = "".join(filter(str.isprintable, node.name)).encode()[:MAX_NAME]
+    # A map of a real mesh has addresses for ids, and those would make poor names.
+    name = node.label if node.label and ":" in node.name else node.name
+    shown = "".join(filter(str.isprintable, name)).encode()[:MAX_NAME]
     return set_flag("name", shown.decode(errors="ignore").strip() or str(node.index))

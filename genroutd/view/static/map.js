@@ -6,6 +6,7 @@ const LOSS_COLOUR = "#d9381e";
 const FULL = 0.9; // Of a link's rate.
 const DASH = 9; // Pixels.
 const LONGEST_LABEL = 22;
+const LETTER = { width: 7, height: 14 };
 
 const drawnLinks = { placed: null, pan: null };
 
@@ -127,12 +128,27 @@ function drawNodes(colours, scores, deadEnds, onWay) {
     if (states[node] === "absent") return;
     if (stressed || camera.spacing > (onWay.has(node) ? 55 : NAMED_SPACING)) {
       const [x, y] = camera.points[node].map(tenth);
-      const place = { x, y: y + r + (role || picked ? 20 : 16), class: stressed && "stressed" };
-      labels.push(svg("text", place, shorten(map.names[node])));
+      const below = y + r + (role || picked ? 20 : 16);
+      labels.push({ x, y: below, stressed, text: shorten(map.names[node]) });
     }
   });
-  fill(byId("names"), labels);
+  drawNames(labels);
   setAttributes(byId("map"), { "data-way": onWay.size > 1 && "shown" });
+}
+
+// A name that would run into another is left out, unless its node is picked.
+function drawNames(labels) {
+  const kept = new Set(labels.filter((label) => label.stressed));
+  const meet = (a, b) =>
+    Math.abs(a.y - b.y) < LETTER.height &&
+    Math.abs(a.x - b.x) < (LETTER.width * (a.text.length + b.text.length)) / 2;
+  for (const label of labels) {
+    const inView = label.x === clamp(label.x, -NAMED_SPACING, camera.width + NAMED_SPACING);
+    if (inView && ![...kept].some((other) => meet(label, other))) kept.add(label);
+  }
+  const name = ({ x, y, stressed, text }) =>
+    svg("text", { x, y, class: stressed && "stressed" }, text);
+  fill(byId("names"), labels.filter((label) => kept.has(label)).map(name));
 }
 
 function shorten(name) {
