@@ -18,7 +18,7 @@ from genroutd.topology import Map
 from genroutd.topology.best_paths import round_trip_chance, sound_graph
 
 MAX_NODES = 5000
-NODES_TO_SIMULATE = 1000  # For each of links and nodes, so that a small mesh has all tried.
+NODES_TO_SIMULATE = 240  # For each of links and nodes, so that a small mesh has all tried.
 MOST_SOURCES = 200  # Of the shortest paths by which the busiest links and nodes are found.
 _COST_OF_LOSS = 10  # In hops, as routers weigh it, roughly.
 
