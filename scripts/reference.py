@@ -4,8 +4,9 @@ import argparse
 import dataclasses
 import json
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 from genroutd.bench.methods import CAVEATS, METHODS, SET_UPS
 from genroutd.cli.main import build_parser
@@ -24,14 +25,16 @@ success, 1 for a failed check or operation, and 2 for bad usage or input.
 """
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Iterator[str]:
-    for row in (header, ["---"] * len(header), *rows):
-        yield "| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |"
-    yield ""
+class Command(NamedTuple):
+    title: str
+    summary: str
+    arguments: dict[str, str]
 
 
-def literal(value: Any) -> str:
-    return "" if value is None else f"`{json.dumps(value, default=str)}`"
+def key(name: str, default: Any, meaning: str, *notes: str) -> str:
+    spelled = name if default is None else f"{name} = {json.dumps(default, default=str)}"
+    noted = "; ".join(filter(None, notes))
+    return f"- `{spelled}`: {meaning}" + f" ({noted})" * bool(noted)
 
 
 def allowed(field: "dataclasses.Field[Any]") -> str:
@@ -42,71 +45,66 @@ def allowed(field: "dataclasses.Field[Any]") -> str:
 
 def configuration() -> Iterator[str]:
     yield "## Settings\n"
-    yield "The protocol's settings: keys of the config file, and of `--set` on any command that"
-    yield "starts routers. A *shared* one must be the same on every node, and needs a restart.\n"
-    yield from table(
-        ["Setting", "Default", "Range", "Meaning"],
-        (
-            [
-                f"`{field.name}`" + " (shared)" * field.metadata["shared"],
-                literal(field.default),
-                allowed(field),
-                field.metadata["meaning"],
-            ]
-            for field in dataclasses.fields(Settings)
-        ),
-    )
-    yield "## Options\n"
+    yield "The protocol's settings, with their defaults: keys of the config file, and of `--set`."
+    yield "A *shared* one must be the same on every node, and needs a restart.\n"
+    for field in dataclasses.fields(Settings):
+        notes = allowed(field), "shared" * field.metadata["shared"]
+        yield key(field.name, field.default, field.metadata["meaning"], *notes)
+    yield "\n## Options\n"
     yield "The daemon's other [config keys](operations.md#the-config-file).\n"
-    yield from table(
-        ["Option", "Default", "Changes on", "Meaning"],
-        (
-            [
-                f"`{name}`",
-                literal(field.default_factory()),
-                "reload" if field.metadata["live"] else "restart",
-                field.metadata["meaning"],
-            ]
-            for name, field in OPTIONS.items()
-        ),
-    )
+    for name, field in OPTIONS.items():
+        note = "needs a restart" * (not field.metadata["live"])
+        yield key(name, field.default_factory(), field.metadata["meaning"], note)
+    yield ""
 
 
-def command(parser: argparse.ArgumentParser, summary: str) -> Iterator[str]:
-    yield f"### `{parser.prog}`\n"
-    yield f"{summary[0].upper()}{summary[1:].rstrip('.')}.\n"
-    formatter, rows, below = parser._get_formatter(), [], []
+def commands(parser: argparse.ArgumentParser, summary: str) -> Iterator[Command]:
+    formatter, arguments, below = parser._get_formatter(), {}, []
     for action in parser._actions:
         if isinstance(action, argparse._SubParsersAction):
             below += [(action.choices[c.dest], c.help) for c in action._choices_actions]
         elif not isinstance(action, argparse._HelpAction) and action.help != argparse.SUPPRESS:
             if not action.help:
                 raise SystemExit(f"{parser.prog}: {action.dest} has no help")
-            name = formatter._format_action_invocation(action)
-            rows.append([f"`{name}`", formatter._expand_help(action)])
-    if rows:
-        yield from table(["Argument", "Meaning"], rows)
+            arguments[formatter._format_action_invocation(action)] = formatter._expand_help(action)
+    yield Command(parser.prog, summary, arguments)
     for subparser, its_summary in below:
-        yield from command(subparser, its_summary)
+        yield from commands(subparser, its_summary)
 
 
-def counters() -> Iterator[str]:
-    yield "## Counters\n"
-    yield from table(["Counter", "Counts"], ([f"`{n}`", text] for n, text in MEANINGS.items()))
+def command_pages() -> Iterator[str]:
+    """An argument that several commands share is explained once, by its commonest meaning."""
+    parser = build_parser()
+    every = [one for one in commands(parser, parser.description) if one.arguments]
+    uses = Counter(argument for command in every for argument in command.arguments.items())
+    shared: dict[str, str] = {}
+    for (name, meaning), count in uses.most_common():
+        if count > 1:
+            shared.setdefault(name, meaning)
+    yield "## Shared arguments\n"
+    yield definitions({name: shared[name] for name in sorted(shared, key=str.lower)})
+    yield "## Commands\n"
+    for title, summary, arguments in every:
+        common = [name for name, meaning in arguments.items() if shared.get(name) == meaning]
+        listed = ", ".join(f"`{name.split()[0]}`" for name in common)
+        yield f"### `{title}`\n"
+        yield f"{summary[0].upper()}{summary[1:].rstrip('.')}." + f" Takes {listed}." * bool(common)
+        own = definitions({name: text for name, text in arguments.items() if name not in common})
+        yield own and f"\n{own}"
 
 
-def benchmark() -> Iterator[str]:
-    yield "## Benchmark methods\n"
-    for heading, rows in (["Measure", "Method"], METHODS), (["Router", "How it runs"], SET_UPS):
-        yield from table(heading, ([f"`{name}`", text] for name, text in rows.items()))
-    yield "".join(f"- {caveat}\n" for caveat in CAVEATS)
+def definitions(meanings: Mapping[str, str]) -> str:
+    return "".join(f"- `{name}`: {meaning}\n" for name, meaning in meanings.items())
 
 
 def reference() -> str:
-    parser = build_parser()
-    commands = command(parser, parser.description)
-    parts = *configuration(), "## Commands\n", *commands, *counters(), *benchmark()
-    return "\n".join([INTRODUCTION, *parts])
+    counters = "## Counters\n", definitions(MEANINGS)
+    caveats = "".join(f"- {caveat}\n" for caveat in CAVEATS)
+    methods = "## Benchmark methods\n", definitions(METHODS), "The routers:\n", definitions(SET_UPS)
+    biases = "What may bias a figure:\n", caveats
+    return "\n".join(
+        [INTRODUCTION, *configuration(), *command_pages(), *counters, *methods, *biases]
+    )
 
 
 if __name__ == "__main__":
