@@ -59,7 +59,8 @@ def test_no_output_replaces_an_input_or_another_output(run):
         "sim --scenario story/one.toml --paths story/one.toml",
         "sim --scenario story/one.toml --paths story/moves",
         "sim line:2 --scenario story/one.toml --html my.json",
-        f"{SIM} --set evaluation=mine:score --paths mine.py",
+        f"{SIM} --scheme drift --set evaluation=mine:score --paths mine.py",
+        f"{SIM} --set next_hop=mine:score --paths mine.py",
         f"{SIM} --paths new --html here/new",
         f"{SIM} --paths new --html ahead",
         "topology convert soft.svg my.json",
@@ -143,7 +144,7 @@ def test_streams_are_written_to_and_not_replaced(run):
         ("sim line:5 --paths old.svg", "old.svg"),
         (f"{SIM} --html old.svg", "old.svg"),
         (f"{SIM} --plot old.svg", "old.svg"),
-        ("topology convert demo old.svg --format json", "old.svg"),
+        ("topology convert grid:9x9 old.svg --format json", "old.svg"),
         ("sweep line:2 --jobs 1 --seeds 3", "sweep/runs.jsonl"),
     ],
 )

@@ -341,6 +341,7 @@ MORE_IS_BETTER = frozenset(
         "burst_answered_percent",
         "lossy_map_first_share",
         "lossy_map_later_share",
+        "lossy_map_walk_share",
         "lossy_links_kept_percent",
         "slow_link_goodput_percent",
         "periodic_epochs",

@@ -38,7 +38,7 @@ class _Reel:
         self._step = step
         self._asked_at = 0.0
         self._marks: list[float] = []  # Each sample's progress.
-        self._events: list[bool] = []  # Whether each shows an event. Those are thinned last.
+        self._events: list[bool] = []  # Whether each shows an event.
 
     def wants(self, progress: float) -> bool:
         """One that is wanted need not be added, and the next is still a step later."""
@@ -53,9 +53,14 @@ class _Reel:
         events.append(is_event)
         if len(marks) > self._size:
             inner = range(1, len(marks) - 1)
-            crowded = min(inner, key=lambda i: (events[i], marks[i + 1] - marks[i - 1]))
+            crowded = min(inner, key=self._worth)
             del self.samples[crowded], marks[crowded], events[crowded]
             self._step = max(self._step, (progress - marks[0]) / self._size)
+
+    def _worth(self, place: int) -> float:
+        """An event is kept rather than a calm sample, but not at the price of a long gap."""
+        gap = self._marks[place + 1] - self._marks[place - 1]
+        return gap + 2 * self._step * self._events[place]
 
 
 class Recorder(Observer):

@@ -57,7 +57,7 @@ def test_faster_moves_cost_more_control_traffic(tmp_path, capsys, monkeypatch):
 
 def test_a_name_in_a_plot_stays_text_and_an_svg_repeats(tmp_path):
     for name in "ab":
-        with plot_file(tmp_path / f"{name}.svg") as figure:
+        with plot_file(tmp_path / f"{name}.svg", {}) as figure:
             figure.subplots().set(title=r"<script> $\no_such_macro$", yscale="log")
     assert (tmp_path / "a.svg").read_bytes() == (tmp_path / "b.svg").read_bytes()
     assert "mathdefault" not in (tmp_path / "a.svg").read_text()

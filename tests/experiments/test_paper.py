@@ -5,7 +5,7 @@ import statistics
 import networkx as nx
 import pytest
 
-from genroutd.cli.study.paper import print_result
+from genroutd.cli.study.paper import print_tables
 from genroutd.core.base.settings import Settings
 from genroutd.experiments.paper import counter_example
 from genroutd.experiments.paper.measure import (
@@ -76,8 +76,8 @@ def test_rows_set_the_papers_figures_beside_ours(tmp_path, capsys, monkeypatch):
             row["lineage"]["undelivered"]["max"] == row["drift"]["undelivered_guided"]["max"] == 0
         )
         assert row["drift"]["undelivered"]["mean"] > 0
-    print_result(json.loads(json.dumps(result, allow_nan=False)))
+    print_tables(json.loads(json.dumps(result, allow_nan=False)))
     assert "1.350" in capsys.readouterr().out
-    with plot_file(tmp_path / "paper.svg") as figure:
+    with plot_file(tmp_path / "paper.svg", {}) as figure:
         draw_tables(result, figure)
     assert len(figure.axes) == 6

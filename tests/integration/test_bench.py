@@ -39,7 +39,7 @@ async def test_a_lossy_map_and_a_slow_link_are_measured(tmp_path):
     report = await bench("lossy-map", "slow-link", "--map", tmp_path / "map.csv", *words)
     assert "3 nodes, 2 links" in report["setup"]["lossy map"]
     figures = {row["figure"]: row["median"] for row in report["medians"]}
-    assert len(figures) == 6
+    assert len(figures) == 8
     assert figures["lossy_map_later_share"] and figures["slow_link_goodput_percent"]
     other = await run(*GENROUTD, "bench", "lossy-map", *words, check=False)
     assert other.returncode == 2 and "a different lossy map" in other.stderr

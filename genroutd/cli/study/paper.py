@@ -80,13 +80,13 @@ def _paper(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print_result(arguments, result)
     else:
-        _print_tables(result)
+        print_tables(result)
     if arguments.plot:
         with plot_file(arguments.plot, made_by(arguments), (12, 7)) as figure:
             draw_tables(result, figure)
 
 
-def _print_tables(result: dict[str, Any]) -> None:
+def print_tables(result: dict[str, Any]) -> None:
     print(f"Means of {result['seeds']} networks a row, with the least and the most in brackets.")
     for table, title, columns in SECTIONS:
         print(f"\n{title}")

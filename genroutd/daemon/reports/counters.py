@@ -18,7 +18,7 @@ MEANINGS = {
     "dead_ends_reported": "Times that a source was told that its packets find no way on here",
     "redirected": "Packets that got a newer address here",
     "routes_narrowed": "Packets turned from a refused way",
-    "rule_failed": "Calls of your own `link_cost` or `next_hop` that failed.",
+    "rule_failed": "Calls of your own `link_cost` or `next_hop` that failed",
     "routes_pruned": "Chromosomes dropped from packets, since they led to a dead end",
     "packets_parked": "Packets held for a newer address",
     "packets_resent": "Packets sent again after their link failed",
