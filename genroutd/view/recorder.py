@@ -60,7 +60,7 @@ class _Reel:
     def _worth(self, place: int) -> float:
         """An event is kept rather than a calm sample, but not at the price of a long gap."""
         gap = self._marks[place + 1] - self._marks[place - 1]
-        return gap + 2 * self._step * self._events[place]
+        return gap + self._step * self._events[place]
 
 
 class Recorder(Observer):

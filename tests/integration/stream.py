@@ -29,8 +29,7 @@ class Stream:
             await asyncio.sleep(0.01)
 
 
-@contextlib.asynccontextmanager
-async def streaming(mesh, source, target):
+async def connection(mesh, source, target):
     loop = asyncio.get_running_loop()
     server, client = (mesh.socket(n, socket.AF_INET6, socket.SOCK_STREAM) for n in (target, source))
     server.setblocking(False)
@@ -40,6 +39,16 @@ async def streaming(mesh, source, target):
     async with asyncio.timeout(30):
         await loop.sock_connect(client, (mesh.ip(target), server.getsockname()[1]))
         accepted, _ = await loop.sock_accept(server)
+    return client, accepted
+
+
+@contextlib.asynccontextmanager
+async def streaming(mesh, source, target):
+    # A new mesh's first packet may wait for seconds. TCP would take that for the round trip, and
+    # then wait for a minute after a few losses. So the stream has the second connection.
+    for end in await connection(mesh, source, target):
+        end.close()
+    client, accepted = await connection(mesh, source, target)
     _, writer = await asyncio.open_connection(sock=client)
     reader, far_end = await asyncio.open_connection(sock=accepted)
     stream = Stream()

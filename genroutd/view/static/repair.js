@@ -50,7 +50,8 @@ function growth(before, after, name) {
     return frame.counters.map((row) => row[column] ?? 0);
   });
   const grown = (value, node) => (value >= was[node] ? value - was[node] : value);
-  return is.reduce((sum, v, node) => sum + (before.states[node] === "silent" ? 0 : grown(v, node)), 0);
+  const known = (value, node) => (before.states[node] === "silent" ? 0 : grown(value, node));
+  return is.reduce((sum, value, node) => sum + known(value, node), 0);
 }
 
 function drawRepair(repair) {

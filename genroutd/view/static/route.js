@@ -39,7 +39,7 @@ function aboutScores() {
     paragraph(
       model.bySimilarity
         ? "A node's score is how similar its digits are to the destination's. Packets climb."
-        : "A node's score is its distance along the best chromosome, in good hops. Packets descend.",
+        : "A score is the distance along the best chromosome, in good hops. Packets descend.",
     ),
     paragraph(
       stuck
