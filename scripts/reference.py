@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from genroutd.bench.methods import CAVEATS, METHODS, SET_UPS
 from genroutd.cli.main import build_parser
 from genroutd.core.base.settings import Settings
 from genroutd.daemon.config.options import OPTIONS
@@ -99,12 +98,7 @@ def definitions(meanings: Mapping[str, str]) -> str:
 
 def reference() -> str:
     counters = "## Counters\n", definitions(MEANINGS)
-    caveats = "".join(f"- {caveat}\n" for caveat in CAVEATS)
-    methods = "## Benchmark methods\n", definitions(METHODS), "The routers:\n", definitions(SET_UPS)
-    biases = "What may bias a figure:\n", caveats
-    return "\n".join(
-        [INTRODUCTION, *configuration(), *command_pages(), *counters, *methods, *biases]
-    )
+    return "\n".join([INTRODUCTION, *configuration(), *command_pages(), *counters])
 
 
 if __name__ == "__main__":

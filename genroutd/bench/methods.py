@@ -1,4 +1,4 @@
-"""How each measure is made, as docs/reference.md prints it."""
+"""How each measure is made. Every report ends with the parts that bear on it."""
 
 METHODS = {
     "cold-start": (

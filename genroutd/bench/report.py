@@ -5,6 +5,7 @@ import re
 from typing import Any, NamedTuple
 
 from genroutd.bench.catalogue import FIGURES
+from genroutd.bench.methods import CAVEATS, METHODS, SET_UPS
 from genroutd.bench.results import Results, Summary
 from genroutd.bench.routers import BABELD, BABELD_FAST, OURS, ROUTERS, YGGDRASIL, is_old_yggdrasil
 from genroutd.bench.targets import TARGETS, Target, Verdict, judge, worst
@@ -110,7 +111,18 @@ def markdown(results: Results) -> str:
     for title, header, rows in tables(results):
         lines = [line(header), "|---" * len(header) + "|", *map(line, rows)]
         blocks += [f"### {title}", "\n".join(lines)]
-    return "\n\n".join([*blocks, *notes(results)]) + "\n"
+    return "\n\n".join([*blocks, *notes(results), *_methods(results)]) + "\n"
+
+
+def _methods(results: Results) -> list[str]:
+    ran = {name for run in results.runs for name in (run.measure, run.router)}
+    texts = [
+        f"- `{names}`: {text}"
+        for names, text in (METHODS | SET_UPS).items()
+        if ran.intersection(names.split(", "))
+    ]
+    caveats = (f"- {caveat}" for caveat in CAVEATS)
+    return ["### Methods", "\n".join(texts), "### What may bias a figure", "\n".join(caveats)]
 
 
 def document(results: Results) -> dict[str, Any]:

@@ -1,4 +1,25 @@
-"""Run a fault schedule under traffic, and check the protocol's promises."""
+"""Run a fault schedule under traffic, and check the protocol's promises.
+
+A breach is named as one of these invariants:
+
+no_circle      While its flags stay the same, a copy of a packet never comes to a node twice. Under
+               repair it may be handed back, but never leaves a node twice with one route, unless
+               that node has got a nearer address and lowers the watermark. In recovery it may back
+               up, but never crosses a link the same way with the same trail and route. A packet
+               that a node held and sends again is a new copy from there.
+once           No packet is delivered twice, unless its target restarted in between.
+right_node     No packet is delivered to another node.
+bounded_state  No router holds more than `STATE_LIMIT_BYTES` allows.
+converges      The mesh converges within `RECOVERY_S` of the last fault.
+flows_return   Within 5 s more, and the links' own delays and queues, each flow that was running
+               arrives by greedy steps alone. On a map, flows have 0.95 of what the best remaining
+               paths give, and each has a quarter.
+all_delivered  Then the first packet between every connected pair arrives.
+epochs_cease   Then come `QUIET_S` with no new epoch and no change of address.
+whole_trees    Then, under repair, each chromosome is one tree that holds every connected node once.
+members_agree  Then, in a private mesh, connected nodes hold the same statements.
+no_crash       No router raises an exception or asks for ever to be woken at once.
+"""
 
 import dataclasses
 import itertools

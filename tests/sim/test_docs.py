@@ -13,7 +13,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def python_in(page):
-    return re.search(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)[1]
+    return "\n".join(re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL))
 
 
 @pytest.mark.parametrize("public", [LinkSpec, PacketRecord, Report])
@@ -37,3 +37,15 @@ def test_a_researchers_own_evaluation_function_steers_packets(tmp_path, monkeypa
     paper, *_, own = rows = json.loads(capsys.readouterr().out)["rows"]
     assert {row["delivered"] for row in rows} == {1}
     assert own["delivered_greedy"] != paper["delivered_greedy"]
+
+
+def test_the_manuals_own_rules_change_paths_and_lose_nothing(tmp_path, monkeypatch, capsys):
+    (tmp_path / "manuals.py").write_text(python_in("simulator.md"))
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "map.csv").write_text("source,target,delay_ms\na,b,20\na,c,1\nc,b,1")
+    rules = "--set next_hop=manuals:unless_queued --vary link_cost=builtin,manuals:by_delay"
+    words = f"sweep {tmp_path}/map.csv {rules} --seeds 1 --jobs 1 --json --out {tmp_path}/out"
+    assert main(words.split()) == 0
+    usual, own = json.loads(capsys.readouterr().out)["rows"]
+    assert usual["delivered"] == own["delivered"] == own["delay_stretch"] == 1
+    assert usual["delay_stretch"] > 2

@@ -1,4 +1,15 @@
-"""Keeps the kernel's entries in step with the router, and the router informed of their traffic."""
+"""Keeps the kernel's entries in step with the router, and the router informed of their traffic.
+
+An entry is made when the daemon repeats a decision. Its key has the link by which the flow arrives,
+so the kernel takes data only from a known neighbour. It starts when the daemon's queue is empty, so
+that it overtakes nothing, and stops again while the daemon has a packet of its flow: one that needs
+fragments or a congestion mark, for example. It goes when a change touches it, or when it is idle.
+
+Entries work on a lease that each poll renews, so all stop soon after the daemon is killed or hangs.
+The polls also give the router their counters, and a sample of packets to send again if a link dies.
+Nothing is wrapped while gen0 has a qdisc, which should see all traffic. The filter is a classic one
+and no TCX link, since that works before Linux 6.6 and lets the operator's filters run first.
+"""
 
 import asyncio
 import contextlib
