@@ -85,11 +85,10 @@ def command_pages() -> Iterator[str]:
     yield "## Commands\n"
     for title, summary, arguments in every:
         common = [name for name, meaning in arguments.items() if shared.get(name) == meaning]
-        listed = ", ".join(f"`{name.split()[0]}`" for name in common)
+        listed = "`" + " ".join(name.split()[0] for name in common) + "`"
         yield f"### `{title}`\n"
         yield f"{summary[0].upper()}{summary[1:].rstrip('.')}." + f" Takes {listed}." * bool(common)
-        own = definitions({name: text for name, text in arguments.items() if name not in common})
-        yield own and f"\n{own}"
+        yield definitions({name: text for name, text in arguments.items() if name not in common})
 
 
 def definitions(meanings: Mapping[str, str]) -> str:

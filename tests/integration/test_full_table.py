@@ -1,6 +1,6 @@
 """A host with a full BGP table behaves as one with a few routes does.
 
-GENROUTD_TEST_ROUTES=1000000 with `pytest -s` gives the figures of the manual.
+GENROUTD_TEST_ROUTES=1000000 with `pytest -s` gives its time and memory with a real one's size.
 """
 
 import ipaddress
