@@ -55,13 +55,23 @@ def test_map(stored):
     assert graph["a"]["b"] == {"rate": 10e6, "delay_ms": 5, "loss": 0.1}
 
 
+def test_map_of_a_running_mesh(stored):
+    graph = load(str(stored / "mesh.json"))
+    ips = {label: ip for ip, label in graph.nodes(data="label")}
+    assert (sorted(ips), len(graph.edges)) == (["barn", "mill", "roof", "shed"], 4)
+    assert [ip for ip, is_one in graph.nodes(data="is_gateway") if is_one] == [ips["roof"]]
+    link = graph[ips["roof"]][ips["barn"]]
+    assert (link["rate"], link["delay_ms"], link["loss"]) == (2e6, 0.262, 0.099)
+
+
 def test_scenario(stored):
     events = load_scenario(str(stored / "scenario.toml")).events
     assert events == (LinkDown(2, "a", "b", silent=True), LinkUp(5, "a", "b"))
 
 
-def test_sweep(stored):
-    with Journal(stored / "sweep") as journal:
+@pytest.mark.parametrize("folder", ["sweep", "sweep-with-inputs"])
+def test_sweep(stored, folder):
+    with Journal(stored / folder) as journal:
         assert [(run["pairs"], run["delivered"]) for run in journal.results.values()] == [(6, 1)]
 
 

@@ -45,6 +45,13 @@ async def test_install_start_upgrade_and_purge(up):
             await reaches_by_name()
         assert not await a.shows("journalctl -u genroutd | grep 'notification message'")
 
+        await a.must("genroutd map --html /root/mesh.html && genroutd doctor --mesh")
+        await a.must("genroutd map --json >/root/mesh.json && genroutd forecast /root/mesh.json")
+        assert len(json.loads(await a.must("cat /root/mesh.json"))["nodes"]) == 2
+        await a.must("systemd-run --unit=view genroutd map --view")
+        await eventually(lambda: a.shows("journalctl -u view | grep http://127.0.0.1"))
+        await a.must("systemctl stop view")
+
         before = json.loads(await b.must("genroutd status --json"))
         assert before["datapath"]["kernel_path"]
         # An install over itself takes the steps of an upgrade.
