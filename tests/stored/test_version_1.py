@@ -61,7 +61,7 @@ def test_map_of_a_running_mesh(stored):
     assert (sorted(ips), len(graph.edges)) == (["barn", "mill", "roof", "shed"], 4)
     assert [ip for ip, is_one in graph.nodes(data="is_gateway") if is_one] == [ips["roof"]]
     link = graph[ips["roof"]][ips["barn"]]
-    assert (link["rate"], link["delay_ms"], link["loss"]) == (2e6, 0.262, 0.099)
+    assert (link["rate"], link["delay_ms"], link["loss"]) == pytest.approx((2e6, 0.262, 0.099))
 
 
 def test_scenario(stored):
