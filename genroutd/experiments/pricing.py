@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 import numpy as np
 
-from genroutd.core.base.settings import Settings
+from genroutd.core.base.settings import HOP, Settings
+from genroutd.core.neighbours.rate import FAST
 from genroutd.errors import InputError
 from genroutd.experiments.spread import mean_of
 from genroutd.experiments.study import Study
@@ -33,7 +34,9 @@ WIRE_BYTES = PACKET_BYTES + OUTER_HEADERS + 60  # With a usual header of the mes
 CAPACITY = LINK.rate_bps / 8 / WIRE_BYTES  # Packets a second, as are all rates here.
 USABLE = 0.95  # Probes take the rest.
 DEMAND = 0.8 * CAPACITY
-WORTH = 1500.0  # A sender's gain is WORTH * log(rate), less its rate times its price for a byte.
+# A sender's gain is WORTH * log(rate), less its rate times its price for a byte. At the price of
+# an idle link, which follows its rate, the sender would just fill it.
+WORTH = CAPACITY * HOP * math.sqrt(FAST / LINK.rate_bps)
 STEP = 0.2  # Of the way to its best rate that a sender goes each round, on a log scale.
 ROUND_S, ROUNDS, MEASURED = 4.0, 36, 16
 EQUILIBRIUM = 0.1  # No sender's mean rate is further than this from its best at its mean price.

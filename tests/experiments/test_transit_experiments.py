@@ -32,12 +32,13 @@ def test_policy(experiment, monkeypatch):
 
 
 def test_pricing(experiment, monkeypatch):
-    monkeypatch.setattr(pricing, "ROUNDS", 5)
-    monkeypatch.setattr(pricing, "MEASURED", 1)
+    monkeypatch.setattr(pricing, "ROUNDS", 16)
+    monkeypatch.setattr(pricing, "MEASURED", 2)
     result = experiment("pricing")
     free, priced, best = result["rows"]
     assert free["delay_ms"] > 2 * max(priced["delay_ms"], best["delay_ms"])
     assert result["earned_less_paid"] == 0
+    assert priced["fair_rate_kbps"] > 0.9 * best["fair_rate_kbps"]
 
 
 def test_bills_find_their_source_when_copies_that_were_sent_again_begin_searches(monkeypatch):
