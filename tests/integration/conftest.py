@@ -76,6 +76,8 @@ def sites(up, lab_name):
         up.meshes.append(mesh := await up_sites(kinds, options, Mesh, start=start))
         if start:
             await mesh.converged(timeout=60 * SLOWNESS)
+            # At its first start, a member listens for revocations before it opens a session.
+            await asyncio.gather(*(mesh.reaches(site, "hub") for site in kinds))
         return mesh
 
     return build

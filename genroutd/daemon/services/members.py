@@ -36,7 +36,7 @@ class Members(Service):
         self._roster = roster = daemon.router.roster
         self._problem: str | None = None
         self._due: asyncio.TimerHandle | None = None
-        self._delay = STORE_DELAY
+        self._resting_until = 0.0
         self._stored: object = None
         daemon.commands["spread"] = self._spread
         daemon.commands["statements"] = self._statements
@@ -147,7 +147,8 @@ class Members(Service):
         return list(await asyncio.gather(*map(call, ips)))
 
     def _on_change(self, _: MembersChanged) -> None:
-        self._due = self._due or asyncio.get_running_loop().call_later(self._delay, self._follow)
+        delay = max(STORE_DELAY, self._resting_until - self.daemon.now())
+        self._due = self._due or asyncio.get_running_loop().call_later(delay, self._follow)
 
     def _follow(self) -> None:
         daemon, roster, self._due = self.daemon, self._roster, None
@@ -173,7 +174,7 @@ class Members(Service):
             daemon.log.warning("member", self._problem)
             return
         self._stored, self._problem = (self._path, roster.register.edition), None
-        self._delay = max(STORE_DELAY, min((daemon.now() - began) / STORING_SHARE, 1.0))
+        self._resting_until = daemon.now() + min((daemon.now() - began) / STORING_SHARE, 1.0)
 
     async def _keep_date(self) -> None:
         while True:
