@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import itertools
-import shutil
 from pathlib import Path
 
 from tests.integration.hosts import BARE, plug, sh
@@ -83,6 +82,8 @@ async def booted(up, names):
     for a, a_end, b, b_end in CABLES:
         await sh(mesh, a, f"ip link del {mesh.interface(a, b)}")
         await plug(mesh, a, a_end, b, b_end)
+    # /run itself is too small for what the hosts install.
+    await run("mount", "--mkdir", "-t", "tmpfs", "hosts", FOLDER)
     hosts = {name: Host(name) for name in names}
     for host in hosts.values():
         await host.boot(mesh)
@@ -91,4 +92,4 @@ async def booted(up, names):
     finally:
         for host in hosts.values():
             await host.halt()
-        shutil.rmtree(FOLDER)
+        await run("umount", FOLDER)
