@@ -43,6 +43,14 @@ def test_the_three_questions(forecast):
     assert "The bottleneck is c - d" in forecast("--gateway gate --link b f")
 
 
+def test_where_no_ping_is_answered_there_is_no_round_trip(capsys):
+    assert main(["forecast", "line:2", "--jobs=1", "--json"]) == 0
+    (cut,) = json.loads(capsys.readouterr().out)["links"]
+    assert (cut["answered"], cut["round_trip_ms"]) == (0, None)
+    assert main(["forecast", "line:2", "--jobs=1"]) == 0
+    assert " 0.0 ms" not in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [("--gateway gat", "did you mean gate"), ("--link b", "A B"), ("--link b f fast", "fast")],

@@ -121,7 +121,8 @@ def _print(found: Row, called: Mapping[str, str]) -> None:
 
 def _after(row: Row) -> tuple[str, ...]:
     each = format_rate(row["each_bps"]) if row["each_bps"] else "-"
-    return percent(row["answered"]), f"{row['round_trip_ms']:.1f} ms", each
+    round_trip = "-" if row["round_trip_ms"] is None else f"{row['round_trip_ms']:.1f} ms"
+    return percent(row["answered"]), round_trip, each
 
 
 def _between(pings: Row) -> str:

@@ -11,7 +11,7 @@ import networkx as nx
 
 from genroutd.errors import InputError
 from genroutd.sim.forecast.bottleneck import find_bottleneck, served
-from genroutd.sim.forecast.trial import Pair, Ping, State, Twin, simulate_state
+from genroutd.sim.forecast.trial import Pair, State, Twin, simulate_state
 from genroutd.sim.parallel import run_all
 from genroutd.sim.survey import draw_pairs
 from genroutd.topology import Map
@@ -108,10 +108,10 @@ def _connected_pairs(graph: Map, but: Failure) -> int:
 
 
 def _figures(state: State, pairs: Iterable[Pair]) -> Row:
-    pings = [state.pings[pair] for pair in pairs if pair in state.pings] or [Ping(0, 0)]
+    pings = [state.pings[pair] for pair in pairs if pair in state.pings]
     return {
-        "answered": round(fmean(ping.chance for ping in pings), 4),
-        "round_trip_ms": round(fmean(ping.round_trip_ms for ping in pings), 2),
+        "answered": round(fmean(ping.chance for ping in pings), 4) if pings else 0.0,
+        "round_trip_ms": round(fmean(ping.round_trip_ms for ping in pings), 2) if pings else None,
         "each_bps": state.bottleneck and state.bottleneck.each_bps,
     }
 
@@ -134,7 +134,7 @@ def _failure(
         "cut_off": sorted(had - has - {*dead}),
         "pings_lost": round(max(1 - kept, 0), 3),
         **after,
-        "added_ms": round(after["round_trip_ms"] - before["round_trip_ms"], 2),
+        "added_ms": round((after["round_trip_ms"] or 0) - (before["round_trip_ms"] or 0), 2),
     }
 
 
