@@ -53,20 +53,27 @@ class Gauged(Protocol):
     def send_once(self, item: bytes) -> None: ...
 
 
+def _few_packets_take(bps: float) -> float:
+    return 8 * FEW_PACKETS / (bps + 1)
+
+
 class _Tally(NamedTuple):
     sent_at: float
     load: float
-
-    @property
-    def few_packets(self) -> float:
-        """The time in which we send them."""
-        return 8 * FEW_PACKETS / (self.load + 1)
 
 
 class _Arrival(NamedTuple):
     at: float  # By our clock, less the link's least delay.
     received: int
-    ours: bool  # The queue that it met was of our own packets.
+    queue: float  # That it met.
+    load: float
+
+    def carried_since(self, earlier: "_Arrival") -> float:
+        return 8 * max(self.received - earlier.received, 0) / (self.at - earlier.at)
+
+    def met_our_own_queue(self, carried: float) -> bool:
+        """Our load lags behind a burst, most of all in the kernel, so what arrived counts too."""
+        return self.queue > _few_packets_take(max(self.load, carried))
 
 
 class Gauge:
@@ -213,13 +220,12 @@ class Gauge:
         self._unanswered = {n: t for n, t in self._unanswered.items() if t.sent_at > tally.sent_at}
         delay = self._link.meter.queue_of(now - tally.sent_at, clock - int(1000 * tally.sent_at))
         self._floor = min(self._floor, delay)
-        self._weigh(delay - self._floor, tally.few_packets)
+        self._weigh(delay - self._floor, _few_packets_take(tally.load))
         self._answered_at = now
-        drained = bool(self._arrivals) and tally.sent_at > self._arrivals[-1].at
-        self._arrivals.append(
-            _Arrival(tally.sent_at + delay, received, self.queue > tally.few_packets)
-        )
-        if self.queued and drained and self.rate.measured > 4 * tally.load:
+        arrival = _Arrival(tally.sent_at + delay, received, self.queue, tally.load)
+        drained = self._has_drained(tally, arrival)
+        self._arrivals.append(arrival)
+        if self.queued and drained:
             self.rate.forget()  # Our traffic has gone and the delay has not, so it was no queue.
             self._take_as_delay()
         elif self.queued and now > self._queued_since + DELAY_AFTER:
@@ -231,6 +237,13 @@ class Gauge:
             self._measure()
         self.review_rate()
         self._report_if_full()
+
+    def _has_drained(self, tally: _Tally, arrival: _Arrival) -> bool:
+        """A link that is still working off our queue carries its rate, though we send no more."""
+        if not self._arrivals or tally.sent_at <= self._arrivals[-1].at:
+            return False
+        measured, carried = self.rate.measured, arrival.carried_since(self._arrivals[-1])
+        return 4 * tally.load < measured and carried < AGREES_FROM * measured
 
     def _weigh(self, queue: float, few_packets: float) -> None:
         """A queue grows and shrinks by degrees, where jitter falls as fast as it rises."""
@@ -253,12 +266,13 @@ class Gauge:
         window = arrivals[-1].at - arrivals[0].at
         if window < LEAST_WINDOW:
             return
-        carried = 8 * (arrivals[-1].received - arrivals[0].received) / window
+        carried = arrivals[-1].carried_since(arrivals[0])
         # A queue that the host can explain, by other traffic or a busy channel, shows no rate.
         explained = rate.medium.share_in_use(now) >= AGREES_FROM
         if explained and rate.measured < rate.told.bps:
             rate.forget()
-        limited = self.queued and all(one.ours for one in arrivals) and not explained
+        ours = all(one.met_our_own_queue(carried) for one in arrivals)
+        limited = self.queued and ours and not explained
         # A token bucket passes a burst at any rate, so it takes a whole window to show more.
         if limited or (window >= WINDOW and carried > AGREES_TO * rate.bps):
             rate.measure(carried, now)
