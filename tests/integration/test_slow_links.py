@@ -4,6 +4,7 @@ import asyncio
 
 import networkx as nx
 
+from tests.integration.hosts import counter, takes_path
 from tests.integration.mesh import eventually
 
 
@@ -72,16 +73,18 @@ async def test_a_stall_closes_no_link(up):
 
 async def test_traffic_leaves_a_link_that_stays_slow_and_returns_when_it_is_fast(up):
     mesh = await up(nx.cycle_graph("abcde"))
-    await mesh.spawn("a", "ping", "-q", "-i0.1", "-w120", mesh.ip("b"))
-    await mesh.set_link("a", "b", delay_ms=400)
 
-    async def goes(way):
-        return await mesh.path("a", "b") == list(way)
-
-    async def goes_round_for_its_cost():
+    async def costs_more():
         links = await mesh.json("a", "genroutd", "neighbours", "--json")
-        return max(link["cost"] for link in links) >= 90 and await goes("aedcb")
+        return max(link["cost"] for link in links) >= 90
 
-    await eventually(goes_round_for_its_cost, timeout=90)
-    await mesh.set_link("a", "b", delay_ms=0)
-    await eventually(lambda: goes("ab"), timeout=60)
+    async with mesh.pinging("a", "b", interval=0.1) as pings:
+        await mesh.set_link("a", "b", delay_ms=400)
+        # The stall changes addresses under the running flow, and its jams must still reach it.
+        await eventually(lambda: counter(mesh, "a", "lanes_moved"))
+        await takes_path(mesh, *"aedcb")
+        await eventually(costs_more, timeout=90)
+        await pings.answered(50)
+        await takes_path(mesh, *"aedcb")
+        await mesh.set_link("a", "b", delay_ms=0)
+        await takes_path(mesh, *"ab")

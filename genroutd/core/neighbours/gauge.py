@@ -81,7 +81,7 @@ class Gauge:
         "_answered_at", "_arrivals", "_bytes", "_drained_at", "_evidence", "_filled", "_floor",
         "_jitter", "_last_queue", "_link", "_load", "_node", "_packets", "_price_timer",
         "_queued_since", "_repriced", "_spare_tallies", "_tallied_at", "_timer", "_unanswered",
-        "flows", "queue", "rate", "received", "sent",
+        "flows", "rate", "received", "sent",
     )  # fmt: skip
 
     def __init__(
@@ -98,7 +98,6 @@ class Gauge:
         self.rate = LinkRate(medium, link.address)
         self.sent = self.received = 0  # Bytes, with their outer headers.
         self.flows: Cache[bytes, Throughput] | None = None  # While it carries enough for tallies.
-        self.queue = 0.0  # Seconds, by the last tally.
         self._load = Throughput(LEAST_SPAN)
         self._packets = self._bytes = 0  # Since the last tally.
         self._tallied_at = self._answered_at = self._queued_since = self._drained_at = -inf
@@ -122,6 +121,11 @@ class Gauge:
     def backlog(self) -> float:
         """How long the link still needs for what was sent. It shows a burst before a tally can."""
         return max(self._drained_at - self._node.now, 0.0)
+
+    @property
+    def queue(self) -> float:
+        """In seconds, by the last tally, while that is recent."""
+        return self._last_queue if self._node.now < self._answered_at + RESTING_AFTER else 0.0
 
     @property
     def queued(self) -> bool:
@@ -171,7 +175,7 @@ class Gauge:
         if not node.settings.reflect_traffic:
             return
         if resting:
-            self.flows, self.queue = None, 0.0
+            self.flows = None
             if self._evidence >= STANDING and not self._unanswered:
                 self._send_tally()  # To learn whether the queue has gone with our traffic.
             return
@@ -249,14 +253,14 @@ class Gauge:
         """A queue grows and shrinks by degrees, where jitter falls as fast as it rises."""
         least = LEAST_QUEUE + 3 * self._jitter + min(few_packets, FEW_PACKETS_TAKE)
         self._jitter += (max(self._last_queue - queue, 0) - self._jitter) / 8
-        self.queue = self._last_queue = queue
+        self._last_queue = queue
         if (queue > least) != bool(self._evidence):
             self._arrivals, self._queued_since = [], self._node.now
         self._evidence = (self._evidence + min(queue / least, MOST_EVIDENCE_EACH)) * (queue > least)
 
     def _take_as_delay(self) -> None:
         self._floor += self.queue
-        self._evidence = self.queue = self._last_queue = 0.0
+        self._evidence = self._last_queue = 0.0
         self._arrivals = []
 
     def _measure(self) -> None:

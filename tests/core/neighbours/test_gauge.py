@@ -90,6 +90,17 @@ def test_a_delay_that_outlasts_the_traffic_is_not_priced_as_a_queue(seconds, pac
     assert (cable.gauge.rate.measured, cable.gauge.rate.priced) == (0, FAST)
 
 
+def test_a_link_at_rest_shows_no_queue():
+    cable = Cable(1000 * MBIT)
+    cable.delay = 0.4
+    for _ in range(50):
+        cable.send(100)
+        cable.run(0.1)
+    assert cable.gauge.queue == pytest.approx(0.4, abs=0.02)
+    cable.run(10)
+    assert cable.gauge.queue == 0
+
+
 def test_a_neighbour_whose_count_of_bytes_falls_shows_no_rate():
     cable = Cable(MBIT)
     for entered in range(10**9, 0, -(10**8)):

@@ -6,7 +6,6 @@ from genroutd.core.base.settings import HOP, Settings
 from genroutd.core.lookup.search import PATIENCE, SLOWNESS_KEPT
 from genroutd.core.neighbours.liveness import TRANSITIONS, State
 from genroutd.core.neighbours.meter import LASTING
-from genroutd.core.services.capacity.spreading import IDLE_FOR
 from genroutd.sim.build import build_network
 from genroutd.sim.links import LinkSpec
 from genroutd.topology import load
@@ -47,7 +46,7 @@ def test_a_link_that_stays_slow_is_gone_round_until_it_is_fast_again():
     assert link.ours.cost > 5 * HOP
     assert len(path(network, "0", "1")) == 6
     network.shape("0", "1", delay_s=0.001)
-    network.run_for(2 * IDLE_FOR)
+    stream(network, "0", "1", 10, interval=0.1)
     assert path(network, "0", "1") == ["0", "1"]
 
 

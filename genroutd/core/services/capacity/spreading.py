@@ -32,6 +32,7 @@ DISCOURAGED_FOR = 30.0
 RESTING_SHARE, LONGEST_REST, NEW_TROUBLE_AFTER = 1 / 8, 10.0, 45.0
 # Lanes return to the greedy way when they have been idle, or have met no jam, for so long.
 IDLE_FOR, CALM_FOR = 30.0, 300.0
+MENDED = 0.5  # They also return when its cost has fallen to this share of its highest.
 
 
 class _Move(NamedTuple):
@@ -53,6 +54,7 @@ class _Spread:
     jams: dict[bytes, tuple[Jam, float]] = field(default_factory=dict)
     ready_at: float = -inf  # For the next scout.
     move: _Move | None = None
+    highest_cost: int = 0  # Of the greedy way.
 
 
 class Spreading:
@@ -71,8 +73,10 @@ class Spreading:
         paths = {lane.path for lane in spread.lanes} if spread else {b""}
         path = next((one for one in paths if self._digest(route, one) == digest_of(jam.flow)), None)
         if path is None:
-            return
-        if jam.broken:
+            # The data path may repeat an older route that still leads there. The next jam will be
+            # for the present one.
+            self._flows.forget_outbound(destination)
+        elif jam.broken:
             if spread and path:
                 self._assign(destination, [one for one in spread.lanes if one.path == path], b"")
         elif spread := spread or self._begin(destination):
@@ -101,7 +105,11 @@ class Spreading:
         spread, now = self._spreads[destination], self._node.now
         if self._load(spread.lanes):
             spread.used_at = now
-        if now > spread.used_at + IDLE_FOR or now > spread.jammed_at + CALM_FOR:
+        route = self._parts.cache.route(destination)
+        cost = sum(way_between(route.view.own, route.address)) if route else 0
+        spread.highest_cost = max(spread.highest_cost, cost)
+        mended = 0 < cost <= MENDED * spread.highest_cost
+        if mended or now > spread.used_at + IDLE_FOR or now > spread.jammed_at + CALM_FOR:
             del self._spreads[destination], self._flows.lanes[destination]
             self._flows.forget_outbound(destination)
             return
