@@ -105,6 +105,20 @@ def test_a_prefix_that_a_quicker_border_announced_is_not_handed_back():
         assert scene.border.kept_out == {LAN}
 
 
+@pytest.mark.parametrize(
+    ("gone_for", "waits"), [(1, False), (HOLD_DOWN - 1, True), (HOLD_DOWN, True), (10, True)]
+)
+def test_a_prefix_that_another_border_takes_over_waits_but_one_that_flaps_does_not(gone_for, waits):
+    """That border may have nothing but our own echo, which our route would then keep alive."""
+    scene = Scene()
+    scene.wait(10, mesh=True)
+    scene.wait(gone_for)
+    scene.wait(HOLD_DOWN - 1, mesh=True)
+    assert (LAN in scene.border.kept_out) == waits
+    scene.wait(2, mesh=True)
+    assert not scene.border.kept_out
+
+
 @pytest.mark.parametrize(("babel", "after"), [(False, 1), (True, 1), (True, 100)])
 def test_a_route_that_turns_up_as_the_mesh_loses_it_is_long_taken_for_an_echo(babel, after):
     scene = Scene(babel=babel)

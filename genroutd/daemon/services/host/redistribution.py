@@ -28,6 +28,7 @@ from genroutd.daemon.linux.routes import BLACKHOLE, PROHIBIT, UNICAST, UNREACHAB
 
 MAX_ANNOUNCED = 1024
 HOLD_DOWN = 5.0
+FLAP = HOLD_DOWN / 2  # A prefix that is gone for longer may come back from a border that stood by.
 LATE_HOLD_DOWN = 90.0
 BABEL_HOLD_DOWN = 180.0  # Under its default timers, babeld's dead routes last about 100 s.
 OWN_ECHO = 1.0  # For so long after we withdraw a prefix, the mesh may still count us.
@@ -97,7 +98,8 @@ class Border:
         ours = self.announced | {p for p, at in self._left_outside.items() if now < at + OWN_ECHO}
         inside = {prefix for prefix in in_mesh if prefix not in ours}
         self._left_inside |= dict.fromkeys(self._inside - inside, now)
-        self._new_inside |= dict.fromkeys(inside - self._inside - self._left_inside.keys(), now)
+        flapped = {prefix for prefix, at in self._left_inside.items() if now < at + FLAP}
+        self._new_inside |= dict.fromkeys(inside - self._inside - flapped, now)
         self._late |= dict.fromkeys((in_kernel - self._in_kernel) & self._left_inside.keys(), now)
         self._outwait_babel(in_kernel, inside, from_babel, now)
         self._in_kernel = in_kernel
