@@ -96,7 +96,9 @@ class Policy:
     def stand(self) -> None:
         """A founder applies no gene of its chromosome, and cannot be a leaf of it."""
         # A tree's paths meet at its founder, so a dear founder of them all would keep its transit.
-        shunned = max(self._tolls.amount // SHUNNED, int(self._node.settings.transit_cost > 0))
+        # Drift has so few guides that this happens by chance, so there any toll counts.
+        toll = self._tolls.amount if self._scheme.needs_guide else self._node.settings.transit_cost
+        shunned = max(self._tolls.amount // SHUNNED, int(toll > 0))
         withheld = self._beyond(self._levers.produced)
         unapplied = self._beyond(self._levers.applied)[::-1]
         standings = bytearray()

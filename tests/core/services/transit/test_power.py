@@ -35,6 +35,15 @@ def test_a_link_with_a_power_cost_is_avoided_both_ways(scheme):
     assert paths(network, [("a", "b")]) == [list("ab")]
 
 
+def test_under_drift_a_low_battery_is_spared_both_ways_whoever_would_found_the_guides():
+    for seed in range(60):
+        network = network_of("two-arms", scheme="drift", seed=seed, battery_interval=0.05)
+        set_level(network, "north", 0.55)
+        network.run_for(0.1)
+        network.converge()
+        assert through(network, "south", ACROSS) == 2, seed
+
+
 def test_a_level_that_wavers_at_a_step_causes_one_epoch():
     network = network_of("line:3", scheme="drift", battery_interval=0.05)
     counters = network.nodes["1"].router.counters
