@@ -66,10 +66,13 @@ async def test_a_daemon_that_is_short_of_cpu_is_not_taken_for_a_congested_link(u
     stalls = round(3 * WINDOW * 10)
     async with mesh.pinging("0", "1") as pings:
         await pings.answered(50)
+        asked = []  # The round trip recovers at once, so it is read during the stalls.
         for _ in range(stalls):  # With no pause, in which a keepalive would be answered on time.
             await starve(mesh, "1", 6 * QUEUE_LOW)
-        (neighbour,) = await mesh.ask("0", "neighbours")
-    assert neighbour["rtt_ms"] > 3000 * QUEUE_LOW
+            asked.append(asyncio.create_task(mesh.ask("0", "neighbours")))
+        seen = [neighbour for (neighbour,) in await asyncio.gather(*asked)]
+    neighbour = seen[-1]
+    assert max(one["rtt_ms"] for one in seen) > 3000 * QUEUE_LOW
     assert (neighbour["cost"], neighbour["reverse_cost"]) == (HOP, HOP)
 
 

@@ -87,8 +87,11 @@ async def sites(up, folder, borders, *, guard=True):
     if guard and borders > 1:
         bird = re.sub(r"import where[^;]*", "import all", bird)
         babel = re.sub(r".*(in id|redistribute ip) .*\n", "", babel)
-    for node in ("ospf", *of_ospf):
-        await start_bird(mesh, node, BIRD_INSIDE if node == "ospf" else bird, folder)
+    # Two BIRDs with no filter would each prefer the other's route, and withdraw theirs in step.
+    firm = bird.replace("ipv6 { import filter", "ipv6 { preference 200; import filter")
+    texts = BIRD_INSIDE, firm if guard and borders > 1 else bird, bird
+    for node, text in zip(("ospf", *of_ospf), texts, strict=False):
+        await start_bird(mesh, node, text, folder)
     await start_babeld(mesh, "babel", BABEL_INSIDE, folder, of_babel)
     for node, text in zip(of_babel, (babel, re.sub("67:0(.)", swapped, babel)), strict=False):
         await start_babeld(mesh, node, text, folder, ["babel"])
