@@ -83,14 +83,13 @@ async def sites(up, folder, borders, *, guard=True):
     await forward(mesh)
     await add_lan(mesh, "ospf", OSPF_NETWORK)
     await add_lan(mesh, "babel", BABEL_NETWORK)
-    bird, babel = BIRD_BORDER, BABEL_BORDER
+    birds, babel = [BIRD_BORDER] * borders, BABEL_BORDER
     if guard and borders > 1:
-        bird = re.sub(r"import where[^;]*", "import all", bird)
+        bird = re.sub(r"import where[^;]*", "import all", BIRD_BORDER)
+        # Two BIRDs with no filter would each prefer the other's route, and withdraw theirs in step.
+        birds = [bird.replace("ipv6 { import filter", "ipv6 { preference 200; import filter"), bird]
         babel = re.sub(r".*(in id|redistribute ip) .*\n", "", babel)
-    # Two BIRDs with no filter would each prefer the other's route, and withdraw theirs in step.
-    firm = bird.replace("ipv6 { import filter", "ipv6 { preference 200; import filter")
-    texts = BIRD_INSIDE, firm if guard and borders > 1 else bird, bird
-    for node, text in zip(("ospf", *of_ospf), texts, strict=False):
+    for node, text in zip(("ospf", *of_ospf), (BIRD_INSIDE, *birds), strict=True):
         await start_bird(mesh, node, text, folder)
     await start_babeld(mesh, "babel", BABEL_INSIDE, folder, of_babel)
     for node, text in zip(of_babel, (babel, re.sub("67:0(.)", swapped, babel)), strict=False):

@@ -123,13 +123,17 @@ class Gauge:
         return max(self._drained_at - self._node.now, 0.0)
 
     @property
+    def _lately_answered(self) -> bool:
+        return self._node.now < self._answered_at + RESTING_AFTER
+
+    @property
     def queue(self) -> float:
-        """In seconds, by the last tally, while that is recent."""
-        return self._last_queue if self._node.now < self._answered_at + RESTING_AFTER else 0.0
+        """In seconds, by the last tally."""
+        return self._last_queue if self._lately_answered else 0.0
 
     @property
     def queued(self) -> bool:
-        return self._evidence >= STANDING and self._node.now < self._answered_at + RESTING_AFTER
+        return self._evidence >= STANDING and self._lately_answered
 
     @property
     def full(self) -> bool:
